@@ -1,0 +1,54 @@
+//! What can go wrong, as values.
+
+/// Why a heap could not be built.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum SetupError {
+    /// The region cannot hold the heap's bookkeeping and one block.
+    #[error("the region is too small for this heap")]
+    TooSmall,
+    /// The region is larger than the given number of bytes, which is all the heap can address.
+    #[error("this heap manages at most {0} bytes")]
+    TooLarge(u64),
+    /// An option breaks the given rule.
+    #[error("{0}")]
+    BadOption(&'static str),
+    /// The system refused a mapping, with the given `errno`.
+    #[error("the system refused to map the memory (os error {0})")]
+    Os(i32),
+}
+
+/// A broken invariant, found by a heap's self-check.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{problem} (at offset {offset:#x})")]
+#[non_exhaustive]
+pub struct Corruption {
+    /// What is wrong.
+    pub problem: &'static str,
+    /// Where, counted from the start of the heap.
+    pub offset: usize,
+}
+
+impl Corruption {
+    /// Describes `problem`, found at `offset`.
+    pub const fn new(problem: &'static str, offset: usize) -> Self {
+        Self { problem, offset }
+    }
+}
+
+/// The given offset is not that of a live block: it was freed already, or never returned.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("no live block at offset {0}")]
+pub struct NotAllocated(pub usize);
+
+/// One line of a self-check.
+pub(crate) fn ensure(holds: bool, problem: &'static str, offset: usize) -> Result<(), Corruption> {
+    if holds { Ok(()) } else { Err(Corruption::new(problem, offset)) }
+}
+
+/// Ends the program. A panic cannot unwind out of `extern "C"`, and an allocator must not unwind.
+#[cold]
+#[inline(never)]
+pub(crate) extern "C" fn abort_corrupt() -> ! {
+    panic!("heap corruption: the heap's metadata points outside it")
+}

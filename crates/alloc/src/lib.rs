@@ -1,0 +1,55 @@
+//! Heaps that can walk and verify themselves.
+//!
+//! A heap is three independent choices: a [`Region`] of bytes, a [`Strategy`] that places blocks
+//! in it, and a way for threads to take turns ([`Locked`] or [`Arenas`]).
+//!
+//! ```
+//! use allocator_api2::vec::Vec;
+//! use heapquake_alloc::{Heap, Locked, Region, SpinLock, Tlsf};
+//!
+//! let mut bytes = [std::mem::MaybeUninit::uninit(); 4096];
+//! let heap: Locked<_, SpinLock> = Locked::new(Tlsf::new(Region::from_slice(&mut bytes))?);
+//! let mut numbers = Vec::new_in(&heap);
+//! numbers.extend([1, 2, 3]);
+//! assert_eq!(heap.usage().blocks, 1);
+//! heap.verify()?;
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
+//! Without the default `std` feature the crate needs neither `std` nor `alloc`.
+
+// Each module uses only those on the lines above it:
+//
+//   error, size_class, os     values; the system's mappings
+//   region, inspect           where bytes come from; what a heap tells of itself
+//   strategy                  the single-threaded contract
+//   block, buddy, slab        the strategies
+//   sharing                   locks, arenas, the standard allocator traits
+
+#![no_std]
+
+#[cfg(any(feature = "std", test))]
+extern crate std;
+
+mod block;
+mod buddy;
+mod error;
+mod inspect;
+#[cfg(feature = "std")]
+mod os;
+mod region;
+mod sharing;
+mod size_class;
+mod slab;
+mod strategy;
+
+pub use block::{BestFit, FirstFit, Tlsf};
+pub use buddy::{Buddy, Geometry, Split};
+pub use error::{Corruption, NotAllocated, SetupError};
+pub use inspect::{Block, Heap, Usage};
+pub use region::Region;
+#[cfg(feature = "std")]
+pub use sharing::{Arenas, Mutex};
+pub use sharing::{Lazy, Lock, Locked, SpinLock};
+pub use slab::Slab;
+pub use strategy::Strategy;

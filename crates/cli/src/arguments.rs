@@ -1,0 +1,106 @@
+//! What can be typed.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::{Args, Parser, Subcommand};
+use heapquake_driver::internal::{parse_count, parse_duration, parse_size};
+
+/// A stress lab for memory allocators: correctness, throughput and tail latency in one command.
+#[derive(Parser)]
+#[command(
+    name = "heapquake",
+    version,
+    max_term_width = 100,
+    after_help = "\
+Exit status: 0 if all passed; 1 for a fault or a regression; 2 if the command or its input was
+wrong, or nothing could be run."
+)]
+pub(crate) struct Arguments {
+    #[command(subcommand)]
+    pub(crate) command: Command,
+}
+
+#[derive(Subcommand)]
+pub(crate) enum Command {
+    /// Check allocators, then measure and compare their throughput, latency and memory
+    #[command(after_help = "\
+Examples:
+  heapquake run                                    every heap on every built-in workload
+  heapquake run mixed-sizes -a tlsf -a system      two allocators, with longer passes
+  heapquake run cache.toml -t 1,2,8 --repeat 9     your own profile at three thread counts")]
+    Run(RunArguments),
+    /// Look for faults over many seeds, and measure nothing
+    #[command(after_help = "\
+Examples:
+  heapquake check -a tlsf+arenas --duration 30s")]
+    Check(CheckArguments),
+    /// List the allocators and workloads at hand
+    List,
+}
+
+/// What `run` and `check` have in common.
+#[derive(Args)]
+pub(crate) struct Selection {
+    /// Built-in names, or paths of profiles, scripts or traces [default: the built-in ones]
+    #[arg(value_name = "WORKLOAD")]
+    pub(crate) workloads: Vec<String>,
+    /// NAME[:key=value]…[+SHARING], or the path of a malloc library; may be repeated
+    #[arg(short, long = "allocator", value_name = "SPEC")]
+    pub(crate) allocators: Vec<String>,
+    /// Thread counts, such as 1,2,8 [default: each workload's own]
+    #[arg(short, long, value_delimiter = ',', value_name = "N,…", value_parser = count)]
+    pub(crate) threads: Vec<usize>,
+    /// Calls in a plan, over all threads [default: each workload's own]
+    #[arg(long, value_name = "N", value_parser = parse_count)]
+    pub(crate) ops: Option<u64>,
+    /// The seed of the plans; for `check`, the first seed
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    pub(crate) seed: u64,
+    /// The size of each bounded heap [default: 256MiB, or what the workload needs]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    pub(crate) heap_size: Option<u64>,
+    /// Refuse a workload that needs more memory [default: half of the machine's]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    pub(crate) memory_limit: Option<u64>,
+    /// No progress for so long is a hang [default: 30s for `run`, 10s for `check`]
+    #[arg(long, value_name = "TIME", value_parser = parse_duration)]
+    pub(crate) timeout: Option<Duration>,
+    /// Where the folder with the result goes
+    #[arg(long, value_name = "DIR", default_value = "results")]
+    pub(crate) out: PathBuf,
+    /// Print the result as JSON, and nothing else on standard output
+    #[arg(long)]
+    pub(crate) json: bool,
+}
+
+#[derive(Args)]
+pub(crate) struct RunArguments {
+    #[command(flatten)]
+    pub(crate) selection: Selection,
+    /// Run each pass for this long, instead of for a number of ops
+    #[arg(long, value_name = "TIME", value_parser = parse_duration, conflicts_with = "ops")]
+    pub(crate) duration: Option<Duration>,
+    /// How often each cell is measured [default: 5, or 3 with no workload named]
+    #[arg(long, value_name = "N", value_parser = count)]
+    pub(crate) repeat: Option<usize>,
+    /// Stop a slow pass after this long [default: 2s, or less with no workload named]
+    #[arg(long, value_name = "TIME", value_parser = parse_duration)]
+    pub(crate) budget: Option<Duration>,
+}
+
+#[derive(Args)]
+pub(crate) struct CheckArguments {
+    #[command(flatten)]
+    pub(crate) selection: Selection,
+    /// The time for each allocator [default: 10s, or 2s with no allocator named]
+    #[arg(long, value_name = "TIME", value_parser = parse_duration)]
+    pub(crate) duration: Option<Duration>,
+    /// Try exactly this many seeds, however long they take
+    #[arg(long, visible_alias = "repeat", value_name = "N", value_parser = parse_count)]
+    pub(crate) seeds: Option<u64>,
+}
+
+fn count(text: &str) -> Result<usize, String> {
+    parse_count(text).map(|count| usize::try_from(count).unwrap_or(usize::MAX))
+}

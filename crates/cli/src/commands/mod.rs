@@ -1,0 +1,28 @@
+//! The commands.
+
+mod check;
+mod list;
+mod run;
+mod selection;
+
+use anyhow::Result;
+use heapquake_driver::Allocator;
+
+use crate::arguments::Command;
+
+/// The exit status.
+#[derive(Clone, Copy)]
+pub(crate) enum Status {
+    Passed = 0,
+    Found = 1,
+    Unusable = 2,
+    Interrupted = 130,
+}
+
+pub(crate) fn dispatch(command: Command, own: &[Allocator]) -> Result<Status> {
+    match command {
+        Command::Run(arguments) => run::run(&arguments, own),
+        Command::Check(arguments) => check::check(&arguments, own),
+        Command::List => list::list(own),
+    }
+}

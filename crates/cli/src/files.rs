@@ -1,0 +1,51 @@
+//! Writing files so that a reader never sees half of one.
+
+use std::fs;
+use std::io::{ErrorKind, Write};
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use tempfile::NamedTempFile;
+
+fn scratch_file(folder: &Path) -> std::io::Result<NamedTempFile> {
+    tempfile::Builder::new().permissions(fs::Permissions::from_mode(0o666)).tempfile_in(folder)
+}
+
+fn folder_of(path: &Path) -> &Path {
+    path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}
+
+/// Makes `folder`, and proves that files can be written in it.
+pub(crate) fn ensure_writable(folder: &Path) -> Result<()> {
+    let written = fs::create_dir_all(folder).and_then(|()| scratch_file(folder));
+    written.map(drop).with_context(|| format!("cannot write to the folder {}", folder.display()))
+}
+
+pub(crate) fn write_atomically(path: &Path, bytes: &[u8]) -> Result<()> {
+    let write = || -> std::io::Result<()> {
+        // Renaming over a device, a pipe or a link would replace it instead of writing to it.
+        if fs::symlink_metadata(path).is_ok_and(|found| !found.is_file()) {
+            return fs::write(path, bytes);
+        }
+        fs::create_dir_all(folder_of(path))?;
+        let mut file = scratch_file(folder_of(path))?;
+        file.write_all(bytes)?;
+        file.as_file().sync_all()?;
+        Ok(file.persist(path).map(drop)?)
+    };
+    write().with_context(|| format!("cannot write {}", path.display()))
+}
+
+/// A folder under `parent` that did not exist before, named after the time `started`.
+pub(crate) fn new_folder(parent: &Path, started: &str) -> Result<PathBuf> {
+    let stamp = started.trim_end_matches('Z').replace('T', "_").replace(':', "");
+    let mut attempt = 1;
+    loop {
+        let folder = parent.join(if attempt == 1 { stamp.clone() } else { format!("{stamp}-{attempt}") });
+        match fs::create_dir_all(parent).and_then(|()| fs::create_dir(&folder)) {
+            Err(error) if error.kind() == ErrorKind::AlreadyExists && parent.is_dir() => attempt += 1,
+            made => return made.with_context(|| format!("cannot make {}", folder.display())).map(|()| folder),
+        }
+    }
+}

@@ -1,0 +1,32 @@
+//! The `heapquake` command line, as a library.
+
+// Each module uses only those on the lines above it:
+//
+//   arguments, files, ranking   what was typed; writing safely; who leads
+//   terminal                    tables and progress
+//   commands                    one file for each command
+
+mod arguments;
+mod commands;
+mod files;
+mod ranking;
+mod terminal;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+use heapquake_driver::Allocator;
+
+/// Runs the whole command line, with `own` among the allocators.
+///
+/// They can be named with `-a`, and are part of the default comparison.
+pub fn main_with<'a>(own: impl IntoIterator<Item = Allocator<'a>>) -> ExitCode {
+    let own: Vec<Allocator> = own.into_iter().collect();
+    match commands::dispatch(arguments::Arguments::parse().command, &own) {
+        Ok(status) => ExitCode::from(status as u8),
+        Err(error) => {
+            terminal::note(&format!("error: {error:#}"));
+            ExitCode::from(commands::Status::Unusable as u8)
+        }
+    }
+}

@@ -1,0 +1,26 @@
+//! A bar on a terminal, and a line for each cell in a pipe. Both go to standard error.
+
+use heapquake_driver::Progress;
+use heapquake_driver::internal::printable;
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+
+use super::{note, paragraph, verdicts};
+
+const STEPS: u64 = 1000;
+
+/// The bar has no thread of its own: it would take a core from the workers.
+pub(crate) fn display() -> impl FnMut(Progress) {
+    let style = ProgressStyle::with_template("{bar:30} {percent:>3}% {elapsed:>3}  {wide_msg}");
+    let bar = ProgressBar::new(STEPS).with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()));
+    let bar = bar.with_finish(ProgressFinish::AndClear);
+    move |progress| match progress {
+        Progress::Working { done, on, .. } => {
+            bar.set_position((done * STEPS as f64) as u64);
+            bar.set_message(printable(on));
+        }
+        Progress::Finished(run) if bar.is_hidden() => {
+            note(paragraph("", &format!("{}: {}", verdicts::cell_name(run), verdicts::in_a_few_words(run))).trim_end());
+        }
+        _ => {}
+    }
+}

@@ -1,0 +1,110 @@
+//! Allocators by name, and the way to make a subject of each.
+
+pub(crate) mod reach;
+pub(crate) mod registry;
+mod spec;
+
+use std::alloc::GlobalAlloc;
+use std::ops::{Deref, Range};
+use std::rc::Rc;
+
+use heapquake_alloc::Heap;
+
+use crate::engine::{Factory, Maker};
+use crate::input::InputError;
+use crate::subject::c::CSubject;
+use crate::subject::rust::{RustSubject, USUAL_ALIGN};
+use crate::subject::{Contract, Promises};
+
+/// An allocator to put under test, with the name that results call it by.
+#[derive(Clone)]
+pub struct Allocator<'a> {
+    name: String,
+    pub(crate) factory: Rc<dyn Factory + 'a>,
+    pub(crate) promises: Promises,
+    pub(crate) extent: Extent,
+    pub(crate) region: Option<Range<usize>>,
+}
+
+/// How much memory an allocator has.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Extent {
+    /// Each instance gets a region of the heap size.
+    HeapSize,
+    /// What the system will give.
+    Unbounded,
+    /// It has to be found out.
+    Unknown,
+}
+
+impl Allocator<'static> {
+    /// Reads a spec such as `tlsf+spin`, `buddy:min-block=1KiB`, `system` or `./libmine.so`.
+    pub fn parse(spec: &str) -> Result<Self, InputError> {
+        Ok(registry::resolve(spec).map_err(InputError::new)?.named(spec))
+    }
+
+    fn c(subject: CSubject, extent: Extent) -> Self {
+        let factory = Rc::new(Maker(Box::new(move |_| Ok(subject))));
+        Self { name: String::new(), factory, promises: subject.promises(), extent, region: None }
+    }
+}
+
+impl<'a> Allocator<'a> {
+    /// Any Rust allocator. Each pass works on its own copy, in a forked process.
+    pub fn global<A: GlobalAlloc + Sync>(name: &str, allocator: &'a A) -> Self {
+        Self::rust(Extent::Unknown, USUAL_ALIGN, |_| None, move |_| Ok(allocator)).named(name)
+    }
+
+    /// A Rust allocator of which `make` gives each pass a new one. It is not moved once it is used.
+    pub fn fresh<A: GlobalAlloc + Sync + 'a>(name: &str, make: impl Fn() -> A + 'a) -> Self {
+        Self::rust(Extent::Unknown, USUAL_ALIGN, |_| None, move |_| Ok(Box::new(make()))).named(name)
+    }
+
+    /// A bounded heap that can be inspected, so that its self-check and accounting are tested too.
+    /// `make` gets the size that the heap should have, in bytes.
+    pub fn heap<H: Heap + 'a, E: std::fmt::Display>(name: &str, make: impl Fn(usize) -> Result<H, E> + 'a) -> Self {
+        Self::inspectable(USUAL_ALIGN, make).named(name)
+    }
+
+    fn inspectable<H: Heap + 'a, E: std::fmt::Display>(
+        natural: usize,
+        make: impl Fn(usize) -> Result<H, E> + 'a,
+    ) -> Self {
+        let make =
+            move |size| make(size as usize).map(Box::new).map_err(|error| format!("no heap of {size} bytes: {error}"));
+        Self::rust(Extent::HeapSize, natural, |heap| Some(heap), make)
+    }
+
+    fn rust<P: Deref<Target: GlobalAlloc> + Sync + 'a>(
+        extent: Extent,
+        natural: usize,
+        inspect: fn(&P::Target) -> Option<&dyn Heap>,
+        make: impl Fn(u64) -> Result<P, String> + 'a,
+    ) -> Self {
+        let factory =
+            Rc::new(Maker(Box::new(move |size| Ok(RustSubject { allocator: make(size)?, natural, inspect }))));
+        let promises = Promises { contract: Contract::Rust { natural }, max_align: None };
+        Self { name: String::new(), factory, promises, extent, region: None }
+    }
+
+    fn named(self, name: &str) -> Self {
+        Self { name: name.to_owned(), ..self }
+    }
+
+    /// Promises that every block lies in this range of addresses.
+    #[must_use]
+    pub fn region(self, addresses: Range<usize>) -> Self {
+        Self { region: Some(addresses), ..self }
+    }
+
+    /// The name that results call it by.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+}
+
+impl std::fmt::Debug for Allocator<'_> {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        out.debug_tuple("Allocator").field(&self.name).finish()
+    }
+}

@@ -1,0 +1,90 @@
+//! Finding out how much an allocator can give.
+
+use rustix::process::{Resource, getrlimit};
+
+use super::{Allocator, Extent};
+use crate::engine::Subject;
+use crate::fault::Fault;
+use crate::plan::Align;
+use crate::system::isolate::{Failure, Isolation};
+use crate::system::resident::Resident;
+
+/// An allocator that gives this much is taken to have no bound.
+const PLENTY: u64 = 2 << 30;
+/// So is one that makes this much resident while it is asked, or gives this many blocks.
+const PLENTY_RESIDENT: u64 = 512 << 20;
+const PLENTY_OF_BLOCKS: usize = 1 << 16;
+
+/// What a bounded heap holds when new.
+#[derive(Clone, Copy, Debug, serde::Serialize, serde::Deserialize)]
+pub(crate) struct Bounds {
+    /// The largest single request.
+    pub(crate) largest: u64,
+    pub(crate) total: u64,
+}
+
+/// The largest size up to `most` that `serves` accepts.
+fn bisect(most: u64, mut serves: impl FnMut(u64) -> Result<bool, Failure>) -> Result<u64, Failure> {
+    let (mut served, mut refused) = (0, most + 1);
+    while refused - served > 1 {
+        let size = served.midpoint(refused);
+        *(if serves(size)? { &mut served } else { &mut refused }) = size;
+    }
+    Ok(served)
+}
+
+/// The bytes given in blocks of `size` before a failure, or `None` if there is plenty.
+fn exhaust(subject: &dyn Subject, size: u64, beat: impl Fn()) -> Option<u64> {
+    let before = Resident::read().now;
+    let mut blocks = Vec::with_capacity(PLENTY_OF_BLOCKS);
+    let given = loop {
+        let given = blocks.len() as u64 * size;
+        let resident = || Resident::read().now.saturating_sub(before);
+        if given >= PLENTY || blocks.len() == PLENTY_OF_BLOCKS || (size > 1 << 16 && resident() > PLENTY_RESIDENT) {
+            break None;
+        }
+        beat();
+        match subject.malloc(size as usize, Align::NATURAL) {
+            block if block.is_null() => break Some(given),
+            block => blocks.push(block),
+        }
+    };
+    // SAFETY: each was just allocated so.
+    blocks.into_iter().rev().for_each(|block| unsafe { subject.free(block, size as usize, Align::NATURAL) });
+    given
+}
+
+impl Allocator<'_> {
+    /// `None` if it has no bound. Each question goes to a new instance, so no answer depends on
+    /// how well the allocator frees.
+    pub(crate) fn bounds(&self, heap_size: u64, isolation: &Isolation) -> Result<Option<Bounds>, Failure> {
+        let build = || self.factory.build(heap_size).map_err(Failure::Unable);
+        let serves = |size| build().map(|subject| subject.serves(size));
+        let asking = |size: u64| {
+            move |failure| match failure {
+                Failure::Fault(fault) => {
+                    let message = format!("a new heap, asked for blocks of {size} bytes: {}", fault.message);
+                    Failure::Fault(Fault { message, ..fault })
+                }
+                other => other,
+            }
+        };
+        let total = |size| {
+            isolation.run(None, |link| Ok(exhaust(&*build()?, size, || link.board.beat()))).map_err(asking(size))
+        };
+        // Under such a limit any allocator runs out, at a point that the driver's own memory moves.
+        let limited = [Resource::As, Resource::Data].into_iter().any(|resource| getrlimit(resource).current.is_some());
+        match self.extent {
+            Extent::HeapSize => {
+                let largest = isolation.run(None, |_| bisect(heap_size, serves))?;
+                Ok(Some(Bounds { largest, total: heap_size }))
+            }
+            Extent::Unknown if self.region.is_some() || (!limited && total(PLENTY / 32)?.is_some()) => {
+                let largest = bisect(PLENTY, |size| isolation.run(None, |_| serves(size)).map_err(asking(size)))?;
+                // A limit on the size of a request is no limit on the heap.
+                Ok(total(largest.max(1))?.map(|total| Bounds { largest, total }))
+            }
+            Extent::Unknown | Extent::Unbounded => Ok(None),
+        }
+    }
+}

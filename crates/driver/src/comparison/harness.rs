@@ -1,0 +1,30 @@
+//! What the harness costs with no allocator in it.
+
+use std::time::Duration;
+
+use crate::engine::Maker;
+use crate::engine::passes::Pass;
+use crate::plan::Plan;
+use crate::results::Harness;
+use crate::settings::Settings;
+use crate::statistics::median;
+use crate::subject::null::NoAllocator;
+use crate::system::clock::Clock;
+use crate::workload::profile::{Length, Live, Phase, Profile, Sizes};
+
+/// The ops per second at which `plan` plays by itself.
+pub(super) fn bare_loop(settings: &Settings, plan: &Plan, budget: Duration) -> Option<f64> {
+    let pass = settings.isolation().run(None, |link| {
+        let factory = &Maker(Box::new(|_| Ok(NoAllocator)));
+        Pass { link, plan, factory, heap_size: 0, budget, memory_limit: settings.memory_limit }.throughput()
+    });
+    pass.ok().map(|pass| pass.ops_per_second())
+}
+
+pub(super) fn measure(settings: &Settings) -> Harness {
+    let (clock_cost_ns, clock_step_ns) = Clock::get().cost_and_step();
+    let churn = Phase::new(Live::Blocks(10_000), Sizes::Uniform { min: 16, max: 128 });
+    let plan = Profile::new(1, Some(Length::Ops(2_000_000)), vec![churn]).plan(1, 1, None, 0);
+    let rate = median((0..3).filter_map(|_| bare_loop(settings, &plan, Duration::from_millis(20))));
+    Harness { clock_cost_ns, clock_step_ns, loop_cost_ns: rate.map_or(0.0, |rate| 1e9 / rate) }
+}

@@ -1,0 +1,214 @@
+//! Verifying and then measuring allocators side by side.
+
+mod figures;
+mod harness;
+
+use std::time::Duration;
+
+use figures::Measured;
+
+use crate::allocator::Allocator;
+use crate::cell::{Cell, KnownBounds};
+use crate::input::InputError;
+use crate::results::{Results, Run, Verdict};
+use crate::settings::{Group, Progress, Settings, setters};
+use crate::system::isolate::Failure;
+use crate::workload::profile::Length;
+
+const MAX_REPEATS: usize = 1000;
+/// With no workload named, the passes share this much time, so that a first look is quick.
+const SURVEY_TIME: Duration = Duration::from_secs(32);
+const SURVEY_REPEATS: usize = 3;
+const USUAL_REPEATS: usize = 5;
+const USUAL_BUDGET: Duration = Duration::from_secs(2);
+/// Verifying is slower than the other passes, and runs once.
+const VERIFY_SHARE: u32 = 2;
+
+/// Runs allocators on workloads: verifies each, then measures throughput, latency and memory in
+/// interleaved repeats. Every pass runs in a forked process.
+///
+/// ```
+/// use heapquake_driver::{Allocator, Comparison, Workload};
+///
+/// let results = Comparison::new()
+///     .allocator(Allocator::parse("tlsf+spin")?)
+///     .allocator(Allocator::global("std", &std::alloc::System))
+///     .workload(Workload::load("small-churn")?)
+///     .ops(10_000)
+///     .run()?;
+/// assert_eq!(results.faults().count(), 0);
+/// assert_eq!(results.runs[0].ops, 10_000);
+/// # Ok::<(), heapquake_driver::InputError>(())
+/// ```
+#[derive(Clone, Debug)]
+pub struct Comparison<'a> {
+    settings: Settings,
+    allocators: Vec<Allocator<'a>>,
+    repeats: Option<usize>,
+    budget: Option<Duration>,
+}
+
+impl Default for Comparison<'_> {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+/// Counts passes for the caller's progress display.
+struct Reporter<'r> {
+    tell: &'r mut dyn FnMut(Progress),
+    done: usize,
+    total: usize,
+}
+
+impl Reporter<'_> {
+    fn starting(&mut self, run: &Run) {
+        let on = &format!("{} on {}", run.allocator, run.workload);
+        (self.tell)(Progress::Working { done: self.done as f64 / self.total as f64, on });
+        self.done += 1;
+    }
+}
+
+impl<'a> Comparison<'a> {
+    /// A comparison with no allocators yet.
+    pub fn new() -> Self {
+        Self { settings: Settings::new(Duration::from_secs(30)), allocators: Vec::new(), repeats: None, budget: None }
+    }
+
+    /// Adds an allocator. One whose name is taken already is left out.
+    #[must_use]
+    pub fn allocator(mut self, allocator: Allocator<'a>) -> Self {
+        if self.allocators.iter().all(|other| other.name() != allocator.name()) {
+            self.allocators.push(allocator);
+        }
+        self
+    }
+
+    setters!();
+
+    /// Runs each pass for this long, instead of for a number of ops.
+    #[must_use]
+    pub fn duration(mut self, duration: Duration) -> Self {
+        self.settings.length = Some(Length::Time(duration));
+        self
+    }
+
+    /// Sets how often each cell is measured. The default is 5, or 3 with no workload named.
+    #[must_use]
+    pub fn repeats(mut self, repeats: usize) -> Self {
+        self.repeats = Some(repeats);
+        self
+    }
+
+    /// Stops a pass after this long, and reports what it did. The default is 2 s, or with neither
+    /// workload nor length named, what makes the whole comparison take under a minute.
+    #[must_use]
+    pub fn budget(mut self, budget: Duration) -> Self {
+        self.budget = Some(budget);
+        self
+    }
+
+    /// Runs it. A fault is part of the results; the error is for settings that cannot be run.
+    pub fn run(&self) -> Result<Results, InputError> {
+        self.run_with_progress(|_| ())
+    }
+
+    /// Runs it, and tells `progress` how far it is.
+    pub fn run_with_progress(&self, mut progress: impl FnMut(Progress)) -> Result<Results, InputError> {
+        let groups = self.settings.groups()?;
+        let survey = self.settings.workloads.is_empty() && self.settings.length.is_none();
+        let repeats = self.repeats.unwrap_or(if survey { SURVEY_REPEATS } else { USUAL_REPEATS });
+        if !(1..=MAX_REPEATS).contains(&repeats) {
+            return Err(InputError::new(format!("repeats: {repeats} is not between 1 and {MAX_REPEATS}")));
+        }
+        if self.allocators.is_empty() {
+            return Err(InputError::new("there is no allocator to run"));
+        }
+        let cells = groups.len() * self.allocators.len();
+        let survey_share = SURVEY_TIME / (cells * (2 * SURVEY_REPEATS + VERIFY_SHARE as usize)) as u32;
+        let usual = if survey { survey_share.clamp(Duration::from_millis(15), USUAL_BUDGET) } else { USUAL_BUDGET };
+        let budget = self.budget.unwrap_or(usual);
+
+        let mut results = Results::begin();
+        results.harness = Some(harness::measure(&self.settings));
+        let mut reporter = Reporter { tell: &mut progress, done: 0, total: cells * (1 + repeats) };
+        let mut bounds: Vec<KnownBounds> = self.allocators.iter().map(|_| KnownBounds::default()).collect();
+        for group in &groups {
+            for run in self.run_group(group, &mut bounds, repeats, budget, &mut reporter) {
+                (reporter.tell)(Progress::Finished(&run));
+                results.runs.push(run);
+            }
+            results.interrupted = self.settings.isolation().interrupted();
+            if results.interrupted {
+                break;
+            }
+        }
+        Ok(results)
+    }
+
+    /// The cells of one workload. After an interrupt, only those with a verdict and figures.
+    fn run_group(
+        &self,
+        group: &Group,
+        bounds: &mut [KnownBounds],
+        repeats: usize,
+        budget: Duration,
+        reporter: &mut Reporter,
+    ) -> Vec<Run> {
+        let Group { workload, shape } = group;
+        let (settings, plan) = (&self.settings, &workload.plan(*shape));
+        let command = |allocator: &Allocator| {
+            Some(format!("heapquake run {}", settings.arguments(allocator.name(), workload, *shape)))
+        };
+
+        let mut entries = Vec::new();
+        for (allocator, bounds) in self.allocators.iter().zip(bounds) {
+            let mut run = Run::new(allocator.name(), workload.name(), shape.threads, shape.seed);
+            run.definition = workload.fingerprint(*shape);
+            reporter.starting(&run);
+            let mut cell = Cell { settings, allocator, plan, heap_size: shape.heap_size, bounds: None };
+            let verified = bounds.get(allocator, shape.heap_size, settings).and_then(|bounds| {
+                cell.bounds = bounds;
+                cell.applies(workload)?;
+                cell.verify(budget * VERIFY_SHARE, None)
+            });
+            match verified {
+                Ok(verified) => {
+                    run.add_verified(&verified);
+                    run.heap_bytes = cell.bounds.map(|bounds| bounds.total);
+                    (run.timeline, run.heap_map) = (verified.timeline, verified.map);
+                }
+                Err(Failure::Interrupted) => break,
+                Err(failure) => run.add_failure(failure, || command(allocator)),
+            }
+            entries.push((cell, run, Vec::new()));
+        }
+
+        let mut bare_loop = Vec::new();
+        for repeat in 0..repeats {
+            // Each repeat starts with another allocator, so that none always follows the same one.
+            for turn in 0..entries.len() {
+                let count = entries.len();
+                let (cell, run, measured) = &mut entries[(turn + repeat) % count];
+                reporter.starting(run);
+                if run.verdict == Verdict::Pass {
+                    match Measured::take(cell, budget) {
+                        Ok(figures) => measured.push(figures),
+                        Err(failure) => run.add_failure(failure, || command(cell.allocator)),
+                    }
+                }
+            }
+            if entries.iter().any(|(_, run, _)| run.verdict == Verdict::Pass) {
+                bare_loop.extend(harness::bare_loop(settings, plan, budget));
+            }
+        }
+        entries.retain(|(_, run, measured)| run.verdict != Verdict::Pass || !measured.is_empty());
+        let summarised = entries.into_iter().map(|(_, mut run, measured)| {
+            if run.verdict == Verdict::Pass {
+                figures::summarise(&mut run, plan, measured, &bare_loop);
+            }
+            run
+        });
+        summarised.collect()
+    }
+}

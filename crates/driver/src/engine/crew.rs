@@ -1,0 +1,237 @@
+//! The threads of one pass, which play their lanes a leg at a time.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender, channel};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use crossbeam_utils::{Backoff, CachePadded};
+
+use super::worker::{Halt, Observer, Tally, Worker};
+use crate::fault::{Fault, FaultKind};
+use crate::plan::{Lane, Plan};
+use crate::system::isolate::{Failure, Link};
+use crate::system::watch::Board;
+
+/// What a worker is told to do.
+#[derive(Clone, Copy)]
+pub(super) enum Order {
+    PlayTo(u64),
+    FreeAll,
+}
+
+pub(super) type Play<'p, 'a, O> = dyn Fn(&mut Worker<'a, O>, Order) -> Halt + Sync + 'p;
+
+struct Report {
+    started: Instant,
+    ended: Instant,
+    outcome: Result<bool, Failure>,
+}
+
+/// A stretch that all threads started together.
+pub(super) struct Leg {
+    /// From the first thread's start to the last one's end.
+    pub(super) elapsed: Duration,
+    /// Whether every thread reached its goal.
+    pub(super) arrived: bool,
+}
+
+/// Looks in on a leg every so often, and says whether it should go on.
+pub(super) struct Overseer<'o> {
+    pub(super) budget: Option<Duration>,
+    pub(super) every: Duration,
+    pub(super) go_on: &'o mut dyn FnMut() -> bool,
+}
+
+pub(super) struct Crew<'c, 'a, O: Observer> {
+    plan: &'a Plan,
+    shared: &'c Shared<'c, 'a, O>,
+    orders: Vec<Sender<Order>>,
+    reports: Receiver<Report>,
+    /// Some threads did not stop after a fault, so their workers cannot be looked at.
+    pub(super) stuck: bool,
+}
+
+/// The flags order nothing: the workers' state passes through their mutexes.
+struct Shared<'c, 'a, O: Observer> {
+    workers: Vec<CachePadded<Mutex<Worker<'a, O>>>>,
+    play: &'c Play<'c, 'a, O>,
+    link: &'c Link<'c>,
+    pause: &'a AtomicBool,
+    at_the_line: AtomicUsize,
+    faulted: AtomicBool,
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// Starts a thread for each lane of `plan`, lets `lead` direct them, and joins them.
+pub(super) fn assemble<'a, O: Observer, T>(
+    plan: &'a Plan,
+    link: &Link,
+    pause: &'a AtomicBool,
+    workers: Vec<Worker<'a, O>>,
+    play: &Play<'_, 'a, O>,
+    lead: impl FnOnce(&mut Crew<'_, 'a, O>) -> Result<T, Failure>,
+) -> Result<T, Failure> {
+    let workers = workers.into_iter().map(|worker| Mutex::new(worker).into()).collect();
+    let shared =
+        &Shared { workers, play, link, pause, at_the_line: AtomicUsize::new(0), faulted: AtomicBool::new(false) };
+    let (report, reports) = channel();
+    thread::scope(|scope| {
+        let mut crew = Crew { plan, shared, orders: Vec::new(), reports, stuck: false };
+        let mut threads = Vec::new();
+        for lane in 0..plan.lanes.len() {
+            let (order, orders) = channel();
+            let seat = Seat { lane, shared, orders, report: report.clone(), unfinished: None };
+            threads.push(thread::Builder::new().spawn_scoped(scope, move || seat.run(plan.respawns))?);
+            crew.orders.push(order);
+        }
+        let outcome = lead(&mut crew).map_err(|failure| match failure {
+            Failure::Fault(fault) => link.give_up(fault),
+            other => other,
+        });
+        drop(crew);
+        // A scope alone does not wait for thread-local destructors, in which caches are flushed.
+        threads.into_iter().for_each(|thread| _ = thread.join());
+        outcome
+    })
+}
+
+/// One lane's end of the crew.
+struct Seat<'c, 'a, O: Observer> {
+    lane: usize,
+    shared: &'c Shared<'c, 'a, O>,
+    orders: Receiver<Order>,
+    report: Sender<Report>,
+    /// The leg that the last thread in this seat left to the next, and when it began.
+    unfinished: Option<(Order, Instant)>,
+}
+
+impl<O: Observer> Seat<'_, '_, O> {
+    fn run(mut self, respawns: bool) {
+        if !respawns {
+            return self.obey();
+        }
+        // Each tenant has fully exited before the next one frees its blocks.
+        loop {
+            let tenant = thread::scope(|scope| {
+                thread::Builder::new().spawn_scoped(scope, || self.obey()).map(|tenant| _ = tenant.join())
+            });
+            if let Err(error) = tenant {
+                let leg = self.unfinished.take().or_else(|| self.next_leg());
+                return leg
+                    .into_iter()
+                    .for_each(|(_, started)| self.finish(started, Err(std::io::Error::from(error.kind()).into())));
+            }
+            if self.unfinished.is_none() {
+                return;
+            }
+        }
+    }
+
+    /// Waits for an order, and then for the other threads.
+    fn next_leg(&self) -> Option<(Order, Instant)> {
+        let order = self.orders.recv().ok()?;
+        let threads = self.shared.workers.len();
+        if threads > 1 {
+            crate::system::spread(self.lane);
+        }
+        self.shared.at_the_line.fetch_add(1, Relaxed);
+        let backoff = Backoff::new();
+        while self.shared.at_the_line.load(Relaxed) < threads {
+            backoff.snooze();
+        }
+        Some((order, Instant::now()))
+    }
+
+    fn obey(&mut self) {
+        Board::enter_lane(self.lane);
+        while let Some((order, started)) = self.unfinished.take().or_else(|| self.next_leg()) {
+            let play = || (self.shared.play)(&mut lock(&self.shared.workers[self.lane]), order);
+            let panicked =
+                |_| Halt::Fault(Box::new(Fault::new(FaultKind::Crash, format!("thread {} panicked", self.lane))));
+            let outcome = match std::panic::catch_unwind(std::panic::AssertUnwindSafe(play)).unwrap_or_else(panicked) {
+                Halt::Arrived => Ok(true),
+                Halt::Paused => Ok(false),
+                Halt::Respawn => return self.unfinished = Some((order, started)),
+                // Later faults may be no more than effects of the first.
+                Halt::Fault(_) if self.shared.faulted.swap(true, Relaxed) => Ok(false),
+                Halt::Fault(fault) => {
+                    self.shared.pause.store(true, Relaxed);
+                    self.shared.link.report(&fault);
+                    Err(Failure::Fault(*fault))
+                }
+            };
+            self.finish(started, outcome);
+        }
+    }
+
+    fn finish(&self, started: Instant, outcome: Result<bool, Failure>) {
+        _ = self.report.send(Report { started, ended: Instant::now(), outcome });
+    }
+}
+
+impl<'a, O: Observer> Crew<'_, 'a, O> {
+    /// Plays each lane up to its `goal`, unless the overseer stops it first.
+    pub(super) fn play_to(&mut self, goal: impl Fn(&Lane) -> u64, overseer: Overseer) -> Result<Leg, Failure> {
+        self.leg(|lane| Order::PlayTo(goal(lane)), overseer)
+    }
+
+    pub(super) fn leg(&mut self, order: impl Fn(&Lane) -> Order, overseer: Overseer) -> Result<Leg, Failure> {
+        const GRACE_AFTER_A_FAULT: Duration = Duration::from_millis(500);
+        let Shared { pause, at_the_line, link, .. } = self.shared;
+        pause.store(false, Relaxed);
+        at_the_line.store(0, Relaxed);
+        self.orders.iter().zip(&self.plan.lanes).for_each(|(sender, lane)| _ = sender.send(order(lane)));
+
+        let mut deadline = overseer.budget.map(|budget| Instant::now() + budget);
+        let (mut span, mut arrived, mut failure) = (None::<(Instant, Instant)>, true, None);
+        let mut waiting = self.orders.len();
+        while waiting > 0 {
+            let left = deadline.map_or(Duration::MAX, |deadline| deadline.saturating_duration_since(Instant::now()));
+            let wait = if failure.is_some() { GRACE_AFTER_A_FAULT } else { overseer.every.min(left) };
+            match self.reports.recv_timeout(wait) {
+                Ok(Report { started, ended, outcome }) => {
+                    waiting -= 1;
+                    span = Some(span.map_or((started, ended), |(first, last)| (first.min(started), last.max(ended))));
+                    arrived &= matches!(outcome, Ok(true));
+                    if let Err(failed) = outcome {
+                        pause.store(true, Relaxed);
+                        failure.get_or_insert(failed);
+                    }
+                }
+                Err(RecvTimeoutError::Timeout) if failure.is_none() => {
+                    // The budget is for playing, so it starts again while threads are still gathering.
+                    if at_the_line.load(Relaxed) < self.orders.len() {
+                        deadline = overseer.budget.map(|budget| Instant::now() + budget);
+                    } else if left <= wait || !(overseer.go_on)() {
+                        pause.store(true, Relaxed);
+                        deadline = None;
+                    }
+                }
+                Err(_) => break,
+            }
+        }
+        self.stuck = waiting > 0;
+        link.board.beat();
+        failure.map_or(Ok(Leg { elapsed: span.map_or(Duration::ZERO, |(first, last)| last - first), arrived }), Err)
+    }
+
+    /// Each worker in turn. Call it between legs.
+    pub(super) fn each_worker(&self, mut visit: impl FnMut(&mut Worker<'a, O>)) {
+        self.shared.workers.iter().for_each(|worker| visit(&mut lock(worker)));
+    }
+
+    pub(super) fn tally(&self) -> Tally {
+        let mut sum = Tally::default();
+        self.each_worker(|worker| {
+            sum.calls += worker.tally().calls;
+            sum.failed += worker.tally().failed;
+        });
+        sum
+    }
+}

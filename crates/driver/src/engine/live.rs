@@ -1,0 +1,50 @@
+//! Counting live bytes without making the threads take turns.
+
+use std::sync::atomic::AtomicI64;
+use std::sync::atomic::Ordering::Relaxed;
+
+#[derive(Default)]
+pub(super) struct LiveTotal {
+    now: AtomicI64,
+    peak: AtomicI64,
+}
+
+impl LiveTotal {
+    pub(super) fn now(&self) -> u64 {
+        self.now.load(Relaxed).max(0) as u64
+    }
+
+    /// Exact for one thread. With more, each may be a chunk of ops ahead of or behind the others.
+    pub(super) fn peak(&self) -> u64 {
+        self.peak.load(Relaxed) as u64
+    }
+}
+
+/// One thread's changes since it last added them to the total.
+pub(super) struct LiveMeter<'a> {
+    total: &'a LiveTotal,
+    change: i64,
+    highest_change: i64,
+}
+
+impl<'a> LiveMeter<'a> {
+    pub(super) fn new(total: &'a LiveTotal) -> Self {
+        Self { total, change: 0, highest_change: 0 }
+    }
+
+    #[inline]
+    pub(super) fn add(&mut self, bytes: usize) {
+        self.change += bytes as i64;
+        self.highest_change = self.highest_change.max(self.change);
+    }
+
+    #[inline]
+    pub(super) fn remove(&mut self, bytes: usize) {
+        self.change -= bytes as i64;
+    }
+
+    pub(super) fn publish(&mut self) {
+        let before = self.total.now.fetch_add(std::mem::take(&mut self.change), Relaxed);
+        self.total.peak.fetch_max(before + std::mem::take(&mut self.highest_change), Relaxed);
+    }
+}

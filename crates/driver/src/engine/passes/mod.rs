@@ -1,0 +1,56 @@
+//! The passes over a plan. Each runs on a fresh subject, in a process of its own.
+
+mod timing;
+mod verifying;
+
+use std::sync::atomic::AtomicBool;
+use std::time::Duration;
+
+use crossbeam_utils::CachePadded;
+pub(crate) use verifying::{Checks, Verified};
+
+use super::crew::{Crew, Overseer};
+use super::worker::Observer;
+use super::{Factory, Subject};
+use crate::plan::Plan;
+use crate::system::isolate::{Failure, Link};
+use crate::system::resident::Resident;
+
+/// One pass, inside its process.
+pub(crate) struct Pass<'a> {
+    pub(crate) link: &'a Link<'a>,
+    pub(crate) plan: &'a Plan,
+    pub(crate) factory: &'a dyn Factory,
+    pub(crate) heap_size: u64,
+    /// The pass stops after this long, and reports what it did.
+    pub(crate) budget: Duration,
+    /// It also stops when the process holds this many bytes.
+    pub(crate) memory_limit: u64,
+}
+
+/// Long enough not to disturb the workers, who may need every core.
+const GLANCE: Duration = Duration::from_millis(100);
+
+fn pause_flag() -> CachePadded<AtomicBool> {
+    CachePadded::default()
+}
+
+impl<'a> Pass<'a> {
+    /// The subject, and the resident bytes that building it took.
+    fn subject(&self) -> Result<(Box<dyn Subject + 'a>, u64), Failure> {
+        let before = Resident::read().now;
+        let subject = self.factory.build(self.heap_size).map_err(Failure::Unable)?;
+        self.link.board.beat();
+        Ok((subject, Resident::read().now.saturating_sub(before)))
+    }
+
+    /// The resident bytes that are the driver's own, once its threads run.
+    fn baseline<O: Observer>(&self, crew: &mut Crew<O>, subject_bytes: u64) -> Result<u64, Failure> {
+        crew.play_to(|_| 0, Overseer { budget: None, every: GLANCE, go_on: &mut || true })?;
+        Ok(Resident::read().now.saturating_sub(subject_bytes))
+    }
+
+    fn has_memory(&self) -> bool {
+        Resident::read().now < self.memory_limit
+    }
+}

@@ -1,0 +1,202 @@
+//! The pass that decides the verdict.
+
+use std::ops::Range;
+use std::time::{Duration, Instant};
+
+use serde::{Deserialize, Serialize};
+
+use super::{GLANCE, Pass, pause_flag};
+use crate::engine::Subject;
+use crate::engine::audit::{Live, check_heap, find_overlap, occupancy};
+use crate::engine::crew::{Crew, Order, Overseer, assemble};
+use crate::engine::live::LiveTotal;
+use crate::engine::verify::{Rules, Verify};
+use crate::engine::worker::Worker;
+use crate::fault::{Fault, FaultKind};
+use crate::plan::Lane;
+use crate::results::{HeapMap, MemorySample};
+use crate::subject::Contract;
+use crate::system::isolate::Failure;
+use crate::system::resident::Resident;
+
+const MAP_PARTS: usize = 256;
+const MAX_SAMPLES: usize = 64;
+/// Besides the plan's own audits, there is one this often.
+const AUDIT_EVERY: Duration = Duration::from_millis(500);
+
+/// What the subject is held to.
+#[derive(Clone)]
+pub(crate) struct Checks {
+    pub(crate) contract: Contract,
+    /// Where the blocks of a heap that cannot be asked must lie.
+    pub(crate) region: Option<Range<usize>>,
+    /// The largest request that a bounded heap serves when new.
+    pub(crate) capacity: Option<u64>,
+    pub(crate) yield_seed: Option<u64>,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+pub(crate) struct Verified {
+    pub(crate) ops: u64,
+    pub(crate) failed: u64,
+    /// The allocations that succeeded.
+    pub(crate) served: u64,
+    /// The time spent playing, without the audits.
+    pub(crate) seconds: f64,
+    pub(crate) peak_live: u64,
+    pub(crate) timeline: Vec<MemorySample>,
+    pub(crate) map: Option<HeapMap>,
+}
+
+/// Samples memory, at half the rate each time that it has too many samples.
+struct Timeline<'a> {
+    samples: Vec<MemorySample>,
+    every: Duration,
+    started: Instant,
+    baseline: u64,
+    live: &'a LiveTotal,
+}
+
+impl Timeline<'_> {
+    fn sample(&mut self) {
+        let seconds = (self.started.elapsed().as_secs_f64() * 1e4).round() / 1e4;
+        if self.samples.last().is_some_and(|last| seconds - last.seconds < self.every.as_secs_f64()) {
+            return;
+        }
+        if self.samples.len() == MAX_SAMPLES {
+            self.samples = self.samples.iter().step_by(2).copied().collect();
+            self.every *= 2;
+        }
+        let resident_bytes = Resident::read().now.saturating_sub(self.baseline);
+        self.samples.push(MemorySample { seconds, resident_bytes, live_bytes: self.live.now() });
+    }
+}
+
+struct Auditor<'a> {
+    rules: &'a Rules<'a>,
+    subject: &'a dyn Subject,
+    live: Vec<Live>,
+    map: Option<HeapMap>,
+}
+
+impl Auditor<'_> {
+    fn find_overlap(&mut self, crew: &Crew<Verify>) -> Result<(), Fault> {
+        self.live.clear();
+        crew.each_worker(|worker| worker.visit_blocks(|block| self.live.push((block.start.addr(), block.note))));
+        find_overlap(self.rules, &mut self.live)
+    }
+
+    fn audit(&mut self, crew: &Crew<Verify>) -> Result<(), Fault> {
+        self.find_overlap(crew)?;
+        self.rules.board.beat();
+        if let Some(heap) = self.subject.heap() {
+            check_heap(self.rules, heap, &self.live)?;
+        }
+        let live_bytes = self.live.iter().map(|(_, filling)| filling.len as u64).sum();
+        if self.rules.bounds.is_some() && self.map.as_ref().is_none_or(|map| live_bytes >= map.live_bytes) {
+            self.map = occupancy(&self.live, MAP_PARTS).map(|(percent_live, bytes)| HeapMap {
+                bytes,
+                live_bytes,
+                percent_live,
+            });
+        }
+        Ok(())
+    }
+
+    /// Changed bytes are only a symptom if two live blocks overlap.
+    fn diagnose(&mut self, crew: &Crew<Verify>, failure: Failure) -> Failure {
+        match failure {
+            Failure::Fault(fault) if fault.kind == FaultKind::Corruption && !crew.stuck => {
+                match self.find_overlap(crew) {
+                    Ok(()) => fault.into(),
+                    Err(cause) => {
+                        Fault { kind: cause.kind, message: format!("{}; {}", fault.message, cause.message), ..fault }
+                            .into()
+                    }
+                }
+            }
+            other => other,
+        }
+    }
+}
+
+impl Pass<'_> {
+    pub(crate) fn verify(&self, checks: &Checks) -> Result<Verified, Failure> {
+        let (subject, subject_bytes) = self.subject()?;
+        let subject = &*subject;
+        let bounds = subject.heap().map(|heap| heap.span()).or(checks.region.clone());
+        let rules = &Rules { contract: checks.contract, bounds, lanes: self.plan.lanes.len(), board: self.link.board };
+        let (pause, live) = (pause_flag(), LiveTotal::default());
+        let workers = Worker::for_plan(self.plan, &pause, self.link.board, |lane| {
+            Verify::new(rules, lane, &live, checks.yield_seed)
+        });
+        let play = |worker: &mut Worker<Verify>, order| match order {
+            Order::PlayTo(limit) => worker.play(subject, limit),
+            Order::FreeAll => worker.free_all(subject),
+        };
+        let most_live = self.plan.lanes.iter().map(|lane| lane.slots).chain(self.plan.channels.iter().copied()).sum();
+        let mut auditor = Auditor { rules, subject, live: vec![(1, Default::default()); most_live], map: None };
+        let verified = assemble(self.plan, self.link, &pause, workers, &play, |crew| {
+            let baseline = self.baseline(crew, subject_bytes)?;
+            let timeline = Timeline {
+                samples: Vec::new(),
+                every: Duration::from_millis(1),
+                started: Instant::now(),
+                baseline,
+                live: &live,
+            };
+            self.play_audited(crew, &mut auditor, timeline).map_err(|failure| auditor.diagnose(crew, failure))
+        })?;
+        if let Some(largest) = checks.capacity.filter(|&largest| largest > 0 && !subject.serves(largest)) {
+            let message =
+                format!("with every block freed, a request for {largest} bytes fails, which the new heap served");
+            return Err(self.link.give_up(Fault::new(FaultKind::LostCapacity, message)));
+        }
+        Ok(verified)
+    }
+
+    fn play_audited(
+        &self,
+        crew: &mut Crew<Verify>,
+        auditor: &mut Auditor,
+        mut timeline: Timeline,
+    ) -> Result<Verified, Failure> {
+        let lanes = &self.plan.lanes;
+        let audits = lanes.first().map_or(0, |lane| lane.audits.len());
+        let mut goals = (0..audits).filter(|&audit| lanes.iter().all(|lane| lane.audits[audit] < lane.end)).peekable();
+        let (budget, mut played) = (self.plan.duration.unwrap_or(self.budget), Duration::ZERO);
+        // The live set is built whatever it takes, so that even a slow allocator is checked at its peak.
+        let mut filled = false;
+        loop {
+            let audit = goals.peek().copied();
+            let goal =
+                |lane: &Lane| if filled { audit.map_or(lane.end, |audit| lane.audits[audit]) } else { lane.filled };
+            let (every, leg_budget) = (timeline.every.min(GLANCE), filled.then(|| (budget - played).min(AUDIT_EVERY)));
+            let go_on = &mut || {
+                timeline.sample();
+                self.has_memory()
+            };
+            let leg = crew.play_to(goal, Overseer { budget: leg_budget, every, go_on })?;
+            timeline.sample();
+            auditor.audit(crew)?;
+            played += if filled { leg.elapsed } else { Duration::ZERO };
+            let ended = std::mem::replace(&mut filled, true) && leg.arrived && goals.next().is_none();
+            if ended || played + budget / 20 >= budget || !self.has_memory() {
+                break;
+            }
+        }
+        let (tally, mut served) = (crew.tally(), 0);
+        crew.each_worker(|worker| served += worker.observer.served);
+        crew.leg(|_| Order::FreeAll, Overseer { budget: None, every: GLANCE, go_on: &mut || true })?;
+        auditor.audit(crew)?;
+        Ok(Verified {
+            ops: tally.calls,
+            failed: tally.failed,
+            served,
+            seconds: played.as_secs_f64(),
+            peak_live: timeline.live.peak(),
+            timeline: timeline.samples,
+            map: auditor.map.take(),
+        })
+    }
+}

@@ -1,0 +1,93 @@
+//! The observer that times each call. Between calls it makes blocks resident, so that the same
+//! pass measures memory.
+
+use hdrhistogram::Histogram;
+use serde::{Deserialize, Serialize};
+
+use super::count::touch_pages;
+use super::live::{LiveMeter, LiveTotal};
+use super::worker::{Checked, Held, Observer};
+use crate::plan::Kind;
+use crate::system::clock::Clock;
+
+/// The calls that have a histogram each.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) enum CallKind {
+    Malloc,
+    Calloc,
+    Realloc,
+    Free,
+}
+
+impl CallKind {
+    pub(crate) const NAMES: [&str; 4] = ["malloc", "calloc", "realloc", "free"];
+
+    #[inline]
+    fn of(kind: Kind) -> Self {
+        match kind {
+            Kind::Calloc => Self::Calloc,
+            Kind::Realloc => Self::Realloc,
+            Kind::Free => Self::Free,
+            _ => Self::Malloc,
+        }
+    }
+}
+
+pub(crate) struct Time<'a> {
+    clock: Clock,
+    pub(super) histograms: [Histogram<u64>; 4],
+    live: LiveMeter<'a>,
+}
+
+impl<'a> Time<'a> {
+    pub(super) fn new(live: &'a LiveTotal) -> Self {
+        let mut time = Self {
+            clock: Clock::get().clone(),
+            histograms: std::array::from_fn(|_| crate::histogram::empty()),
+            live: LiveMeter::new(live),
+        };
+        // Touches their pages, which would otherwise count as the allocator's.
+        time.restart();
+        time
+    }
+
+    pub(super) fn restart(&mut self) {
+        self.histograms.iter_mut().for_each(Histogram::reset);
+    }
+}
+
+impl Observer for Time<'_> {
+    type Note = ();
+
+    #[inline(always)]
+    fn call<R>(&mut self, kind: Kind, call: impl FnOnce() -> R) -> R {
+        let start = self.clock.read();
+        let returned = call();
+        let nanos = self.clock.nanos(start, self.clock.read());
+        self.histograms[CallKind::of(kind) as usize].saturating_record(nanos);
+        returned
+    }
+
+    #[inline]
+    unsafe fn allocated(&mut self, block: &mut Held<()>, size: usize, _: bool) -> Checked {
+        self.live.add(size);
+        // SAFETY: the caller's promise.
+        unsafe { touch_pages(block.start, size) };
+        Ok(())
+    }
+
+    #[inline]
+    unsafe fn releasing(&mut self, block: &Held<()>) -> Checked {
+        self.live.remove(block.size());
+        Ok(())
+    }
+
+    unsafe fn kept(&mut self, block: &Held<()>) -> Checked {
+        self.live.add(block.size());
+        Ok(())
+    }
+
+    fn rest(&mut self) {
+        self.live.publish();
+    }
+}

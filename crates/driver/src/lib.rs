@@ -1,0 +1,52 @@
+//! Stresses a memory allocator from many threads, verifies every block, and measures it.
+//!
+//! [`Check`] looks for faults, and [`Comparison`] also measures throughput, latency and memory.
+//! The library prints nothing. It runs on Linux.
+
+// Each module uses only those on the lines above it:
+//
+//   input, fault, random, statistics, histogram   values, and reading what people type
+//   plan                                          ops per thread
+//   system                                        clock, memory, child processes
+//   workload, subject, results                    what is played, on what, and what comes out
+//   engine                                        the worker loop and the passes
+//   allocator                                     names and specs, and how much each can give
+//   settings, cell                                options; one allocator on one plan
+//   comparison, check                             the two things to do
+
+mod allocator;
+mod cell;
+mod check;
+mod comparison;
+mod engine;
+mod fault;
+mod histogram;
+mod input;
+mod plan;
+mod random;
+mod results;
+mod settings;
+mod statistics;
+mod subject;
+mod system;
+mod workload;
+
+pub use allocator::Allocator;
+pub use check::Check;
+pub use comparison::Comparison;
+pub use fault::{Fault, FaultKind};
+pub use input::InputError;
+pub use results::{Harness, HeapMap, Latency, Machine, MemorySample, Repeat, Results, Run, Verdict};
+pub use settings::Progress;
+pub use workload::Workload;
+
+/// What the `heapquake` command needs besides. It may change in any release.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::allocator::registry::{allocators, default_allocators};
+    pub use crate::input::names::{printable, shell_word};
+    pub use crate::input::text::read_text;
+    pub use crate::input::units::{parse_count, parse_duration, parse_size, show_size, three_digits};
+    pub use crate::statistics::median;
+    pub use crate::workload::builtin::workloads;
+}

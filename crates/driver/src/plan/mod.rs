@@ -1,0 +1,108 @@
+//! What each thread will do, fixed before anything is timed.
+//!
+//! A plan loops, so its memory does not grow with the number of ops. Threads share nothing but
+//! channels, through which a block passes to the thread that will free it.
+
+mod cursor;
+mod op;
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+pub(crate) use cursor::Cursor;
+pub(crate) use op::{Align, IMPOSSIBLE_SIZE, Kind, Op};
+
+pub(crate) const MAX_THREADS: usize = 1024;
+/// The end of a plan that only a clock stops.
+pub(crate) const ENDLESS: u64 = u64::MAX;
+
+/// A run of ops, played `repeats` times. It leaves the same slots occupied that it found.
+#[derive(Clone, Debug)]
+pub(crate) struct Segment {
+    pub(crate) ops: Range<usize>,
+    pub(crate) repeats: u64,
+}
+
+/// One thread's part. A *position* counts the ops that it has played.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Lane {
+    pub(crate) ops: Arc<Vec<Op>>,
+    /// The ops up to here are played once.
+    pub(crate) prelude: usize,
+    /// These follow, in rotation. None is empty.
+    pub(crate) round: Vec<Segment>,
+    pub(crate) slots: usize,
+    /// The plan's channels that this lane writes and reads.
+    pub(crate) outgoing: Vec<usize>,
+    pub(crate) incoming: Vec<usize>,
+    /// Positions at which all lanes can stop together: the live set is built, the warm-up is over,
+    /// and the plan is.
+    pub(crate) filled: u64,
+    pub(crate) warm: u64,
+    pub(crate) end: u64,
+    /// More such positions, the same number in every lane, ascending, for the global checks.
+    pub(crate) audits: Vec<u64>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Plan {
+    pub(crate) lanes: Vec<Lane>,
+    /// The capacity of each channel.
+    pub(crate) channels: Vec<usize>,
+    /// The factors of each `CallocArray`.
+    pub(crate) products: Vec<(u64, u64)>,
+    /// A thread is replaced after this many positions.
+    pub(crate) turnover: Option<u64>,
+    /// Whether threads are replaced at all, by turnover or by `Respawn`.
+    pub(crate) respawns: bool,
+    /// How long an endless plan runs.
+    pub(crate) duration: Option<Duration>,
+    pub(crate) max_align: Align,
+    /// The peak of requested bytes, where the workload has one order that defines it.
+    pub(crate) peak_bytes: Option<u64>,
+}
+
+impl Lane {
+    fn round_total(&self, count: impl Fn(&[Op]) -> u64) -> u64 {
+        let each =
+            self.round.iter().map(|segment| count(&self.ops[segment.ops.clone()]).saturating_mul(segment.repeats));
+        each.fold(0, u64::saturating_add)
+    }
+
+    pub(crate) fn round_len(&self) -> u64 {
+        self.round_total(|ops| ops.len() as u64)
+    }
+
+    /// The position reached after the prelude and `calls` more calls.
+    pub(crate) fn position_after(&self, calls: u64) -> u64 {
+        let calls_in = |ops: &[Op]| ops.iter().filter(|op| op.is_call()).count() as u64;
+        let per_round = self.round_total(calls_in);
+        let mut position = self.prelude as u64 + calls / per_round * self.round_len();
+        let mut left = calls % per_round;
+        for segment in &self.round {
+            let ops = &self.ops[segment.ops.clone()];
+            let whole = (left / calls_in(ops)).min(segment.repeats);
+            position += whole * ops.len() as u64;
+            left -= whole * calls_in(ops);
+            if whole < segment.repeats {
+                let mut call_ends = (1..).zip(ops).filter(|(_, op)| op.is_call()).map(|(end, _)| end);
+                return position + left.checked_sub(1).and_then(|last| call_ends.nth(last as usize)).unwrap_or(0);
+            }
+        }
+        position
+    }
+
+    pub(crate) fn op_at(&self, position: u64) -> Option<Op> {
+        let Some(in_rounds) = position.checked_sub(self.prelude as u64) else {
+            return Some(self.ops[position as usize]);
+        };
+        let mut left = in_rounds.checked_rem(self.round_len())?;
+        self.round.iter().find_map(|segment| {
+            let len = segment.ops.len() as u64;
+            let found = (left / len < segment.repeats).then(|| self.ops[segment.ops.start + (left % len) as usize]);
+            left = left.saturating_sub(len.saturating_mul(segment.repeats));
+            found
+        })
+    }
+}

@@ -1,0 +1,288 @@
+//! What a run or a check found. Its JSON form is the result file.
+
+mod file;
+mod machine;
+
+use std::collections::BTreeMap;
+
+use hdrhistogram::Histogram;
+pub use machine::Machine;
+use serde::{Deserialize, Serialize};
+
+use crate::fault::Fault;
+use crate::histogram;
+
+/// The version of the result file that this release writes.
+const FORMAT: u64 = 1;
+
+/// Every cell of one command, and what they were measured on.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Results {
+    format: u64,
+    /// The release that wrote it.
+    #[serde(default)]
+    pub version: String,
+    /// The command line.
+    #[serde(default)]
+    pub command: String,
+    /// When it started, in RFC 3339.
+    #[serde(default)]
+    pub started: String,
+    /// Whether it was stopped early. It then holds the cells that had finished.
+    #[serde(default)]
+    pub interrupted: bool,
+    /// Where it ran.
+    #[serde(default)]
+    pub machine: Machine,
+    /// What measuring costs by itself. A check, which measures nothing, has none.
+    #[serde(default)]
+    pub harness: Option<Harness>,
+    /// The cells.
+    pub runs: Vec<Run>,
+}
+
+/// The floor under every figure.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Harness {
+    /// What the clock reads for no work. Every latency includes it.
+    pub clock_cost_ns: f64,
+    /// The distance between the readings that the clock can give.
+    pub clock_step_ns: f64,
+    /// The throughput loop's cost per op with no allocator, on one thread with small blocks.
+    pub loop_cost_ns: f64,
+}
+
+/// How a cell ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Verdict {
+    /// Every check held.
+    Pass,
+    /// A fault was found.
+    Fail,
+    /// The cell does not apply, or could not be run.
+    Skipped,
+}
+
+/// One cell: an allocator on a workload with a number of threads. Figures are medians over repeats.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Run {
+    /// As the user typed it.
+    pub allocator: String,
+    /// The workload's name.
+    pub workload: String,
+    /// The number of threads.
+    pub threads: usize,
+    /// The seed of the plan: in a check, the failing one or else the first.
+    pub seed: u64,
+    /// How it ended.
+    pub verdict: Verdict,
+    /// Why it was skipped.
+    #[serde(default)]
+    pub reason: Option<String>,
+    /// Why it failed.
+    #[serde(default)]
+    pub fault: Option<Fault>,
+    /// What a reader of these figures should know.
+    #[serde(default)]
+    pub warnings: Vec<String>,
+    /// Differs between cells whose workload, seed or options differ.
+    #[serde(default)]
+    pub definition: String,
+    /// The calls in a throughput pass; in a check, all that were verified.
+    #[serde(default)]
+    pub ops: u64,
+    /// The requests among them that returned null.
+    #[serde(default)]
+    pub failed_allocations: u64,
+    /// The calls that were verified.
+    #[serde(default)]
+    pub verified_ops: u64,
+    /// The number of plans that were verified.
+    #[serde(default)]
+    pub seeds: u64,
+    /// Whether the time budget ended a throughput pass before the plan did.
+    #[serde(default)]
+    pub stopped_at_budget: bool,
+    /// Whether threads outnumber cores, so that the figures include waiting for one.
+    #[serde(default)]
+    pub oversubscribed: bool,
+    /// Over all threads.
+    #[serde(default)]
+    pub ops_per_second: Option<f64>,
+    /// The same for the same plan with no allocator.
+    #[serde(default)]
+    pub loop_ops_per_second: Option<f64>,
+    /// The most bytes that were requested and not yet freed.
+    #[serde(default)]
+    pub peak_live_bytes: u64,
+    /// The most memory that was resident, without the driver's own.
+    #[serde(default)]
+    pub peak_rss_bytes: Option<u64>,
+    /// The share of that memory that the live bytes do not account for.
+    #[serde(default)]
+    pub fragmentation: Option<f64>,
+    /// The size of a bounded heap.
+    #[serde(default)]
+    pub heap_bytes: Option<u64>,
+    /// For each of `malloc`, `calloc`, `realloc` and `free` that was called.
+    #[serde(default)]
+    pub latency_ns: BTreeMap<String, Latency>,
+    /// For all calls together.
+    #[serde(default)]
+    pub all_calls_ns: Option<Latency>,
+    /// The figures of each repeat.
+    #[serde(default)]
+    pub repeats: Vec<Repeat>,
+    /// Memory during the verifying pass.
+    #[serde(default)]
+    pub timeline: Vec<MemorySample>,
+    /// A bounded heap at the fullest that the verifying pass saw it.
+    #[serde(default)]
+    pub heap_map: Option<HeapMap>,
+}
+
+/// A distribution of latencies, in nanoseconds. A cell has that of the repeat with the median p99.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Latency {
+    /// The number of calls timed.
+    pub count: u64,
+    /// The median.
+    pub p50: u64,
+    /// The 99th percentile.
+    pub p99: u64,
+    /// The 99.9th percentile.
+    pub p99_9: u64,
+    /// The 99.99th percentile.
+    pub p99_99: u64,
+    /// The slowest call.
+    pub max: u64,
+    /// The whole histogram, in HdrHistogram's compressed V2 form and base64. Repeats have none.
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub histogram: String,
+}
+
+/// One throughput pass and one latency pass.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Repeat {
+    /// The calls in the throughput pass.
+    pub ops: u64,
+    /// The requests among them that returned null.
+    pub failed_allocations: u64,
+    /// Over all threads.
+    pub ops_per_second: f64,
+    /// In the latency pass.
+    pub peak_live_bytes: u64,
+    /// In the latency pass, without the driver's own memory.
+    pub peak_rss_bytes: u64,
+    /// For each kind of call.
+    pub latency_ns: BTreeMap<String, Latency>,
+    /// For all calls together.
+    pub all_calls_ns: Latency,
+}
+
+/// Memory at one moment.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct MemorySample {
+    /// Since the pass began.
+    pub seconds: f64,
+    /// Without the driver's own.
+    pub resident_bytes: u64,
+    /// Requested and not yet freed.
+    pub live_bytes: u64,
+}
+
+/// Where a heap's live bytes lie.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct HeapMap {
+    /// The length of the map: from the first live block to the end of the last.
+    pub bytes: u64,
+    /// The live bytes in it.
+    pub live_bytes: u64,
+    /// How full each equal part of it is.
+    pub percent_live: Vec<u8>,
+}
+
+impl Results {
+    pub(crate) fn begin() -> Self {
+        let program = std::env::args_os().map(|word| word.to_string_lossy().into_owned()).enumerate();
+        // The program's folder says nothing about the run, and may say something about its user.
+        let words = program.map(|(at, word)| {
+            crate::input::names::shell_word(if at == 0 { word.rsplit('/').next().unwrap_or_default() } else { &word })
+        });
+        Self {
+            format: FORMAT,
+            version: env!("CARGO_PKG_VERSION").to_owned(),
+            command: words.collect::<Vec<_>>().join(" "),
+            started: humantime::format_rfc3339_seconds(std::time::SystemTime::now()).to_string(),
+            interrupted: false,
+            machine: Machine::this_one(),
+            harness: None,
+            runs: Vec::new(),
+        }
+    }
+
+    /// The faults that were found.
+    pub fn faults(&self) -> impl Iterator<Item = &Fault> {
+        self.runs.iter().filter_map(|run| run.fault.as_ref())
+    }
+}
+
+impl Run {
+    /// A cell that has no verdict yet. Until it has, it counts as skipped.
+    pub(crate) fn new(allocator: &str, workload: &str, threads: usize, seed: u64) -> Self {
+        Self {
+            allocator: allocator.to_owned(),
+            workload: workload.to_owned(),
+            threads,
+            seed,
+            verdict: Verdict::Skipped,
+            reason: None,
+            fault: None,
+            warnings: Vec::new(),
+            definition: String::new(),
+            ops: 0,
+            failed_allocations: 0,
+            verified_ops: 0,
+            seeds: 0,
+            stopped_at_budget: false,
+            oversubscribed: threads > crate::system::cores(),
+            ops_per_second: None,
+            loop_ops_per_second: None,
+            peak_live_bytes: 0,
+            peak_rss_bytes: None,
+            fragmentation: None,
+            heap_bytes: None,
+            latency_ns: BTreeMap::new(),
+            all_calls_ns: None,
+            repeats: Vec::new(),
+            timeline: Vec::new(),
+            heap_map: None,
+        }
+    }
+}
+
+impl Latency {
+    pub(crate) fn of(histogram: &Histogram<u64>) -> Self {
+        Self {
+            count: histogram.len(),
+            p50: histogram.value_at_quantile(0.5),
+            p99: histogram.value_at_quantile(0.99),
+            p99_9: histogram.value_at_quantile(0.999),
+            p99_99: histogram.value_at_quantile(0.9999),
+            max: histogram.max(),
+            histogram: histogram::encode(histogram),
+        }
+    }
+}

@@ -1,0 +1,192 @@
+//! The options that comparing and checking have in common.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::time::Duration;
+
+use crate::input::InputError;
+use crate::input::names::shell_word;
+use crate::plan::{IMPOSSIBLE_SIZE, MAX_THREADS};
+use crate::results::Run;
+use crate::system::isolate::Isolation;
+use crate::workload::profile::Length;
+use crate::workload::{MAX_OPS, Shape, Workload, builtin};
+
+/// How far a run or a check has come.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub enum Progress<'a> {
+    /// Work goes on.
+    #[non_exhaustive]
+    Working {
+        /// The share that is done, from 0 to 1.
+        done: f64,
+        /// What is being done now.
+        on: &'a str,
+    },
+    /// A cell has its verdict and its figures.
+    Finished(&'a Run),
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Settings {
+    pub(crate) workloads: Vec<Workload>,
+    pub(crate) threads: Vec<usize>,
+    pub(crate) length: Option<Length>,
+    pub(crate) seed: u64,
+    pub(crate) heap_size: Option<u64>,
+    pub(crate) memory_limit: u64,
+    pub(crate) timeout: Duration,
+    pub(crate) fork: bool,
+    pub(crate) interrupt: Option<Arc<AtomicBool>>,
+}
+
+/// A workload at one thread count.
+pub(crate) struct Group {
+    pub(crate) workload: Workload,
+    pub(crate) shape: Shape,
+}
+
+impl Settings {
+    pub(crate) fn new(timeout: Duration) -> Self {
+        Self {
+            workloads: Vec::new(),
+            threads: Vec::new(),
+            length: None,
+            seed: 1,
+            heap_size: None,
+            memory_limit: crate::system::default_memory_limit(),
+            timeout,
+            fork: true,
+            interrupt: None,
+        }
+    }
+
+    pub(crate) fn isolation(&self) -> Isolation<'_> {
+        Isolation { fork: self.fork, timeout: self.timeout, interrupt: self.interrupt.as_deref() }
+    }
+
+    pub(crate) fn group(&self, workload: Workload, threads: usize) -> Group {
+        let heap_size = self.heap_size.unwrap_or_else(|| workload.heap_size(threads));
+        Group { workload, shape: Shape { threads, seed: self.seed, length: self.length, heap_size } }
+    }
+
+    /// Everything to run. Whatever is impossible is refused here, before anything has run.
+    pub(crate) fn groups(&self) -> Result<Vec<Group>, InputError> {
+        let refuse = |cause: String| Err(InputError::new(cause));
+        if let Some(threads) = self.threads.iter().find(|threads| !(1..=MAX_THREADS).contains(threads)) {
+            return refuse(format!("threads: {threads} is not between 1 and {MAX_THREADS}"));
+        }
+        if matches!(self.length, Some(Length::Ops(ops)) if !(1..=MAX_OPS).contains(&ops)) {
+            return refuse(format!("ops must be between 1 and {MAX_OPS}"));
+        }
+        if self.heap_size.is_some_and(|size| !(1..IMPOSSIBLE_SIZE).contains(&size)) {
+            return refuse("the heap size must be above 0 and below 128 TiB".to_owned());
+        }
+        let workloads = if self.workloads.is_empty() { builtin::defaults()? } else { self.workloads.clone() };
+        let mut groups: Vec<Group> = Vec::new();
+        for workload in workloads {
+            for threads in workload.thread_counts(&self.threads) {
+                let twin = groups
+                    .iter()
+                    .find(|group| group.workload.name() == workload.name() && group.shape.threads == threads);
+                match twin.map(|twin| twin.workload.argument()) {
+                    Some(other) if other != workload.argument() => {
+                        return refuse(format!(
+                            "{other} and {} are both named `{}`; rename one",
+                            workload.argument(),
+                            workload.name()
+                        ));
+                    }
+                    Some(_) => {}
+                    None => {
+                        let group = self.group(workload.clone(), threads);
+                        workload.ensure_fits(group.shape, self.memory_limit)?;
+                        groups.push(group);
+                    }
+                }
+            }
+        }
+        Ok(groups)
+    }
+
+    /// The words after the subcommand that select this cell again.
+    pub(crate) fn arguments(&self, allocator: &str, workload: &Workload, shape: Shape) -> String {
+        let mut words = format!(
+            "{} -a {} -t {} --seed {}",
+            shell_word(workload.argument()),
+            shell_word(allocator),
+            shape.threads,
+            shape.seed
+        );
+        match self.length {
+            Some(Length::Ops(ops)) => words += &format!(" --ops {ops}"),
+            Some(Length::Time(time)) => words += &format!(" --duration {}ms", time.as_millis().max(1)),
+            None => {}
+        }
+        words + &self.heap_size.map(|size| format!(" --heap-size {size}")).unwrap_or_default()
+    }
+}
+
+/// The builder methods for [`Settings`], on a type with a field `settings`.
+macro_rules! setters {
+    () => {
+        /// Adds a workload. With none, the built-in ones are used.
+        #[must_use]
+        pub fn workload(mut self, workload: $crate::Workload) -> Self {
+            self.settings.workloads.push(workload);
+            self
+        }
+
+        /// Runs each workload at each of these thread counts, instead of at its own.
+        #[must_use]
+        pub fn threads(mut self, counts: impl IntoIterator<Item = usize>) -> Self {
+            self.settings.threads = counts.into_iter().collect();
+            self
+        }
+
+        /// Sets the number of calls in a plan, over all threads.
+        #[must_use]
+        pub fn ops(mut self, ops: u64) -> Self {
+            self.settings.length = Some($crate::workload::profile::Length::Ops(ops));
+            self
+        }
+
+        /// Sets the seed, or in a check the first seed. The default is 1.
+        #[must_use]
+        pub fn seed(mut self, seed: u64) -> Self {
+            self.settings.seed = seed;
+            self
+        }
+
+        /// Sets the size of the heaps that take one. The default is 256 MiB, or what a workload needs.
+        #[must_use]
+        pub fn heap_size(mut self, bytes: u64) -> Self {
+            self.settings.heap_size = Some(bytes);
+            self
+        }
+
+        /// Refuses workloads that need more memory than this, and stops a pass that holds more.
+        /// The default is half of the machine's.
+        #[must_use]
+        pub fn memory_limit(mut self, bytes: u64) -> Self {
+            self.settings.memory_limit = bytes;
+            self
+        }
+
+        /// Calls it a hang when no thread makes progress for this long.
+        #[must_use]
+        pub fn timeout(mut self, timeout: std::time::Duration) -> Self {
+            self.settings.timeout = timeout;
+            self
+        }
+
+        /// Stops early, and keeps the finished cells, once `flag` is set.
+        #[must_use]
+        pub fn interrupt(mut self, flag: std::sync::Arc<std::sync::atomic::AtomicBool>) -> Self {
+            self.settings.interrupt = Some(flag);
+            self
+        }
+    };
+}
+pub(crate) use setters;

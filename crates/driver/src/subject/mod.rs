@@ -1,0 +1,86 @@
+//! The allocator under test, as the workers see it.
+
+pub(crate) mod c;
+pub(crate) mod null;
+pub(crate) mod rust;
+
+use heapquake_alloc::Heap;
+
+use crate::plan::Align;
+
+/// Whose rules an allocator follows where C and Rust differ.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Contract {
+    /// Every block has the alignment asked for, or else `natural`, and realloc keeps it.
+    Rust { natural: usize },
+    /// With no alignment asked for, and after a realloc, a block is aligned for what fits in it.
+    C { aligned_alloc: bool, usable_size: bool },
+}
+
+/// What an allocator is held to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Promises {
+    pub(crate) contract: Contract,
+    pub(crate) max_align: Option<usize>,
+}
+
+impl Contract {
+    /// The alignment owed to a block of `size` that was first requested with `align`.
+    pub(crate) fn alignment(self, size: usize, align: Align, resized: bool) -> usize {
+        match self {
+            Self::Rust { natural } if align == Align::NATURAL => natural,
+            Self::C { .. } if align == Align::NATURAL || resized => 1 << size.clamp(1, 16).ilog2(),
+            _ => align.bytes(),
+        }
+    }
+}
+
+/// The calls of an allocator. Any size and alignment may be passed; failure is a null pointer.
+///
+/// # Safety
+/// The driver writes to returned blocks, so this carries the promise of the `GlobalAlloc` or the C
+/// library behind it. A broken promise is undefined behaviour, which is why cells run in a child.
+pub(crate) unsafe trait Calls: Sync {
+    fn malloc(&self, size: usize, align: Align) -> *mut u8;
+
+    fn calloc(&self, size: usize, align: Align) -> *mut u8;
+
+    /// A null result for a `new_size` of 0 means that the block is freed.
+    ///
+    /// # Safety
+    /// As for `free`.
+    unsafe fn realloc(&self, block: *mut u8, size: usize, align: Align, new_size: usize) -> *mut u8;
+
+    /// # Safety
+    /// `block` is live, with its latest size and its first alignment.
+    unsafe fn free(&self, block: *mut u8, size: usize, align: Align);
+
+    fn calloc_array(&self, count: usize, size: usize) -> *mut u8 {
+        self.calloc(count.saturating_mul(size), Align::NATURAL)
+    }
+
+    fn aligned_alloc(&self, size: usize, align: Align) -> *mut u8 {
+        self.malloc(size, align)
+    }
+
+    /// # Safety
+    /// `block` is live.
+    unsafe fn usable_size(&self, _block: *mut u8) -> Option<usize> {
+        None
+    }
+
+    /// Whether a request for `size` bytes succeeds. The block is freed again.
+    fn serves(&self, size: u64) -> bool {
+        let block = self.malloc(size as usize, Align::NATURAL);
+        if !block.is_null() {
+            // SAFETY: it was just allocated so.
+            unsafe { self.free(block, size as usize, Align::NATURAL) };
+        }
+        !block.is_null()
+    }
+
+    /// The structure behind the calls, if it can be inspected.
+    fn heap(&self) -> Option<&dyn Heap> {
+        None
+    }
+}

@@ -1,0 +1,38 @@
+//! The machine: its cores, clock and memory, and child processes.
+
+pub(crate) mod child;
+pub(crate) mod clock;
+pub(crate) mod isolate;
+pub(crate) mod resident;
+pub(crate) mod watch;
+
+use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
+
+/// The cores that this process may use.
+pub(crate) fn cores() -> usize {
+    static CORES: std::sync::OnceLock<usize> = std::sync::OnceLock::new();
+    *CORES.get_or_init(|| std::thread::available_parallelism().map_or(1, usize::from))
+}
+
+/// Moves the calling thread to a core of its own, and leaves it free to move on. Threads that
+/// start on one core can stay there for longer than a short pass takes.
+pub(crate) fn spread(thread: usize) {
+    let Ok(allowed) = sched_getaffinity(None) else { return };
+    let mut usable = (0..CpuSet::MAX_CPU).filter(|&core| allowed.is_set(core));
+    if let Some(core) = usable.nth(thread % allowed.count().max(1) as usize) {
+        let mut one = CpuSet::new();
+        one.set(core);
+        _ = sched_setaffinity(None, &one).and_then(|()| sched_setaffinity(None, &allowed));
+    }
+}
+
+pub(crate) fn installed_memory() -> u64 {
+    let info = rustix::system::sysinfo();
+    info.totalram as u64 * u64::from(info.mem_unit)
+}
+
+/// Half of the machine's memory, or of its container's.
+pub(crate) fn default_memory_limit() -> u64 {
+    let container = std::fs::read_to_string("/sys/fs/cgroup/memory.max").ok().and_then(|text| text.trim().parse().ok());
+    installed_memory().min(container.unwrap_or(u64::MAX)) / 2
+}

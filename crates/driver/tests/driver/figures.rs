@@ -1,0 +1,94 @@
+use std::time::Duration;
+
+use heapquake_driver::{Allocator, Run, Verdict, Workload};
+
+use crate::{profile, run_one, unhurried};
+
+fn count(run: &Run, call: &str) -> u64 {
+    run.latency_ns.get(call).map_or(0, |latency| latency.count)
+}
+
+#[test]
+fn every_shape_of_workload_makes_exactly_its_ops() {
+    let shapes = [
+        "",
+        "remote_free = 0.3",
+        "remote_free = 1\nfree_order = 'fifo'",
+        "roles = 'producer-consumer'",
+        "turnover = 500\nremote_free = 0.1",
+        "free_order = 'lifo'\nmix = { malloc = 1, realloc = 1 }",
+        "remote_free = 0.5\n[[phase]]\nops = 700\n[[phase]]\nlive = 30\n[[phase]]\nlive = 900\nops = 1000",
+    ];
+    for keys in shapes {
+        for threads in [2, 3, 8] {
+            let run =
+                run_one("tlsf+arenas", profile(&format!("threads = {threads}\nops = 20_011\nlive = 300\n{keys}")));
+            assert_eq!(
+                (run.verdict, run.ops, run.stopped_at_budget),
+                (Verdict::Pass, 20_011, false),
+                "{keys} {:?}",
+                run.fault
+            );
+            assert_eq!(run.all_calls_ns.unwrap().count, 20_011, "{keys}");
+        }
+    }
+}
+
+#[test]
+fn the_calls_follow_the_mix() {
+    let run = run_one("tlsf", profile("ops = 90_000\nlive = 100\nmix = { malloc = 5, calloc = 3, realloc = 2 }"));
+    for (call, expected) in [("malloc", 25_000), ("calloc", 15_000), ("realloc", 10_000), ("free", 40_000)] {
+        assert!(count(&run, call).abs_diff(expected) < 1000, "{call}: {}", count(&run, call));
+    }
+}
+
+#[test]
+fn memory_figures_are_the_heaps_own() {
+    let workload = profile("ops = 300_000\nlive = 10_000\nsizes = { distribution = 'fixed', size = 2100 }");
+    let run = run_one("tlsf", workload.clone());
+    assert_eq!(run.peak_live_bytes, 21_000_000);
+    assert!(run.peak_rss_bytes.unwrap() > 20_000_000);
+    assert!(run.fragmentation.unwrap() < 0.2 && run_one("buddy", workload).fragmentation.unwrap() > 0.4);
+}
+
+#[test]
+fn a_full_heap_is_counted_and_is_no_fault() {
+    let run = run_one("tlsf", profile("ops = 10_000\nlive = 2000\nheap_size = '64KiB'"));
+    assert_eq!(run.verdict, Verdict::Pass);
+    assert!(run.failed_allocations > 1000);
+    assert_eq!(run.peak_live_bytes, 100 * ((65_536 - 16) / 112));
+}
+
+#[test]
+fn a_heap_that_serves_nothing_is_skipped() {
+    for heap_size in [10, 64] {
+        let run = run_one("tlsf", profile(&format!("ops = 100\nlive = 10\nheap_size = {heap_size}")));
+        assert_eq!(run.verdict, Verdict::Skipped);
+        assert!(run.reason.is_some());
+    }
+}
+
+#[test]
+fn an_endless_plan_stops_at_the_budget_and_says_so() {
+    let comparison = unhurried().allocator(Allocator::parse("tlsf").unwrap()).budget(Duration::from_millis(50));
+    let run = comparison.workload(profile("ops = '1000G'\nlive = 10")).run().unwrap().runs.remove(0);
+    assert!(run.verdict == Verdict::Pass && run.stopped_at_budget && run.ops < 1_000_000_000_000);
+}
+
+#[test]
+fn two_hundred_and_fifty_six_threads_work() {
+    let comparison = unhurried().allocator(Allocator::parse("tlsf+spin").unwrap()).threads([256]).ops(30_000);
+    let run = comparison.workload(Workload::load("mixed-sizes").unwrap()).run().unwrap().runs.remove(0);
+    assert_eq!((run.verdict, run.ops), (Verdict::Pass, 30_000));
+}
+
+#[test]
+fn a_seed_gives_the_same_plan_in_every_release() {
+    let figures = |seed| {
+        let comparison = unhurried().allocator(Allocator::parse("tlsf").unwrap()).threads([1]).ops(10_000).seed(seed);
+        let run = comparison.workload(Workload::load("mixed-sizes").unwrap()).run().unwrap().runs.remove(0);
+        (run.peak_live_bytes, count(&run, "calloc"), count(&run, "realloc"))
+    };
+    assert_eq!(figures(1), (7_456_938, 544, 253));
+    assert_ne!(figures(2), figures(1));
+}

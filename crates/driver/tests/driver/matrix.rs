@@ -1,0 +1,43 @@
+use std::time::Duration;
+
+use heapquake_driver::{Allocator, Check, Verdict};
+
+/// Every built-in workload, at 1, 2 and 8 threads. `skipped` names those that cannot apply.
+fn assert_passes(spec: &str, skipped: &[&str]) {
+    let check = Check::new().threads([1, 2, 8]).ops(4000).seeds(1).timeout(Duration::from_secs(120));
+    let results = check.run_all(&[Allocator::parse(spec).unwrap()], |_| ()).unwrap();
+    assert!(results.runs.len() >= 30);
+    for run in results.runs {
+        let applies = !skipped.contains(&&*run.workload) && (run.workload != "producer-consumer" || run.threads > 1);
+        let expected = if applies { Verdict::Pass } else { Verdict::Skipped };
+        assert_eq!(
+            run.verdict, expected,
+            "{spec} on {}, {} threads: {:?} {:?}",
+            run.workload, run.threads, run.fault, run.reason
+        );
+    }
+}
+
+macro_rules! under_every_sharing {
+    ($($test:ident: $name:literal $skipped:expr,)*) => {$(
+        #[test]
+        fn $test() {
+            for sharing in ["mutex", "spin", "arenas"] {
+                assert_passes(&format!("{}+{sharing}", $name), &$skipped);
+            }
+        }
+    )*};
+}
+
+under_every_sharing! {
+    first_fit: "first-fit" [],
+    best_fit: "best-fit" [],
+    tlsf: "tlsf" [],
+    buddy: "buddy" [],
+    slab: "slab" [],
+}
+
+#[test]
+fn system() {
+    assert_passes("system", &["exhaustion"]);
+}
