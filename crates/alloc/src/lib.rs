@@ -22,9 +22,10 @@
 //
 //   error, size_class, os     values; the system's mappings
 //   region, inspect           where bytes come from; what a heap tells of itself
-//   strategy                  the single-threaded contract
+//   metadata, strategy        checked access to headers; the single-threaded contract
 //   block, buddy, slab        the strategies
 //   sharing                   locks, arenas, the standard allocator traits
+//   classic                   the textbook designs
 
 #![no_std]
 
@@ -33,8 +34,11 @@ extern crate std;
 
 mod block;
 mod buddy;
+#[cfg(feature = "std")]
+pub mod classic;
 mod error;
 mod inspect;
+mod metadata;
 #[cfg(feature = "std")]
 mod os;
 mod region;

@@ -44,13 +44,24 @@ impl<'a> Region<'a> {
     /// Maps `len` bytes of private memory. A page costs nothing until it is touched.
     #[cfg(feature = "std")]
     pub fn anonymous(len: usize) -> Result<Region<'static>, SetupError> {
+        Self::map(len, MapFlags::PRIVATE)
+    }
+
+    /// Maps `len` bytes that a forked child shares with its parent.
+    #[cfg(feature = "std")]
+    pub fn shared(len: usize) -> Result<Region<'static>, SetupError> {
+        Self::map(len, MapFlags::SHARED)
+    }
+
+    #[cfg(feature = "std")]
+    fn map(len: usize, visibility: MapFlags) -> Result<Region<'static>, SetupError> {
         // Aligned, so that placement does not depend on where the system put the mapping.
         const WIDEST: usize = 2 << 20;
         if len == 0 {
             return Err(SetupError::TooSmall);
         }
         let align = len.min(WIDEST).next_power_of_two();
-        let start = os::map(len, align, MapFlags::PRIVATE | MapFlags::NORESERVE)?;
+        let start = os::map(len, align, visibility | MapFlags::NORESERVE)?;
         Ok(Region { start, len, mapped: true, borrow: PhantomData })
     }
 
@@ -120,7 +131,7 @@ impl<'a> Region<'a> {
     /// # Safety
     /// The range lies in the region, and holds nothing that is still needed.
     #[cfg(feature = "std")]
-    pub(crate) unsafe fn discard(&mut self, range: Range<usize>) {
+    pub(crate) unsafe fn discard(&self, range: Range<usize>) {
         if self.mapped {
             // SAFETY: the caller's promise.
             unsafe { os::discard(self.pointer(range.start), range.len()) }

@@ -87,6 +87,20 @@ impl<'a> Slab<'a> {
         Ok(Self { buddy, pages, with_room: [NO_SLAB; CLASSES] })
     }
 
+    /// Visits each slab in address order: its offset, its objects' size, and which of them are live.
+    pub fn walk_slabs(&self, mut visit: impl FnMut(usize, usize, &mut dyn Iterator<Item = bool>)) {
+        self.buddy.walk(&mut |block| {
+            if let Some((slab, shape)) = self.slab_at(block) {
+                visit(block.offset, shape.object, &mut (0..shape.objects).map(|object| slab.holds(object)));
+            }
+        });
+    }
+
+    fn slab_at(&self, block: Block) -> Option<(&Descriptor, &Shape)> {
+        let slab = self.pages.get(block.offset / PAGE).filter(|slab| slab.live > 0)?;
+        Some((slab, SHAPES.get(usize::from(slab.class))?))
+    }
+
     fn link(&mut self, class: usize, page: u32) {
         let next = core::mem::replace(&mut self.with_room[class], page);
         let slab = &mut self.pages[page as usize];
@@ -199,14 +213,11 @@ unsafe impl Strategy for Slab<'_> {
     }
 
     fn walk(&self, visit: &mut dyn FnMut(Block)) {
-        self.buddy.walk(&mut |block| {
-            let slab = &self.pages[block.offset / PAGE];
-            match SHAPES.get(usize::from(slab.class)).filter(|_| slab.live > 0) {
-                None => visit(block),
-                Some(shape) => (0..shape.objects).for_each(|object| {
-                    visit(Block::new(block.offset + object * shape.object, shape.object, !slab.holds(object)));
-                }),
-            }
+        self.buddy.walk(&mut |block| match self.slab_at(block) {
+            None => visit(block),
+            Some((slab, shape)) => (0..shape.objects).for_each(|object| {
+                visit(Block::new(block.offset + object * shape.object, shape.object, !slab.holds(object)));
+            }),
         });
     }
 

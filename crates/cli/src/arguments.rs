@@ -35,6 +35,12 @@ Examples:
 Examples:
   heapquake check -a tlsf+arenas --duration 30s")]
     Check(CheckArguments),
+    /// Play a script on one heap, and show the layout after each operation
+    #[command(after_help = "\
+Examples:
+  heapquake step ledger-example
+  heapquake step mine.script -a buddy:header=4:min-block=1KiB --heap-size 1MiB")]
+    Step(StepArguments),
     /// List the allocators and workloads at hand
     List,
 }
@@ -99,6 +105,21 @@ pub(crate) struct CheckArguments {
     /// Try exactly this many seeds, however long they take
     #[arg(long, visible_alias = "repeat", value_name = "N", value_parser = parse_count)]
     pub(crate) seeds: Option<u64>,
+}
+
+#[derive(Args)]
+pub(crate) struct StepArguments {
+    /// The path of a script, or the name of a built-in one
+    pub(crate) script: String,
+    /// A strategy or a classic heap [default: what the script names, or first-fit]
+    #[arg(short, long, value_name = "SPEC")]
+    pub(crate) allocator: Option<String>,
+    /// The size of the heap [default: what the script names, or 256MiB]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    pub(crate) heap_size: Option<u64>,
+    /// Print one JSON object for each operation
+    #[arg(long)]
+    pub(crate) json: bool,
 }
 
 fn count(text: &str) -> Result<usize, String> {

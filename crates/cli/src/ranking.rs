@@ -60,15 +60,19 @@ impl Metric {
         if self == Self::Throughput { 1.0 / value } else { value }
     }
 
+    /// Turning requests down is quick and takes no memory, which is no merit unless all must.
+    fn ranks(self, run: &Run, group: &[&Run]) -> bool {
+        let all_fail = || group.iter().all(|run| run.verdict != Verdict::Pass || run.failed_allocations > 0);
+        run.failed_allocations == 0 || (self != Self::Memory && all_fail())
+    }
+
     /// The best cell, and those whose repeats overlap its own.
     pub(crate) fn leaders<'r>(self, runs: &[&'r Run]) -> Vec<&'r Run> {
-        // A heap that turned requests down holds less, which is no merit.
-        let eligible = |run: &Run| self != Self::Memory || run.failed_allocations == 0;
         let costs = |run: &'r Run| {
             let (low, high) = self.range(run).map(|(low, high)| (self.cost(low), self.cost(high)))?;
             Some((run, self.cost(self.of(run)?), low.min(high), low.max(high)))
         };
-        let mut ranked: Vec<_> = runs.iter().filter(|run| eligible(run)).filter_map(|run| costs(run)).collect();
+        let mut ranked: Vec<_> = runs.iter().filter(|run| self.ranks(run, runs)).filter_map(|run| costs(run)).collect();
         ranked.sort_by(|one, other| one.1.total_cmp(&other.1));
         let Some(&(_, best, _, best_at_worst)) = ranked.first() else { return Vec::new() };
         let ties = ranked.into_iter().filter(|&(_, cost, at_best, _)| {
@@ -99,7 +103,7 @@ pub(crate) fn overall(groups: &[Vec<&Run>], allocator: &str, metric: Metric) -> 
     let log_ratio = |group: &Vec<&Run>| {
         let own = group.iter().find(|run| run.allocator == allocator)?;
         let best = metric.of(metric.leaders(group).first()?)?;
-        let counts = metric != Metric::Memory || own.failed_allocations == 0;
+        let counts = metric.ranks(own, group);
         Some((metric.cost(metric.of(own)?) / metric.cost(best)).ln()).filter(|log| counts && log.is_finite())
     };
     let logs: Vec<f64> = groups.iter().filter_map(log_ratio).collect();

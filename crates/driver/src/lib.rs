@@ -9,7 +9,7 @@
 //   plan                                          ops per thread
 //   system                                        clock, memory, child processes
 //   workload, subject, results                    what is played, on what, and what comes out
-//   engine                                        the worker loop and the passes
+//   engine, step                                  the worker loop and the passes; a script, step by step
 //   allocator                                     names and specs, and how much each can give
 //   settings, cell                                options; one allocator on one plan
 //   comparison, check                             the two things to do
@@ -27,6 +27,7 @@ mod random;
 mod results;
 mod settings;
 mod statistics;
+mod step;
 mod subject;
 mod system;
 mod workload;
@@ -44,6 +45,7 @@ pub use workload::Workload;
 #[doc(hidden)]
 pub mod internal {
     pub use crate::allocator::registry::{allocators, default_allocators};
+    pub use crate::allocator::stepper;
     pub use crate::input::names::{printable, shell_word};
     pub use crate::input::text::read_text;
     pub use crate::input::units::{parse_count, parse_duration, parse_size, show_size, three_digits};

@@ -10,7 +10,7 @@ use crate::plan::{IMPOSSIBLE_SIZE, MAX_THREADS};
 use crate::results::Run;
 use crate::system::isolate::Isolation;
 use crate::workload::profile::Length;
-use crate::workload::{MAX_OPS, Shape, Workload, builtin};
+use crate::workload::{MAX_OPS, Recipe, Shape, Workload, builtin};
 
 /// How far a run or a check has come.
 #[derive(Clone, Copy, Debug)]
@@ -44,6 +44,7 @@ pub(crate) struct Settings {
 /// A workload at one thread count.
 pub(crate) struct Group {
     pub(crate) workload: Workload,
+    pub(crate) recipe: Recipe,
     pub(crate) shape: Shape,
 }
 
@@ -66,9 +67,14 @@ impl Settings {
         Isolation { fork: self.fork, timeout: self.timeout, interrupt: self.interrupt.as_deref() }
     }
 
-    pub(crate) fn group(&self, workload: Workload, threads: usize) -> Group {
-        let heap_size = self.heap_size.unwrap_or_else(|| workload.heap_size(threads));
-        Group { workload, shape: Shape { threads, seed: self.seed, length: self.length, heap_size } }
+    pub(crate) fn group(&self, workload: Workload, threads: usize) -> Result<Group, InputError> {
+        let recipe = workload.recipe()?;
+        let heap_size = self.heap_size.unwrap_or_else(|| recipe.heap_size(threads));
+        let shape = Shape { threads, seed: self.seed, length: self.length, heap_size };
+        recipe
+            .ensure_fits(shape, self.memory_limit)
+            .map_err(|cause| InputError::new(cause).in_file(workload.argument()))?;
+        Ok(Group { workload, recipe, shape })
     }
 
     /// Everything to run. Whatever is impossible is refused here, before anything has run.
@@ -86,7 +92,7 @@ impl Settings {
         let workloads = if self.workloads.is_empty() { builtin::defaults()? } else { self.workloads.clone() };
         let mut groups: Vec<Group> = Vec::new();
         for workload in workloads {
-            for threads in workload.thread_counts(&self.threads) {
+            for threads in workload.recipe()?.thread_counts(&self.threads) {
                 let twin = groups
                     .iter()
                     .find(|group| group.workload.name() == workload.name() && group.shape.threads == threads);
@@ -99,11 +105,7 @@ impl Settings {
                         ));
                     }
                     Some(_) => {}
-                    None => {
-                        let group = self.group(workload.clone(), threads);
-                        workload.ensure_fits(group.shape, self.memory_limit)?;
-                        groups.push(group);
-                    }
+                    None => groups.push(self.group(workload.clone(), threads)?),
                 }
             }
         }

@@ -4,6 +4,7 @@ mod check;
 mod list;
 mod run;
 mod selection;
+mod step;
 
 use anyhow::Result;
 use heapquake_driver::Allocator;
@@ -23,6 +24,7 @@ pub(crate) fn dispatch(command: Command, own: &[Allocator]) -> Result<Status> {
     match command {
         Command::Run(arguments) => run::run(&arguments, own),
         Command::Check(arguments) => check::check(&arguments, own),
+        Command::Step(arguments) => step::step(&arguments),
         Command::List => list::list(own),
     }
 }

@@ -1,6 +1,7 @@
 //! The `heapquake` command, as a user runs it.
 
 mod run;
+mod step;
 
 use std::path::PathBuf;
 use std::process::{Command, Output};

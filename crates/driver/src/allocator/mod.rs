@@ -8,13 +8,16 @@ use std::alloc::GlobalAlloc;
 use std::ops::{Deref, Range};
 use std::rc::Rc;
 
-use heapquake_alloc::Heap;
+use heapquake_alloc::{Heap, SetupError};
 
 use crate::engine::{Factory, Maker};
 use crate::input::InputError;
+use crate::step::Stepper;
+use crate::step::heaps::Stepped;
 use crate::subject::c::CSubject;
 use crate::subject::rust::{RustSubject, USUAL_ALIGN};
 use crate::subject::{Contract, Promises};
+use crate::workload::{DEFAULT_HEAP_SIZE, Workload};
 
 /// An allocator to put under test, with the name that results call it by.
 #[derive(Clone)]
@@ -24,7 +27,11 @@ pub struct Allocator<'a> {
     pub(crate) promises: Promises,
     pub(crate) extent: Extent,
     pub(crate) region: Option<Range<usize>>,
+    stepped: Option<Rc<MakeStepped>>,
 }
+
+/// Makes a heap of the given size for `step`.
+type MakeStepped = dyn Fn(usize) -> Result<Box<dyn Stepped>, SetupError>;
 
 /// How much memory an allocator has.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -45,7 +52,7 @@ impl Allocator<'static> {
 
     fn c(subject: CSubject, extent: Extent) -> Self {
         let factory = Rc::new(Maker(Box::new(move |_| Ok(subject))));
-        Self { name: String::new(), factory, promises: subject.promises(), extent, region: None }
+        Self { name: String::new(), factory, promises: subject.promises(), extent, region: None, stepped: None }
     }
 }
 
@@ -84,7 +91,11 @@ impl<'a> Allocator<'a> {
         let factory =
             Rc::new(Maker(Box::new(move |size| Ok(RustSubject { allocator: make(size)?, natural, inspect }))));
         let promises = Promises { contract: Contract::Rust { natural }, max_align: None };
-        Self { name: String::new(), factory, promises, extent, region: None }
+        Self { name: String::new(), factory, promises, extent, region: None, stepped: None }
+    }
+
+    fn aligned_at_most(self, align: usize) -> Self {
+        Self { promises: Promises { max_align: Some(align), ..self.promises }, ..self }
     }
 
     fn named(self, name: &str) -> Self {
@@ -107,4 +118,28 @@ impl std::fmt::Debug for Allocator<'_> {
     fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         out.debug_tuple("Allocator").field(&self.name).finish()
     }
+}
+
+/// Readies a script for playing step by step. What is not given comes from the script's hint.
+pub fn stepper<'s>(
+    workload: &'s Workload,
+    spec: Option<&str>,
+    heap_size: Option<u64>,
+    with_text: bool,
+) -> Result<Stepper<'s>, InputError> {
+    let file = workload.argument();
+    let script =
+        workload.script().ok_or_else(|| InputError::new("only a script can be stepped through").in_file(file))?;
+    let hint = script.step_hint.as_ref();
+    let spec = spec.or(hint.map(|(spec, _)| spec.as_str())).unwrap_or("first-fit");
+    let family = |spec: &str| spec.split([':', '+']).next().map(str::to_lowercase);
+    let hinted_size = hint.filter(|(hinted, _)| family(hinted) == family(spec)).map(|&(_, size)| size);
+    let size = heap_size.or(hinted_size).unwrap_or(DEFAULT_HEAP_SIZE);
+
+    let refuse = |cause: String| InputError::new(format!("{spec}: {cause}"));
+    let make = registry::strategy_named(spec).map_err(InputError::new)?.stepped;
+    let make =
+        make.ok_or_else(|| refuse("only the strategies and the classic heaps can show their layout".to_owned()))?;
+    let heap = make(size as usize).map_err(|error| refuse(format!("no heap of {size} bytes: {error}")))?;
+    Ok(Stepper::new(script, file, heap, with_text))
 }

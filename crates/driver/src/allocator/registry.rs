@@ -1,5 +1,8 @@
 //! The allocators that have names.
 
+use std::rc::Rc;
+
+use heapquake_alloc::classic::{ExactSlab, FreeList, LedgerHeap, Paged};
 use heapquake_alloc::{
     Arenas, BestFit, Buddy, FirstFit, Geometry, Locked, Mutex, Region, SetupError, Slab, SpinLock, Split, Strategy,
     Tlsf,
@@ -8,10 +11,15 @@ use heapquake_alloc::{
 use super::spec::{Sharing, Spec};
 use super::{Allocator, Extent};
 use crate::input::names;
+use crate::step::heaps::{self, Narrated, Plain, Stepped};
 use crate::subject::c::CSubject;
 use crate::subject::rust::USUAL_ALIGN;
 
 type Made = Result<Allocator<'static>, String>;
+
+/// Makes a strategy of a region.
+trait Build<S>: Fn(Region<'static>) -> Result<S, SetupError> + Copy + 'static {}
+impl<S, F: Fn(Region<'static>) -> Result<S, SetupError> + Copy + 'static> Build<S> for F {}
 
 struct Entry {
     name: &'static str,
@@ -30,7 +38,11 @@ const ENTRIES: &[Entry] = &[
     entry("best-fit", &[], "the smallest free block that fits, from a balanced tree", |spec| strategy(spec, BestFit::new)),
     entry("tlsf", &[], "two-level segregated fit, in constant time", |spec| strategy(spec, Tlsf::new)),
     entry("buddy", &["header", "min-block", "split"], "powers of two, halved and joined", buddy),
-    entry("slab", &[], "size classes over buddy", |spec| strategy(spec, Slab::new)),
+    entry("slab", &[], "size classes over buddy", |spec| viewed(spec, USUAL_ALIGN, Slab::new, heaps::as_slabs)),
+    entry("ledger", &[], "classic: first-fit with owners, and no headers", ledger),
+    entry("paged", &["header", "page"], "classic: best-fit that grows and shrinks", paged),
+    entry("exact-slab", &["header", "min-block", "split", "objects"], "classic: a cache for each size", exact_slab),
+    entry("free-list", &[], "classic: a list in the region, merged on demand", free_list),
     entry("system", &[], "the C library's malloc", |spec| unshared(spec, Allocator::c(CSubject::system(), Extent::Unbounded))),
 ];
 
@@ -38,6 +50,11 @@ const ENTRIES: &[Entry] = &[
 const SHARING_SAMPLES: [&str; 2] = ["tlsf+spin", "tlsf+arenas"];
 
 pub(super) fn resolve(text: &str) -> Made {
+    strategy_named(text)
+}
+
+/// Like `resolve`, but it loads no library.
+pub(super) fn strategy_named(text: &str) -> Made {
     let spec = Spec::parse(text)?;
     let entry = ENTRIES.iter().find(|entry| names::same(entry.name, spec.name));
     let entry = entry.ok_or_else(|| names::unknown("allocator", spec.name, ENTRIES.iter().map(|entry| entry.name)))?;
@@ -61,21 +78,26 @@ pub fn default_allocators() -> Vec<&'static str> {
     ENTRIES.iter().flat_map(|entry| with_samples(entry.name)).collect()
 }
 
-fn strategy<S: Strategy + 'static>(
-    spec: &Spec,
-    build: impl Fn(Region<'static>) -> Result<S, SetupError> + 'static,
-) -> Made {
-    shared(spec, USUAL_ALIGN, build)
+fn strategy<S: Strategy + 'static>(spec: &Spec, build: impl Build<S>) -> Made {
+    viewed(spec, USUAL_ALIGN, build, heaps::as_list)
+}
+
+/// A strategy whose layout `step` shows through `view`.
+fn viewed<S: Strategy + 'static>(spec: &Spec, natural: usize, build: impl Build<S>, view: fn(&S) -> String) -> Made {
+    let stepped = move |size| Ok(Plain::boxed(build(Region::anonymous(size)?)?, natural, view));
+    Ok(Allocator { stepped: Some(Rc::new(stepped)), ..shared(spec, natural, build)? })
+}
+
+/// A heap that promises no more than `align`, and has operations of its own for `step`.
+fn classic<S: Strategy + Stepped + 'static>(spec: &Spec, align: usize, build: impl Build<S>) -> Made {
+    let stepped = move |size| Ok(Box::new(build(Region::anonymous(size)?)?) as Box<dyn Stepped>);
+    Ok(Allocator { stepped: Some(Rc::new(stepped)), ..shared(spec, align, build)?.aligned_at_most(align) })
 }
 
 /// A strategy under the spec's sharing. `natural` is the alignment of a plain request.
-fn shared<S: Strategy + 'static>(
-    spec: &Spec,
-    natural: usize,
-    build: impl Fn(Region<'static>) -> Result<S, SetupError> + 'static,
-) -> Made {
+fn shared<S: Strategy + 'static>(spec: &Spec, natural: usize, build: impl Build<S>) -> Made {
     // Bad options are the user's to mend. A heap size that does not suit only skips a cell.
-    if let Err(SetupError::BadOption(rule)) = Region::anonymous(1 << 16).and_then(&build) {
+    if let Err(SetupError::BadOption(rule)) = Region::anonymous(1 << 16).and_then(build) {
         return Err(format!("{}: {rule}", spec.name));
     }
     Ok(match spec.sharing.unwrap_or(Sharing::Mutex) {
@@ -85,7 +107,7 @@ fn shared<S: Strategy + 'static>(
         Sharing::Spin => {
             Allocator::inspectable(natural, move |size| build(Region::anonymous(size)?).map(Locked::<_, SpinLock>::new))
         }
-        Sharing::Arenas => Allocator::inspectable(natural, move |size| Arenas::new(Region::anonymous(size)?, &build)),
+        Sharing::Arenas => Allocator::inspectable(natural, move |size| Arenas::new(Region::anonymous(size)?, build)),
     })
 }
 
@@ -106,5 +128,24 @@ fn geometry(spec: &Spec, header: usize, min_block: usize) -> Result<(Geometry, u
 
 fn buddy(spec: &Spec) -> Made {
     let (geometry, natural) = geometry(spec, 0, 16)?;
-    shared(spec, natural, move |region| Buddy::with_geometry(region, geometry))
+    viewed(spec, natural, move |region| Buddy::with_geometry(region, geometry), heaps::as_tree)
+}
+
+fn ledger(spec: &Spec) -> Made {
+    let allocator = shared(spec, 1, |region| Ok(LedgerHeap::new(region)))?.aligned_at_most(1);
+    Ok(Allocator { stepped: Some(Rc::new(|size| Ok(Narrated::boxed(size)))), ..allocator })
+}
+
+fn paged(spec: &Spec) -> Made {
+    let (header, page) = (spec.size("header", 32)?, spec.size("page", 4096)?);
+    classic(spec, 1, move |region| Paged::with_geometry(region, header, page))
+}
+
+fn exact_slab(spec: &Spec) -> Made {
+    let ((geometry, _), objects) = (geometry(spec, 4, 1024)?, spec.size("objects", 64)?);
+    classic(spec, 1, move |region| ExactSlab::with_geometry(region, geometry, objects))
+}
+
+fn free_list(spec: &Spec) -> Made {
+    classic(spec, 8, FreeList::new)
 }

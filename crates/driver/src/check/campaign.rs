@@ -41,11 +41,11 @@ impl<'c, 'a> Campaign<'c, 'a> {
                 }
                 (self.working)(spent, &format!("{} on {}", run.allocator, run.workload));
                 let shape = Shape { seed: settings.seed.wrapping_add(round), ..group.shape };
-                let plan = &group.workload.plan(shape);
+                let plan = &group.recipe.plan(shape);
                 let verified = self.bounds.get(self.allocator, shape.heap_size, settings).and_then(|bounds| {
                     let cell = Cell { settings, allocator: self.allocator, plan, heap_size: shape.heap_size, bounds };
                     cell.applies(&group.workload)?;
-                    cell.verify(budget, Some(shape.seed))
+                    cell.verify(budget.max(plan.least_budget), Some(shape.seed))
                 });
                 match verified {
                     Ok(verified) => {

@@ -127,14 +127,13 @@ impl<'a> Comparison<'a> {
         let cells = groups.len() * self.allocators.len();
         let survey_share = SURVEY_TIME / (cells * (2 * SURVEY_REPEATS + VERIFY_SHARE as usize)) as u32;
         let usual = if survey { survey_share.clamp(Duration::from_millis(15), USUAL_BUDGET) } else { USUAL_BUDGET };
-        let budget = self.budget.unwrap_or(usual);
 
         let mut results = Results::begin();
         results.harness = Some(harness::measure(&self.settings));
         let mut reporter = Reporter { tell: &mut progress, done: 0, total: cells * (1 + repeats) };
         let mut bounds: Vec<KnownBounds> = self.allocators.iter().map(|_| KnownBounds::default()).collect();
         for group in &groups {
-            for run in self.run_group(group, &mut bounds, repeats, budget, &mut reporter) {
+            for run in self.run_group(group, &mut bounds, repeats, usual, &mut reporter) {
                 (reporter.tell)(Progress::Finished(&run));
                 results.runs.push(run);
             }
@@ -152,11 +151,13 @@ impl<'a> Comparison<'a> {
         group: &Group,
         bounds: &mut [KnownBounds],
         repeats: usize,
-        budget: Duration,
+        usual_budget: Duration,
         reporter: &mut Reporter,
     ) -> Vec<Run> {
-        let Group { workload, shape } = group;
-        let (settings, plan) = (&self.settings, &workload.plan(*shape));
+        let Group { workload, recipe, shape } = group;
+        let (settings, plan) = (&self.settings, &recipe.plan(*shape));
+        let budget = self.budget.unwrap_or(usual_budget.max(plan.least_budget));
+        let definition = recipe.fingerprint(*shape);
         let command = |allocator: &Allocator| {
             Some(format!("heapquake run {}", settings.arguments(allocator.name(), workload, *shape)))
         };
@@ -164,7 +165,8 @@ impl<'a> Comparison<'a> {
         let mut entries = Vec::new();
         for (allocator, bounds) in self.allocators.iter().zip(bounds) {
             let mut run = Run::new(allocator.name(), workload.name(), shape.threads, shape.seed);
-            run.definition = workload.fingerprint(*shape);
+            run.definition.clone_from(&definition);
+            run.oversubscribed = plan.lanes.len() > crate::system::cores();
             reporter.starting(&run);
             let mut cell = Cell { settings, allocator, plan, heap_size: shape.heap_size, bounds: None };
             let verified = bounds.get(allocator, shape.heap_size, settings).and_then(|bounds| {

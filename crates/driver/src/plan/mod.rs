@@ -58,6 +58,8 @@ pub(crate) struct Plan {
     pub(crate) respawns: bool,
     /// How long an endless plan runs.
     pub(crate) duration: Option<Duration>,
+    /// What a pass needs to get through it once, where a part would not stand for the whole.
+    pub(crate) least_budget: Duration,
     pub(crate) max_align: Align,
     /// The peak of requested bytes, where the workload has one order that defines it.
     pub(crate) peak_bytes: Option<u64>,

@@ -14,12 +14,19 @@ const PROFILES: &[(&str, &str)] = shipped!(".toml":
     "alignment", "fragmentation", "large-blocks", "bursts", "exhaustion",
 );
 
+const SCRIPTS: &[(&str, &str)] =
+    shipped!(".script": "ledger-example", "paged-example", "buddy-example", "exact-slab-example", "free-list-example");
+
 pub(crate) fn names() -> impl Iterator<Item = &'static str> {
-    PROFILES.iter().map(|&(name, _)| name)
+    PROFILES.iter().chain(SCRIPTS).map(|&(name, _)| name)
 }
 
 pub(super) fn find(typed: &str) -> Option<Result<Workload, InputError>> {
-    PROFILES.iter().find(|(name, _)| names::same(name, typed)).map(|(name, text)| Workload::from_text(name, text))
+    PROFILES
+        .iter()
+        .chain(SCRIPTS)
+        .find(|(name, _)| names::same(name, typed))
+        .map(|(name, text)| Workload::from_text(name, text))
 }
 
 /// What runs when no workload is named.

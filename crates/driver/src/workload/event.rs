@@ -12,11 +12,25 @@ pub(crate) struct Event {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Action {
-    Malloc { size: u64, align: Align },
-    Calloc { size: u64, align: Align },
-    CallocArray { count: u64, size: u64 },
-    AlignedAlloc { size: u64, align: Align },
-    Realloc { size: u64 },
+    Malloc {
+        size: u64,
+        align: Align,
+    },
+    Calloc {
+        size: u64,
+        align: Align,
+    },
+    CallocArray {
+        count: u64,
+        size: u64,
+    },
+    AlignedAlloc {
+        size: u64,
+        align: Align,
+    },
+    Realloc {
+        size: u64,
+    },
     Free,
     Usable,
     /// The rest concern no block.

@@ -35,6 +35,11 @@ under_every_sharing! {
     tlsf: "tlsf" [],
     buddy: "buddy" [],
     slab: "slab" [],
+    classic_buddy: "buddy:header=4:min-block=1KiB:split=lowest" [],
+    ledger: "ledger" ["alignment"],
+    paged: "paged" ["alignment"],
+    exact_slab: "exact-slab" ["alignment"],
+    free_list: "free-list" ["alignment"],
 }
 
 #[test]

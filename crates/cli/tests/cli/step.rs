@@ -1,0 +1,118 @@
+use serde_json::{Value, json};
+
+use crate::Desk;
+
+const EVERY_OPERATION: &str = "\
+0 malloc a 14
+0 malloc b 100 64    # alignment 64
+1 calloc c 32
+0 realloc a 200
+1 free c
+0 merge
+0 shrink
+0 print
+";
+
+fn steps(desk: &Desk, words: &str) -> Vec<Value> {
+    desk.heapquake(&format!("step {words} --json"))
+        .exits(0)
+        .stdout
+        .lines()
+        .map(|line| serde_json::from_str(line).unwrap())
+        .collect()
+}
+
+fn offsets(words: &str) -> Value {
+    steps(&Desk::new(), words).iter().filter(|step| step["op"] == "malloc").map(|step| step["offset"].clone()).collect()
+}
+
+#[test]
+fn the_shipped_examples_give_the_textbook_offsets() {
+    assert_eq!(offsets("ledger-example"), json!([0, 14, 42, 66, 83, null]));
+    assert_eq!(offsets("paged-example"), json!([32, 4128, 6660, 2064, 8224]));
+    assert_eq!(offsets("buddy-example"), json!([4, 4100, 6148]));
+    assert_eq!(offsets("buddy-example -a buddy:header=4:min-block=1KiB:split=lowest"), json!([4, 4100, 4]));
+    assert_eq!(offsets("exact-slab-example"), json!([8, 112, 8200, null]));
+    assert_eq!(offsets("free-list-example"), json!([16, 128]));
+}
+
+#[test]
+fn ledger_prints_the_classic_lines_and_nothing_else() {
+    let desk = Desk::new();
+    desk.write("s", "1 malloc a 14\n2 malloc b 90\n2 free b\n2 free a\n1 print\n1 free a\n");
+    let held = "[1][14][0]---[-1][86][14]";
+    let expected = format!(
+        "Memory initialized\n[-1][100][0]\nAllocated for thread 1\n{held}\n\
+         Cannot allocate, requested size 90 for thread 2 is bigger than remaining size\n{held}\n\
+         Cannot deallocate, there is no thread 2 at index of 0\n{held}\n{held}\nFreed for thread 1\n[-1][100][0]\n"
+    );
+    assert_eq!(desk.heapquake("step s -a ledger --heap-size 100").exits(0).stdout, expected);
+    let steps = steps(&desk, "s -a ledger --heap-size 100");
+    assert_eq!(steps[3], json!({"op": "free", "ok": false, "offset": null}));
+    let blocks = json!([{"offset": 0, "size": 14, "free": false}, {"offset": 14, "size": 86, "free": true}]);
+    assert_eq!(steps[4..], [json!({"op": "print", "blocks": blocks}), json!({"op": "free", "ok": true, "offset": 0})]);
+}
+
+#[test]
+fn each_heap_shows_its_own_layout() {
+    let desk = Desk::new();
+    desk.write("s", EVERY_OPERATION);
+    let views = [
+        ("tlsf", "largest free block"),
+        ("buddy", "└ 32 at 32: occupied"),
+        ("slab", "1/256  #..."),
+        ("exact-slab", "1/64  #..."),
+        ("paged", "busy 14, free 4018"),
+        ("free-list", "free cells: 32: "),
+    ];
+    for (spec, expected) in views {
+        let shown = desk.heapquake(&format!("step s -a {spec} --heap-size 1M")).exits(0).stdout;
+        assert!(shown.contains(expected), "{shown}");
+        assert_eq!(steps(&desk, &format!("s -a {spec}")).len(), 8);
+    }
+    desk.heapquake("step s -a system").refuses("only the strategies");
+}
+
+#[test]
+fn a_script_error_names_its_line() {
+    let desk = Desk::new();
+    let cases = [
+        ("0 maloc b 1", "unknown operation `maloc`; did you mean `malloc`?"),
+        ("0 free b", "`b` is not live"),
+        ("0 malloc b lots", "`lots` is not a size"),
+        ("0 malloc b -1", "`-1` is not a size"),
+        ("0 malloc b 8 24", "the alignment 24 is not a power of two"),
+        ("0 realloc a", "expected `THREAD realloc NAME SIZE`"),
+        ("malloc b 1", "expected a thread number first"),
+    ];
+    for (line, cause) in cases {
+        desk.write("s", format!("0 malloc a 1\n\n{line}\n"));
+        for command in ["step", "run", "check"] {
+            let stderr = desk.heapquake(&format!("{command} s -a tlsf")).exits(2).stderr;
+            assert!(stderr.contains(&format!("s, line 3: {cause}")), "{stderr}");
+        }
+    }
+}
+
+#[test]
+fn a_script_reads_the_same_however_it_was_typed() {
+    let desk = Desk::new();
+    desk.write("clean", "0 malloc a 4096 64\n0 calloc b 24\n0 free a\n0 print\n");
+    let typed = "\u{feff}\r\n 0\tMALLOC  a 4 KiB 64\r\n\r\n0 Calloc b 3 * 8 # note\r\n0 free A\r\n0 PRINT";
+    desk.write("typed", typed.encode_utf16().flat_map(u16::to_be_bytes).collect::<Vec<u8>>());
+    assert_eq!(steps(&desk, "typed -a best-fit"), steps(&desk, "clean -a best-fit"));
+}
+
+#[test]
+fn a_script_is_a_workload() {
+    let desk = Desk::new();
+    desk.write("s", format!("{EVERY_OPERATION}1 free a\n1 exit\n2 free b\n"));
+    let result =
+        desk.heapquake("run s paged-example -a tlsf -a system -t 3 --ops 600 --repeat 1 --json").exits(0).json();
+    let figures = |cell: usize| ["verdict", "threads", "peak_live_bytes"].map(|key| result["runs"][cell][key].clone());
+    assert_eq!(
+        (figures(0), figures(2)),
+        ([json!("pass"), json!(3), json!(332)], [json!("pass"), json!(3), json!(3 * 9500)])
+    );
+    desk.heapquake("check s ledger-example -a buddy --seeds 1 --ops 600").exits(0);
+}

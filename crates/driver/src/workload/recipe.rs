@@ -1,0 +1,92 @@
+//! What a plan needs, and making it, for every kind of workload.
+
+use std::hash::Hasher;
+use std::sync::Arc;
+
+use super::profile::{Length, Profile};
+use super::sequence::Sequence;
+use crate::input::units::show_size;
+use crate::plan::Plan;
+
+pub(crate) const DEFAULT_HEAP_SIZE: u64 = 256 << 20;
+
+#[derive(Clone, Debug)]
+pub(crate) enum Recipe {
+    Profile(Profile),
+    Sequence(Arc<Sequence>),
+}
+
+/// What the user's options change about a workload.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Shape {
+    pub(crate) threads: usize,
+    pub(crate) seed: u64,
+    pub(crate) length: Option<Length>,
+    pub(crate) heap_size: u64,
+}
+
+impl Recipe {
+    /// The thread counts to run with, given those that the user asked for.
+    pub(crate) fn thread_counts(&self, asked: &[usize]) -> Vec<usize> {
+        match self {
+            Self::Profile(profile) if asked.is_empty() => vec![profile.threads],
+            Self::Sequence(sequence) if asked.is_empty() || sequence.threads > 1 => vec![sequence.threads],
+            _ => asked.to_vec(),
+        }
+    }
+
+    /// The size of a bounded heap, unless the user sets one. It leaves room for headers and holes.
+    pub(crate) fn heap_size(&self, threads: usize) -> u64 {
+        let headers = match self {
+            Self::Profile(Profile { heap_size: Some(size), .. }) => return *size,
+            Self::Profile(profile) if profile.needs_bounded_heap() => return DEFAULT_HEAP_SIZE,
+            Self::Profile(profile) => profile.phases.iter().map(|phase| phase.live_blocks(0)).max().unwrap_or(0),
+            Self::Sequence(sequence) => sequence.peak_blocks * sequence.copies(threads) as u64,
+        };
+        let needed = self.live_bytes(threads, DEFAULT_HEAP_SIZE).saturating_add(32 * headers);
+        needed.saturating_mul(4).clamp(DEFAULT_HEAP_SIZE, 1 << 40).next_power_of_two()
+    }
+
+    pub(crate) fn live_bytes(&self, threads: usize, heap_size: u64) -> u64 {
+        match self {
+            Self::Profile(profile) => profile.live_bytes(threads, heap_size),
+            Self::Sequence(sequence) => sequence.peak_bytes.saturating_mul(sequence.copies(threads) as u64),
+        }
+    }
+
+    /// Says why, if it would take more memory than `limit`.
+    pub(crate) fn ensure_fits(&self, shape: Shape, limit: u64) -> Result<(), String> {
+        let plan = match self {
+            Self::Profile(profile) => profile.plan_bytes(shape.threads, shape.heap_size),
+            Self::Sequence(sequence) => 64 * sequence.peak_blocks * sequence.copies(shape.threads) as u64,
+        };
+        match plan.saturating_add(self.live_bytes(shape.threads, shape.heap_size)) {
+            needed if needed > limit => Err(format!(
+                "its live blocks and plan need about {}, above the memory limit of {}; shrink it, or raise --memory-limit",
+                show_size(needed),
+                show_size(limit)
+            )),
+            _ => Ok(()),
+        }
+    }
+
+    /// Equal for two cells only if they play the same plan on the same size of heap.
+    pub(crate) fn fingerprint(&self, shape: Shape) -> String {
+        let source = match self {
+            Self::Profile(profile) => {
+                format!("{:?}", Profile { name: None, description: String::new(), ..profile.clone() })
+            }
+            Self::Sequence(sequence) => sequence.fingerprint().to_string(),
+        };
+        let mut hasher = fnv::FnvHasher::default();
+        hasher.write(format!("{source}{shape:?}").as_bytes());
+        format!("{:016x}", hasher.finish())
+    }
+
+    pub(crate) fn plan(&self, shape: Shape) -> Plan {
+        match self {
+            Self::Profile(profile) => profile.plan(shape.threads, shape.seed, shape.length, shape.heap_size),
+            Self::Sequence(sequence) => sequence.plan(shape.threads, shape.length),
+        }
+    }
+}
