@@ -33,7 +33,9 @@ Examples:
     /// Look for faults over many seeds, and measure nothing
     #[command(after_help = "\
 Examples:
-  heapquake check -a tlsf+arenas --duration 30s")]
+  heapquake check -a ./libmine.so                  your own malloc, for ten seconds
+  heapquake check -a jemalloc --seeds 100 --fork   a fixed number of seeds, and the fork check
+  heapquake check reproducer.script -a ./libmine.so")]
     Check(CheckArguments),
     /// Play a script on one heap, and show the layout after each operation
     #[command(after_help = "\
@@ -72,6 +74,12 @@ pub(crate) struct Selection {
     /// No progress for so long is a hang [default: 30s for `run`, 10s for `check`]
     #[arg(long, value_name = "TIME", value_parser = parse_duration)]
     pub(crate) timeout: Option<Duration>,
+    /// The time for cutting a fault down to a script; 0 turns it off [default: 5s for `run`, 15s for `check`]
+    #[arg(long, value_name = "TIME", value_parser = duration_or_zero)]
+    pub(crate) shrink_time: Option<Duration>,
+    /// Do part K of N: of the cells for `run`, of the seeds for `check`
+    #[arg(long, value_name = "K/N", default_value = "1/1", value_parser = shard)]
+    pub(crate) shard: (usize, usize),
     /// Where the folder with the result goes
     #[arg(long, value_name = "DIR", default_value = "results")]
     pub(crate) out: PathBuf,
@@ -105,6 +113,9 @@ pub(crate) struct CheckArguments {
     /// Try exactly this many seeds, however long they take
     #[arg(long, visible_alias = "repeat", value_name = "N", value_parser = parse_count)]
     pub(crate) seeds: Option<u64>,
+    /// Also check that a child can allocate when it is forked while other threads do
+    #[arg(long)]
+    pub(crate) fork: bool,
 }
 
 #[derive(Args)]
@@ -124,4 +135,16 @@ pub(crate) struct StepArguments {
 
 fn count(text: &str) -> Result<usize, String> {
     parse_count(text).map(|count| usize::try_from(count).unwrap_or(usize::MAX))
+}
+
+fn duration_or_zero(text: &str) -> Result<Duration, String> {
+    if matches!(text, "0" | "0s") { Ok(Duration::ZERO) } else { parse_duration(text) }
+}
+
+fn shard(text: &str) -> Result<(usize, usize), String> {
+    let numbers =
+        text.split_once('/').and_then(|(part, parts)| part.trim().parse().ok().zip(parts.trim().parse().ok()));
+    numbers
+        .filter(|&(part, parts)| (1..=parts).contains(&part))
+        .ok_or_else(|| "expected K/N, with K from 1 to N".to_owned())
 }

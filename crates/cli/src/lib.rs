@@ -4,22 +4,31 @@
 //
 //   arguments, files, ranking   what was typed; writing safely; who leads
 //   terminal                    tables and progress
+//   folder                      what a command leaves on disk
 //   commands                    one file for each command
 
 mod arguments;
 mod commands;
 mod files;
+mod folder;
 mod ranking;
 mod terminal;
 
 use std::process::ExitCode;
 
 use clap::Parser;
-use heapquake_driver::Allocator;
+pub use heapquake_driver::Allocator;
 
 /// Runs the whole command line, with `own` among the allocators.
 ///
-/// They can be named with `-a`, and are part of the default comparison.
+/// They can be named with `-a`, are part of the default comparison, and are what `check` checks
+/// by default.
+///
+/// ```no_run
+/// fn main() -> std::process::ExitCode {
+///     heapquake::main_with([heapquake::Allocator::global("mine", &std::alloc::System)])
+/// }
+/// ```
 pub fn main_with<'a>(own: impl IntoIterator<Item = Allocator<'a>>) -> ExitCode {
     let own: Vec<Allocator> = own.into_iter().collect();
     match commands::dispatch(arguments::Arguments::parse().command, &own) {

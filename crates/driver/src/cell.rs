@@ -5,21 +5,33 @@ use std::time::Duration;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::allocator::Allocator;
 use crate::allocator::reach::Bounds;
-use crate::engine::passes::{Checks, Pass, Verified};
+use crate::allocator::{Allocator, Extent};
+use crate::engine::passes::{Checks, Pass, Patience, Verified};
+use crate::fault::{Fault, FaultKind};
 use crate::plan::Plan;
 use crate::results::{Run, Verdict};
 use crate::settings::Settings;
 use crate::system::isolate::Failure;
-use crate::workload::Workload;
+use crate::workload::{Recipe, Shape};
 
+#[derive(Clone, Copy)]
 pub(crate) struct Cell<'c, 'a> {
     pub(crate) settings: &'c Settings,
     pub(crate) allocator: &'c Allocator<'a>,
+    pub(crate) recipe: &'c Recipe,
+    pub(crate) shape: Shape,
     pub(crate) plan: &'c Plan,
-    pub(crate) heap_size: u64,
     pub(crate) bounds: Option<Bounds>,
+}
+
+/// A way to look for faults.
+#[derive(Clone, Copy)]
+pub(crate) enum Test {
+    Verify,
+    Growth(Patience),
+    Fork,
+    ErrorCodes,
 }
 
 /// Remembers an allocator's bounds at each heap size, since finding them takes a process or more.
@@ -33,7 +45,7 @@ impl KnownBounds {
         heap_size: u64,
         settings: &Settings,
     ) -> Result<Option<Bounds>, Failure> {
-        let key = if allocator.extent == crate::allocator::Extent::HeapSize { heap_size } else { 0 };
+        let key = if allocator.extent == Extent::HeapSize { heap_size } else { 0 };
         if let Some((_, known)) = self.0.iter().find(|&&(size, _)| size == key) {
             return known.clone();
         }
@@ -44,15 +56,22 @@ impl KnownBounds {
 }
 
 impl Cell<'_, '_> {
-    /// Says why, if the cell does not apply.
-    pub(crate) fn applies(&self, workload: &Workload) -> Result<(), Failure> {
+    /// Finds the allocator's bounds, and says why if the cell does not apply.
+    pub(crate) fn prepare(&mut self, known: &mut KnownBounds) -> Result<(), Failure> {
+        self.bounds = known.get(self.allocator, self.shape.heap_size, self.settings)?;
         let skip = |reason: String| Err(Failure::Unable(reason));
-        if let Some(profile) = workload.profile() {
+        if let Recipe::Profile(profile) = self.recipe {
             if profile.producer_consumer && self.plan.lanes.len() < 2 {
                 return skip("a producer and a consumer need two threads".to_owned());
             }
-            if profile.needs_bounded_heap() && self.bounds.is_none() {
-                return skip("the workload fills a bounded heap, and this one has no bound".to_owned());
+            match self.bounds.filter(|_| profile.needs_bounded_heap()) {
+                None if profile.needs_bounded_heap() => {
+                    return skip("the workload fills a bounded heap, and this has no bound".to_owned());
+                }
+                Some(bounds) if bounds.total > self.shape.heap_size => {
+                    return skip(format!("the workload fills a smaller heap; pass --heap-size {}", bounds.total));
+                }
+                _ => {}
             }
         }
         match self.allocator.promises.max_align {
@@ -70,9 +89,20 @@ impl Cell<'_, '_> {
         run: impl Fn(&Pass) -> Result<T, Failure>,
     ) -> Result<T, Failure> {
         self.settings.isolation().run(Some(self.plan), |link| {
-            let (factory, heap_size) = (&*self.allocator.factory, self.heap_size);
+            let (factory, heap_size) = (&*self.allocator.factory, self.shape.heap_size);
             run(&Pass { link, plan: self.plan, factory, heap_size, budget, memory_limit: self.settings.memory_limit })
         })
+    }
+
+    /// Verifies on a perturbed schedule, or runs another test.
+    pub(crate) fn test(&self, test: Test, budget: Duration) -> Result<Verified, Failure> {
+        let live_bytes = self.recipe.live_bytes(self.shape.threads, self.shape.heap_size);
+        match test {
+            Test::Verify => self.verify(budget, Some(self.shape.seed)),
+            Test::Growth(patience) => self.pass(budget, |pass| pass.growth(live_bytes, patience)),
+            Test::Fork => self.pass(budget, |pass| pass.forking(self.settings.timeout / 2)),
+            Test::ErrorCodes => self.pass(budget, |pass| pass.error_codes()),
+        }
     }
 
     pub(crate) fn verify(&self, budget: Duration, yield_seed: Option<u64>) -> Result<Verified, Failure> {
@@ -82,16 +112,29 @@ impl Cell<'_, '_> {
             capacity: self.bounds.map(|bounds| bounds.largest),
             yield_seed,
         };
-        self.pass(budget, |pass| pass.verify(&checks))
+        self.pass(budget, |pass| pass.verify(&checks)).map_err(|failure| match failure {
+            // Bytes that are reported as usable, and are not, belong to something else.
+            Failure::Fault(fault)
+                if self.plan.widens
+                    && matches!(fault.kind, FaultKind::Overlap | FaultKind::Corruption | FaultKind::Crash) =>
+            {
+                let message = format!("after writing the bytes that malloc_usable_size reports: {}", fault.message);
+                Fault { kind: FaultKind::UsableSize, message, ..fault }.into()
+            }
+            other => other,
+        })
     }
 }
 
 impl Run {
-    /// Counts a verifying pass that found nothing.
+    /// Counts a pass that found nothing.
     pub(crate) fn add_verified(&mut self, verified: &Verified) {
         self.seeds += 1;
         self.verified_ops += verified.ops;
         self.peak_live_bytes = self.peak_live_bytes.max(verified.peak_live);
+        if self.warnings.is_empty() {
+            self.warnings.extend(verified.warning.clone());
+        }
         if verified.served > 0 {
             (self.verdict, self.reason) = (Verdict::Pass, None);
         } else if self.verdict == Verdict::Skipped {
@@ -100,11 +143,11 @@ impl Run {
     }
 
     /// Files a pass that gave no result. `command` runs it again.
-    pub(crate) fn add_failure(&mut self, failure: Failure, command: impl FnOnce() -> Option<String>) {
+    pub(crate) fn add_failure(&mut self, failure: Failure, command: String) {
         match failure {
-            Failure::Fault(mut fault) => {
-                fault.command = command();
-                (self.verdict, self.fault) = (Verdict::Fail, Some(fault));
+            Failure::Fault(fault) => {
+                (self.verdict, self.reason, self.fault) =
+                    (Verdict::Fail, None, Some(Fault { command: Some(command), ..fault }));
             }
             Failure::Unable(reason) => (self.verdict, self.reason) = (Verdict::Skipped, Some(reason)),
             Failure::Interrupted => {}

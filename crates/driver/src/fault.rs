@@ -39,6 +39,8 @@ pub enum FaultKind {
     Hang,
     /// A forked child could not allocate.
     ForkDeadlock,
+    /// A call answers a bad or a null argument otherwise than its standard says.
+    ErrorCode,
     /// Nothing could be checked, as when every request fails. It is never a pass.
     NotChecked,
 }
@@ -65,11 +67,55 @@ pub struct Fault {
     pub operation: Option<u64>,
     /// The command that runs it again.
     pub command: Option<String>,
+    /// The shortest script that was found to show it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub shrunk: Option<Box<Shrunk>>,
+}
+
+/// A fault cut down to a few lines.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Shrunk {
+    /// The script's text. Blocks that it leaves live are freed at its end.
+    pub script: String,
+    /// The number of its operations.
+    pub operations: usize,
+    /// Whether the fault did not show on one thread.
+    pub needs_concurrency: bool,
+    /// How often the script was played at the end.
+    pub tries: u32,
+    /// How often it then showed the fault.
+    pub reproduced: u32,
+    /// The size of the heap, for an allocator that takes one.
+    pub heap_size: Option<u64>,
+    /// For a single-threaded fault in a C library, the text of a program that shows it.
+    pub c_program: Option<String>,
+}
+
+/// How it reproduces, and the script if that is short.
+impl fmt::Display for Shrunk {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        const SHOWN: usize = 30;
+        write!(out, "shrunk to {} operation{}", self.operations, if self.operations == 1 { "" } else { "s" })?;
+        out.write_str(if self.needs_concurrency { "; it needs concurrency" } else { " on one thread" })?;
+        if self.tries > 1 {
+            write!(out, ", and reproduced in {} of {} tries", self.reproduced, self.tries)?;
+        }
+        self.script.lines().filter(|_| self.operations <= SHOWN).try_for_each(|line| write!(out, "\n    {line}"))
+    }
 }
 
 impl Fault {
     pub(crate) fn new(kind: FaultKind, message: impl Into<String>) -> Self {
-        Self { kind, message: message.into(), reproducer: None, thread: None, operation: None, command: None }
+        Self {
+            kind,
+            message: message.into(),
+            reproducer: None,
+            thread: None,
+            operation: None,
+            command: None,
+            shrunk: None,
+        }
     }
 
     /// Says who was doing what.
@@ -82,6 +128,7 @@ impl Fault {
 impl fmt::Display for Fault {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(out, "{}: {}", self.kind, self.message)?;
+        self.shrunk.iter().try_for_each(|shrunk| write!(out, "\n{shrunk}"))?;
         self.command.iter().try_for_each(|command| write!(out, "\nrun it again: {command}"))
     }
 }

@@ -1,6 +1,6 @@
 //! Stresses a memory allocator from many threads, verifies every block, and measures it.
 //!
-//! [`Check`] looks for faults, and [`Comparison`] also measures throughput, latency and memory.
+//! [`check()`] is all that a test needs. [`Check`] has its options, and [`Comparison`] also measures throughput, latency and memory.
 //! The library prints nothing. It runs on Linux.
 
 // Each module uses only those on the lines above it:
@@ -12,6 +12,7 @@
 //   engine, step                                  the worker loop and the passes; a script, step by step
 //   allocator                                     names and specs, and how much each can give
 //   settings, cell                                options; one allocator on one plan
+//   shrink                                        a fault, cut down to a script
 //   comparison, check                             the two things to do
 
 mod allocator;
@@ -26,6 +27,7 @@ mod plan;
 mod random;
 mod results;
 mod settings;
+mod shrink;
 mod statistics;
 mod step;
 mod subject;
@@ -33,9 +35,9 @@ mod system;
 mod workload;
 
 pub use allocator::Allocator;
-pub use check::Check;
+pub use check::{Check, check};
 pub use comparison::Comparison;
-pub use fault::{Fault, FaultKind};
+pub use fault::{Fault, FaultKind, Shrunk};
 pub use input::InputError;
 pub use results::{Harness, HeapMap, Latency, Machine, MemorySample, Repeat, Results, Run, Verdict};
 pub use settings::Progress;
@@ -50,5 +52,6 @@ pub mod internal {
     pub use crate::input::text::read_text;
     pub use crate::input::units::{parse_count, parse_duration, parse_size, show_size, three_digits};
     pub use crate::statistics::median;
+    pub use crate::subject::library::STATIC_TLS_TUNABLE;
     pub use crate::workload::builtin::workloads;
 }

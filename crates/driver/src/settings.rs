@@ -38,6 +38,8 @@ pub(crate) struct Settings {
     pub(crate) memory_limit: u64,
     pub(crate) timeout: Duration,
     pub(crate) fork: bool,
+    /// Which part this is, from 0, and of how many.
+    pub(crate) shard: (usize, usize),
     pub(crate) interrupt: Option<Arc<AtomicBool>>,
 }
 
@@ -59,6 +61,7 @@ impl Settings {
             memory_limit: crate::system::default_memory_limit(),
             timeout,
             fork: true,
+            shard: (0, 1),
             interrupt: None,
         }
     }
@@ -89,6 +92,9 @@ impl Settings {
         if self.heap_size.is_some_and(|size| !(1..IMPOSSIBLE_SIZE).contains(&size)) {
             return refuse("the heap size must be above 0 and below 128 TiB".to_owned());
         }
+        if self.shard.0 >= self.shard.1 {
+            return refuse("a shard is K/N, with K from 1 to N".to_owned());
+        }
         let workloads = if self.workloads.is_empty() { builtin::defaults()? } else { self.workloads.clone() };
         let mut groups: Vec<Group> = Vec::new();
         for workload in workloads {
@@ -112,21 +118,26 @@ impl Settings {
         Ok(groups)
     }
 
-    /// The words after the subcommand that select this cell again.
-    pub(crate) fn arguments(&self, allocator: &str, workload: &Workload, shape: Shape) -> String {
-        let mut words = format!(
-            "{} -a {} -t {} --seed {}",
-            shell_word(workload.argument()),
-            shell_word(allocator),
-            shape.threads,
-            shape.seed
-        );
-        match self.length {
-            Some(Length::Ops(ops)) => words += &format!(" --ops {ops}"),
-            Some(Length::Time(time)) => words += &format!(" --duration {}ms", time.as_millis().max(1)),
-            None => {}
+    /// The words after the subcommand that select a cell again.
+    pub(crate) fn arguments(
+        &self,
+        workload: Option<&Workload>,
+        allocator: &str,
+        threads: &[usize],
+        seed: u64,
+    ) -> String {
+        let mut words: Vec<String> = workload.map(|workload| shell_word(workload.argument())).into_iter().collect();
+        words.push(format!("-a {}", shell_word(allocator)));
+        if !threads.is_empty() {
+            words.push(format!("-t {}", threads.iter().map(usize::to_string).collect::<Vec<_>>().join(",")));
         }
-        words + &self.heap_size.map(|size| format!(" --heap-size {size}")).unwrap_or_default()
+        words.push(format!("--seed {seed}"));
+        words.extend(self.length.map(|length| match length {
+            Length::Ops(ops) => format!("--ops {ops}"),
+            Length::Time(time) => format!("--duration {}ms", time.as_millis().max(1)),
+        }));
+        words.extend(self.heap_size.map(|size| format!("--heap-size {size}")));
+        words.join(" ")
     }
 }
 
@@ -180,6 +191,13 @@ macro_rules! setters {
         #[must_use]
         pub fn timeout(mut self, timeout: std::time::Duration) -> Self {
             self.settings.timeout = timeout;
+            self
+        }
+
+        /// Does only part `part` of `parts`, counted from 1: of the cells, or in a check of the seeds.
+        #[must_use]
+        pub fn shard(mut self, part: usize, parts: usize) -> Self {
+            self.settings.shard = (part.wrapping_sub(1), parts);
             self
         }
 

@@ -8,16 +8,18 @@ use heapquake_driver::{Allocator, Check};
 use super::Status;
 use super::selection::{configured, set, status};
 use crate::arguments::CheckArguments;
-use crate::terminal;
+use crate::{files, terminal};
 
 pub(super) fn check(arguments: &CheckArguments, own: &[Allocator]) -> Result<Status> {
     let selection = &arguments.selection;
     let allocators = selection.allocators(own, own.is_empty())?;
     let usual = Duration::from_secs(if selection.allocators.is_empty() && own.is_empty() { 2 } else { 10 });
-    let mut check = configured!(Check::new().duration(arguments.duration.unwrap_or(usual)), selection);
+    let mut check =
+        configured!(Check::new().duration(arguments.duration.unwrap_or(usual)).fork_safety(arguments.fork), selection);
     set!(check: seeds = arguments.seeds);
+    files::ensure_writable(&selection.out)?;
 
-    let results = check.run_all(&allocators, terminal::progress::display())?;
-    selection.show(&results, terminal::verdicts::check)?;
+    let mut results = check.run_all(&allocators, terminal::progress::display())?;
+    selection.deliver(&mut results, terminal::verdicts::check)?;
     status(&results)
 }

@@ -15,13 +15,7 @@ pub(super) fn run(arguments: &RunArguments, own: &[Allocator]) -> Result<Status>
     set!(comparison: duration = arguments.duration, repeats = arguments.repeat, budget = arguments.budget);
     files::ensure_writable(&selection.out)?;
 
-    let results = comparison.run_with_progress(terminal::progress::display())?;
-    // Saved before it is shown, and shown even if it cannot be saved, so that nothing is lost.
-    let saved = files::new_folder(&selection.out, &results.started).and_then(|folder| {
-        files::write_atomically(&folder.join("result.json"), results.to_json().as_bytes())?;
-        Ok(folder)
-    });
-    selection.show(&results, terminal::comparison::comparison)?;
-    terminal::note(&format!("Saved {}", saved?.join("result.json").display()));
+    let mut results = comparison.run_with_progress(terminal::progress::display())?;
+    selection.deliver(&mut results, terminal::comparison::comparison)?;
     status(&results)
 }

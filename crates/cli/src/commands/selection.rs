@@ -1,27 +1,29 @@
 //! What `run` and `check` do alike, before and after their work.
 
+use std::os::unix::process::CommandExt;
+use std::process::Command;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
 use anyhow::{Result, bail};
-use heapquake_driver::internal::default_allocators;
-use heapquake_driver::{Allocator, Results, Verdict};
+use heapquake_driver::internal::{STATIC_TLS_TUNABLE, default_allocators};
+use heapquake_driver::{Allocator, InputError, Results, Verdict};
 use signal_hook::consts::{SIGINT, SIGTERM};
 
 use super::Status;
 use crate::arguments::Selection;
-use crate::terminal;
+use crate::{folder, terminal};
 
 /// Applies `$selection` to a `Comparison` or a `Check`, which have the same builder methods.
 macro_rules! configured {
     ($builder:expr, $selection:expr) => {{
         let selection = $selection;
-        let mut builder = $builder.threads(selection.threads.clone()).seed(selection.seed);
+        let mut builder = $builder.threads(selection.threads.clone()).seed(selection.seed).shard(selection.shard.0, selection.shard.1);
         for workload in &selection.workloads {
             builder = builder.workload(heapquake_driver::Workload::load(workload)?);
         }
         $crate::commands::selection::set!(builder: ops = selection.ops, heap_size = selection.heap_size,
-            memory_limit = selection.memory_limit, timeout = selection.timeout);
+            memory_limit = selection.memory_limit, timeout = selection.timeout, shrink_time = selection.shrink_time);
         builder.interrupt($crate::commands::selection::catch_interrupt()?)
     }};
 }
@@ -44,6 +46,17 @@ pub(super) fn catch_interrupt() -> Result<Arc<AtomicBool>> {
     Ok(flag)
 }
 
+/// Some libraries can be loaded only by a process that set room aside for them at its start.
+fn restart_if_it_helps(error: InputError) -> InputError {
+    let tunables = std::env::var("GLIBC_TUNABLES").unwrap_or_default();
+    if error.to_string().contains(STATIC_TLS_TUNABLE) && !tunables.contains(STATIC_TLS_TUNABLE) {
+        let (mut words, mut again) = (std::env::args_os(), Command::new("/proc/self/exe"));
+        again.arg0(words.next().unwrap_or_default()).args(words);
+        _ = again.env("GLIBC_TUNABLES", format!("{tunables}:{STATIC_TLS_TUNABLE}").trim_start_matches(':')).exec();
+    }
+    error
+}
+
 impl Selection {
     /// Those named, or else `own` and perhaps the built-in ones.
     pub(super) fn allocators<'a>(&self, own: &[Allocator<'a>], with_built_in: bool) -> Result<Vec<Allocator<'a>>> {
@@ -57,16 +70,20 @@ impl Selection {
             if chosen.iter().all(|other| other.name() != spec) {
                 chosen.push(match own.iter().find(|own| own.name() == spec) {
                     Some(own) => own.clone(),
-                    None => Allocator::parse(spec)?,
+                    None => Allocator::parse(spec).map_err(restart_if_it_helps)?,
                 });
             }
         }
         Ok(chosen)
     }
 
-    /// Prints the results, as JSON or through `render`.
-    pub(super) fn show(&self, results: &Results, render: fn(&Results) -> String) -> Result<()> {
-        if self.json { terminal::print_data(&results.to_json()) } else { terminal::print(&render(results)) }
+    /// Saves the results, and prints them as JSON or through `render`. They are printed even if
+    /// they cannot be saved, so that nothing is lost.
+    pub(super) fn deliver(&self, results: &mut Results, render: fn(&Results) -> String) -> Result<()> {
+        let saved = folder::save(&self.out, results);
+        if self.json { terminal::print_data(&results.to_json()) } else { terminal::print(&render(results)) }?;
+        terminal::note(&format!("Saved in {}", saved?.display()));
+        Ok(())
     }
 }
 

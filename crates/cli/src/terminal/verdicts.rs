@@ -1,8 +1,10 @@
 //! Verdicts and faults in words.
 
+use std::path::Path;
+
 use anstyle::{AnsiColor, Style};
-use heapquake_driver::internal::printable;
-use heapquake_driver::{Results, Run, Verdict};
+use heapquake_driver::internal::{printable, shell_word};
+use heapquake_driver::{Results, Run, Shrunk, Verdict};
 
 use super::table::{Row, heading, render};
 use super::{paragraph, plural, show_count};
@@ -21,6 +23,11 @@ pub(crate) fn in_a_few_words(run: &Run) -> String {
         (Verdict::Fail, ..) => "FAIL".to_owned(),
         (_, _, reason) => format!("skipped: {}", reason.as_deref().unwrap_or("no reason given")),
     }
+}
+
+pub(crate) fn replay_command(run: &Run, script: &str, shrunk: &Shrunk) -> String {
+    let heap_size = shrunk.heap_size.map(|size| format!(" --heap-size {size}")).unwrap_or_default();
+    format!("heapquake check {} -a {}{heap_size}", shell_word(script), shell_word(&run.allocator))
 }
 
 pub(crate) fn warnings(runs: &[&Run]) -> String {
@@ -45,7 +52,7 @@ pub(crate) fn check(results: &Results) -> String {
         };
         let rows: Vec<_> = runs.iter().map(|run| (&*run.workload, row(run))).collect();
         text += &heading(&runs[0].allocator);
-        text += &render(&["workload", "verdict", "threads", "seeds", "ops", "null returns"], &rows);
+        text += &render(&["workload", "verdict", "threads", "plans", "ops", "null returns"], &rows);
         text += &warnings(&runs);
     }
     text + &faults_and_totals(results)
@@ -70,8 +77,22 @@ pub(crate) fn faults_and_totals(results: &Results) -> String {
             paragraph("", &format!("FAIL: {}: {}", cell_name(run), fault.kind)).trim_end()
         );
         text += &paragraph("  ", &fault.message);
+        text.extend(fault.shrunk.iter().flat_map(|shrunk| {
+            shrunk.to_string().lines().map(|line| format!("  {}\n", printable(line))).collect::<Vec<_>>()
+        }));
+        if let (Some(script), Some(shrunk)) = (&fault.reproducer, &fault.shrunk) {
+            text += &format!("  Play it: {}\n", printable(&replay_command(run, script, shrunk)));
+            if shrunk.c_program.is_some() {
+                text += &format!(
+                    "  As a C program: {}\n",
+                    printable(&Path::new(script).with_extension("c").to_string_lossy())
+                );
+            }
+        }
         // Not wrapped, so that it can be copied.
-        text.extend(fault.command.iter().map(|command| format!("  Run it again: {}\n", printable(command))));
+        text.extend(
+            fault.command.iter().map(|command| format!("  Run the whole cell again: {}\n", printable(command))),
+        );
     }
     text + "\n" + &paragraph("", &totals(results))
 }

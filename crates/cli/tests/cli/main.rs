@@ -1,5 +1,6 @@
 //! The `heapquake` command, as a user runs it.
 
+mod libraries;
 mod run;
 mod step;
 

@@ -1,5 +1,6 @@
 //! Allocators by name, and the way to make a subject of each.
 
+mod library;
 pub(crate) mod reach;
 pub(crate) mod registry;
 mod spec;
@@ -22,16 +23,16 @@ use crate::workload::{DEFAULT_HEAP_SIZE, Workload};
 /// An allocator to put under test, with the name that results call it by.
 #[derive(Clone)]
 pub struct Allocator<'a> {
-    name: String,
+    pub(crate) name: String,
     pub(crate) factory: Rc<dyn Factory + 'a>,
     pub(crate) promises: Promises,
     pub(crate) extent: Extent,
     pub(crate) region: Option<Range<usize>>,
-    stepped: Option<Rc<MakeStepped>>,
+    pub(crate) stepped: Option<Rc<MakeStepped>>,
 }
 
 /// Makes a heap of the given size for `step`.
-type MakeStepped = dyn Fn(usize) -> Result<Box<dyn Stepped>, SetupError>;
+pub(crate) type MakeStepped = dyn Fn(usize) -> Result<Box<dyn Stepped>, SetupError>;
 
 /// How much memory an allocator has.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -50,9 +51,9 @@ impl Allocator<'static> {
         Ok(registry::resolve(spec).map_err(InputError::new)?.named(spec))
     }
 
-    fn c(subject: CSubject, extent: Extent) -> Self {
-        let factory = Rc::new(Maker(Box::new(move |_| Ok(subject))));
-        Self { name: String::new(), factory, promises: subject.promises(), extent, region: None, stepped: None }
+    fn c(promises: Promises, extent: Extent, make: impl Fn() -> Result<CSubject, String> + 'static) -> Self {
+        let factory = Rc::new(Maker(Box::new(move |_| make())));
+        Self { name: String::new(), factory, promises, extent, region: None, stepped: None }
     }
 }
 

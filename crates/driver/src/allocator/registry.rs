@@ -8,6 +8,7 @@ use heapquake_alloc::{
     Tlsf,
 };
 
+use super::library::{self, WELL_KNOWN};
 use super::spec::{Sharing, Spec};
 use super::{Allocator, Extent};
 use crate::input::names;
@@ -43,21 +44,41 @@ const ENTRIES: &[Entry] = &[
     entry("paged", &["header", "page"], "classic: best-fit that grows and shrinks", paged),
     entry("exact-slab", &["header", "min-block", "split", "objects"], "classic: a cache for each size", exact_slab),
     entry("free-list", &[], "classic: a list in the region, merged on demand", free_list),
-    entry("system", &[], "the C library's malloc", |spec| unshared(spec, Allocator::c(CSubject::system(), Extent::Unbounded))),
+    entry("system", &[], "the C library's malloc", system),
 ];
 
 /// What the default comparison holds besides each entry.
 const SHARING_SAMPLES: [&str; 2] = ["tlsf+spin", "tlsf+arenas"];
 
 pub(super) fn resolve(text: &str) -> Made {
-    strategy_named(text)
+    if library::is_path(text) {
+        return library::at_path(text);
+    }
+    let spec = Spec::parse(text)?;
+    let Some((name, files, package)) = WELL_KNOWN.into_iter().find(|(name, ..)| names::same(name, spec.name)) else {
+        return strategy_named(text);
+    };
+    spec.allow_only(&[])?;
+    let missing = || {
+        format!(
+            "{name} is not installed: there is no {}. Debian has it as {package}; or give a library's path",
+            files[0]
+        )
+    };
+    unshared(&spec, library::installed(files).ok_or_else(missing)??)
 }
 
 /// Like `resolve`, but it loads no library.
 pub(super) fn strategy_named(text: &str) -> Made {
     let spec = Spec::parse(text)?;
     let entry = ENTRIES.iter().find(|entry| names::same(entry.name, spec.name));
-    let entry = entry.ok_or_else(|| names::unknown("allocator", spec.name, ENTRIES.iter().map(|entry| entry.name)))?;
+    let entry = entry.ok_or_else(|| {
+        names::unknown(
+            "allocator",
+            spec.name,
+            ENTRIES.iter().map(|entry| entry.name).chain(WELL_KNOWN.map(|(name, ..)| name)),
+        )
+    })?;
     spec.allow_only(entry.options)?;
     (entry.make)(&spec)
 }
@@ -68,7 +89,9 @@ pub fn allocators() -> Vec<(&'static str, String)> {
         [] => entry.summary.to_owned(),
         options => format!("{} (options: {})", entry.summary, options.join(", ")),
     };
-    ENTRIES.iter().map(|entry| (entry.name, line(entry))).collect()
+    let installed = WELL_KNOWN.into_iter().filter(|(_, files, _)| library::installed(files).is_some());
+    let installed = installed.map(|(name, ..)| (name, "the installed library".to_owned()));
+    ENTRIES.iter().map(|entry| (entry.name, line(entry))).chain(installed).collect()
 }
 
 /// What is compared when no allocator is named.
@@ -109,6 +132,10 @@ fn shared<S: Strategy + 'static>(spec: &Spec, natural: usize, build: impl Build<
         }
         Sharing::Arenas => Allocator::inspectable(natural, move |size| Arenas::new(Region::anonymous(size)?, build)),
     })
+}
+
+fn system(spec: &Spec) -> Made {
+    unshared(spec, Allocator::c(CSubject::system().promises(), Extent::Unbounded, || Ok(CSubject::system())))
 }
 
 fn unshared(spec: &Spec, allocator: Allocator<'static>) -> Made {

@@ -8,10 +8,11 @@ use std::time::Duration;
 use figures::Measured;
 
 use crate::allocator::Allocator;
-use crate::cell::{Cell, KnownBounds};
+use crate::cell::{Cell, KnownBounds, Test};
 use crate::input::InputError;
 use crate::results::{Results, Run, Verdict};
 use crate::settings::{Group, Progress, Settings, setters};
+use crate::shrink::shrink;
 use crate::system::isolate::Failure;
 use crate::workload::profile::Length;
 
@@ -46,12 +47,20 @@ pub struct Comparison<'a> {
     allocators: Vec<Allocator<'a>>,
     repeats: Option<usize>,
     budget: Option<Duration>,
+    shrink_time: Duration,
 }
 
 impl Default for Comparison<'_> {
     fn default() -> Self {
         Self::new()
     }
+}
+
+/// An allocator, and what is known of it so far.
+struct Contender<'a> {
+    allocator: Allocator<'a>,
+    bounds: KnownBounds,
+    has_failed: bool,
 }
 
 /// Counts passes for the caller's progress display.
@@ -72,7 +81,13 @@ impl Reporter<'_> {
 impl<'a> Comparison<'a> {
     /// A comparison with no allocators yet.
     pub fn new() -> Self {
-        Self { settings: Settings::new(Duration::from_secs(30)), allocators: Vec::new(), repeats: None, budget: None }
+        Self {
+            settings: Settings::new(Duration::from_secs(30)),
+            allocators: Vec::new(),
+            repeats: None,
+            budget: None,
+            shrink_time: Duration::from_secs(5),
+        }
     }
 
     /// Adds an allocator. One whose name is taken already is left out.
@@ -108,6 +123,13 @@ impl<'a> Comparison<'a> {
         self
     }
 
+    /// Sets the time for shrinking an allocator's first fault. The default is 5 s, and zero turns it off.
+    #[must_use]
+    pub fn shrink_time(mut self, limit: Duration) -> Self {
+        self.shrink_time = limit;
+        self
+    }
+
     /// Runs it. A fault is part of the results; the error is for settings that cannot be run.
     pub fn run(&self) -> Result<Results, InputError> {
         self.run_with_progress(|_| ())
@@ -128,12 +150,30 @@ impl<'a> Comparison<'a> {
         let survey_share = SURVEY_TIME / (cells * (2 * SURVEY_REPEATS + VERIFY_SHARE as usize)) as u32;
         let usual = if survey { survey_share.clamp(Duration::from_millis(15), USUAL_BUDGET) } else { USUAL_BUDGET };
 
+        // A workload's cells stay on one machine if they can, so that they can be compared.
+        let (shard, shards) = self.settings.shard;
+        let is_ours = |row: usize, column: usize| {
+            (if groups.len() >= shards { row } else { row * self.allocators.len() + column }) % shards == shard
+        };
+
         let mut results = Results::begin();
         results.harness = Some(harness::measure(&self.settings));
-        let mut reporter = Reporter { tell: &mut progress, done: 0, total: cells * (1 + repeats) };
-        let mut bounds: Vec<KnownBounds> = self.allocators.iter().map(|_| KnownBounds::default()).collect();
-        for group in &groups {
-            for run in self.run_group(group, &mut bounds, repeats, usual, &mut reporter) {
+        let mut reporter = Reporter { tell: &mut progress, done: 0, total: cells.div_ceil(shards) * (1 + repeats) };
+        let contender = |allocator: &Allocator<'a>| Contender {
+            allocator: allocator.clone(),
+            bounds: KnownBounds::default(),
+            has_failed: false,
+        };
+        let mut contenders: Vec<_> = self.allocators.iter().map(contender).collect();
+        for (row, group) in
+            groups.iter().enumerate().filter(|&(row, _)| (0..self.allocators.len()).any(|column| is_ours(row, column)))
+        {
+            let ours = contenders
+                .iter_mut()
+                .enumerate()
+                .filter(|&(column, _)| is_ours(row, column))
+                .map(|(_, contender)| contender);
+            for run in self.run_group(group, ours, repeats, usual, &mut reporter) {
                 (reporter.tell)(Progress::Finished(&run));
                 results.runs.push(run);
             }
@@ -146,10 +186,10 @@ impl<'a> Comparison<'a> {
     }
 
     /// The cells of one workload. After an interrupt, only those with a verdict and figures.
-    fn run_group(
-        &self,
+    fn run_group<'c>(
+        &'c self,
         group: &Group,
-        bounds: &mut [KnownBounds],
+        contenders: impl Iterator<Item = &'c mut Contender<'a>>,
         repeats: usize,
         usual_budget: Duration,
         reporter: &mut Reporter,
@@ -159,21 +199,20 @@ impl<'a> Comparison<'a> {
         let budget = self.budget.unwrap_or(usual_budget.max(plan.least_budget));
         let definition = recipe.fingerprint(*shape);
         let command = |allocator: &Allocator| {
-            Some(format!("heapquake run {}", settings.arguments(allocator.name(), workload, *shape)))
+            format!(
+                "heapquake run {}",
+                settings.arguments(Some(workload), allocator.name(), &[shape.threads], shape.seed)
+            )
         };
 
         let mut entries = Vec::new();
-        for (allocator, bounds) in self.allocators.iter().zip(bounds) {
+        for Contender { allocator, bounds, has_failed } in contenders {
             let mut run = Run::new(allocator.name(), workload.name(), shape.threads, shape.seed);
             run.definition.clone_from(&definition);
             run.oversubscribed = plan.lanes.len() > crate::system::cores();
             reporter.starting(&run);
-            let mut cell = Cell { settings, allocator, plan, heap_size: shape.heap_size, bounds: None };
-            let verified = bounds.get(allocator, shape.heap_size, settings).and_then(|bounds| {
-                cell.bounds = bounds;
-                cell.applies(workload)?;
-                cell.verify(budget * VERIFY_SHARE, None)
-            });
+            let mut cell = Cell { settings, allocator, recipe, shape: *shape, plan, bounds: None };
+            let verified = cell.prepare(bounds).and_then(|()| cell.verify(budget * VERIFY_SHARE, None));
             match verified {
                 Ok(verified) => {
                     run.add_verified(&verified);
@@ -181,7 +220,12 @@ impl<'a> Comparison<'a> {
                     (run.timeline, run.heap_map) = (verified.timeline, verified.map);
                 }
                 Err(Failure::Interrupted) => break,
-                Err(failure) => run.add_failure(failure, || command(allocator)),
+                Err(Failure::Fault(fault)) => {
+                    // One reproducer for each allocator is enough, and leaves time for the others.
+                    let time = if std::mem::replace(has_failed, true) { Duration::ZERO } else { self.shrink_time };
+                    run.add_failure(shrink(&cell, Test::Verify, fault, time).into(), command(allocator));
+                }
+                Err(failure) => run.add_failure(failure, command(allocator)),
             }
             entries.push((cell, run, Vec::new()));
         }
@@ -196,7 +240,7 @@ impl<'a> Comparison<'a> {
                 if run.verdict == Verdict::Pass {
                     match Measured::take(cell, budget) {
                         Ok(figures) => measured.push(figures),
-                        Err(failure) => run.add_failure(failure, || command(cell.allocator)),
+                        Err(failure) => run.add_failure(failure, command(cell.allocator)),
                     }
                 }
             }

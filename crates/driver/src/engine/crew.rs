@@ -22,6 +22,14 @@ pub(super) enum Order {
     FreeAll,
 }
 
+/// For passes that leave their blocks to the end of the process, where freeing them proves nothing.
+pub(super) fn play_only(order: Order, play: impl FnOnce(u64) -> Halt) -> Halt {
+    match order {
+        Order::PlayTo(limit) => play(limit),
+        Order::FreeAll => Halt::Arrived,
+    }
+}
+
 pub(super) type Play<'p, 'a, O> = dyn Fn(&mut Worker<'a, O>, Order) -> Halt + Sync + 'p;
 
 struct Report {
@@ -224,6 +232,11 @@ impl<'a, O: Observer> Crew<'_, 'a, O> {
     /// Each worker in turn. Call it between legs.
     pub(super) fn each_worker(&self, mut visit: impl FnMut(&mut Worker<'a, O>)) {
         self.shared.workers.iter().for_each(|worker| visit(&mut lock(worker)));
+    }
+
+    /// The position of the lane that is furthest on.
+    pub(super) fn furthest(&self) -> u64 {
+        self.shared.workers.iter().map(|worker| lock(worker).position()).max().unwrap_or(0)
     }
 
     pub(super) fn tally(&self) -> Tally {

@@ -172,6 +172,10 @@ impl<'a, O: Observer> Worker<'a, O> {
         workers.collect()
     }
 
+    pub(super) fn position(&self) -> u64 {
+        self.cursor.position()
+    }
+
     pub(super) fn tally(&self) -> Tally {
         Tally { calls: self.cursor.position() - self.non_calls, failed: self.failed }
     }
@@ -230,6 +234,7 @@ impl<'a, O: Observer> Worker<'a, O> {
 
     /// Frees every block that it holds or is sent. No other worker may be playing.
     pub(super) fn free_all<C: Calls + ?Sized>(&mut self, subject: &C) -> Halt {
+        self.board.freeing_all.store(true, Relaxed);
         let mut blocks = std::mem::take(&mut self.slots);
         blocks.extend(self.incoming.iter_mut().flat_map(|channel| std::iter::from_fn(|| channel.pop().ok())));
         for (position, block) in (self.cursor.position()..).zip(&mut blocks) {

@@ -61,6 +61,8 @@ pub(crate) struct Plan {
     /// What a pass needs to get through it once, where a part would not stand for the whole.
     pub(crate) least_budget: Duration,
     pub(crate) max_align: Align,
+    /// Whether it has a `Usable` op.
+    pub(crate) widens: bool,
     /// The peak of requested bytes, where the workload has one order that defines it.
     pub(crate) peak_bytes: Option<u64>,
 }

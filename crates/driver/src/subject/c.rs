@@ -117,6 +117,33 @@ unsafe impl Calls for CSubject {
         }
     }
 
+    fn check_error_codes(&self) -> Result<u64, String> {
+        // SAFETY: null may be freed, and resized.
+        unsafe {
+            (self.free)(null_mut());
+            let block = (self.realloc)(null_mut(), 1);
+            if block.is_null() && self.serves(1) {
+                return Err("realloc(NULL, 1) fails where malloc(1) succeeds".to_owned());
+            }
+            (self.free)(block);
+        }
+        let Some(posix_memalign) = self.posix_memalign else { return Ok(3) };
+        let alignments = [0, 1, 4, 8, 12, 16, 24, 48, 64, 4095, 4096];
+        for (align, size) in alignments.into_iter().map(|align: usize| (align, 10)).chain([(64, 1 << 62)]) {
+            let mut block = null_mut();
+            // SAFETY: a bad alignment is an error that it must report.
+            let code = unsafe { posix_memalign(&mut block, align, size) };
+            let valid = align.is_power_of_two() && align >= size_of::<usize>();
+            if valid == (code == libc::EINVAL) || (code == 0 && block.is_null()) {
+                let owed = if valid { "a block or ENOMEM" } else { "EINVAL" };
+                return Err(format!(
+                    "posix_memalign(&p, {align}, {size}) returns {code} with p = {block:?}; POSIX asks for {owed}"
+                ));
+            }
+        }
+        Ok(15)
+    }
+
     unsafe fn usable_size(&self, block: *mut u8) -> Option<usize> {
         // SAFETY: the caller's promise.
         self.usable_size.map(|call| unsafe { call(block.cast()) })

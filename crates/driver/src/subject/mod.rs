@@ -1,15 +1,17 @@
 //! The allocator under test, as the workers see it.
 
 pub(crate) mod c;
+pub(crate) mod library;
 pub(crate) mod null;
 pub(crate) mod rust;
 
 use heapquake_alloc::Heap;
+use serde::{Deserialize, Serialize};
 
 use crate::plan::Align;
 
 /// Whose rules an allocator follows where C and Rust differ.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Contract {
     /// Every block has the alignment asked for, or else `natural`, and realloc keeps it.
     Rust { natural: usize },
@@ -18,7 +20,7 @@ pub(crate) enum Contract {
 }
 
 /// What an allocator is held to.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Promises {
     pub(crate) contract: Contract,
     pub(crate) max_align: Option<usize>,
@@ -77,6 +79,11 @@ pub(crate) unsafe trait Calls: Sync {
             unsafe { self.free(block, size as usize, Align::NATURAL) };
         }
         !block.is_null()
+    }
+
+    /// Checks what no plan can: how the calls answer bad arguments. Returns the number of calls.
+    fn check_error_codes(&self) -> Result<u64, String> {
+        Ok(0)
     }
 
     /// The structure behind the calls, if it can be inspected.

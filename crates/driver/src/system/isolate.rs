@@ -221,9 +221,10 @@ fn crash(status: WaitStatus, board: &Board, plan: Option<&Plan>, last_words: &[u
 fn locate(fault: Fault, lane: Option<usize>, board: &Board, plan: Option<&Plan>) -> Fault {
     let Some((thread, state)) = lane.and_then(|lane| Some((lane, board.lanes().nth(lane)?))) else { return fault };
     let position = state.position.load(Relaxed);
-    let lane = plan.and_then(|plan| plan.lanes.get(thread));
-    match lane.filter(|lane| position < lane.end).and_then(|lane| lane.op_at(position)) {
-        Some(op) if state.in_call.load(Relaxed) => fault.during(thread, position, op),
-        _ => fault.during(thread, position, "or soon after"),
+    let op = plan.and_then(|plan| plan.lanes.get(thread)).and_then(|lane| lane.op_at(position));
+    match op.filter(|_| !state.freeing_all.load(Relaxed)) {
+        _ if !state.in_call.load(Relaxed) => fault.during(thread, position, "or soon after"),
+        Some(op) => fault.during(thread, position, op),
+        None => fault.during(thread, position, "free at the end"),
     }
 }

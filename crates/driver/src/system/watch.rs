@@ -28,6 +28,8 @@ pub(crate) struct LaneBoard {
     pub(crate) position: AtomicU64,
     /// Set, while verifying, for the length of each call of the allocator.
     pub(crate) in_call: AtomicBool,
+    /// The plan is over, and the position now counts the blocks that are left.
+    pub(crate) freeing_all: AtomicBool,
 }
 
 thread_local!(pub(super) static CURRENT_LANE: Cell<Option<usize>> = const { Cell::new(None) });

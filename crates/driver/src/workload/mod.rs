@@ -2,6 +2,7 @@
 
 pub(crate) mod builtin;
 pub(crate) mod event;
+pub(crate) mod linear;
 pub(crate) mod profile;
 mod recipe;
 pub(crate) mod script;
@@ -103,10 +104,6 @@ impl Workload {
 
     pub(crate) fn argument(&self) -> &str {
         &self.argument
-    }
-
-    pub(crate) fn profile(&self) -> Option<&Profile> {
-        if let Source::Profile(profile) = &*self.source { Some(profile) } else { None }
     }
 
     pub(crate) fn script(&self) -> Option<&Script> {

@@ -158,6 +158,7 @@ impl SequenceBuilder {
         }
         self.emit(lane, op);
         self.calls += u64::from(op.is_call());
+        self.plan.widens |= kind == Kind::Usable;
         self.plan.max_align = self.plan.max_align.max(op.align);
 
         let new_size = if kind == Kind::Free { Some(0) } else { action.size().filter(|&size| size < IMPOSSIBLE_SIZE) };

@@ -126,7 +126,10 @@ fn a_crash_fails_its_own_cell_alone() {
 
 #[test]
 fn a_missing_lock_passes_alone_and_is_caught_with_two_threads() {
-    let check = Check::new().workload(profile("ops = 1_000_000\nlive = 200")).duration(Duration::from_secs(300));
+    let check = Check::new()
+        .shrink_time(Duration::ZERO)
+        .workload(profile("ops = 1_000_000\nlive = 200"))
+        .duration(Duration::from_secs(300));
     let verdict =
         |check: Check| check.run_all(&[Allocator::fresh("unlocked", Unlocked::new)], |_| ()).unwrap().runs.remove(0);
     assert_eq!(verdict(check.clone().threads([1]).seeds(2)).verdict, Verdict::Pass);

@@ -5,6 +5,7 @@ mod faults;
 mod figures;
 mod matrix;
 mod profiles;
+mod rust_allocators;
 mod stored;
 
 use std::time::Duration;
@@ -13,7 +14,11 @@ use heapquake_driver::{Allocator, Comparison, Run, Workload};
 
 /// A comparison in which no pass is cut short, however busy the machine is.
 fn unhurried<'a>() -> Comparison<'a> {
-    Comparison::new().repeats(1).budget(Duration::from_secs(600)).timeout(Duration::from_secs(120))
+    Comparison::new()
+        .shrink_time(Duration::ZERO)
+        .repeats(1)
+        .budget(Duration::from_secs(600))
+        .timeout(Duration::from_secs(120))
 }
 
 fn profile(keys: &str) -> Workload {

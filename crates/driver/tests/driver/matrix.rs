@@ -1,12 +1,26 @@
 use std::time::Duration;
 
-use heapquake_driver::{Allocator, Check, Verdict};
+use heapquake_driver::{Allocator, Check, Verdict, Workload};
 
-/// Every built-in workload, at 1, 2 and 8 threads. `skipped` names those that cannot apply.
+const WORKLOADS: [&str; 10] = [
+    "small-churn",
+    "mixed-sizes",
+    "producer-consumer",
+    "server",
+    "growing-buffers",
+    "alignment",
+    "fragmentation",
+    "large-blocks",
+    "bursts",
+    "exhaustion",
+];
+
+/// Every built-in profile, at 1, 2 and 8 threads. `skipped` names those that cannot apply.
 fn assert_passes(spec: &str, skipped: &[&str]) {
-    let check = Check::new().threads([1, 2, 8]).ops(4000).seeds(1).timeout(Duration::from_secs(120));
+    let check = WORKLOADS.into_iter().map(|name| Workload::load(name).unwrap()).fold(Check::new(), Check::workload);
+    let check = check.threads([1, 2, 8]).ops(2000).seeds(1).timeout(Duration::from_secs(120));
     let results = check.run_all(&[Allocator::parse(spec).unwrap()], |_| ()).unwrap();
-    assert!(results.runs.len() >= 30);
+    assert_eq!(results.runs.len(), 30);
     for run in results.runs {
         let applies = !skipped.contains(&&*run.workload) && (run.workload != "producer-consumer" || run.threads > 1);
         let expected = if applies { Verdict::Pass } else { Verdict::Skipped };

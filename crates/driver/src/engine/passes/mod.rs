@@ -1,5 +1,7 @@
 //! The passes over a plan. Each runs on a fresh subject, in a process of its own.
 
+mod forking;
+mod growth;
 mod timing;
 mod verifying;
 
@@ -7,11 +9,13 @@ use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use crossbeam_utils::CachePadded;
+pub(crate) use growth::Patience;
 pub(crate) use verifying::{Checks, Verified};
 
 use super::crew::{Crew, Overseer};
 use super::worker::Observer;
 use super::{Factory, Subject};
+use crate::fault::{Fault, FaultKind};
 use crate::plan::Plan;
 use crate::system::isolate::{Failure, Link};
 use crate::system::resident::Resident;
@@ -48,6 +52,12 @@ impl<'a> Pass<'a> {
     fn baseline<O: Observer>(&self, crew: &mut Crew<O>, subject_bytes: u64) -> Result<u64, Failure> {
         crew.play_to(|_| 0, Overseer { budget: None, every: GLANCE, go_on: &mut || true })?;
         Ok(Resident::read().now.saturating_sub(subject_bytes))
+    }
+
+    pub(crate) fn error_codes(&self) -> Result<Verified, Failure> {
+        let calls =
+            self.subject()?.0.check_error_codes().map_err(|message| Fault::new(FaultKind::ErrorCode, message))?;
+        Ok(Verified { ops: calls, served: calls, ..Verified::default() })
     }
 
     fn has_memory(&self) -> bool {

@@ -5,9 +5,9 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::{GLANCE, Pass, pause_flag};
-use crate::engine::crew::{Crew, Order, Overseer, assemble};
+use crate::engine::crew::{Crew, Overseer, assemble, play_only};
 use crate::engine::live::LiveTotal;
-use crate::engine::worker::{Halt, Observer, Worker};
+use crate::engine::worker::{Observer, Worker};
 use crate::engine::{Count, Time};
 use crate::histogram;
 use crate::plan::Lane;
@@ -35,14 +35,6 @@ pub(crate) struct Latencies {
     pub(crate) histograms: [String; 4],
     pub(crate) peak_live: u64,
     pub(crate) peak_resident: u64,
-}
-
-/// The timing passes leave their blocks to the end of the process: freeing them proves nothing.
-fn play_only(order: Order, play: impl FnOnce(u64) -> Halt) -> Halt {
-    match order {
-        Order::PlayTo(limit) => play(limit),
-        Order::FreeAll => Halt::Arrived,
-    }
 }
 
 impl Pass<'_> {

@@ -11,7 +11,7 @@ use crate::engine::audit::{Live, check_heap, find_overlap, occupancy};
 use crate::engine::crew::{Crew, Order, Overseer, assemble};
 use crate::engine::live::LiveTotal;
 use crate::engine::verify::{Rules, Verify};
-use crate::engine::worker::Worker;
+use crate::engine::worker::{Tally, Worker};
 use crate::fault::{Fault, FaultKind};
 use crate::plan::Lane;
 use crate::results::{HeapMap, MemorySample};
@@ -41,11 +41,21 @@ pub(crate) struct Verified {
     pub(crate) failed: u64,
     /// The allocations that succeeded.
     pub(crate) served: u64,
-    /// The time spent playing, without the audits.
-    pub(crate) seconds: f64,
+    pub(crate) warning: Option<String>,
     pub(crate) peak_live: u64,
     pub(crate) timeline: Vec<MemorySample>,
     pub(crate) map: Option<HeapMap>,
+}
+
+impl From<Tally> for Verified {
+    fn from(tally: Tally) -> Self {
+        Self {
+            ops: tally.calls,
+            failed: tally.failed,
+            served: (tally.calls / 2).saturating_sub(tally.failed),
+            ..Self::default()
+        }
+    }
 }
 
 /// Samples memory, at half the rate each time that it has too many samples.
@@ -193,7 +203,7 @@ impl Pass<'_> {
             ops: tally.calls,
             failed: tally.failed,
             served,
-            seconds: played.as_secs_f64(),
+            warning: None,
             peak_live: timeline.live.peak(),
             timeline: timeline.samples,
             map: auditor.map.take(),

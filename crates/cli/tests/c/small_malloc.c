@@ -1,0 +1,169 @@
+/* A small malloc: power-of-two classes, cut from sbrk, under one lock. Each -D plants one bug. */
+#define _GNU_SOURCE
+#include <errno.h>
+#include <pthread.h>
+#include <stdint.h>
+#include <stdlib.h>
+#include <string.h>
+#include <time.h>
+#include <unistd.h>
+
+#define IS(bug) (strcmp(BUG, bug) == 0)
+
+/* In front of each payload. An aligned payload's header points back to the plain one. */
+typedef struct {
+    uint32_t class, owner;
+    size_t lead;
+} Header;
+
+static void *lists[40];
+static char *heap_end;
+static size_t heap_used;
+static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
+/* Large and initial-exec, which a plain dlopen refuses. */
+static __thread __attribute__((tls_model("initial-exec"))) uint32_t self[4096];
+static uint32_t threads;
+static volatile char exited[1 << 20];
+static pthread_key_t exit_key;
+
+static void lock(void) { if (!IS("missing-lock")) pthread_mutex_lock(&mutex); }
+static void unlock(void) { if (!IS("missing-lock")) pthread_mutex_unlock(&mutex); }
+static void note_exit(void *id) { exited[(uintptr_t)id % sizeof exited] = 1; }
+static Header *header(void *payload) { return (Header *)payload - 1; }
+
+__attribute__((constructor)) static void start(void) {
+    pthread_key_create(&exit_key, note_exit);
+    if (!IS("fork-deadlock")) pthread_atfork(lock, unlock, unlock);
+}
+
+static uint32_t me(void) {
+    if (!self[4095]) {
+        self[4095] = __atomic_add_fetch(&threads, 1, __ATOMIC_RELAXED);
+        if (IS("free-after-exit")) pthread_setspecific(exit_key, (void *)(uintptr_t)self[4095]);
+    }
+    return self[4095];
+}
+
+static void *cut(size_t bytes) {
+    if ((IS("bounded") || IS("lost-capacity")) && heap_used + bytes > (4 << 20) + 64) return NULL;
+    if (!heap_end) sbrk(-(uintptr_t)sbrk(0) & 15);
+    char *block = sbrk(bytes);
+    if (block == (void *)-1) return NULL;
+    if (heap_end && block != heap_end) abort(); /* it takes the break to be its own */
+    heap_end = block + bytes;
+    heap_used += bytes;
+    return block;
+}
+
+static size_t live;
+
+void *malloc(size_t size) {
+    static int starting, started;
+    if (IS("first-allocation") && !started) {
+        if (starting++) abort();
+        usleep(300);
+        started = 1;
+    }
+    if (IS("size-overflow") && size + 16 < size) size += 16;
+    if (size >> 36) return NULL;
+    while (IS("hang") && size == 257) pause();
+    uint32_t class = 4;
+    while (((size_t)1 << class) < size) class++;
+
+    lock();
+    Header *block = lists[class];
+    if (!block) block = cut(sizeof(Header) + ((size_t)1 << class));
+    else if (!(IS("overlap") && class == 9)) lists[class] = *(void **)block;
+    live += block != NULL;
+    unlock();
+    if (!block) return NULL;
+    if (!(IS("overlap") && class == 9)) *block = (Header){class, me(), 0};
+    else block->lead = (size_t)-1;
+    if (IS("misaligned") && size == 24) {
+        Header *shifted = (Header *)((char *)block + 8);
+        *shifted = (Header){class, me(), 8};
+        return shifted + 1;
+    }
+    return block + 1;
+}
+
+static uint32_t class_of(void *payload) { return header(payload)->lead == (size_t)-1 ? 9 : header(payload)->class; }
+static size_t lead_of(void *payload) { return header(payload)->lead == (size_t)-1 ? 0 : header(payload)->lead; }
+static size_t room(void *payload) { return ((size_t)1 << class_of(payload)) - lead_of(payload); }
+
+/* Holds freed blocks back for a while, as hardened allocators do. */
+static void *quarantine(void *payload) {
+    static void *queue[1 << 16];
+    static size_t head, tail, bytes;
+    void *oldest = NULL;
+    lock();
+    queue[tail++ % (1 << 16)] = payload;
+    bytes += room(payload);
+    if (bytes > (100 << 20) || tail - head == 1 << 16) bytes -= room(oldest = queue[head++ % (1 << 16)]);
+    unlock();
+    return oldest;
+}
+
+void free(void *payload) {
+    if (payload && IS("quarantine") && room(payload) <= 4096) payload = quarantine(payload);
+    if (!payload) return;
+    uint32_t class = class_of(payload), owner = header(payload)->owner;
+    if (IS("crash") && class == 11) *(volatile int *)8 = 0;
+    if (IS("growth") && class == 10) return;
+    if (IS("remote-growth") && owner != me()) return;
+    if (IS("free-after-exit") && exited[owner % sizeof exited]) abort();
+    Header *block = header((char *)payload - lead_of(payload));
+    lock();
+    char *beyond = (char *)(block + 2) + ((size_t)1 << class);
+    if (IS("corruption") && class == 6 && beyond < heap_end) *beyond ^= 1;
+    *(void **)block = lists[class];
+    lists[class] = block;
+    if (--live == 0 && IS("bounded")) {
+        memset(lists, 0, sizeof lists);
+        sbrk(-heap_used);
+        heap_end -= heap_used;
+        heap_used = 0;
+    }
+    unlock();
+}
+
+void *calloc(size_t count, size_t size) {
+    size_t bytes;
+    if (__builtin_mul_overflow(count, size, &bytes) && !IS("calloc-overflow")) return NULL;
+    void *payload = malloc(bytes);
+    /* As if large blocks always came fresh from the system. */
+    if (payload && !(IS("calloc-not-zero") && bytes >= 65536)) memset(payload, 0, bytes);
+    return payload;
+}
+
+void *realloc(void *payload, size_t size) {
+    if (!payload) return malloc(size);
+    void *moved = malloc(size);
+    if (!moved) {
+        if (IS("failed-realloc-frees")) free(payload);
+        return NULL;
+    }
+    size_t kept = room(payload) < size ? room(payload) : size;
+    memcpy(moved, payload, IS("realloc-contents") ? kept & ~(size_t)7 : kept);
+    free(payload);
+    return moved;
+}
+
+#ifndef FOUR_FUNCTIONS
+void *aligned_alloc(size_t align, size_t size) {
+    if (align < 16 || (IS("ignores-alignment") && align > 4096)) align = 16;
+    char *plain = size >> 36 || align >> 36 ? NULL : malloc(size + align + 16);
+    if (!plain) return NULL;
+    char *payload = plain + (-(uintptr_t)plain & (align - 1));
+    if (payload != plain) *header(payload) = (Header){class_of(plain), me(), payload - plain + lead_of(plain)};
+    return payload;
+}
+
+int posix_memalign(void **result, size_t align, size_t size) {
+    if (align < sizeof(void *) || ((align & (align - 1)) && !IS("error-code"))) return EINVAL;
+    *result = aligned_alloc(align & -align, size);
+    return *result ? 0 : ENOMEM;
+}
+
+size_t malloc_usable_size(void *payload) { return payload ? room(payload) + (IS("usable-size") ? 24 : 0) : 0; }
+#endif

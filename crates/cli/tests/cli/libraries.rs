@@ -1,0 +1,164 @@
+//! C libraries: sound ones pass, and each planted bug is caught under its name and shrunk.
+
+use std::process::Command;
+
+use serde_json::Value;
+
+use crate::Desk;
+
+fn compile(desk: &Desk, arguments: &[&str]) {
+    let output = Command::new("cc").args(arguments).current_dir(desk.path(".")).output().unwrap();
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+}
+
+/// A desk with `libmine.so` on it.
+fn library(bug: &str, flags: &[&str]) -> Desk {
+    let desk = Desk::new();
+    let (source, bug) = (concat!(env!("CARGO_MANIFEST_DIR"), "/tests/c/small_malloc.c"), format!("-DBUG=\"{bug}\""));
+    compile(
+        &desk,
+        &[&["-shared", "-fPIC", "-O1", "-fno-builtin-malloc", "-o", "libmine.so", source, &bug], flags].concat(),
+    );
+    desk
+}
+
+/// A check ends at its first fault, so the long times here cost nothing but on a busy machine.
+fn caught(desk: &Desk, options: &str, kinds: &[&str]) -> Value {
+    let result = desk.heapquake(&format!("check -a ./libmine.so --json --duration 5m {options}")).exits(1).json();
+    let fault =
+        result["runs"].as_array().unwrap().iter().map(|run| &run["fault"]).find(|fault| !fault.is_null()).unwrap();
+    assert!(kinds.iter().any(|&kind| fault["kind"] == kind), "{} {}", fault["kind"], fault["message"]);
+    fault.clone()
+}
+
+fn assert_shrinks(bug: &str, kind: &str, options: &str) {
+    let desk = library(bug, &[]);
+    let fault = caught(&desk, &format!("--shrink-time 3m {options}"), &[kind]);
+    let script = fault["reproducer"].as_str().unwrap();
+    assert!((1..=10).contains(&desk.read(script).lines().count()), "{}", desk.read(script));
+    assert_eq!(fault["shrunk"]["needs_concurrency"], false);
+    if kind != "unbounded-growth" {
+        caught(&desk, &format!("{script} --shrink-time 0 {options}"), &[kind]);
+    }
+
+    compile(&desk, &["-O2", "-Wall", "-Werror", &script.replace(".script", ".c"), "-o", "reproducer"]);
+    let run = |preload: &str| {
+        Command::new(desk.path("reproducer")).env("LD_PRELOAD", preload).output().unwrap().status.success()
+    };
+    assert!(!run(desk.path("libmine.so").to_str().unwrap()));
+    assert!(kind == "unbounded-growth" || run(""));
+}
+
+macro_rules! deterministic {
+    ($($test:ident: $bug:literal is $kind:literal $($options:literal)?,)*) => {$(
+        #[test]
+        fn $test() {
+            assert_shrinks($bug, $kind, concat!("" $(, $options)?));
+        }
+    )*};
+}
+
+deterministic! {
+    misaligned: "misaligned" is "misaligned",
+    ignores_alignment: "ignores-alignment" is "misaligned",
+    overlap: "overlap" is "overlap",
+    corruption: "corruption" is "corruption",
+    realloc_contents: "realloc-contents" is "realloc-contents",
+    failed_realloc_frees: "failed-realloc-frees" is "overlap",
+    calloc_not_zero: "calloc-not-zero" is "calloc-not-zero",
+    calloc_overflow: "calloc-overflow" is "size-overflow",
+    size_overflow: "size-overflow" is "size-overflow",
+    usable_size: "usable-size" is "usable-size",
+    lost_capacity: "lost-capacity" is "lost-capacity",
+    growth: "growth" is "unbounded-growth",
+    crash: "crash" is "crash",
+    hang: "hang" is "hang" "--timeout 2s",
+}
+
+#[test]
+fn error_code() {
+    assert!(caught(&library("error-code", &[]), "", &["error-code"])["message"].as_str().unwrap().contains("EINVAL"));
+}
+
+#[test]
+fn a_missing_lock() {
+    // What a race does is a matter of luck.
+    caught(
+        &library("missing-lock", &[]),
+        "--shrink-time 0",
+        &["overlap", "corruption", "crash", "calloc-not-zero", "realloc-contents", "misaligned"],
+    );
+}
+
+#[test]
+fn racing_first_allocations() {
+    caught(&library("first-allocation", &[]), "--shrink-time 0", &["crash"]);
+}
+
+#[test]
+fn a_free_after_the_owner_has_exited_needs_concurrency() {
+    let fault = caught(&library("free-after-exit", &[]), "--shrink-time 3m", &["crash"]);
+    let shrunk = &fault["shrunk"];
+    assert_eq!((&shrunk["needs_concurrency"], &shrunk["c_program"]), (&true.into(), &Value::Null));
+    assert!(
+        shrunk["reproduced"].as_u64() > Some(0) && shrunk["script"].as_str().unwrap().contains(" exit\n"),
+        "{shrunk}"
+    );
+}
+
+#[test]
+fn producer_consumer_blow_up() {
+    caught(&library("remote-growth", &[]), "--shrink-time 0", &["unbounded-growth"]);
+}
+
+#[test]
+fn deadlock_after_fork_is_found_only_when_asked_for() {
+    let desk = library("fork-deadlock", &[]);
+    desk.heapquake("check small-churn -a ./libmine.so --ops 1000 --seeds 1").exits(0);
+    caught(&desk, "small-churn --ops 1000 --fork --timeout 4s", &["fork-deadlock"]);
+}
+
+#[test]
+fn sound_libraries_raise_no_alarm() {
+    for (variant, options) in [("none", "--fork"), ("bounded", ""), ("quarantine", "")] {
+        library(variant, &[]).heapquake(&format!("check -a libmine.so --seeds 1 --timeout 2m {options}")).exits(0);
+    }
+}
+
+#[test]
+fn well_known_libraries_raise_no_alarm() {
+    let desk = Desk::new();
+    let listed = desk.heapquake("list").exits(0).stdout;
+    for name in ["system", "jemalloc", "tcmalloc"] {
+        let outcome = desk.heapquake(&format!("check -a {name} --seeds 1 --timeout 2m"));
+        if listed.contains(name) { drop(outcome.exits(0)) } else { outcome.refuses("is not installed") }
+    }
+}
+
+#[test]
+fn what_a_library_lacks_is_skipped() {
+    let result = library("none", &["-DFOUR_FUNCTIONS"])
+        .heapquake("check -a ./libmine.so --seeds 1 --timeout 2m --json")
+        .exits(0)
+        .json();
+    let skipped = result["runs"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .filter(|run| run["verdict"] == "skipped")
+        .map(|run| run["workload"].clone());
+    assert_eq!(
+        skipped.collect::<Vec<_>>(),
+        ["alignment", "exhaustion", "posix_memalign", "aligned_alloc", "malloc_usable_size"]
+    );
+}
+
+#[test]
+fn what_is_no_malloc_library_is_refused() {
+    let desk = Desk::new();
+    desk.write("uses.c", "#include <stdlib.h>\nvoid *get(void) { return malloc(1); }");
+    compile(&desk, &["-shared", "-fPIC", "uses.c", "-o", "libuses.so"]);
+    desk.heapquake("run -a ./libuses.so").refuses("defines no `malloc`");
+    desk.heapquake("check -a ./libmissing.so").refuses("No such file");
+    desk.heapquake("check -a ./uses.c").refuses("uses.c");
+}

@@ -1,0 +1,56 @@
+//! The pass that forks while other threads allocate.
+
+use std::time::{Duration, Instant};
+
+use super::{Pass, Verified, pause_flag};
+use crate::engine::crew::{Overseer, assemble, play_only};
+use crate::engine::worker::Worker;
+use crate::engine::{Count, Subject};
+use crate::fault::{Fault, FaultKind};
+use crate::system::child::Child;
+use crate::system::isolate::Failure;
+use crate::system::watch::Watch;
+
+impl Pass<'_> {
+    /// The plan must be endless.
+    pub(crate) fn forking(&self, timeout: Duration) -> Result<Verified, Failure> {
+        let (subject, _) = self.subject()?;
+        let pause = pause_flag();
+        let workers = Worker::for_plan(self.plan, &pause, self.link.board, |_| Count::<false>);
+        let play = |worker: &mut _, order| play_only(order, |limit| subject.play_counted(worker, limit));
+        assemble(self.plan, self.link, &pause, workers, &play, |crew| {
+            let mut outcome = Ok(());
+            let go_on = &mut || {
+                outcome = self.fork_and_allocate(&*subject, timeout);
+                outcome.is_ok()
+            };
+            crew.play_to(
+                |lane| lane.end,
+                Overseer { budget: Some(self.budget), every: Duration::from_micros(200), go_on },
+            )?;
+            outcome.map(|()| crew.tally().into())
+        })
+    }
+
+    fn fork_and_allocate(&self, subject: &dyn Subject, timeout: Duration) -> Result<(), Failure> {
+        // Enough sizes to reach the lock of every size class, and those behind them.
+        let sizes = || std::iter::successors(Some(8), |size| Some(size + size / 4)).take_while(|&size| size < 8 << 20);
+        let mut child = Child::start(&*Watch::new()?, || sizes().for_each(|size| _ = subject.serves(size)))?;
+        let started = Instant::now();
+        while started.elapsed() < timeout {
+            self.link.board.beat();
+            match child.poll()? {
+                Some(status) if status.exit_status() == Some(0) => return Ok(()),
+                Some(_) => {
+                    return Err(
+                        Fault::new(FaultKind::Crash, "a child, forked while other threads allocated, crashed").into()
+                    );
+                }
+                None => {}
+            }
+        }
+        let message =
+            format!("a child, forked while other threads allocated, was still in the allocator after {timeout:?}");
+        Err(Fault::new(FaultKind::ForkDeadlock, message).into())
+    }
+}

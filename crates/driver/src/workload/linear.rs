@@ -1,0 +1,65 @@
+//! From a plan back to operations in one order.
+
+use std::collections::VecDeque;
+use std::ops::ControlFlow;
+
+use super::event::{Action, Event};
+use crate::plan::{Cursor, Kind, Op, Plan};
+
+/// Plays the lanes in turn, an op each, as far as `limit` says for each, and passes on what they do.
+/// Every block gets a name of its own, and every thread a number of its own.
+pub(crate) fn linearise<B>(
+    plan: &Plan,
+    limit: impl Fn(&crate::plan::Lane) -> u64,
+    mut emit: impl FnMut(Event) -> ControlFlow<B>,
+) -> ControlFlow<B> {
+    let mut cursors: Vec<_> = plan.lanes.iter().map(Cursor::new).collect();
+    let mut slots: Vec<Vec<u32>> = plan.lanes.iter().map(|lane| vec![0; lane.slots]).collect();
+    let mut channels = vec![VecDeque::new(); plan.channels.len()];
+    let mut threads: Vec<u32> = (0..plan.lanes.len() as u32).collect();
+    let (mut next_thread, mut next_name, mut moved) = (threads.len() as u32, 0, true);
+    while std::mem::take(&mut moved) {
+        for (index, lane) in plan.lanes.iter().enumerate() {
+            let Some(&op) = cursors[index].peek(limit(lane)).first() else { continue };
+            if op.kind == Kind::Take && channels[lane.incoming[op.size as usize]].is_empty() {
+                continue;
+            }
+            moved = true;
+            cursors[index].advance(1);
+            let (thread, name) = (threads[index], &mut slots[index][op.slot as usize]);
+            match (op.kind, action(plan, op)) {
+                (Kind::Give, _) => channels[lane.outgoing[op.size as usize]].push_back(*name),
+                (Kind::Take, _) => *name = channels[lane.incoming[op.size as usize]].pop_front().unwrap_or(0),
+                (_, Some(action)) => {
+                    if action.allocates() {
+                        (*name, next_name) = (next_name, next_name + 1);
+                    }
+                    emit(Event { thread, name: *name, action })?;
+                }
+                (_, None) => {}
+            }
+            let age = cursors[index].position().saturating_sub(lane.filled);
+            if op.kind == Kind::Respawn || plan.turnover.is_some_and(|turnover| age > 0 && age.is_multiple_of(turnover))
+            {
+                emit(Event { thread, name: 0, action: Action::Exit })?;
+                (threads[index], next_thread) = (next_thread, next_thread + 1);
+            }
+        }
+    }
+    ControlFlow::Continue(())
+}
+
+fn action(plan: &Plan, Op { kind, size, align, .. }: Op) -> Option<Action> {
+    Some(match kind {
+        Kind::Malloc => Action::Malloc { size, align },
+        Kind::Calloc => Action::Calloc { size, align },
+        Kind::AlignedAlloc => Action::AlignedAlloc { size, align },
+        Kind::CallocArray => {
+            plan.products.get(size as usize).map(|&(count, size)| Action::CallocArray { count, size })?
+        }
+        Kind::Realloc => Action::Realloc { size },
+        Kind::Free => Action::Free,
+        Kind::Usable => Action::Usable,
+        Kind::Give | Kind::Take | Kind::Respawn => return None,
+    })
+}
