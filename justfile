@@ -16,6 +16,13 @@ check *arguments:
 test:
     cargo test --workspace
 
+# Open the page in headless Chromium, and the histogram log in Python's hdrhistogram
+test-reports:
+    cargo build --release
+    test -d target/python || python3 -m venv target/python
+    target/python/bin/pip install --quiet --disable-pip-version-check -r crates/cli/tests/reports/requirements.txt
+    target/python/bin/python crates/cli/tests/reports/read_elsewhere.py target/release/heapquake target/reports
+
 # Run the loom models and their weakened twins alone
 loom:
     cargo test -p heapquake-alloc --lib loom_

@@ -6,6 +6,8 @@ use std::time::Duration;
 use clap::{Args, Parser, Subcommand};
 use heapquake_driver::internal::{parse_count, parse_duration, parse_size};
 
+use crate::report::Format;
+
 /// A stress lab for memory allocators: correctness, throughput and tail latency in one command.
 #[derive(Parser)]
 #[command(
@@ -43,6 +45,17 @@ Examples:
   heapquake step ledger-example
   heapquake step mine.script -a buddy:header=4:min-block=1KiB --heap-size 1MiB")]
     Step(StepArguments),
+    /// Render saved results, merged into one report
+    #[command(after_help = "\
+Examples:
+  heapquake report results/reference --format md
+  heapquake report shard-*/result.json -o report.html")]
+    Report(ReportArguments),
+    /// Say what changed between two results; exit with 1 on a regression
+    #[command(after_help = "\
+Example:
+  heapquake compare base.json new.json --threshold 20%")]
+    Compare(CompareArguments),
     /// List the allocators and workloads at hand
     List,
 }
@@ -101,6 +114,9 @@ pub(crate) struct RunArguments {
     /// Stop a slow pass after this long [default: 2s, or less with no workload named]
     #[arg(long, value_name = "TIME", value_parser = parse_duration)]
     pub(crate) budget: Option<Duration>,
+    /// Pace the latency pass at this many ops a second, and count from when each call was due
+    #[arg(long, value_name = "N", value_parser = |text: &str| parse_count(text.trim_end_matches("/s")))]
+    pub(crate) rate: Option<u64>,
 }
 
 #[derive(Args)]
@@ -116,6 +132,9 @@ pub(crate) struct CheckArguments {
     /// Also check that a child can allocate when it is forked while other threads do
     #[arg(long)]
     pub(crate) fork: bool,
+    /// Also write the verdicts as JUnit XML
+    #[arg(long, value_name = "FILE")]
+    pub(crate) junit: Option<PathBuf>,
 }
 
 #[derive(Args)]
@@ -131,6 +150,39 @@ pub(crate) struct StepArguments {
     /// Print one JSON object for each operation
     #[arg(long)]
     pub(crate) json: bool,
+}
+
+#[derive(Args)]
+pub(crate) struct ReportArguments {
+    /// Result files, or the folders that hold them
+    #[arg(required = true, value_name = "RESULT")]
+    pub(crate) results: Vec<PathBuf>,
+    /// [default: what the extension of -o says, or html]
+    #[arg(short, long, ignore_case = true)]
+    pub(crate) format: Option<Format>,
+    /// A file or a folder [default: standard output]
+    #[arg(short, long, value_name = "PATH")]
+    pub(crate) output: Option<PathBuf>,
+}
+
+#[derive(Args)]
+pub(crate) struct CompareArguments {
+    /// The earlier result
+    pub(crate) base: PathBuf,
+    /// The later result
+    pub(crate) new: PathBuf,
+    /// A smaller change is no regression: 10%, 10 and 0.1 are the same
+    #[arg(long, value_name = "PERCENT", default_value = "10%", value_parser = share)]
+    pub(crate) threshold: f64,
+    /// Print the changes as JSON
+    #[arg(long)]
+    pub(crate) json: bool,
+}
+
+fn share(text: &str) -> Result<f64, String> {
+    let number = text.trim_end_matches('%').trim().parse::<f64>().ok().filter(|number| (0.0..1e6).contains(number));
+    let share = number.map(|number| if text.ends_with('%') || number >= 1.0 { number / 100.0 } else { number });
+    share.ok_or_else(|| "expected a percentage, such as 10%".to_owned())
 }
 
 fn count(text: &str) -> Result<usize, String> {

@@ -22,6 +22,12 @@ pub(crate) fn ensure_writable(folder: &Path) -> Result<()> {
     written.map(drop).with_context(|| format!("cannot write to the folder {}", folder.display()))
 }
 
+/// Finds out early whether `write_atomically` can write to `path`.
+pub(crate) fn ensure_can_be_written(path: &Path) -> Result<()> {
+    anyhow::ensure!(!path.is_dir(), "cannot write {}: it is a folder", path.display());
+    if path.exists() && !path.is_file() { Ok(()) } else { ensure_writable(folder_of(path)) }
+}
+
 pub(crate) fn write_atomically(path: &Path, bytes: &[u8]) -> Result<()> {
     let write = || -> std::io::Result<()> {
         // Renaming over a device, a pipe or a link would replace it instead of writing to it.

@@ -6,8 +6,9 @@ use anyhow::Result;
 use heapquake_driver::Results;
 
 use crate::files::{new_folder, write_atomically};
+use crate::report::Format;
 
-/// Writes the result and its reproducers in a new folder under `parent`, and notes their paths in it.
+/// Writes the result, its page and its reproducers in a new folder under `parent`, and notes their paths in it.
 pub(crate) fn save(parent: &Path, results: &mut Results) -> Result<PathBuf> {
     let folder = new_folder(parent, &results.started)?;
     for (number, fault) in (1..).zip(results.runs.iter_mut().filter_map(|run| run.fault.as_mut())) {
@@ -21,5 +22,6 @@ pub(crate) fn save(parent: &Path, results: &mut Results) -> Result<PathBuf> {
         fault.reproducer = Some(script.to_string_lossy().into_owned());
     }
     write_atomically(&folder.join("result.json"), results.to_json().as_bytes())?;
+    write_atomically(&folder.join("report.html"), Format::Html.render(results)?.as_bytes())?;
     Ok(folder)
 }

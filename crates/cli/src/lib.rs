@@ -2,17 +2,22 @@
 
 // Each module uses only those on the lines above it:
 //
-//   arguments, files, ranking   what was typed; writing safely; who leads
-//   terminal                    tables and progress
-//   folder                      what a command leaves on disk
-//   commands                    one file for each command
+//   files, ranking       writing safely; who leads
+//   words                figures and verdicts as text
+//   report, regression   results in other forms; what changed between two
+//   terminal, folder     tables and progress; what a command leaves on disk
+//   arguments            what was typed
+//   commands             one file for each command
 
 mod arguments;
 mod commands;
 mod files;
 mod folder;
 mod ranking;
+mod regression;
+mod report;
 mod terminal;
+mod words;
 
 use std::process::ExitCode;
 

@@ -17,6 +17,7 @@ pub(crate) fn encode(histogram: &Histogram<u64>) -> String {
     STANDARD.encode(bytes)
 }
 
-pub(crate) fn decode(text: &str) -> Option<Histogram<u64>> {
+/// `None` if it is damaged.
+pub fn decode(text: &str) -> Option<Histogram<u64>> {
     Deserializer::new().deserialize(&mut STANDARD.decode(text).ok()?.as_slice()).ok()
 }

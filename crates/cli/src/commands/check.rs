@@ -8,6 +8,7 @@ use heapquake_driver::{Allocator, Check};
 use super::Status;
 use super::selection::{configured, set, status};
 use crate::arguments::CheckArguments;
+use crate::report::Format;
 use crate::{files, terminal};
 
 pub(super) fn check(arguments: &CheckArguments, own: &[Allocator]) -> Result<Status> {
@@ -18,8 +19,13 @@ pub(super) fn check(arguments: &CheckArguments, own: &[Allocator]) -> Result<Sta
         configured!(Check::new().duration(arguments.duration.unwrap_or(usual)).fork_safety(arguments.fork), selection);
     set!(check: seeds = arguments.seeds);
     files::ensure_writable(&selection.out)?;
+    arguments.junit.iter().try_for_each(|path| files::ensure_can_be_written(path))?;
 
     let mut results = check.run_all(&allocators, terminal::progress::display())?;
-    selection.deliver(&mut results, terminal::verdicts::check)?;
+    let delivered = selection.deliver(&mut results, terminal::verdicts::check);
+    if let Some(path) = &arguments.junit {
+        files::write_atomically(path, Format::Junit.render(&results)?.as_bytes())?;
+    }
+    delivered?;
     status(&results)
 }

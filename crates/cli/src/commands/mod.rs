@@ -1,7 +1,9 @@
 //! The commands.
 
 mod check;
+mod compare;
 mod list;
+mod report;
 mod run;
 mod selection;
 mod step;
@@ -25,6 +27,8 @@ pub(crate) fn dispatch(command: Command, own: &[Allocator]) -> Result<Status> {
         Command::Run(arguments) => run::run(&arguments, own),
         Command::Check(arguments) => check::check(&arguments, own),
         Command::Step(arguments) => step::step(&arguments),
+        Command::Report(arguments) => report::report(&arguments),
+        Command::Compare(arguments) => compare::compare(&arguments),
         Command::List => list::list(own),
     }
 }

@@ -12,7 +12,7 @@ pub(super) fn run(arguments: &RunArguments, own: &[Allocator]) -> Result<Status>
     let selection = &arguments.selection;
     let allocators = selection.allocators(own, true)?;
     let mut comparison = configured!(allocators.into_iter().fold(Comparison::new(), Comparison::allocator), selection);
-    set!(comparison: duration = arguments.duration, repeats = arguments.repeat, budget = arguments.budget);
+    set!(comparison: duration = arguments.duration, repeats = arguments.repeat, budget = arguments.budget, rate = arguments.rate);
     files::ensure_writable(&selection.out)?;
 
     let mut results = comparison.run_with_progress(terminal::progress::display())?;

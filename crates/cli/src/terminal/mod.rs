@@ -1,5 +1,6 @@
 //! What people read in a terminal or a pipe.
 
+pub(crate) mod changes;
 pub(crate) mod comparison;
 pub(crate) mod progress;
 pub(crate) mod table;
@@ -8,7 +9,6 @@ pub(crate) mod verdicts;
 use std::io::{ErrorKind, Write};
 
 use anyhow::{Context, Result};
-use heapquake_driver::internal::three_digits;
 
 pub(crate) const WIDTH: usize = 100;
 
@@ -41,26 +41,4 @@ pub(crate) fn paragraph(first: &str, text: &str) -> String {
     let options = textwrap::Options::new(WIDTH).initial_indent(first).subsequent_indent(&rest);
     let text = heapquake_driver::internal::printable(text);
     textwrap::fill(&text, options.word_splitter(textwrap::WordSplitter::NoHyphenation)) + "\n"
-}
-
-pub(crate) fn show_nanos(nanos: f64) -> String {
-    match nanos {
-        ..999.5 => format!("{nanos:.0}ns"),
-        999.5..999_500.0 => format!("{}µs", three_digits(nanos / 1e3)),
-        999_500.0..999_500_000.0 => format!("{}ms", three_digits(nanos / 1e6)),
-        _ => format!("{}s", three_digits(nanos / 1e9)),
-    }
-}
-
-pub(crate) fn show_count(count: f64) -> String {
-    match count {
-        ..999.5 => format!("{count:.0}"),
-        999.5..999_500.0 => format!("{}k", three_digits(count / 1e3)),
-        999_500.0..999_500_000.0 => format!("{}M", three_digits(count / 1e6)),
-        _ => format!("{}G", three_digits(count / 1e9)),
-    }
-}
-
-pub(crate) fn plural(count: usize, noun: &str) -> String {
-    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }

@@ -4,7 +4,8 @@ use heapquake_driver::Progress;
 use heapquake_driver::internal::printable;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
-use super::{note, paragraph, verdicts};
+use super::{note, paragraph};
+use crate::words;
 
 const STEPS: u64 = 1000;
 
@@ -19,7 +20,7 @@ pub(crate) fn display() -> impl FnMut(Progress) {
             bar.set_message(printable(on));
         }
         Progress::Finished(run) if bar.is_hidden() => {
-            note(paragraph("", &format!("{}: {}", verdicts::cell_name(run), verdicts::in_a_few_words(run))).trim_end());
+            note(paragraph("", &format!("{}: {}", words::cell_name(run), words::in_a_few_words(run))).trim_end());
         }
         _ => {}
     }

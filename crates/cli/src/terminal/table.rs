@@ -4,21 +4,10 @@ use anstyle::{AnsiColor, Style};
 use heapquake_driver::internal::printable;
 
 use super::{WIDTH, paragraph};
+use crate::words::Figure;
 
 const BEST: Style = AnsiColor::Green.on_default().bold();
 const HEADING: Style = Style::new().bold();
-
-pub(crate) struct Figure {
-    pub(crate) text: String,
-    /// `*` for the best; any other letter refers to a note.
-    pub(crate) mark: char,
-}
-
-impl From<String> for Figure {
-    fn from(text: String) -> Self {
-        Self { text, mark: ' ' }
-    }
-}
 
 pub(crate) enum Row {
     Figures(Vec<Figure>),
@@ -44,8 +33,8 @@ pub(crate) fn render(titles: &[&str], rows: &[(&str, Row)]) -> String {
         rows.iter().map(|(name, _)| length(name)).filter(|&len| len <= room).fold(length(titles[0]), usize::max);
 
     let line = |name: &str, figures: &[Figure]| {
-        let columns = figures.iter().zip(&widths).map(|(Figure { text, mark }, width)| {
-            let style = if *mark == '*' { BEST } else { Style::new() };
+        let columns = figures.iter().zip(&widths).map(|(Figure { text, leads, .. }, width)| {
+            let (style, mark) = if *leads { (BEST, '*') } else { (Style::new(), ' ') };
             format!(" {style}{text:>width$}{style:#}{mark}")
         });
         format!("{name:names$}{}", columns.collect::<String>()).trim_end().to_owned() + "\n"

@@ -1,6 +1,8 @@
 //! The `heapquake` command, as a user runs it.
 
+mod compare;
 mod libraries;
+mod report;
 mod run;
 mod step;
 

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::harness::reference_nanos;
 use crate::cell::Cell;
 use crate::engine::CallKind;
 use crate::histogram;
@@ -19,18 +20,22 @@ pub(super) struct Measured {
     repeat: Repeat,
     seconds: f64,
     complete: bool,
+    achieved_rate: f64,
 }
 
 impl Measured {
-    pub(super) fn take(cell: &Cell, budget: Duration) -> Result<Self, Failure> {
+    pub(super) fn take(cell: &Cell, budget: Duration, rate: Option<u64>) -> Result<Self, Failure> {
+        let speed_before = reference_nanos();
         let throughput = cell.pass(budget, |pass| pass.throughput())?;
-        let latencies = cell.pass(budget, |pass| pass.latency())?;
+        let reference_ns = Some(speed_before.midpoint(reference_nanos()));
+        let latencies = cell.pass(budget, |pass| pass.latency(rate))?;
         let mut repeat = Repeat {
             ops: throughput.ops,
             failed_allocations: throughput.failed,
             ops_per_second: throughput.ops_per_second(),
             peak_live_bytes: latencies.peak_live,
             peak_rss_bytes: latencies.peak_resident,
+            reference_ns,
             ..Repeat::default()
         };
         let mut all = histogram::empty();
@@ -41,7 +46,12 @@ impl Measured {
             }
         }
         repeat.all_calls_ns = Latency::of(&all);
-        Ok(Self { repeat, seconds: throughput.seconds, complete: throughput.complete })
+        Ok(Self {
+            repeat,
+            seconds: throughput.seconds,
+            complete: throughput.complete,
+            achieved_rate: latencies.achieved_rate,
+        })
     }
 }
 
@@ -81,6 +91,11 @@ pub(super) fn summarise(run: &mut Run, plan: &Plan, measured: Vec<Measured>, bar
         run.warnings.push(format!(
             "the harness alone takes {percent:.0}% of this time, so the allocator is faster than it looks"
         ));
+    }
+    let achieved = median(measured.iter().map(|one| one.achieved_rate)).unwrap_or(0.0);
+    if run.paced_rate.is_some_and(|rate| achieved < 0.95 * rate as f64) {
+        run.warnings
+            .push(format!("it reached only {achieved:.0} paced ops/s, so its latency is a backlog; lower the rate"));
     }
     run.repeats = measured.into_iter().map(|one| one.repeat).collect();
     for repeat in &mut run.repeats {

@@ -1,6 +1,6 @@
 //! What the harness costs with no allocator in it.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use crate::engine::Maker;
 use crate::engine::passes::Pass;
@@ -27,4 +27,24 @@ pub(super) fn measure(settings: &Settings) -> Harness {
     let plan = Profile::new(1, Some(Length::Ops(2_000_000)), vec![churn]).plan(1, 1, None, 0);
     let rate = median((0..3).filter_map(|_| bare_loop(settings, &plan, Duration::from_millis(20))));
     Harness { clock_cost_ns, clock_step_ns, loop_cost_ns: rate.map_or(0.0, |rate| 1e9 / rate) }
+}
+
+/// How long a step of some fixed work takes now, which tells how fast the machine is running.
+///
+/// Like an allocator, it is loads, stores and short arithmetic with little to wait for, so it slows
+/// as one does when the core's other hardware thread is busy. It must never change: results of
+/// different releases are compared through it.
+pub(super) fn reference_nanos() -> f64 {
+    const STEPS: u32 = 100_000;
+    let mut table = [0u32; 4096];
+    let mut burst = || {
+        let started = Instant::now();
+        for step in 0..STEPS {
+            let mixed = step.wrapping_mul(0x9e37_79b9);
+            let (one, other) = ((mixed >> 20) as usize, (mixed >> 7) as usize % table.len());
+            table[one] = std::hint::black_box(table[other] ^ mixed).rotate_left(5).wrapping_add(table[one]);
+        }
+        started.elapsed().as_nanos() as f64 / f64::from(STEPS)
+    };
+    median([(); 5].map(|()| burst())).unwrap_or(0.0)
 }

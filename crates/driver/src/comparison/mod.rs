@@ -47,6 +47,7 @@ pub struct Comparison<'a> {
     allocators: Vec<Allocator<'a>>,
     repeats: Option<usize>,
     budget: Option<Duration>,
+    rate: Option<u64>,
     shrink_time: Duration,
 }
 
@@ -86,6 +87,7 @@ impl<'a> Comparison<'a> {
             allocators: Vec::new(),
             repeats: None,
             budget: None,
+            rate: None,
             shrink_time: Duration::from_secs(5),
         }
     }
@@ -123,6 +125,14 @@ impl<'a> Comparison<'a> {
         self
     }
 
+    /// Issues the latency pass's calls at this many a second, over all threads, and counts each
+    /// latency from the time that its call was due.
+    #[must_use]
+    pub fn rate(mut self, ops_per_second: u64) -> Self {
+        self.rate = Some(ops_per_second);
+        self
+    }
+
     /// Sets the time for shrinking an allocator's first fault. The default is 5 s, and zero turns it off.
     #[must_use]
     pub fn shrink_time(mut self, limit: Duration) -> Self {
@@ -142,6 +152,9 @@ impl<'a> Comparison<'a> {
         let repeats = self.repeats.unwrap_or(if survey { SURVEY_REPEATS } else { USUAL_REPEATS });
         if !(1..=MAX_REPEATS).contains(&repeats) {
             return Err(InputError::new(format!("repeats: {repeats} is not between 1 and {MAX_REPEATS}")));
+        }
+        if self.rate == Some(0) {
+            return Err(InputError::new("the rate must be at least 1"));
         }
         if self.allocators.is_empty() {
             return Err(InputError::new("there is no allocator to run"));
@@ -197,7 +210,8 @@ impl<'a> Comparison<'a> {
         let Group { workload, recipe, shape } = group;
         let (settings, plan) = (&self.settings, &recipe.plan(*shape));
         let budget = self.budget.unwrap_or(usual_budget.max(plan.least_budget));
-        let definition = recipe.fingerprint(*shape);
+        let rate = self.rate.or(recipe.rate());
+        let definition = recipe.fingerprint(*shape) + &self.rate.map(|rate| format!("@{rate}")).unwrap_or_default();
         let command = |allocator: &Allocator| {
             format!(
                 "heapquake run {}",
@@ -209,6 +223,7 @@ impl<'a> Comparison<'a> {
         for Contender { allocator, bounds, has_failed } in contenders {
             let mut run = Run::new(allocator.name(), workload.name(), shape.threads, shape.seed);
             run.definition.clone_from(&definition);
+            run.paced_rate = rate;
             run.oversubscribed = plan.lanes.len() > crate::system::cores();
             reporter.starting(&run);
             let mut cell = Cell { settings, allocator, recipe, shape: *shape, plan, bounds: None };
@@ -238,7 +253,7 @@ impl<'a> Comparison<'a> {
                 let (cell, run, measured) = &mut entries[(turn + repeat) % count];
                 reporter.starting(run);
                 if run.verdict == Verdict::Pass {
-                    match Measured::take(cell, budget) {
+                    match Measured::take(cell, budget, rate) {
                         Ok(figures) => measured.push(figures),
                         Err(failure) => run.add_failure(failure, command(cell.allocator)),
                     }

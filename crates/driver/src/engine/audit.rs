@@ -4,6 +4,7 @@ use heapquake_alloc::{Heap, Usage};
 
 use super::verify::{Filling, Rules};
 use crate::fault::{Fault, FaultKind};
+use crate::results::HeapMap;
 
 /// A live block: its address, and what it holds.
 pub(super) type Live = (usize, Filling);
@@ -62,17 +63,40 @@ pub(super) fn check_heap(rules: &Rules, heap: &dyn Heap, live: &[Live]) -> Resul
     Err(Fault::new(FaultKind::Accounting, message))
 }
 
-/// How much of each of `parts` equal parts of the heap is in live blocks, in percent, and how many
-/// bytes those parts cover: from the first live block to the last.
-pub(super) fn occupancy(live: &[Live], parts: usize) -> Option<(Vec<u8>, u64)> {
-    let (&(first, _), &(last, filling)) = (live.first()?, live.last()?);
-    let part = (last + filling.len - first).div_ceil(parts).max(1);
-    let mut filled = vec![0; parts];
-    for &(start, filling) in live {
-        let (start, end) = (start - first, start - first + filling.len);
-        for (index, bytes) in filled.iter_mut().enumerate().take(end.div_ceil(part)).skip(start / part) {
-            *bytes += end.min((index + 1) * part) - start.max(index * part);
+/// How full each equal part of the heap is, from its first live block to its last. `live` is sorted.
+pub(super) fn heap_map(live: &[Live]) -> Option<HeapMap> {
+    const PARTS: usize = 256;
+    let live_bytes: usize = live.iter().map(|(_, filling)| filling.len).sum();
+    // Each block's place on the map. A vast gap is memory that was never used, and is left out.
+    let places = || {
+        live.iter().scan((live[0].0, 0), |(reached, mapped), &(start, filling)| {
+            let gap = Some(start.saturating_sub(*reached)).filter(|&gap| gap <= live_bytes.max(1 << 20)).unwrap_or(0);
+            (*reached, *mapped) = (start + filling.len, *mapped + gap + filling.len);
+            Some(*mapped - filling.len..*mapped)
+        })
+    };
+    let bytes = live.first().and_then(|_| places().last())?.end;
+    let part = bytes.div_ceil(PARTS).max(1);
+    let mut filled = vec![0; bytes.div_ceil(part)];
+    for place in places() {
+        for (index, bytes) in filled.iter_mut().enumerate().take(place.end.div_ceil(part)).skip(place.start / part) {
+            *bytes += place.end.min((index + 1) * part) - place.start.max(index * part);
         }
     }
-    Some((filled.into_iter().map(|bytes| (bytes * 100).div_ceil(part) as u8).collect(), (part * parts) as u64))
+    let percent_live = filled.into_iter().map(|bytes| (bytes * 100).div_ceil(part) as u8).collect();
+    Some(HeapMap { bytes: bytes as u64, live_bytes: live_bytes as u64, percent_live })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_map_shows_holes_and_leaves_out_vast_gaps() {
+        let map =
+            heap_map(&[(1000, 100), (1300, 1), (1 << 30, 211)].map(|(start, len)| (start, Filling { id: 1, len })))
+                .unwrap();
+        assert_eq!((map.bytes, map.live_bytes), (512, 312));
+        assert_eq!(map.percent_live, [vec![100; 50], vec![0; 100], vec![100; 106]].concat());
+    }
 }

@@ -4,6 +4,7 @@ mod audit;
 mod count;
 mod crew;
 mod live;
+mod pace;
 pub(crate) mod passes;
 mod pattern;
 mod time;

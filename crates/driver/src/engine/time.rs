@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::count::touch_pages;
 use super::live::{LiveMeter, LiveTotal};
+use super::pace::Pace;
 use super::worker::{Checked, Held, Observer};
 use crate::plan::Kind;
 use crate::system::clock::Clock;
@@ -37,21 +38,27 @@ pub(crate) struct Time<'a> {
     clock: Clock,
     pub(super) histograms: [Histogram<u64>; 4],
     live: LiveMeter<'a>,
+    /// The warm-up is not paced, so the schedule waits here until it is over.
+    next_pace: Option<Pace<'a>>,
+    pace: Option<Pace<'a>>,
 }
 
 impl<'a> Time<'a> {
-    pub(super) fn new(live: &'a LiveTotal) -> Self {
+    pub(super) fn new(live: &'a LiveTotal, pace: Option<Pace<'a>>) -> Self {
         let mut time = Self {
             clock: Clock::get().clone(),
             histograms: std::array::from_fn(|_| crate::histogram::empty()),
             live: LiveMeter::new(live),
+            next_pace: None,
+            pace: None,
         };
         // Touches their pages, which would otherwise count as the allocator's.
         time.restart();
-        time
+        Self { next_pace: pace, ..time }
     }
 
     pub(super) fn restart(&mut self) {
+        self.pace = self.next_pace.take();
         self.histograms.iter_mut().for_each(Histogram::reset);
     }
 }
@@ -61,10 +68,15 @@ impl Observer for Time<'_> {
 
     #[inline(always)]
     fn call<R>(&mut self, kind: Kind, call: impl FnOnce() -> R) -> R {
-        let start = self.clock.read();
+        let turn = match &mut self.pace {
+            Some(pace) => pace.wait(&self.clock),
+            None => Some((self.clock.read(), 0)),
+        };
         let returned = call();
-        let nanos = self.clock.nanos(start, self.clock.read());
-        self.histograms[CallKind::of(kind) as usize].saturating_record(nanos);
+        let end = self.clock.read();
+        if let Some((start, late)) = turn {
+            self.histograms[CallKind::of(kind) as usize].saturating_record(late + self.clock.nanos(start, end));
+        }
         returned
     }
 

@@ -2,6 +2,7 @@
 
 mod file;
 mod machine;
+mod merge;
 
 use std::collections::BTreeMap;
 
@@ -130,6 +131,10 @@ pub struct Run {
     /// The size of a bounded heap.
     #[serde(default)]
     pub heap_bytes: Option<u64>,
+    /// The ops per second at which the latency pass was paced. Its latencies then count from when
+    /// each call was due. Otherwise they are service times, which count from the call's start.
+    #[serde(default)]
+    pub paced_rate: Option<u64>,
     /// For each of `malloc`, `calloc`, `realloc` and `free` that was called.
     #[serde(default)]
     pub latency_ns: BTreeMap<String, Latency>,
@@ -180,6 +185,8 @@ pub struct Repeat {
     pub failed_allocations: u64,
     /// Over all threads.
     pub ops_per_second: f64,
+    /// The time of a step of fixed work, just before and after it: the machine's speed then.
+    pub reference_ns: Option<f64>,
     /// In the latency pass.
     pub peak_live_bytes: u64,
     /// In the latency pass, without the driver's own memory.
@@ -206,7 +213,8 @@ pub struct MemorySample {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct HeapMap {
-    /// The length of the map: from the first live block to the end of the last.
+    /// The length of the map: from the first live block to the end of the last, without any gap
+    /// that is larger than all the live bytes, such as lies between arenas.
     pub bytes: u64,
     /// The live bytes in it.
     pub live_bytes: u64,
@@ -264,6 +272,7 @@ impl Run {
             peak_rss_bytes: None,
             fragmentation: None,
             heap_bytes: None,
+            paced_rate: None,
             latency_ns: BTreeMap::new(),
             all_calls_ns: None,
             repeats: Vec::new(),

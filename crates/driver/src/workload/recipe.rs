@@ -47,6 +47,10 @@ impl Recipe {
         needed.saturating_mul(4).clamp(DEFAULT_HEAP_SIZE, 1 << 40).next_power_of_two()
     }
 
+    pub(crate) fn rate(&self) -> Option<u64> {
+        if let Self::Profile(profile) = self { profile.rate } else { None }
+    }
+
     pub(crate) fn live_bytes(&self, threads: usize, heap_size: u64) -> u64 {
         match self {
             Self::Profile(profile) => profile.live_bytes(threads, heap_size),

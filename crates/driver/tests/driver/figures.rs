@@ -1,3 +1,5 @@
+use std::alloc::{GlobalAlloc, Layout, System};
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use heapquake_driver::{Allocator, Run, Verdict, Workload};
@@ -80,6 +82,34 @@ fn two_hundred_and_fifty_six_threads_work() {
     let comparison = unhurried().allocator(Allocator::parse("tlsf+spin").unwrap()).threads([256]).ops(30_000);
     let run = comparison.workload(Workload::load("mixed-sizes").unwrap()).run().unwrap().runs.remove(0);
     assert_eq!((run.verdict, run.ops), (Verdict::Pass, 30_000));
+}
+
+#[test]
+fn under_a_pace_a_stall_is_charged_to_every_call_that_it_delays() {
+    struct Stalling(AtomicUsize);
+    // SAFETY: it is the system's allocator.
+    unsafe impl GlobalAlloc for Stalling {
+        unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+            if self.0.fetch_add(1, Ordering::Relaxed) == 1500 {
+                std::thread::sleep(Duration::from_millis(300));
+            }
+            // SAFETY: the caller's promise.
+            unsafe { System.alloc(layout) }
+        }
+
+        unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
+            // SAFETY: the caller's promise.
+            unsafe { System.dealloc(block, layout) }
+        }
+    }
+    // The stall comes early in a schedule of 200 ms, so most calls are due before it ends.
+    let [service, paced] = ["", "rate = 20_000"].map(|keys| {
+        let comparison = unhurried().allocator(Allocator::fresh("stalling", || Stalling(AtomicUsize::new(0))));
+        comparison.workload(profile(&format!("ops = 4000\nlive = 10\n{keys}"))).run().unwrap().runs.remove(0)
+    });
+    assert_eq!((service.paced_rate, paced.paced_rate), (None, Some(20_000)));
+    let [service, paced] = [service, paced].map(|run| run.all_calls_ns.unwrap());
+    assert!(service.max >= 290_000_000 && service.p50 < 100_000_000 && paced.p50 > 100_000_000);
 }
 
 #[test]

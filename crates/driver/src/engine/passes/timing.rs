@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::{GLANCE, Pass, pause_flag};
 use crate::engine::crew::{Crew, Overseer, assemble, play_only};
 use crate::engine::live::LiveTotal;
+use crate::engine::pace::Pace;
 use crate::engine::worker::{Observer, Worker};
 use crate::engine::{Count, Time};
 use crate::histogram;
@@ -33,6 +34,7 @@ impl Throughput {
 pub(crate) struct Latencies {
     /// Encoded, in the order of `CallKind`.
     pub(crate) histograms: [String; 4],
+    pub(crate) achieved_rate: f64,
     pub(crate) peak_live: u64,
     pub(crate) peak_resident: u64,
 }
@@ -65,14 +67,16 @@ impl Pass<'_> {
         assemble(self.plan, self.link, &pause, workers, &play, |crew| self.measure(crew, |_| ()))
     }
 
-    pub(crate) fn latency(&self) -> Result<Latencies, Failure> {
+    /// With a `rate`, in ops per second, calls are issued on a schedule.
+    pub(crate) fn latency(&self, rate: Option<u64>) -> Result<Latencies, Failure> {
         let (subject, subject_bytes) = self.subject()?;
         let (pause, live) = (pause_flag(), LiveTotal::default());
-        let workers = Worker::for_plan(self.plan, &pause, self.link.board, |_| Time::new(&live));
+        let pace = |lane| rate.map(|rate| Pace::new(rate, lane, self.plan.lanes.len(), &pause, self.link.board));
+        let workers = Worker::for_plan(self.plan, &pause, self.link.board, |lane| Time::new(&live, pace(lane)));
         let play = |worker: &mut _, order| play_only(order, |limit| subject.play_timed(worker, limit));
         assemble(self.plan, self.link, &pause, workers, &play, |crew| {
             let baseline = self.baseline(crew, subject_bytes)?;
-            self.measure(crew, Time::restart)?;
+            let achieved_rate = self.measure(crew, Time::restart)?.ops_per_second();
             let peak_resident = Resident::read().peak.saturating_sub(baseline);
             let mut merged: [_; 4] = std::array::from_fn(|_| histogram::empty());
             crew.each_worker(|worker| {
@@ -80,6 +84,7 @@ impl Pass<'_> {
             });
             Ok(Latencies {
                 histograms: merged.each_ref().map(histogram::encode),
+                achieved_rate,
                 peak_live: live.peak(),
                 peak_resident,
             })

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{GLANCE, Pass, pause_flag};
 use crate::engine::Subject;
-use crate::engine::audit::{Live, check_heap, find_overlap, occupancy};
+use crate::engine::audit::{Live, check_heap, find_overlap, heap_map};
 use crate::engine::crew::{Crew, Order, Overseer, assemble};
 use crate::engine::live::LiveTotal;
 use crate::engine::verify::{Rules, Verify};
@@ -19,7 +19,6 @@ use crate::subject::Contract;
 use crate::system::isolate::Failure;
 use crate::system::resident::Resident;
 
-const MAP_PARTS: usize = 256;
 const MAX_SAMPLES: usize = 64;
 /// Besides the plan's own audits, there is one this often.
 const AUDIT_EVERY: Duration = Duration::from_millis(500);
@@ -102,13 +101,9 @@ impl Auditor<'_> {
         if let Some(heap) = self.subject.heap() {
             check_heap(self.rules, heap, &self.live)?;
         }
-        let live_bytes = self.live.iter().map(|(_, filling)| filling.len as u64).sum();
+        let live_bytes: u64 = self.live.iter().map(|(_, filling)| filling.len as u64).sum();
         if self.rules.bounds.is_some() && self.map.as_ref().is_none_or(|map| live_bytes >= map.live_bytes) {
-            self.map = occupancy(&self.live, MAP_PARTS).map(|(percent_live, bytes)| HeapMap {
-                bytes,
-                live_bytes,
-                percent_live,
-            });
+            self.map = heap_map(&self.live);
         }
         Ok(())
     }

@@ -1,0 +1,168 @@
+//! One self-contained page.
+
+mod workload;
+
+use anyhow::Result;
+use heapquake_driver::internal::three_digits;
+use heapquake_driver::{Results, Run, Verdict};
+use maud::{DOCTYPE, Markup, PreEscaped, html};
+
+use super::charts::Colours;
+use crate::ranking::{self, Metric};
+use crate::words;
+
+const RANKED: [Metric; 3] = [Metric::Throughput, Metric::P999, Metric::Memory];
+/// Even if a name slipped through as markup, it could load nothing.
+const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; script-src 'unsafe-inline'; img-src data:";
+
+pub(super) fn page(results: &Results) -> Result<String> {
+    let colours = Colours::new(results);
+    let is_measured = |runs: &Vec<&Run>| runs.iter().any(|run| run.ops_per_second.is_some());
+    let workloads: Vec<_> = ranking::grouped(results, |run| &run.workload).into_iter().filter(is_measured).collect();
+    let sections =
+        workloads.iter().enumerate().map(|(number, runs)| workload::section(number, runs, results, &colours));
+    let sections = sections.collect::<Result<Vec<_>>>()?;
+    let page = html! {
+        (DOCTYPE)
+        html lang="en" {
+            head {
+                meta charset="utf-8";
+                meta name="viewport" content="width=device-width, initial-scale=1";
+                meta http-equiv="Content-Security-Policy" content=(POLICY);
+                link rel="icon" href="data:,";
+                title { "Heapquake: " (words::totals(results)) }
+                style { (PreEscaped(include_str!("page.css"))) }
+            }
+            body {
+                header {
+                    h1 { "Heapquake" }
+                    button #theme type="button" { "Light or dark" }
+                }
+                p.totals.bad[results.runs.iter().any(|run| run.verdict == Verdict::Fail)] { (words::totals(results)) }
+                (faults(results))
+                @if !sections.is_empty() { (leaders(results, &workloads)) }
+                (verdicts(results, &colours, !sections.is_empty()))
+                @if !sections.is_empty() {
+                    div {
+                        (key(&colours))
+                        @for section in &sections { (section) }
+                    }
+                }
+                (method(results))
+                script { (PreEscaped(include_str!("page.js"))) }
+            }
+        }
+    };
+    Ok(page.into_string() + "\n")
+}
+
+fn name(allocator: &str, colours: &Colours) -> Markup {
+    html! { i.swatch style={ "background:" (colours.hex(allocator)) } {} (allocator) }
+}
+
+fn key(colours: &Colours) -> Markup {
+    html! {
+        nav #key aria-label="Allocators to show" {
+            @for allocator in &colours.0 {
+                button type="button" aria-pressed="true" data-colour=(colours.hex(allocator))
+                    title="Click to hide or show; double-click to show only this" { (name(allocator, colours)) }
+            }
+            button #all type="button" { "show all" }
+        }
+    }
+}
+
+fn faults(results: &Results) -> Markup {
+    html! {
+        @for (run, fault) in results.runs.iter().filter_map(|run| Some((run, run.fault.as_ref()?))) {
+            section.fault {
+                h2 { (fault.kind) ": " (words::cell_name(run)) }
+                p { (fault.message) }
+                @if let Some(shrunk) = &fault.shrunk {
+                    p { "It " (shrunk.to_string().lines().next().unwrap_or_default().replacen("shrunk", "shrinks", 1)) ":" }
+                    pre { (shrunk.script) }
+                    @if let Some(script) = &fault.reproducer { pre { (words::replay_command(run, script, shrunk)) } }
+                    @if let Some(program) = &shrunk.c_program { details { summary { "As a C program" } pre { (program) } } }
+                } @else if let Some(script) = &fault.reproducer {
+                    pre { (script) }
+                }
+                @if let Some(command) = &fault.command { p { "To run the whole cell again:" } pre { (command) } }
+            }
+        }
+    }
+}
+
+fn leaders(results: &Results, workloads: &[Vec<&Run>]) -> Markup {
+    let section_of = |run: &Run| workloads.iter().position(|runs| runs[0].workload == run.workload);
+    html! {
+        h2 { "Who leads" }
+        div.scroll { table.words {
+            thead { tr { th { "workload" } th { "throughput" } th { "tail latency (p99.9)" } th { "memory" } } }
+            tbody {
+                @for group in ranking::groups(results) {
+                    @if let Some(number) = section_of(group[0]) {
+                        tr {
+                            td { a href={ "#workload-" (number) } { (words::workload_name(group[0])) } }
+                            @for metric in RANKED { td { (words::leaders(metric, &group)) } }
+                        }
+                    }
+                }
+            }
+        } }
+    }
+}
+
+fn verdicts(results: &Results, colours: &Colours, measured: bool) -> Markup {
+    let groups = ranking::groups(results);
+    html! {
+        h2 { "Verdicts" }
+        @if measured { p.note { "The ratios are to the best on each workload, by geometric mean: 1.00 is the best everywhere." } }
+        div.scroll { table.sortable {
+            thead { tr {
+                th { "allocator" } th { "pass" } th { "fail" } th { "skipped" }
+                @if measured { th { "time per op" } th { "p99.9" } th { "peak RSS" } } @else { th { "ops verified" } }
+            } }
+            tbody {
+                @for runs in ranking::grouped(results, |run| &run.allocator) {
+                    @let allocator = &runs[0].allocator;
+                    tr {
+                        td { (name(allocator, colours)) }
+                        @for verdict in [Verdict::Pass, Verdict::Fail, Verdict::Skipped] {
+                            @let count = runs.iter().filter(|run| run.verdict == verdict).count();
+                            td.bad[verdict == Verdict::Fail && count > 0] data-value=(count) { (count) }
+                        }
+                        @if measured {
+                            @for ratio in RANKED.map(|metric| ranking::overall(&groups, allocator, metric)) {
+                                td data-value=[ratio] { (ratio.map_or("-".to_owned(), three_digits)) }
+                            }
+                        } @else {
+                            @let ops = runs.iter().map(|run| run.verified_ops as f64).sum::<f64>();
+                            td data-value=(ops) { (words::show_count(ops)) }
+                        }
+                    }
+                }
+            }
+        } }
+        details {
+            summary { "Every cell" }
+            ul { @for run in &results.runs { li { (words::cell_name(run)) ": " (words::in_a_few_words(run)) } } }
+        }
+    }
+}
+
+fn method(results: &Results) -> Markup {
+    html! {
+        h2 { "Machine and method" }
+        p { (words::machine(results)) " Transparent huge pages: " (results.machine.huge_pages) "." }
+        p {
+            "Each cell is first verified: every byte of every block, and the whole heap at barriers. "
+            "Throughput is then measured with no clock in the loop, and latency and memory in a pass of their own. "
+            "Every pass is a fresh process, and the repeats of the allocators are interleaved. "
+            "Figures are medians over the repeats, and intervals run from the lowest repeat to the highest. "
+            "Cells tie when their intervals overlap, or when they are within 3%. A heap that turned requests down does not lead."
+        }
+        p { (words::legend(results)) }
+        p { "Heapquake " (results.version) ", " (results.started) }
+        pre { (results.command) }
+    }
+}

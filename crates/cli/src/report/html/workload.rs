@@ -1,0 +1,114 @@
+//! A workload's part of the page.
+
+use anyhow::Result;
+use heapquake_driver::internal::show_size;
+use heapquake_driver::{HeapMap, Results, Run, Verdict};
+use maud::{Markup, PreEscaped, html};
+
+use super::name;
+use crate::ranking::Metric;
+use crate::report::charts::{self, Colours};
+use crate::words::{self, FIGURE_TITLES, show_count, show_nanos};
+
+/// `runs` are the workload's cells at every thread count.
+pub(super) fn section(number: usize, runs: &[&Run], results: &Results, colours: &Colours) -> Result<Markup> {
+    let mut runs = runs.to_vec();
+    runs.sort_by_key(|run| run.threads);
+    let groups: Vec<&[&Run]> = runs.chunk_by(|one, other| one.threads == other.threads).collect();
+    let floor = results.harness.map(|harness| harness.clock_cost_ns);
+    Ok(html! {
+        section id={ "workload-" (number) } {
+            h2 { (runs[0].workload) }
+            @if groups.len() > 1 {
+                div.charts { (figure("Throughput against threads, in ops per second", charts::throughput_by_threads(&runs, colours)?)) }
+            }
+            @for &group in &groups {
+                h3 { (words::group_title(group)) }
+                (table(group, colours))
+                @for note in words::notes(group) { p.note { (note) } }
+                @if group.iter().any(|run| run.ops_per_second.is_some()) {
+                    div.charts {
+                        (figure(words::latency_kind(group), charts::latency(group, colours, floor)?))
+                        (figure("Throughput, with the range of the repeats", charts::throughput_bars(group, colours)?))
+                        (figure("Resident memory (a line along the top is off the scale)", charts::memory(group, colours, |sample| sample.resident_bytes)?))
+                        (figure("Live memory, on the same scale", charts::memory(group, colours, |sample| sample.live_bytes)?))
+                    }
+                    (heap_maps(group, colours))
+                    (by_call(group, colours))
+                }
+            }
+        }
+    })
+}
+
+fn figure(caption: &str, svg: String) -> Markup {
+    html! { figure { figcaption { (caption) } (PreEscaped(svg)) } }
+}
+
+fn table(group: &[&Run], colours: &Colours) -> Markup {
+    html! {
+        div.scroll { table.sortable {
+            thead { tr { @for title in FIGURE_TITLES { th { (title) } } } }
+            tbody {
+                @for run in group {
+                    tr data-series=(colours.hex(&run.allocator)) {
+                        td { (name(&run.allocator, colours)) }
+                        @if run.verdict == Verdict::Pass {
+                            @for figure in words::figures(run, group) { td.best[figure.leads] data-value=[figure.value] { (figure.text) } }
+                        } @else {
+                            td.words.bad[run.verdict == Verdict::Fail] colspan=(FIGURE_TITLES.len() - 1) { (words::in_a_few_words(run)) }
+                        }
+                    }
+                }
+            }
+        } }
+    }
+}
+
+fn by_call(group: &[&Run], colours: &Colours) -> Markup {
+    html! {
+        details {
+            summary { "Latency of each kind of call" }
+            div.scroll { table.sortable {
+                thead { tr { @for title in ["allocator", "call", "count", "p50", "p99", "p99.9", "p99.99", "max"] { th { (title) } } } }
+                tbody {
+                    @for run in group { @for (call, latency) in &run.latency_ns {
+                        @let percentiles = [Metric::P50, Metric::P99, Metric::P999, Metric::P9999].map(|metric| metric.percentile(latency));
+                        tr data-series=(colours.hex(&run.allocator)) {
+                            td { (name(&run.allocator, colours)) }
+                            td { (call) }
+                            td data-value=(latency.count) { (show_count(latency.count as f64)) }
+                            @for nanos in percentiles.into_iter().chain([Some(latency.max as f64)]) {
+                                td data-value=[nanos] { (nanos.map_or("-".to_owned(), show_nanos)) }
+                            }
+                        }
+                    } }
+                }
+            } }
+        }
+    }
+}
+
+fn heap_maps(group: &[&Run], colours: &Colours) -> Markup {
+    let maps: Vec<(&Run, &HeapMap)> = group.iter().filter_map(|&run| Some((run, run.heap_map.as_ref()?))).collect();
+    let outline = |map: &HeapMap| {
+        map.percent_live.iter().map(|percent| format!("V{}h1", 100 - percent.min(&100))).collect::<String>()
+    };
+    html! {
+        @if !maps.is_empty() {
+            figure.maps {
+                figcaption { "Each bounded heap at its fullest, from its first live block to its last. Colour is live, and grey is lost to holes and headers." }
+                @for (run, map) in maps {
+                    @let colour = colours.hex(&run.allocator);
+                    div data-series=(colour) {
+                        span { (run.allocator) }
+                        svg viewBox={ "0 0 " (map.percent_live.len()) " 100" } preserveAspectRatio="none" {
+                            path fill=(colour) d={ "M0 100" (outline(map)) "V100z" } {}
+                        }
+                        span { (format!("{:.0}% of {}", 100.0 * map.live_bytes as f64 / map.bytes.max(1) as f64, show_size(map.bytes))) }
+                    }
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,87 @@
+//! Results in other forms, a file for each.
+
+mod charts;
+mod csv;
+mod hgrm;
+mod hlog;
+mod html;
+mod junit;
+mod markdown;
+
+use anyhow::Result;
+use heapquake_driver::{Latency, Results, Run};
+pub(crate) use hgrm::files as hgrm_files;
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+pub(crate) enum Format {
+    /// One self-contained page
+    Html,
+    /// Markdown, for a pull request
+    #[value(alias = "markdown")]
+    Md,
+    /// A row for each cell
+    Csv,
+    /// HdrHistogram's percentile tables: a file for each, if -o names a folder
+    Hgrm,
+    /// HdrHistogram's interval log
+    Hlog,
+    /// JUnit XML, with a test case for each cell
+    Junit,
+    /// The first workload's latency chart
+    Svg,
+    /// The results merged into one
+    Json,
+}
+
+impl Format {
+    pub(crate) fn extension(self) -> &'static str {
+        match self {
+            Self::Html => "html",
+            Self::Md => "md",
+            Self::Csv => "csv",
+            Self::Hgrm => "hgrm",
+            Self::Hlog => "hlog",
+            Self::Junit => "xml",
+            Self::Svg => "svg",
+            Self::Json => "json",
+        }
+    }
+
+    pub(crate) fn render(self, results: &Results) -> Result<String> {
+        match self {
+            Self::Html => html::page(results),
+            Self::Md => Ok(markdown::document(results)),
+            Self::Csv => csv::table(results),
+            Self::Hgrm => {
+                Ok(hgrm::files(results)?.into_iter().map(|(name, table)| format!("#[{name}]\n{table}")).collect())
+            }
+            Self::Hlog => hlog::log(results),
+            Self::Junit => Ok(junit::document(results)),
+            Self::Svg => charts::standalone(results),
+            Self::Json => Ok(results.to_json()),
+        }
+    }
+}
+
+/// A cell's latencies: those of each kind of call, and then of all together.
+fn latencies(run: &Run) -> impl Iterator<Item = (&str, &Latency)> {
+    let each = run.latency_ns.iter().map(|(call, latency)| (call.as_str(), latency));
+    each.chain(run.all_calls_ns.iter().map(|latency| ("all", latency)))
+}
+
+/// Every histogram, with a label that is safe as a file's name and as a tag in a log.
+fn histograms(results: &Results) -> Result<Vec<(String, hdrhistogram::Histogram<u64>)>> {
+    const UNSAFE: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'+');
+    let mut all = Vec::new();
+    for run in &results.runs {
+        for (call, latency) in latencies(run).filter(|(_, latency)| !latency.histogram.is_empty()) {
+            let parts = [&run.workload, &run.allocator, &format!("{}t", run.threads), call];
+            let label = parts.map(|part| utf8_percent_encode(part, UNSAFE).to_string()).join("_");
+            let histogram = heapquake_driver::internal::decode_histogram(&latency.histogram);
+            all.push((label.clone(), histogram.ok_or_else(|| anyhow::anyhow!("the histogram of {label} is damaged"))?));
+        }
+    }
+    anyhow::ensure!(!all.is_empty(), "these results hold no latencies; `run` measures them, and `check` does not");
+    Ok(all)
+}

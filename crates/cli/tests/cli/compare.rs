@@ -1,0 +1,89 @@
+//! The gate, on results whose figures are made up, so that no test depends on the machine's speed.
+
+use serde_json::{Value, json};
+
+use crate::{Desk, Outcome};
+
+const CALM: [f64; 5] = [0.98, 1.0, 1.01, 0.99, 1.02];
+
+/// A cell that takes `time` times the usual, on a machine that takes `machine` times the usual.
+fn cell(name: &str, time: f64, machine: f64, noise: &[f64]) -> Value {
+    let figures = |time: f64| {
+        json!({"ops_per_second": 1e7 / time, "peak_rss_bytes": 50_000_000, "reference_ns": machine,
+               "all_calls_ns": {"count": 1_000_000, "p99": (900.0 * time) as u64}})
+    };
+    let mut cell = figures(time);
+    let rest = json!({"allocator": name, "workload": "w", "threads": 1, "seed": 1, "verdict": "pass",
+                      "repeats": noise.iter().map(|noise| figures(time * noise)).collect::<Value>()});
+    cell.as_object_mut().unwrap().extend(rest.as_object().unwrap().clone());
+    cell
+}
+
+fn usual() -> Value {
+    cell("a", 1.0, 1.0, &CALM)
+}
+
+fn compare(base: Vec<Value>, new: Vec<Value>, options: &str) -> Outcome {
+    let desk = Desk::new();
+    desk.write("base", json!({"format": 1, "runs": base}).to_string());
+    desk.write("new", json!({"format": 1, "runs": new}).to_string());
+    desk.heapquake(&format!("compare base new {options}"))
+}
+
+#[test]
+fn each_kind_of_change_gets_its_verdict() {
+    let cases = [
+        (cell("a", 1.01, 1.0, &CALM), "", "no-change", 0),
+        (cell("a", 2.0, 1.0, &CALM), "", "worse", 1),
+        (cell("a", 0.5, 1.0, &CALM), "", "better", 0),
+        (cell("a", 1.3, 1.0, &CALM), "--threshold 50%", "no-change", 0),
+        (cell("a", 1.3, 1.0, &[0.4, 0.6, 1.0, 1.7, 2.5]), "", "too-noisy", 0),
+        (cell("a", 2.0, 1.0, &[1.0]), "", "too-noisy", 0),
+        (cell("a", 2.0, 2.0, &CALM), "", "too-noisy", 0),
+        (cell("a", 3.0, 1.5, &CALM), "", "worse", 1),
+    ];
+    for (new, options, verdict, status) in cases {
+        let changes = compare(vec![usual()], vec![new], &format!("--json {options}")).exits(status).json();
+        assert_eq!(changes["cells"][0]["changes"][0]["verdict"], verdict, "{changes}");
+    }
+}
+
+#[test]
+fn more_memory_is_a_regression_and_the_table_says_so() {
+    let fatter: Value = serde_json::from_str(&usual().to_string().replace("50000000", "70000000")).unwrap();
+    let shown = compare(vec![usual()], vec![fatter], "").exits(1).stdout;
+    assert!(
+        shown.lines().any(|line| line.starts_with("peak memory") && line.contains("+40%") && line.ends_with("worse")),
+        "{shown}"
+    );
+}
+
+#[test]
+fn many_cells_widen_the_intervals() {
+    let others = || (0..200).map(|number| cell(&number.to_string(), 1.0, 1.0, &CALM));
+    let slower = cell("a", 1.15, 1.0, &CALM);
+    compare(vec![usual()], vec![slower.clone()], "").exits(1);
+    compare(others().chain([usual()]).collect(), others().chain([slower]).collect(), "").exits(0);
+}
+
+#[test]
+fn a_new_fault_or_a_missing_cell_fails_the_gate() {
+    let with = |verdict: &str, fault: Value| json!({"allocator": "a", "workload": "w", "threads": 1, "seed": 1, "verdict": verdict, "fault": fault});
+    let failing = with("fail", json!({"kind": "overlap", "message": "", "reproducer": null}));
+    assert!(compare(vec![usual()], vec![failing.clone()], "").exits(1).stdout.contains("new fault"));
+    assert!(compare(vec![usual()], vec![cell("b", 1.0, 1.0, &CALM)], "").exits(1).stdout.contains("missing"));
+    compare(vec![usual()], vec![with("skipped", Value::Null)], "").exits(1);
+    compare(vec![failing.clone()], vec![failing.clone()], "").exits(0);
+    assert!(compare(vec![failing], vec![usual()], "").exits(0).stdout.contains("fixed"));
+}
+
+#[test]
+fn other_machines_and_definitions_are_warned_of() {
+    let desk = Desk::new();
+    desk.write("base", desk.heapquake("run small-churn -a tlsf --ops 1000 --repeat 1 --json").stdout);
+    let other = desk.heapquake("run small-churn -a tlsf --ops 2000 --repeat 1 --json").stdout;
+    desk.write("new", other.replace("\"cpu\":\"", "\"cpu\":\"another "));
+    let shown = desk.heapquake("compare base new").exits(0).stdout;
+    assert!(shown.contains("machines differ") && shown.contains("definition of the workload"), "{shown}");
+    assert!(!desk.heapquake("compare base base").exits(0).stdout.contains("Warning"));
+}

@@ -1,0 +1,57 @@
+//! Joining results, such as the parts of a sharded run.
+
+use super::{Results, Run, Verdict};
+
+impl Results {
+    /// Adds the cells of `other`. A cell that both only checked becomes one, which fails if either
+    /// did. One that both measured stays twice, the second time with a number after its allocator.
+    #[must_use]
+    pub fn merge(mut self, other: Self) -> Self {
+        self.interrupted |= other.interrupted;
+        self.harness = self.harness.or(other.harness);
+        if !self.command.lines().any(|line| line == other.command) {
+            self.command = format!("{}\n{}", self.command, other.command);
+        }
+        other.runs.into_iter().for_each(|run| self.add(run));
+        self
+    }
+
+    fn add(&mut self, mut run: Run) {
+        let name = run.allocator.clone();
+        for copy in 2.. {
+            let same = |known: &&mut Run| {
+                (&known.allocator, &known.workload, known.threads) == (&run.allocator, &run.workload, run.threads)
+            };
+            match self.runs.iter_mut().find(same) {
+                None => break,
+                Some(known) if known.ops_per_second.is_none() && run.ops_per_second.is_none() => {
+                    return known.absorb(run);
+                }
+                Some(_) => run.allocator = format!("{name} ({copy})"),
+            }
+        }
+        self.runs.push(run);
+    }
+}
+
+impl Run {
+    fn absorb(&mut self, mut other: Self) {
+        let weight = |run: &Self| {
+            [Verdict::Skipped, Verdict::Pass, Verdict::Fail].iter().position(|&verdict| verdict == run.verdict)
+        };
+        if weight(&other) > weight(self) {
+            std::mem::swap(self, &mut other);
+        }
+        self.ops = self.ops.saturating_add(other.ops);
+        self.verified_ops = self.verified_ops.saturating_add(other.verified_ops);
+        self.failed_allocations = self.failed_allocations.saturating_add(other.failed_allocations);
+        self.seeds = self.seeds.saturating_add(other.seeds);
+        self.peak_live_bytes = self.peak_live_bytes.max(other.peak_live_bytes);
+        self.warnings.extend(other.warnings);
+        self.warnings.extend(
+            other
+                .fault
+                .map(|fault| format!("with seed {} it also failed with {}: {}", other.seed, fault.kind, fault.message)),
+        );
+    }
+}
