@@ -33,6 +33,7 @@ lint:
     cargo clippy --workspace --all-targets -- -D warnings
     cargo check --workspace
     cargo clippy -p heapquake-alloc --no-default-features -- -D warnings
+    cargo clippy -p heapquake-alloc --features portable -- -D warnings
 
 # Run the benchmarks, on an otherwise idle machine
 bench:

@@ -25,7 +25,7 @@
 //   metadata, strategy        checked access to headers; the single-threaded contract
 //   block, buddy, slab        the strategies
 //   sharing                   locks, arenas, the standard allocator traits
-//   classic                   the textbook designs
+//   classic, thread_cached    the textbook designs; the general-purpose heap
 
 #![no_std]
 
@@ -46,6 +46,8 @@ mod sharing;
 mod size_class;
 mod slab;
 mod strategy;
+#[cfg(feature = "std")]
+mod thread_cached;
 
 pub use block::{BestFit, FirstFit, Tlsf};
 pub use buddy::{Buddy, Geometry, Split};
@@ -57,3 +59,5 @@ pub use sharing::{Arenas, Mutex};
 pub use sharing::{Lazy, Lock, Locked, SpinLock};
 pub use slab::Slab;
 pub use strategy::Strategy;
+#[cfg(feature = "std")]
+pub use thread_cached::ThreadCached;

@@ -2,7 +2,7 @@
 
 use core::ptr::{NonNull, null_mut};
 
-use rustix::mm::{self, Advice, MapFlags, ProtFlags};
+use rustix::mm::{self, Advice, MapFlags, MremapFlags, ProtFlags};
 
 use crate::error::SetupError;
 
@@ -45,16 +45,48 @@ pub(crate) unsafe fn unmap(start: NonNull<u8>, len: usize) {
     }
 }
 
-/// Gives the whole pages inside a range back to the system. They stay mapped.
+/// Gives the whole pages inside a range back to the system. They stay mapped. Returns whether all of
+/// the range, if it is private, now reads as zero.
 ///
 /// # Safety
 /// The range lies in a mapping that the caller owns, and its contents are not needed.
-pub(crate) unsafe fn discard(start: NonNull<u8>, len: usize) {
+pub(crate) unsafe fn discard(start: NonNull<u8>, len: usize) -> bool {
     let page = page_size();
     let lead = start.addr().get().wrapping_neg() % page;
     let whole = len.saturating_sub(lead) / page * page;
-    if whole > 0 {
-        // SAFETY: the caller's promise. A failure only leaves the pages resident.
-        let _ = unsafe { mm::madvise(start.add(lead).as_ptr().cast(), whole, Advice::LinuxDontNeed) };
+    // SAFETY: the caller's promise. A failure only leaves the pages resident.
+    whole > 0
+        && unsafe { mm::madvise(start.add(lead).as_ptr().cast(), whole, Advice::LinuxDontNeed) }.is_ok()
+        && whole == len
+}
+
+/// Resizes a mapping without copying it: where it lies, or else at a new multiple of `move_to`.
+///
+/// # Safety
+/// The caller owns the mapping, and does not use its old address if this succeeds.
+pub(crate) unsafe fn remap(
+    start: NonNull<u8>,
+    len: usize,
+    new_len: usize,
+    move_to: Option<usize>,
+) -> Option<NonNull<u8>> {
+    let old = start.as_ptr().cast();
+    // SAFETY: the caller's promise; the target is a mapping made here for the purpose.
+    unsafe {
+        if mm::mremap(old, len, new_len, MremapFlags::empty()).is_ok() {
+            return Some(start);
+        }
+        let target = map(new_len, move_to?, MapFlags::PRIVATE).ok()?;
+        // A failure may or may not have unmapped the target, which another thread could then map.
+        // So it is left alone, at the cost of address space.
+        mm::mremap_fixed(old, len, new_len, MremapFlags::MAYMOVE, target.as_ptr().cast()).ok().map(|_| target)
     }
+}
+
+/// A cheap clock that moves every few milliseconds.
+pub(crate) fn coarse_millis() -> u64 {
+    let mut now = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+    // SAFETY: the pointer is good for the call.
+    unsafe { libc::clock_gettime(libc::CLOCK_MONOTONIC_COARSE, &mut now) };
+    now.tv_sec as u64 * 1000 + now.tv_nsec as u64 / 1_000_000
 }

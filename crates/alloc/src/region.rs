@@ -134,7 +134,7 @@ impl<'a> Region<'a> {
     pub(crate) unsafe fn discard(&self, range: Range<usize>) {
         if self.mapped {
             // SAFETY: the caller's promise.
-            unsafe { os::discard(self.pointer(range.start), range.len()) }
+            unsafe { os::discard(self.pointer(range.start), range.len()) };
         }
     }
 }

@@ -1,11 +1,12 @@
 //! Who leads, with ties called ties.
 
+use heapquake_driver::internal::median;
 use heapquake_driver::{Latency, Repeat, Results, Run, Verdict};
 
 /// Figures closer than this are a tie, however steady their repeats were.
 const TIE: f64 = 0.03;
 /// Figures further apart than this are none, however wild a single repeat was.
-const NO_TIE: f64 = 0.5;
+const NO_TIE: f64 = 0.3;
 
 /// A figure by which cells are ranked.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -63,7 +64,16 @@ impl Metric {
     /// Turning requests down is quick and takes no memory, which is no merit unless all must.
     fn ranks(self, run: &Run, group: &[&Run]) -> bool {
         let all_fail = || group.iter().all(|run| run.verdict != Verdict::Pass || run.failed_allocations > 0);
-        run.failed_allocations == 0 || (self != Self::Memory && all_fail())
+        // Nor is it to have been stopped before the workload reached its peak.
+        let usual_peak =
+            median(group.iter().filter(|run| run.verdict == Verdict::Pass).map(|run| run.peak_live_bytes as f64));
+        let fell_short =
+            run.stopped_at_budget && usual_peak.is_some_and(|usual| (run.peak_live_bytes as f64) < 0.8 * usual);
+        if self == Self::Memory {
+            run.failed_allocations == 0 && !fell_short
+        } else {
+            run.failed_allocations == 0 || all_fail()
+        }
     }
 
     /// The best cell, and those whose repeats overlap its own.

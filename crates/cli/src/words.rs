@@ -113,7 +113,11 @@ pub(crate) fn cell_name(run: &Run) -> String {
 }
 
 pub(crate) fn group_title(group: &[&Run]) -> String {
-    let mut title = workload_name(group[0]);
+    format!("{}, {}", group[0].workload, conditions(group))
+}
+
+pub(crate) fn conditions(group: &[&Run]) -> String {
+    let mut title = plural(group[0].threads, "thread");
     title.extend(
         group.iter().find_map(|run| run.paced_rate).map(|rate| format!(", paced at {} ops/s", show_count(rate as f64))),
     );

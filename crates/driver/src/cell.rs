@@ -58,8 +58,11 @@ impl KnownBounds {
 impl Cell<'_, '_> {
     /// Finds the allocator's bounds, and says why if the cell does not apply.
     pub(crate) fn prepare(&mut self, known: &mut KnownBounds) -> Result<(), Failure> {
-        self.bounds = known.get(self.allocator, self.shape.heap_size, self.settings)?;
         let skip = |reason: String| Err(Failure::Unable(reason));
+        if self.allocator.needs_a_fork && !self.settings.fork {
+            return skip("this allocator can be tested only in a process of its own".to_owned());
+        }
+        self.bounds = known.get(self.allocator, self.shape.heap_size, self.settings)?;
         if let Recipe::Profile(profile) = self.recipe {
             if profile.producer_consumer && self.plan.lanes.len() < 2 {
                 return skip("a producer and a consumer need two threads".to_owned());

@@ -35,7 +35,28 @@ impl<W: Word> Default for RawSpinLock<W> {
     }
 }
 
+#[cfg(feature = "std")]
+impl RawSpinLock<AtomicUsize> {
+    pub(crate) const fn unlocked() -> Self {
+        Self(AtomicUsize::new(0))
+    }
+}
+
 impl<W: Word> RawSpinLock<W> {
+    #[inline]
+    pub(crate) fn acquire(&self) {
+        if self.0.compare_exchange(0, 1, Acquire).is_err() {
+            self.wait();
+        }
+    }
+
+    /// # Safety
+    /// The caller holds the lock.
+    #[inline]
+    pub(crate) unsafe fn release(&self) {
+        self.0.store(0, Release);
+    }
+
     #[cold]
     fn wait(&self) {
         let mut rounds = 0u32;
@@ -51,17 +72,16 @@ impl<W: Word> RawSpinLock<W> {
 unsafe impl<W: Word> Lock for RawSpinLock<W> {
     #[inline]
     fn with<R>(&self, work: impl FnOnce() -> R) -> R {
-        struct Held<'a, W: Word>(&'a W);
+        struct Held<'a, W: Word>(&'a RawSpinLock<W>);
         impl<W: Word> Drop for Held<'_, W> {
             #[inline]
             fn drop(&mut self) {
-                self.0.store(0, Release);
+                // SAFETY: it was acquired just before this was made.
+                unsafe { self.0.release() }
             }
         }
-        if self.0.compare_exchange(0, 1, Acquire).is_err() {
-            self.wait();
-        }
-        let _held = Held(&self.0);
+        self.acquire();
+        let _held = Held(self);
         work()
     }
 }

@@ -6,7 +6,7 @@ mod arena;
 #[cfg(feature = "std")]
 mod arenas;
 mod lazy;
-mod lock;
+pub(crate) mod lock;
 mod locked;
 #[cfg(all(test, feature = "std"))]
 mod models;

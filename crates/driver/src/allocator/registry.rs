@@ -5,7 +5,7 @@ use std::rc::Rc;
 use heapquake_alloc::classic::{ExactSlab, FreeList, LedgerHeap, Paged};
 use heapquake_alloc::{
     Arenas, BestFit, Buddy, FirstFit, Geometry, Locked, Mutex, Region, SetupError, Slab, SpinLock, Split, Strategy,
-    Tlsf,
+    ThreadCached, Tlsf,
 };
 
 use super::library::{self, WELL_KNOWN};
@@ -44,6 +44,7 @@ const ENTRIES: &[Entry] = &[
     entry("paged", &["header", "page"], "classic: best-fit that grows and shrinks", paged),
     entry("exact-slab", &["header", "min-block", "split", "objects"], "classic: a cache for each size", exact_slab),
     entry("free-list", &[], "classic: a list in the region, merged on demand", free_list),
+    entry("thread-cached", &[], "general-purpose, with a cache for each thread and lock-free remote frees", thread_cached),
     entry("system", &[], "the C library's malloc", system),
 ];
 
@@ -132,6 +133,16 @@ fn shared<S: Strategy + 'static>(spec: &Spec, natural: usize, build: impl Build<
         }
         Sharing::Arenas => Allocator::inspectable(natural, move |size| Arenas::new(Region::anonymous(size)?, build)),
     })
+}
+
+fn thread_cached(spec: &Spec) -> Made {
+    // SAFETY: the driver inspects a heap only while its workers wait for their next order, in a
+    // forked process that has no other threads.
+    let heap = |_| Ok(Box::new(unsafe { ThreadCached.inspect() }));
+    unshared(
+        spec,
+        Allocator { needs_a_fork: true, ..Allocator::rust(Extent::Unbounded, USUAL_ALIGN, |heap| Some(heap), heap) },
+    )
 }
 
 fn system(spec: &Spec) -> Made {

@@ -18,7 +18,7 @@ use crate::workload::profile::Length;
 
 const MAX_REPEATS: usize = 1000;
 /// With no workload named, the passes share this much time, so that a first look is quick.
-const SURVEY_TIME: Duration = Duration::from_secs(32);
+const SURVEY_TIME: Duration = Duration::from_secs(24);
 const SURVEY_REPEATS: usize = 3;
 const USUAL_REPEATS: usize = 5;
 const USUAL_BUDGET: Duration = Duration::from_secs(2);

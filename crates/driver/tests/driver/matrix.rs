@@ -57,6 +57,11 @@ under_every_sharing! {
 }
 
 #[test]
+fn thread_cached() {
+    assert_passes("thread-cached", &["exhaustion"]);
+}
+
+#[test]
 fn system() {
     assert_passes("system", &["exhaustion"]);
 }

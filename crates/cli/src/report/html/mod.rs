@@ -159,7 +159,7 @@ fn method(results: &Results) -> Markup {
             "Throughput is then measured with no clock in the loop, and latency and memory in a pass of their own. "
             "Every pass is a fresh process, and the repeats of the allocators are interleaved. "
             "Figures are medians over the repeats, and intervals run from the lowest repeat to the highest. "
-            "Cells tie when their intervals overlap, or when they are within 3%. A heap that turned requests down does not lead."
+            "Cells tie when they are within 3%, or within 30% with intervals that overlap. A heap that turned requests down does not lead."
         }
         p { (words::legend(results)) }
         p { "Heapquake " (results.version) ", " (results.started) }

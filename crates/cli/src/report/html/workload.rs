@@ -23,7 +23,7 @@ pub(super) fn section(number: usize, runs: &[&Run], results: &Results, colours: 
                 div.charts { (figure("Throughput against threads, in ops per second", charts::throughput_by_threads(&runs, colours)?)) }
             }
             @for &group in &groups {
-                h3 { (words::group_title(group)) }
+                h3 { (words::conditions(group)) }
                 (table(group, colours))
                 @for note in words::notes(group) { p.note { (note) } }
                 @if group.iter().any(|run| run.ops_per_second.is_some()) {

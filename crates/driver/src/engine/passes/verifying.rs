@@ -129,7 +129,7 @@ impl Pass<'_> {
     pub(crate) fn verify(&self, checks: &Checks) -> Result<Verified, Failure> {
         let (subject, subject_bytes) = self.subject()?;
         let subject = &*subject;
-        let bounds = subject.heap().map(|heap| heap.span()).or(checks.region.clone());
+        let bounds = subject.heap().map(|heap| heap.span()).filter(|span| span.start > 0).or(checks.region.clone());
         let rules = &Rules { contract: checks.contract, bounds, lanes: self.plan.lanes.len(), board: self.link.board };
         let (pause, live) = (pause_flag(), LiveTotal::default());
         let workers = Worker::for_plan(self.plan, &pause, self.link.board, |lane| {

@@ -1,0 +1,51 @@
+//! Doubly linked lists through the metadata itself. All zeroes is an empty list.
+
+use core::cell::Cell;
+
+pub(super) struct Links<T: 'static> {
+    next: Cell<Option<&'static T>>,
+    previous: Cell<Option<&'static T>>,
+}
+
+/// Something that is in at most one list at a time.
+pub(super) trait Linked: Sized + 'static {
+    fn links(&self) -> &Links<Self>;
+}
+
+pub(super) struct List<T: 'static>(Cell<Option<&'static T>>);
+
+impl<T: Linked> List<T> {
+    pub(super) const fn new() -> Self {
+        Self(Cell::new(None))
+    }
+
+    #[inline]
+    pub(super) fn first(&self) -> Option<&'static T> {
+        self.0.get()
+    }
+
+    #[inline]
+    pub(super) fn push(&self, item: &'static T) {
+        let next = self.0.replace(Some(item));
+        item.links().next.set(next);
+        item.links().previous.set(None);
+        next.inspect(|next| next.links().previous.set(Some(item)));
+    }
+
+    #[inline]
+    pub(super) fn remove(&self, item: &T) {
+        let (next, previous) = (item.links().next.get(), item.links().previous.get());
+        previous.map_or(&self.0, |previous| &previous.links().next).set(next);
+        next.inspect(|next| next.links().previous.set(previous));
+    }
+
+    pub(super) fn pop(&self) -> Option<&'static T> {
+        self.first().inspect(|first| self.remove(first))
+    }
+
+    /// The item that was yielded last may be removed, or moved to another list.
+    pub(super) fn iter(&self) -> impl Iterator<Item = &'static T> + use<T> {
+        let mut next = self.first();
+        core::iter::from_fn(move || next.inspect(|item| next = item.links().next.get()))
+    }
+}

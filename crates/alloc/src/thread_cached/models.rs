@@ -1,0 +1,146 @@
+//! loom models of the heap as it ships, on a class whose pages hold four blocks.
+
+use core::num::NonZero;
+use core::ptr::NonNull;
+use std::boxed::Box;
+use std::sync::Arc;
+use std::vec::Vec;
+
+use loom::thread::{JoinHandle, yield_now};
+
+use super::local::Local;
+use super::pool::Pool;
+use super::segment::{Mapping, UNIT, pointer, unit_of};
+use crate::sharing::lock::RawSpinLock;
+use crate::sharing::word::Word;
+use crate::sharing::word::model::{Watched, spawn, twins};
+
+const SIZE: usize = 2 * UNIT;
+type Heap<W> = Local<W, RawSpinLock<W>>;
+
+/// A pool of its own. loom cannot see raw memory, so a cell stands for the bytes of each unit.
+struct World<W: 'static> {
+    pool: &'static Pool<RawSpinLock<W>, Heap<W>>,
+    units: [Watched; 32],
+}
+
+impl<W: Word + 'static> World<W> {
+    fn new() -> Arc<Self> {
+        Arc::new(Self {
+            pool: Box::leak(Box::new(Pool::new(RawSpinLock::default()))),
+            units: core::array::from_fn(|_| Watched::new()),
+        })
+    }
+
+    fn heap(&self) -> &'static Heap<W> {
+        Local::adopt(self.pool).unwrap()
+    }
+
+    fn write(&self, block: NonNull<u8>) -> NonZero<usize> {
+        self.units[unit_of(block)].touch();
+        block.addr()
+    }
+
+    fn allocate(&self, heap: &Heap<W>, count: usize) -> Vec<NonZero<usize>> {
+        (0..count).map(|_| self.write(heap.allocate(SIZE, 16, false).unwrap())).collect()
+    }
+
+    /// Another thread writes to the blocks, frees them and sends them home. Its heap is made here,
+    /// so that the pool's lock orders nothing between the threads.
+    fn free_remotely(self: &Arc<Self>, blocks: &[NonZero<usize>]) -> JoinHandle<()> {
+        let (world, heap, blocks) = (self.clone(), core::ptr::from_ref(self.heap()).addr(), blocks.to_vec());
+        let thread = spawn(move || {
+            // SAFETY: the heap is this thread's alone, and each block is freed once.
+            unsafe {
+                let heap = pointer(heap).cast::<Heap<W>>().as_ref();
+                blocks.into_iter().for_each(|block| heap.free(pointer(world.write(pointer(block.get())).get())));
+                heap.settle();
+            }
+        });
+        // Without it, loom never tries a whole remote free before the owner's look at the inbox.
+        yield_now();
+        thread
+    }
+
+    /// Checks that exactly `live` is in use, by freeing it and finding every segment empty.
+    fn assert_holds(&self, heap: &Heap<W>, mut live: Vec<NonZero<usize>>) {
+        live.sort_unstable();
+        assert!(live.is_sorted_by(|one, other| one < other));
+        // SAFETY: each is live, and is freed once.
+        live.into_iter().for_each(|block| unsafe { heap.free(pointer(block.get())) });
+        heap.settle();
+        assert!(self.pool.with(|lists| lists.in_use.first().map(Mapping::address)).is_none());
+        while self.pool.purge(u64::MAX) {}
+    }
+}
+
+fn remote_frees_race_the_owners_allocation<W: Word + 'static>() {
+    let world = World::<W>::new();
+    let owner = world.heap();
+    let mut live = world.allocate(owner, 3);
+    let others = [world.free_remotely(&live.split_off(2)), world.free_remotely(&live.split_off(1))];
+    live.extend(world.allocate(owner, 2));
+    others.into_iter().for_each(|other| other.join().unwrap());
+    world.assert_holds(owner, live);
+}
+twins!(remote_frees_race_the_owners_allocation);
+
+fn a_remote_free_goes_into_a_full_page<W: Word + 'static>() {
+    let world = World::<W>::new();
+    let owner = world.heap();
+    let mut live = world.allocate(owner, 4);
+    let freed = live.remove(1);
+    let other = world.free_remotely(&[freed]);
+    owner.settle();
+    live.extend(world.allocate(owner, 1));
+    other.join().unwrap();
+    // However they met, the page has room again, and the block is not lost.
+    owner.settle();
+    live.extend(world.allocate(owner, 4));
+    assert!(live.contains(&freed));
+    world.assert_holds(owner, live);
+}
+twins!(a_remote_free_goes_into_a_full_page);
+
+fn a_remote_free_races_the_release_of_its_page<W: Word + 'static>() {
+    let world = World::<W>::new();
+    let owner = world.heap();
+    let blocks = world.allocate(owner, 2);
+    let other = world.free_remotely(&blocks[..1]);
+    // SAFETY: it is live.
+    unsafe { owner.free(pointer(blocks[1].get())) };
+    owner.settle();
+    // If the page was released, this span takes its place.
+    let span = world.write(owner.allocate(4 * SIZE, 16, false).unwrap());
+    other.join().unwrap();
+    world.assert_holds(owner, std::vec![span]);
+}
+twins!(a_remote_free_races_the_release_of_its_page);
+
+fn a_thread_exits_while_another_adopts<W: Word + 'static>() {
+    let world = World::<W>::new();
+    let visit = |world: Arc<World<W>>| {
+        move || {
+            let heap = world.heap();
+            let block = heap.allocate(SIZE, 16, false).unwrap();
+            // A cell for each heap, which its holders must use in turn.
+            world.units[usize::from(heap.older.is_some())].touch();
+            // SAFETY: the block is live, and the heap is not used again.
+            unsafe {
+                heap.free(block);
+                heap.abandon();
+            }
+        }
+    };
+    let other = spawn(visit(world.clone()));
+    visit(world.clone())();
+    other.join().unwrap();
+    let orphans: Vec<_> = world.pool.with(|lists| lists.orphans.iter().collect());
+    assert_eq!(
+        orphans.len(),
+        1 + usize::from(world.pool.with(|lists| lists.newest_heap.get()).unwrap().older.is_some())
+    );
+    orphans.iter().for_each(|orphan| orphan.settle());
+    world.assert_holds(orphans[0], Vec::new());
+}
+twins!(a_thread_exits_while_another_adopts);

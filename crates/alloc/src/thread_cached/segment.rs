@@ -1,0 +1,194 @@
+//! The layout of a mapping. Each starts on a multiple of `SEGMENT`, so a block needs no header:
+//! a mask finds its mapping, and a table there gives its size.
+//!
+//! ```text
+//! segment  | Segment | page | page | span ........ | free units ... |   8 MiB, in units of 16 KiB
+//! huge     | Mapping | one block, of any size ..................... |
+//! ```
+
+use core::cell::Cell;
+use core::ptr::{NonNull, with_exposed_provenance, with_exposed_provenance_mut};
+
+use super::list::{Linked, Links};
+use super::units::{UNITS, UnitSet};
+use crate::size_class::{class_of, size_of_class};
+
+pub(super) const UNIT: usize = 16 << 10;
+pub(super) const SEGMENT: usize = UNIT * UNITS;
+pub(super) const FIRST_UNIT: usize = size_of::<Segment>().div_ceil(UNIT);
+pub(super) const LARGEST_SMALL: usize = 32 << 10;
+pub(super) const LARGEST_SPAN: usize = SEGMENT / 2;
+pub(super) const CLASSES: usize = class_of(LARGEST_SMALL) + 1;
+/// In place of a class: the unit starts a span.
+pub(super) const SPAN: usize = CLASSES;
+/// The owner of a huge block's mapping.
+pub(super) const NOBODY: usize = 0;
+
+/// The pages of one class.
+#[derive(Clone, Copy)]
+pub(super) struct Shape {
+    pub(super) size: u32,
+    /// Turns the division of an offset by `size` into a multiplication.
+    pub(super) reciprocal: u32,
+    pub(super) blocks: u16,
+    pub(super) units: u16,
+}
+
+pub(super) static SHAPES: [Shape; CLASSES] = {
+    let mut shapes = [Shape { size: 0, reciprocal: 0, blocks: 0, units: 0 }; CLASSES];
+    let mut class = 0;
+    while class < CLASSES {
+        let size = size_of_class(class);
+        let units = (size * if size <= UNIT / 2 { 8 } else { 4 }).div_ceil(UNIT);
+        let reciprocal = (1u64 << 32).div_ceil(size as u64) as u32;
+        shapes[class] =
+            Shape { size: size as u32, reciprocal, blocks: (units * UNIT / size) as u16, units: units as u16 };
+        class += 1;
+    }
+    shapes
+};
+
+/// The start of every mapping. All zeroes is a valid one, as it is of the rest of a segment.
+#[repr(C)]
+pub(super) struct Mapping {
+    /// The address of the heap whose segment this is. It is fixed while any block in it is live.
+    pub(super) owner: Cell<usize>,
+    pub(super) len: Cell<usize>,
+    /// How far in a huge block starts.
+    pub(super) lead: Cell<usize>,
+    /// The pool's: since when it is spare, and its place among those in use or those spare.
+    pub(super) spare_since: Cell<u64>,
+    links: Links<Self>,
+}
+
+#[repr(C)]
+pub(super) struct Segment {
+    pub(super) mapping: Mapping,
+    /// For each unit of a page its class, and `SPAN` for the first unit of a span.
+    pub(super) classes: [Cell<u8>; UNITS],
+    /// For each unit of a page the page's first unit, and for the first unit of a span its length.
+    pub(super) extents: [Cell<u16>; UNITS],
+    pub(super) free: UnitSet,
+    /// The free units that may be resident. The other free ones read as zero.
+    pub(super) dirty: UnitSet,
+    /// The dirty units that have been so since the heap was last tended.
+    pub(super) stale: UnitSet,
+    /// No run of free units is longer. It decides which of its heap's lists the segment is in.
+    pub(super) longest: Cell<usize>,
+    links: Links<Self>,
+    /// By first unit.
+    pub(super) pages: [Page; UNITS],
+}
+
+/// Equal blocks. Which are free is kept here and not in them, so that neither freeing nor
+/// allocating touches a block's own cache line.
+#[repr(C, align(64))]
+pub(super) struct Page {
+    /// Among its class's pages with a free block.
+    links: Links<Self>,
+    /// Blocks that are in use, in a cache or on their way back.
+    pub(super) taken: Cell<u16>,
+    /// A bit for each word of `free` that is not zero.
+    pub(super) summary: Cell<u16>,
+    pub(super) free: [Cell<u64>; UNIT / 16 / 64],
+}
+
+macro_rules! linked {
+    ($($item:ty),*) => {$(
+        impl Linked for $item {
+            #[inline]
+            fn links(&self) -> &Links<Self> {
+                &self.links
+            }
+        }
+    )*};
+}
+linked!(Mapping, Segment, Page);
+
+/// What a block is.
+#[derive(Clone, Copy)]
+pub(super) enum Kind {
+    Small(usize),
+    Span { units: usize },
+    Huge { bytes: usize },
+}
+
+impl Kind {
+    #[inline]
+    pub(super) fn bytes(self) -> usize {
+        match self {
+            Self::Small(class) => SHAPES[class].size as usize,
+            Self::Span { units } => units * UNIT,
+            Self::Huge { bytes } => bytes,
+        }
+    }
+}
+
+#[inline]
+pub(super) fn unit_of(block: NonNull<u8>) -> usize {
+    block.addr().get() / UNIT % UNITS
+}
+
+/// A pointer to any byte of our mappings, whose provenance is exposed when they are made.
+#[inline]
+pub(super) fn pointer(address: usize) -> NonNull<u8> {
+    NonNull::new(with_exposed_provenance_mut(address)).unwrap_or(NonNull::dangling())
+}
+
+impl Mapping {
+    /// # Safety
+    /// `block` is a block of this heap that no page or span has back yet.
+    #[inline]
+    pub(super) unsafe fn of(block: NonNull<u8>) -> &'static Self {
+        // SAFETY: the caller's promise. One less, since a huge block may start on a boundary itself.
+        unsafe { &*with_exposed_provenance((block.addr().get() - 1) & !(SEGMENT - 1)) }
+    }
+
+    #[inline]
+    pub(super) fn address(&self) -> usize {
+        core::ptr::from_ref(self).addr()
+    }
+
+    /// # Safety
+    /// It is a segment's, and not a huge block's.
+    #[inline]
+    pub(super) unsafe fn segment(&self) -> &'static Segment {
+        // SAFETY: the caller's promise.
+        unsafe { &*with_exposed_provenance(self.address()) }
+    }
+
+    /// `block` is a block in this mapping.
+    #[inline]
+    pub(super) fn kind(&self, block: NonNull<u8>) -> Kind {
+        if self.owner.get() == NOBODY {
+            return Kind::Huge { bytes: self.len.get() - self.lead.get() };
+        }
+        // SAFETY: only a segment has an owner.
+        let segment = unsafe { self.segment() };
+        match usize::from(segment.classes[unit_of(block)].get()) {
+            class @ ..CLASSES => Kind::Small(class),
+            _ => Kind::Span { units: segment.extents[unit_of(block)].get().into() },
+        }
+    }
+}
+
+impl Segment {
+    #[inline]
+    pub(super) fn address_of(&self, unit: usize) -> usize {
+        self.mapping.address() + unit * UNIT
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.free.run_end(FIRST_UNIT) == UNITS
+    }
+}
+
+impl Page {
+    /// Where its blocks start.
+    #[inline]
+    pub(super) fn address(&self) -> usize {
+        let own = core::ptr::from_ref(self).addr();
+        let unit = (own % SEGMENT - core::mem::offset_of!(Segment, pages)) / size_of::<Self>();
+        own - own % SEGMENT + unit * UNIT
+    }
+}

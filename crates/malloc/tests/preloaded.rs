@@ -1,0 +1,82 @@
+//! The shared library, in place of the C library's malloc.
+
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::time::Duration;
+
+use heapquake_driver::{Allocator, Check, Verdict};
+
+fn library() -> PathBuf {
+    std::env::current_exe().unwrap().with_file_name("libheapquake_malloc.so")
+}
+
+fn shell(script: &str, preload: &Path) -> String {
+    let output = Command::new("sh").args(["-ec", script]).env("LD_PRELOAD", preload).output().unwrap();
+    assert!(output.status.success() && output.stderr.is_empty(), "{script}: {output:?}");
+    String::from_utf8(output.stdout).unwrap()
+}
+
+fn scenario(name: &str, limit: &str) {
+    let program = Path::new(env!("CARGO_TARGET_TMPDIR")).join(name);
+    let mut build = Command::new("cc");
+    assert!(
+        build
+            .args(["-O1", "-fno-builtin", "-pthread", "tests/scenarios.c", "-o"])
+            .arg(&program)
+            .status()
+            .unwrap()
+            .success()
+    );
+    print!("{}", shell(&format!("{limit}\nexec '{}' {name}", program.display()), &library()));
+}
+
+#[test]
+fn it_keeps_the_contract_from_before_constructors_on() {
+    scenario("contract", "");
+}
+
+#[test]
+fn large_blocks_grow_without_a_copy() {
+    scenario("resize", "");
+}
+
+#[test]
+fn a_freed_gib_goes_back_to_the_system() {
+    scenario("give-back", "");
+}
+
+#[test]
+fn short_lived_threads_leave_memory_flat() {
+    scenario("many-threads", "");
+}
+
+#[test]
+fn a_consumer_that_only_frees_leaves_memory_flat() {
+    scenario("consumer", "");
+}
+
+#[test]
+fn under_an_address_space_limit_it_fails_cleanly_and_recovers() {
+    scenario("exhaustion", "ulimit -v 1048576");
+}
+
+#[test]
+fn other_fork_handlers_may_allocate() {
+    scenario("fork-handlers", "");
+}
+
+#[test]
+fn a_real_program_gives_the_same_output() {
+    let script = "seq 300000 | rev | sort --parallel=4 | cksum";
+    assert_eq!(shell(script, &library()), shell(script, Path::new("")));
+}
+
+#[test]
+fn both_forms_pass_the_check_with_fork() {
+    let allocators = [library().to_str().unwrap(), "thread-cached"].map(|spec| Allocator::parse(spec).unwrap());
+    let check = Check::new().seeds(1).fork_safety(true).timeout(Duration::from_secs(120));
+    let results = check.run_all(&allocators, |_| ()).unwrap();
+    for run in results.runs.iter().filter(|run| run.workload != "exhaustion") {
+        assert_eq!(run.verdict, Verdict::Pass, "{} on {}: {:?}", run.allocator, run.workload, run.fault);
+    }
+}
