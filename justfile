@@ -1,5 +1,7 @@
 set positional-arguments
 
+peers := "cargo run --release --manifest-path labs/peers/Cargo.toml --target-dir target"
+
 # List the recipes
 default:
     @just --list
@@ -35,6 +37,36 @@ lint:
     cargo clippy -p heapquake-alloc --no-default-features -- -D warnings
     cargo clippy -p heapquake-alloc --features portable -- -D warnings
 
-# Run the benchmarks, on an otherwise idle machine
-bench:
+# Run every benchmark, on an otherwise idle machine
+bench: bench-harness bench-regions bench-general bench-processes
+
+# What the harness costs, and how the strategies scale
+bench-harness:
     cargo bench -p heapquake --bench harness
+
+# The strategies against talc, rlsf and others
+bench-regions:
+    {{ peers }} --bin regions
+
+# The thread-cached heap against mimalloc, snmalloc, tcmalloc, jemalloc and glibc
+bench-general: (install "libjemalloc2" "libtcmalloc-minimal4")
+    cargo build --release -p heapquake-malloc
+    labs/peers/build-libraries.sh target/peers
+    GLIBC_TUNABLES=glibc.rtld.optional_static_tls=1048576 {{ peers }} --bin general -- \
+        target/release/libheapquake_malloc.so target/peers/libmimalloc3.so target/peers/libsnmalloc.so tcmalloc jemalloc system
+
+# The shared-memory heap against Boost.Interprocess
+bench-processes: (install "libboost1.81-dev")
+    mkdir -p target/peers
+    c++ -O3 -DNDEBUG -shared -fPIC labs/peers/boost.cpp -o target/peers/libboost_heap.so
+    {{ peers }} --bin processes -- target/peers/libboost_heap.so
+
+# Install the Debian packages that are missing
+[private]
+install *packages:
+    #!/usr/bin/env bash
+    set -euo pipefail
+    dpkg --status "$@" >/dev/null 2>&1 && exit
+    as_root=$([[ $(id -u) == 0 ]] || echo sudo)
+    $as_root apt-get update -qq
+    $as_root env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "$@"

@@ -26,6 +26,7 @@
 //   block, buddy, slab        the strategies
 //   sharing                   locks, arenas, the standard allocator traits
 //   classic, thread_cached    the textbook designs; the general-purpose heap
+//   shared_heap               the heap that processes share
 
 #![no_std]
 
@@ -42,6 +43,8 @@ mod metadata;
 #[cfg(feature = "std")]
 mod os;
 mod region;
+#[cfg(feature = "std")]
+mod shared_heap;
 mod sharing;
 mod size_class;
 mod slab;
@@ -54,6 +57,8 @@ pub use buddy::{Buddy, Geometry, Split};
 pub use error::{Corruption, NotAllocated, SetupError};
 pub use inspect::{Block, Heap, Usage};
 pub use region::Region;
+#[cfg(feature = "std")]
+pub use shared_heap::{Offset, OpenError, Participant, SharedHeap, SharedOptions};
 #[cfg(feature = "std")]
 pub use sharing::{Arenas, Mutex};
 pub use sharing::{Lazy, Lock, Locked, SpinLock};

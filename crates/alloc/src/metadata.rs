@@ -17,13 +17,15 @@ unsafe impl Field for u32 {}
 unsafe impl Field for u64 {}
 
 /// A region whose offsets are checked.
-pub(crate) struct Checked<'a> {
+pub(crate) struct Checked<'a, const WIDEST: usize = 8> {
     region: Region<'a>,
+    /// The widest field fits at every offset below this.
+    limit: usize,
 }
 
-impl<'a> Checked<'a> {
+impl<'a, const WIDEST: usize> Checked<'a, WIDEST> {
     pub(crate) fn new(region: Region<'a>) -> Self {
-        Self { region }
+        Self { limit: region.len().saturating_sub(WIDEST - 1), region }
     }
 
     #[inline]
@@ -33,7 +35,8 @@ impl<'a> Checked<'a> {
 
     #[inline]
     fn field<T: Field>(&self, offset: usize) -> *mut T {
-        if offset >= self.region.len().saturating_sub(size_of::<T>() - 1) {
+        const { assert!(size_of::<T>() <= WIDEST) };
+        if offset >= self.limit {
             abort_corrupt();
         }
         self.region.start().as_ptr().wrapping_add(offset).cast()

@@ -37,6 +37,19 @@ pub(crate) fn map(len: usize, align: usize, flags: MapFlags) -> Result<NonNull<u
 }
 
 /// # Safety
+/// The range is a mapping that the caller owns, and its contents are not needed.
+pub(crate) unsafe fn map_file_over(
+    start: NonNull<u8>,
+    len: usize,
+    file: std::os::fd::BorrowedFd,
+) -> Result<(), SetupError> {
+    // SAFETY: the caller's promise.
+    unsafe { mm::mmap(start.as_ptr().cast(), len, READ_WRITE, MapFlags::SHARED | MapFlags::FIXED, file, 0) }
+        .map(drop)
+        .map_err(refused)
+}
+
+/// # Safety
 /// The range starts on a page of a mapping that the caller owns, and is not used again.
 pub(crate) unsafe fn unmap(start: NonNull<u8>, len: usize) {
     if len > 0 {
@@ -81,6 +94,12 @@ pub(crate) unsafe fn remap(
         // So it is left alone, at the cost of address space.
         mm::mremap_fixed(old, len, new_len, MremapFlags::MAYMOVE, target.as_ptr().cast()).ok().map(|_| target)
     }
+}
+
+/// Asks for transparent huge pages, where the system gives them on request.
+pub(crate) fn prefer_huge_pages(start: NonNull<u8>, len: usize) {
+    // SAFETY: this advice changes no contents, whatever the range.
+    _ = unsafe { mm::madvise(start.as_ptr().cast(), len, Advice::LinuxHugepage) };
 }
 
 /// A cheap clock that moves every few milliseconds.

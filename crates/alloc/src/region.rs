@@ -65,6 +65,16 @@ impl<'a> Region<'a> {
         Ok(Region { start, len, mapped: true, borrow: PhantomData })
     }
 
+    /// Maps all `len` bytes of a file, at a multiple of `len` rounded up to a power of two.
+    #[cfg(feature = "std")]
+    pub(crate) fn of_file(file: std::os::fd::BorrowedFd, len: u64) -> Result<Region<'static>, SetupError> {
+        let len = isize::try_from(len).map_err(|_| SetupError::TooLarge(isize::MAX as u64))? as usize;
+        let start = os::map(len, len.next_power_of_two(), MapFlags::PRIVATE | MapFlags::NORESERVE)?;
+        let region = Region { start, len, mapped: true, borrow: PhantomData };
+        // SAFETY: it replaces the mapping made above, which holds nothing.
+        unsafe { os::map_file_over(start, len, file) }.map(|()| region)
+    }
+
     /// The number of bytes.
     #[expect(clippy::len_without_is_empty, reason = "no heap can use an empty region")]
     pub fn len(&self) -> usize {
@@ -91,6 +101,17 @@ impl<'a> Region<'a> {
     #[inline]
     pub(crate) fn offset_of(&self, pointer: NonNull<u8>) -> usize {
         pointer.addr().get().wrapping_sub(self.start.addr().get())
+    }
+
+    /// A hint that `offset` will be read soon.
+    #[inline]
+    pub(crate) fn prefetch(&self, offset: usize) {
+        let _address = self.start.as_ptr().wrapping_add(offset);
+        #[cfg(all(target_arch = "x86_64", target_feature = "sse", not(feature = "portable")))]
+        // SAFETY: a prefetch cannot fault, whatever the address.
+        unsafe {
+            core::arch::x86_64::_mm_prefetch::<{ core::arch::x86_64::_MM_HINT_T0 }>(_address.cast());
+        }
     }
 
     /// Drops the bytes before the first multiple of `align`, which is at most a page.
@@ -155,6 +176,8 @@ pub(crate) unsafe trait Zeroed: Copy {}
 
 // SAFETY: zero is a number.
 unsafe impl Zeroed for u64 {}
+// SAFETY: zero is a number.
+unsafe impl Zeroed for u32 {}
 
 /// A slice of bookkeeping that needs no allocator.
 pub(crate) struct Table<'a, T> {
@@ -171,6 +194,20 @@ impl<T> Deref for Table<'_, T> {
     fn deref(&self) -> &[T] {
         // SAFETY: the invariant of `region`.
         unsafe { core::slice::from_raw_parts(self.region.start.cast().as_ptr(), self.count) }
+    }
+}
+
+impl<T> core::borrow::Borrow<[T]> for Table<'_, T> {
+    #[inline]
+    fn borrow(&self) -> &[T] {
+        self
+    }
+}
+
+impl<T> core::borrow::BorrowMut<[T]> for Table<'_, T> {
+    #[inline]
+    fn borrow_mut(&mut self) -> &mut [T] {
+        self
     }
 }
 

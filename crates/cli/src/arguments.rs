@@ -117,6 +117,12 @@ pub(crate) struct RunArguments {
     /// Pace the latency pass at this many ops a second, and count from when each call was due
     #[arg(long, value_name = "N", value_parser = |text: &str| parse_count(text.trim_end_matches("/s")))]
     pub(crate) rate: Option<u64>,
+    /// Spread the workload over processes on one shared-memory heap; --duration is then for a whole cell
+    #[arg(long, value_name = "N", value_parser = count, conflicts_with_all = ["threads", "rate"])]
+    pub(crate) processes: Option<usize>,
+    /// Kill and replace one of those processes this often
+    #[arg(long, value_name = "TIME", value_parser = parse_duration, requires = "processes")]
+    pub(crate) kill_every: Option<Duration>,
 }
 
 #[derive(Args)]

@@ -105,7 +105,15 @@ pub(crate) fn in_a_few_words(run: &Run) -> String {
 }
 
 pub(crate) fn workload_name(run: &Run) -> String {
-    format!("{}, {}", run.workload, plural(run.threads, "thread"))
+    format!("{}, {}", run.workload, workers(run))
+}
+
+fn workers(run: &Run) -> String {
+    match run.processes {
+        Some(1) => "1 process".to_owned(),
+        Some(count) => format!("{count} processes"),
+        None => plural(run.threads, "thread"),
+    }
 }
 
 pub(crate) fn cell_name(run: &Run) -> String {
@@ -117,12 +125,12 @@ pub(crate) fn group_title(group: &[&Run]) -> String {
 }
 
 pub(crate) fn conditions(group: &[&Run]) -> String {
-    let mut title = plural(group[0].threads, "thread");
+    let mut title = workers(group[0]);
     title.extend(
         group.iter().find_map(|run| run.paced_rate).map(|rate| format!(", paced at {} ops/s", show_count(rate as f64))),
     );
     if group[0].oversubscribed {
-        title += " (threads outnumber cores, so waiting for one is included)";
+        title += " (more threads than cores, so waiting for one is included)";
     }
     title
 }
@@ -147,7 +155,10 @@ pub(crate) fn notes(group: &[&Run]) -> Vec<String> {
     let fills = (!fills.is_empty()).then(|| format!("Requests that failed: {}.", fills.join(", ")));
     let warnings =
         group.iter().flat_map(|run| run.warnings.iter().map(|warning| format!("{}: {warning}.", run.allocator)));
-    fills.into_iter().chain(warnings).collect()
+    let kills = group.iter().filter_map(|run| run.kills.zip(run.recoveries)).map(|(kills, recoveries)| {
+        format!("{kills} kills, of which {recoveries} landed inside the lock and were recovered from.")
+    });
+    fills.into_iter().chain(kills).chain(warnings).collect()
 }
 
 pub(crate) fn legend(results: &Results) -> String {

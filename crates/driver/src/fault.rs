@@ -82,6 +82,8 @@ pub struct Shrunk {
     pub operations: usize,
     /// Whether the fault did not show on one thread.
     pub needs_concurrency: bool,
+    /// Whether it shows only when the script is played over and over.
+    pub looped: bool,
     /// How often the script was played at the end.
     pub tries: u32,
     /// How often it then showed the fault.
@@ -98,9 +100,11 @@ impl fmt::Display for Shrunk {
         const SHOWN: usize = 30;
         write!(out, "shrunk to {} operation{}", self.operations, if self.operations == 1 { "" } else { "s" })?;
         out.write_str(if self.needs_concurrency { "; it needs concurrency" } else { " on one thread" })?;
+        out.write_str(if self.looped { ", in a loop" } else { "" })?;
         if self.tries > 1 {
             write!(out, ", and reproduced in {} of {} tries", self.reproduced, self.tries)?;
         }
+        out.write_str(" (what it leaves live is freed at its end)")?;
         self.script.lines().filter(|_| self.operations <= SHOWN).try_for_each(|line| write!(out, "\n    {line}"))
     }
 }

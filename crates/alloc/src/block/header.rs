@@ -18,6 +18,8 @@ pub(crate) const FIRST: usize = 16;
 pub(crate) const NONE: usize = 0;
 /// Links are 32-bit counts of granules.
 pub(crate) const MAX_REGION: u64 = 1 << 36;
+/// It leaves room for a header, and for rounding up to a bin.
+pub(crate) const LARGEST_REQUEST: u64 = MAX_REGION / 32 * 31;
 
 /// Bits 0 and 1 are flags, 4 to 47 the size, and 48 to 63 a used block's tag.
 #[derive(Clone, Copy, PartialEq, Eq)]

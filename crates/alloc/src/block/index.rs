@@ -1,6 +1,6 @@
 //! What the block layer asks of an index of free blocks.
 
-use super::header::{GRANULE, MIN_BLOCK, Span, mark_free};
+use super::header::{GRANULE, MAX_REGION, MIN_BLOCK, Span, mark_free};
 use super::store::Store;
 use crate::error::Corruption;
 
@@ -32,10 +32,10 @@ impl Aligned {
         self.size.saturating_add(self.gap(block.at)) <= block.size
     }
 
-    /// A block this large fits wherever it starts.
+    /// A block this large fits wherever it starts, if there can be one.
     #[inline]
-    pub(crate) fn sure_size(self) -> usize {
-        self.size.saturating_add(self.align + GRANULE)
+    pub(crate) fn sure_size(self) -> Option<usize> {
+        self.size.checked_add(self.align + GRANULE).filter(|&size| (size as u64) < MAX_REGION)
     }
 }
 
@@ -44,7 +44,14 @@ pub(crate) type Vouch<'a> = dyn FnMut(usize) -> Result<Span, Corruption> + 'a;
 
 /// Finds free blocks. Its state is the control words and the first 16 bytes of each free block.
 pub(crate) trait Index {
-    const CONTROL_WORDS: usize;
+    /// Sets up the control words, which are zero.
+    fn prepare(_store: &mut impl Store) {}
+
+    /// A block is split for a request of `size` only if this much is left over.
+    #[inline]
+    fn least_rest(_size: usize) -> usize {
+        MIN_BLOCK
+    }
 
     fn insert(store: &mut impl Store, block: Span);
 
@@ -72,4 +79,18 @@ pub(crate) trait Index {
 
     /// Checks the index's own invariants, and passes each entry to `vouch` once.
     fn verify(store: &impl Store, vouch: &mut Vouch) -> Result<(), Corruption>;
+}
+
+/// The first block in an index's order that fits `request`. `next` gives the next one that is large
+/// enough. After some that cannot be aligned it skips ahead, which keeps the search logarithmic.
+pub(super) fn first_aligned<I: Index>(
+    store: &impl Store,
+    request: Aligned,
+    next: impl Fn(Span) -> Option<Span>,
+) -> Option<Span> {
+    const MISFITS: usize = 32;
+    let mut large_enough = core::iter::successors(I::find(store, request.size), |&block| next(block));
+    let fits = |block: &Span| request.fits(*block);
+    let early = large_enough.by_ref().take(MISFITS).find(fits);
+    early.or_else(|| I::find(store, request.sure_size()?)).or_else(|| large_enough.find(fits))
 }

@@ -3,7 +3,9 @@
 use core::alloc::Layout;
 use core::marker::PhantomData;
 
-use super::header::{FIRST, GRANULE, HEADER, Header, MAX_REGION, MIN_BLOCK, Span, footer_before, pack, unpack};
+use super::header::{
+    FIRST, GRANULE, HEADER, Header, LARGEST_REQUEST, MAX_REGION, MIN_BLOCK, Span, footer_before, pack, unpack,
+};
 use super::index::{Aligned, Index, USED_BLOCKS, USED_GRANULES};
 use super::store::Store;
 use crate::error::SetupError;
@@ -18,7 +20,7 @@ pub(crate) struct Blocks<S, I> {
 /// The size of the block that holds `payload` bytes, if any heap could.
 #[inline]
 fn block_size(payload: usize) -> Option<usize> {
-    let possible = (payload as u64) < MAX_REGION / 32 * 31 && payload <= isize::MAX as usize;
+    let possible = (payload as u64) < LARGEST_REQUEST && payload <= isize::MAX as usize;
     possible.then(|| ((payload + HEADER + GRANULE - 1) & !(GRANULE - 1)).max(MIN_BLOCK))
 }
 
@@ -33,6 +35,7 @@ impl<S: Store, I: Index> Blocks<S, I> {
         if end < FIRST + MIN_BLOCK {
             return Err(SetupError::TooSmall);
         }
+        I::prepare(&mut heap.store);
         Header::used(0, 0).following_free(true).write(&mut heap.store, end);
         I::add(&mut heap.store, Span { at: FIRST, size: end - FIRST });
         Ok(heap)
@@ -56,7 +59,7 @@ impl<S: Store, I: Index> Blocks<S, I> {
             return self.allocate_aligned(size, layout.align(), tag);
         }
         let found = I::find(&self.store, size)?;
-        let size = self.take_front(found, size);
+        let size = self.take_front(found, size, I::least_rest(size));
         Header::used(size, tag).write(&mut self.store, found.at);
         self.account(pack(size), 1);
         Some(found.at)
@@ -67,7 +70,7 @@ impl<S: Store, I: Index> Blocks<S, I> {
         let request = Aligned { size, align, base: self.store.region().span().start };
         let found = I::find_aligned(&self.store, request)?;
         let gap = request.gap(found.at);
-        let size = self.take_front(found, gap + size) - gap;
+        let size = self.take_front(found, gap + size, MIN_BLOCK) - gap;
         Header::used(size, tag).following_free(gap > 0).write(&mut self.store, found.at + gap);
         if gap > 0 {
             I::add(&mut self.store, Span { at: found.at, size: gap });
@@ -94,7 +97,7 @@ impl<S: Store, I: Index> Blocks<S, I> {
             if !next.is_free() || size + next.size() < wanted {
                 return false;
             }
-            size + self.take_front(Span { at: at + size, size: next.size() }, wanted - size)
+            size + self.take_front(Span { at: at + size, size: next.size() }, wanted - size, MIN_BLOCK)
         } else if size - wanted >= MIN_BLOCK {
             self.release(Span { at: at + wanted, size: size - wanted }, false);
             wanted
@@ -106,11 +109,11 @@ impl<S: Store, I: Index> Blocks<S, I> {
         true
     }
 
-    /// Takes `size` bytes off a free block, or all of it if the rest is no block. Returns how many.
+    /// Takes `size` bytes off a free block, or all of it if the rest is too small. Returns how many.
     #[inline(always)]
-    fn take_front(&mut self, block: Span, size: usize) -> usize {
+    fn take_front(&mut self, block: Span, size: usize, least_rest: usize) -> usize {
         let rest = Span { at: block.at + size, size: block.size - size };
-        if rest.size >= MIN_BLOCK {
+        if rest.size >= least_rest {
             I::replace(&mut self.store, block, rest);
             size
         } else {
@@ -156,7 +159,11 @@ impl<S: Store, I: Index> Blocks<S, I> {
 
     /// Each block's `at` and header. It stops early at a header that cannot be right.
     pub(crate) fn headers(&self) -> impl Iterator<Item = (usize, Header)> {
-        let (mut next, end) = (FIRST, self.end());
+        self.headers_from(FIRST)
+    }
+
+    pub(crate) fn headers_from(&self, mut next: usize) -> impl Iterator<Item = (usize, Header)> {
+        let end = self.end();
         core::iter::from_fn(move || {
             let (at, header) = (next, Header::read(&self.store, next));
             (MIN_BLOCK..=end - at).contains(&header.size()).then(|| {

@@ -1,8 +1,13 @@
 //! The one way in which the block layer reads and writes its metadata.
 
+use core::borrow::BorrowMut;
+
 use crate::error::abort_corrupt;
 use crate::metadata::{Checked, Field};
 use crate::region::Region;
+
+/// Control words that can be read at once.
+pub(crate) const GROUP: usize = 8;
 
 /// Block metadata by offset, and a few control words that lie outside the blocks.
 pub(crate) trait Store {
@@ -12,22 +17,31 @@ pub(crate) trait Store {
     fn write<T: Field>(&mut self, offset: usize, value: T);
     fn control(&self, word: usize) -> u32;
     fn set_control(&mut self, word: usize, value: u32);
-}
 
-/// Plain memory, with the control words beside it.
-pub(crate) struct Local<'a, const WORDS: usize> {
-    bytes: Checked<'a>,
-    control: [u32; WORDS],
-}
-
-impl<'a, const WORDS: usize> Local<'a, WORDS> {
-    pub(crate) fn new(mut region: Region<'a>) -> Self {
-        region.align_start(16);
-        Self { bytes: Checked::new(region), control: [0; WORDS] }
+    fn control_group(&self, word: usize) -> [u32; GROUP] {
+        core::array::from_fn(|index| self.control(word + index))
     }
 }
 
-impl<const WORDS: usize> Store for Local<'_, WORDS> {
+/// Plain memory, with the control words beside it in an array or a table.
+pub(crate) struct Local<'a, C> {
+    bytes: Checked<'a>,
+    control: C,
+}
+
+impl<'a, C> Local<'a, C> {
+    pub(crate) fn new(mut region: Region<'a>, control: C) -> Self {
+        region.align_start(16);
+        Self { bytes: Checked::new(region), control }
+    }
+}
+
+impl<C: BorrowMut<[u32]>> Store for Local<'_, C> {
+    #[inline]
+    fn control_group(&self, word: usize) -> [u32; GROUP] {
+        *self.control.borrow().get(word..).and_then(<[u32]>::first_chunk).unwrap_or_else(|| abort_corrupt())
+    }
+
     #[inline]
     fn region(&self) -> &Region<'_> {
         self.bytes.region()
@@ -45,11 +59,11 @@ impl<const WORDS: usize> Store for Local<'_, WORDS> {
 
     #[inline]
     fn control(&self, word: usize) -> u32 {
-        self.control.get(word).copied().unwrap_or_else(|| abort_corrupt())
+        self.control.borrow().get(word).copied().unwrap_or_else(|| abort_corrupt())
     }
 
     #[inline]
     fn set_control(&mut self, word: usize, value: u32) {
-        *self.control.get_mut(word).unwrap_or_else(|| abort_corrupt()) = value;
+        *self.control.borrow_mut().get_mut(word).unwrap_or_else(|| abort_corrupt()) = value;
     }
 }

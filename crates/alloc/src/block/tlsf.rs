@@ -1,6 +1,6 @@
 //! The TLSF index: doubly linked lists of similar sizes, found through two levels of bitmaps.
 
-use super::header::{GRANULE, NONE, Span, pack, unpack};
+use super::header::{GRANULE, LARGEST_REQUEST, MIN_BLOCK, NONE, Span, pack, unpack};
 use super::index::{Aligned, INDEX_WORDS, Index, Vouch};
 use super::store::Store;
 use crate::error::{Corruption, ensure};
@@ -34,6 +34,18 @@ fn head(store: &impl Store, bin: usize) -> usize {
     unpack(store.control(HEADS + bin))
 }
 
+/// Both links of a list's head, as one word: one access is checked, and journalled, in place of two.
+#[inline]
+fn links(next: u32) -> u64 {
+    u64::from(next) << if cfg!(target_endian = "big") { 32 } else { 0 }
+}
+
+#[inline]
+fn read_links(store: &impl Store, at: usize) -> (u32, u32) {
+    let word: u64 = store.read(at);
+    if cfg!(target_endian = "big") { ((word >> 32) as u32, word as u32) } else { (word as u32, (word >> 32) as u32) }
+}
+
 /// The first bin from `bin` on that has blocks.
 #[inline]
 fn first_filled(store: &impl Store, bin: usize) -> Option<usize> {
@@ -47,15 +59,22 @@ fn first_filled(store: &impl Store, bin: usize) -> Option<usize> {
     Some(row * ROW + store.control(BIN_MAPS + row).trailing_zeros() as usize)
 }
 
+impl Bins {
+    pub(crate) const CONTROL_WORDS: usize = HEADS + ROWS * ROW;
+}
+
 impl Index for Bins {
-    const CONTROL_WORDS: usize = HEADS + ROWS * ROW;
+    /// What is left of a block from the right bin is too small to be worth its upkeep.
+    #[inline]
+    fn least_rest(size: usize) -> usize {
+        MIN_BLOCK + size / ROW
+    }
 
     #[inline(always)]
     fn insert(store: &mut impl Store, block: Span) {
         let bin = bin_of(block.size);
         let (row, next) = (bin / ROW, store.control(HEADS + bin));
-        store.write(block.at + NEXT, next);
-        store.write(block.at + PREVIOUS, pack(NONE));
+        store.write(block.at, links(next));
         store.write(unpack(next) + PREVIOUS, pack(block.at));
         store.set_control(HEADS + bin, pack(block.at));
         store.set_control(BIN_MAPS + row, store.control(BIN_MAPS + row) | 1 << (bin % ROW));
@@ -64,8 +83,7 @@ impl Index for Bins {
 
     #[inline(always)]
     fn remove(store: &mut impl Store, block: Span) {
-        let next: u32 = store.read(block.at + NEXT);
-        let previous: u32 = store.read(block.at + PREVIOUS);
+        let (next, previous) = read_links(store, block.at);
         store.write(unpack(next) + PREVIOUS, previous);
         if unpack(previous) != NONE {
             store.write(unpack(previous) + NEXT, next);
@@ -93,9 +111,8 @@ impl Index for Bins {
 
     fn find_aligned(store: &impl Store, request: Aligned) -> Option<Span> {
         let fitting = |block: &Span| request.fits(*block);
-        let sure_size = request.sure_size();
         let snug = Self::find(store, request.size)?;
-        let sure = || (sure_size < store.region().len() / 32 * 31).then(|| Self::find(store, sure_size))?;
+        let sure = || Self::find(store, request.sure_size().filter(|&size| size as u64 <= LARGEST_REQUEST)?);
         let largest = || last_filled(store).map(|bin| Span::read(store, head(store, bin)));
         Some(snug).filter(fitting).or_else(sure).or_else(|| largest().filter(fitting))
     }

@@ -35,7 +35,7 @@ const FREE: usize = u32::MAX as usize;
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 pub struct Paged<'a> {
-    bytes: Checked<'a>,
+    bytes: Checked<'a, 4>,
     header: usize,
     page: usize,
     /// The bytes retained. Blocks tile them, and are known by where their headers start.

@@ -103,6 +103,7 @@ pub(super) struct Local<W: 'static, L: 'static> {
     countdown: Cell<u32>,
     next_tending: Cell<u64>,
     backlog: Cell<usize>,
+    has_grown: Cell<bool>,
     pub(super) pool: &'static Pool<L, Self>,
     outboxes: [Outbox<W>; OUTBOXES],
     pub(super) pages: Pages,
@@ -219,7 +220,7 @@ impl<W: Word, L: Lock> Local<W, L> {
     #[inline]
     fn growing<T>(&self, take: impl Fn() -> Option<T>) -> Option<T> {
         take().or_else(|| {
-            match self.pool.take_segment(self.address()) {
+            match self.pool.take_segment(self.address(), !self.has_grown.replace(true)) {
                 Some(segment) => self.pages.add(segment),
                 None => self.settle(),
             }

@@ -14,6 +14,7 @@ use crate::sharing::lock::Lock;
 pub(super) const PERIOD: u64 = 250;
 /// One call gives back about this much at most, which bounds its latency.
 pub(super) const PURGE_STEP: usize = 32 << 20;
+const SMALL_PAGES: usize = 2 << 20;
 const MOST_SPARE_HUGE: usize = 16;
 
 /// `H` is a thread's heap.
@@ -78,11 +79,14 @@ impl<L: Lock, H: Linked> Pool<L, H> {
         })
     }
 
-    /// An empty segment for `owner`.
-    pub(super) fn take_segment(&self, owner: usize) -> Option<&'static Segment> {
+    /// An empty segment for `owner`. A heap's `first` one starts with small pages, so that a thread
+    /// which uses little takes little; all else asks for huge pages, which fault far less often.
+    pub(super) fn take_segment(&self, owner: usize, first: bool) -> Option<&'static Segment> {
         let spare = self.with(|lists| lists.spare_segments.pop().inspect(|&spare| lists.in_use.push(spare)));
         let mapping = spare.or_else(|| {
             let mapping = self.insisting(|| map(SEGMENT, 0, SEGMENT))?;
+            let small = if first { SMALL_PAGES } else { 0 };
+            os::prefer_huge_pages(pointer(mapping.address() + small), SEGMENT - small);
             // SAFETY: it is as large as a segment, and zeroes are a valid one.
             unsafe { mapping.segment() }.free.insert(FIRST_UNIT..UNITS);
             self.with(|lists| lists.in_use.push(mapping));

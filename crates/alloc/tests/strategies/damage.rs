@@ -33,7 +33,7 @@ fn assert_notices_damage<S: Strategy>(build: fn(Region<'static>) -> S, link_byte
 
 #[test]
 fn the_block_heaps_notice_any_damaged_metadata() {
-    assert_notices_damage(|region| FirstFit::new(region).unwrap(), 16);
-    assert_notices_damage(|region| BestFit::new(region).unwrap(), 16);
+    assert_notices_damage(|region| FirstFit::new(region).unwrap(), 0);
+    assert_notices_damage(|region| BestFit::new(region).unwrap(), 12);
     assert_notices_damage(|region| Tlsf::new(region).unwrap(), 8);
 }

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use anyhow::Result;
+use heapquake_driver::internal::default_allocators;
 use heapquake_driver::{Allocator, Check};
 
 use super::Status;
@@ -13,7 +14,7 @@ use crate::{files, terminal};
 
 pub(super) fn check(arguments: &CheckArguments, own: &[Allocator]) -> Result<Status> {
     let selection = &arguments.selection;
-    let allocators = selection.allocators(own, own.is_empty())?;
+    let allocators = selection.allocators(own, if own.is_empty() { default_allocators() } else { Vec::new() })?;
     let usual = Duration::from_secs(if selection.allocators.is_empty() && own.is_empty() { 2 } else { 10 });
     let mut check =
         configured!(Check::new().duration(arguments.duration.unwrap_or(usual)).fork_safety(arguments.fork), selection);

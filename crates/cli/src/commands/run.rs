@@ -1,6 +1,7 @@
 //! `heapquake run`
 
 use anyhow::Result;
+use heapquake_driver::internal::default_allocators;
 use heapquake_driver::{Allocator, Comparison};
 
 use super::Status;
@@ -10,9 +11,11 @@ use crate::{files, terminal};
 
 pub(super) fn run(arguments: &RunArguments, own: &[Allocator]) -> Result<Status> {
     let selection = &arguments.selection;
-    let allocators = selection.allocators(own, true)?;
+    let allocators = selection
+        .allocators(own, if arguments.processes.is_some() { vec!["shared-memory"] } else { default_allocators() })?;
     let mut comparison = configured!(allocators.into_iter().fold(Comparison::new(), Comparison::allocator), selection);
-    set!(comparison: duration = arguments.duration, repeats = arguments.repeat, budget = arguments.budget, rate = arguments.rate);
+    set!(comparison: duration = arguments.duration, repeats = arguments.repeat, budget = arguments.budget, rate = arguments.rate,
+        processes = arguments.processes, kill_every = arguments.kill_every);
     files::ensure_writable(&selection.out)?;
 
     let mut results = comparison.run_with_progress(terminal::progress::display())?;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
 use anyhow::{Result, bail};
-use heapquake_driver::internal::{STATIC_TLS_TUNABLE, default_allocators};
+use heapquake_driver::internal::STATIC_TLS_TUNABLE;
 use heapquake_driver::{Allocator, InputError, Results, Verdict};
 use signal_hook::consts::{SIGINT, SIGTERM};
 
@@ -58,12 +58,12 @@ fn restart_if_it_helps(error: InputError) -> InputError {
 }
 
 impl Selection {
-    /// Those named, or else `own` and perhaps the built-in ones.
-    pub(super) fn allocators<'a>(&self, own: &[Allocator<'a>], with_built_in: bool) -> Result<Vec<Allocator<'a>>> {
+    /// Those named, or else `own` and `defaults`.
+    pub(super) fn allocators<'a>(&self, own: &[Allocator<'a>], defaults: Vec<&str>) -> Result<Vec<Allocator<'a>>> {
         let mut specs: Vec<&str> = self.allocators.iter().map(String::as_str).collect();
         if specs.is_empty() {
             specs.extend(own.iter().map(Allocator::name));
-            specs.extend(default_allocators().into_iter().filter(|_| with_built_in));
+            specs.extend(defaults);
         }
         let mut chosen: Vec<Allocator> = Vec::new();
         for spec in specs {

@@ -113,3 +113,18 @@ fn list_has_a_line_for_each_and_a_closed_pipe_ends_quietly() {
     drop(reader);
     assert_eq!(Outcome::from(desk.command("list").stdout(writer).output().unwrap()).exits(0).stderr, "");
 }
+
+#[test]
+fn processes_are_killed_and_replaced_and_the_heap_stays_whole() {
+    let desk = Desk::new();
+    let words = "run -a shared-memory -a tlsf --processes 4 --kill-every 5ms --ops 300k --timeout 2m --json";
+    let result = desk.heapquake(words).exits(0).json();
+    let [shared, other] = [0, 1].map(|cell| &result["runs"][cell]);
+    assert_eq!([&shared["verdict"], &other["verdict"]], ["pass", "skipped"]);
+    let [kills, recoveries] = ["kills", "recoveries"].map(|key| shared[key].as_u64().unwrap());
+    assert!(
+        0 < recoveries && recoveries <= kills && shared["latency_ns"]["malloc"]["count"].as_u64() > Some(0),
+        "{kills} {recoveries}"
+    );
+    desk.heapquake("run --kill-every 5ms").refuses("--processes");
+}

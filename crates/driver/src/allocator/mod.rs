@@ -30,6 +30,8 @@ pub struct Allocator<'a> {
     pub(crate) region: Option<Range<usize>>,
     /// Its subject is sound only in a process of its own.
     pub(crate) needs_a_fork: bool,
+    /// It is the shared heap.
+    pub(crate) spans_processes: bool,
     pub(crate) stepped: Option<Rc<MakeStepped>>,
 }
 
@@ -55,7 +57,16 @@ impl Allocator<'static> {
 
     fn c(promises: Promises, extent: Extent, make: impl Fn() -> Result<CSubject, String> + 'static) -> Self {
         let factory = Rc::new(Maker(Box::new(move |_| make())));
-        Self { name: String::new(), factory, promises, extent, region: None, needs_a_fork: false, stepped: None }
+        Self {
+            name: String::new(),
+            factory,
+            promises,
+            extent,
+            region: None,
+            needs_a_fork: false,
+            spans_processes: false,
+            stepped: None,
+        }
     }
 }
 
@@ -94,7 +105,16 @@ impl<'a> Allocator<'a> {
         let factory =
             Rc::new(Maker(Box::new(move |size| Ok(RustSubject { allocator: make(size)?, natural, inspect }))));
         let promises = Promises { contract: Contract::Rust { natural }, max_align: None };
-        Self { name: String::new(), factory, promises, extent, region: None, needs_a_fork: false, stepped: None }
+        Self {
+            name: String::new(),
+            factory,
+            promises,
+            extent,
+            region: None,
+            needs_a_fork: false,
+            spans_processes: false,
+            stepped: None,
+        }
     }
 
     fn aligned_at_most(self, align: usize) -> Self {

@@ -4,8 +4,8 @@ use std::rc::Rc;
 
 use heapquake_alloc::classic::{ExactSlab, FreeList, LedgerHeap, Paged};
 use heapquake_alloc::{
-    Arenas, BestFit, Buddy, FirstFit, Geometry, Locked, Mutex, Region, SetupError, Slab, SpinLock, Split, Strategy,
-    ThreadCached, Tlsf,
+    Arenas, BestFit, Buddy, FirstFit, Geometry, Locked, Mutex, Region, SetupError, SharedHeap, Slab, SpinLock, Split,
+    Strategy, ThreadCached, Tlsf,
 };
 
 use super::library::{self, WELL_KNOWN};
@@ -35,7 +35,7 @@ const fn entry(name: &'static str, options: &'static [&str], summary: &'static s
 
 #[rustfmt::skip]
 const ENTRIES: &[Entry] = &[
-    entry("first-fit", &[], "the lowest free block that fits, from a balanced tree", |spec| strategy(spec, FirstFit::new)),
+    entry("first-fit", &[], "the lowest free block that fits, from a tree over addresses", |spec| strategy(spec, FirstFit::new)),
     entry("best-fit", &[], "the smallest free block that fits, from a balanced tree", |spec| strategy(spec, BestFit::new)),
     entry("tlsf", &[], "two-level segregated fit, in constant time", |spec| strategy(spec, Tlsf::new)),
     entry("buddy", &["header", "min-block", "split"], "powers of two, halved and joined", buddy),
@@ -45,6 +45,7 @@ const ENTRIES: &[Entry] = &[
     entry("exact-slab", &["header", "min-block", "split", "objects"], "classic: a cache for each size", exact_slab),
     entry("free-list", &[], "classic: a list in the region, merged on demand", free_list),
     entry("thread-cached", &[], "general-purpose, with a cache for each thread and lock-free remote frees", thread_cached),
+    entry("shared-memory", &[], "TLSF across processes, with a journal: it survives kill -9", shared_memory),
     entry("system", &[], "the C library's malloc", system),
 ];
 
@@ -143,6 +144,10 @@ fn thread_cached(spec: &Spec) -> Made {
         spec,
         Allocator { needs_a_fork: true, ..Allocator::rust(Extent::Unbounded, USUAL_ALIGN, |heap| Some(heap), heap) },
     )
+}
+
+fn shared_memory(spec: &Spec) -> Made {
+    unshared(spec, Allocator { spans_processes: true, ..Allocator::inspectable(USUAL_ALIGN, SharedHeap::unnamed) })
 }
 
 fn system(spec: &Spec) -> Made {

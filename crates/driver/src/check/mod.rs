@@ -141,7 +141,8 @@ impl Check {
         })
     }
 
-    /// Checks allocators from `make`, a new one for each plan, and returns the first fault.
+    /// Checks allocators from `make`, a new one for each plan, and returns the first fault. Each is
+    /// moved once before its first use.
     pub fn run_fresh<A: GlobalAlloc + Sync>(&self, make: impl Fn() -> A) -> Result<(), Fault> {
         self.verdict(Allocator::fresh("allocator", make))
     }
@@ -151,7 +152,7 @@ impl Check {
         let runs = self.run_all(&[allocator], |_| ()).map_err(not_checked)?.runs;
         if let Some((run, fault)) = runs.iter().find_map(|run| Some((run, run.fault.clone()?))) {
             let message =
-                format!("{} (on {}, {} threads, seed {})", fault.message, run.workload, run.threads, run.seed);
+                format!("{} (workload {}, threads {}, seed {})", fault.message, run.workload, run.threads, run.seed);
             return Err(Fault { message, command: None, ..fault });
         }
         match runs.iter().find_map(|run| run.reason.as_ref()) {

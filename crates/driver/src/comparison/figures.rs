@@ -5,6 +5,7 @@ use std::time::Duration;
 use super::harness::reference_nanos;
 use crate::cell::Cell;
 use crate::engine::CallKind;
+use crate::engine::passes::{Latencies, Throughput};
 use crate::histogram;
 use crate::plan::Plan;
 use crate::results::{Latency, Repeat, Run};
@@ -29,6 +30,10 @@ impl Measured {
         let throughput = cell.pass(budget, |pass| pass.throughput())?;
         let reference_ns = Some(speed_before.midpoint(reference_nanos()));
         let latencies = cell.pass(budget, |pass| pass.latency(rate))?;
+        Ok(Self::new(throughput, &latencies, reference_ns))
+    }
+
+    pub(super) fn new(throughput: Throughput, latencies: &Latencies, reference_ns: Option<f64>) -> Self {
         let mut repeat = Repeat {
             ops: throughput.ops,
             failed_allocations: throughput.failed,
@@ -46,12 +51,12 @@ impl Measured {
             }
         }
         repeat.all_calls_ns = Latency::of(&all);
-        Ok(Self {
+        Self {
             repeat,
             seconds: throughput.seconds,
             complete: throughput.complete,
             achieved_rate: latencies.achieved_rate,
-        })
+        }
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod figures;
 mod harness;
+mod processes;
 
 use std::time::Duration;
 
@@ -48,6 +49,8 @@ pub struct Comparison<'a> {
     repeats: Option<usize>,
     budget: Option<Duration>,
     rate: Option<u64>,
+    in_processes: bool,
+    kill_every: Option<Duration>,
     shrink_time: Duration,
 }
 
@@ -88,6 +91,8 @@ impl<'a> Comparison<'a> {
             repeats: None,
             budget: None,
             rate: None,
+            in_processes: false,
+            kill_every: None,
             shrink_time: Duration::from_secs(5),
         }
     }
@@ -133,6 +138,21 @@ impl<'a> Comparison<'a> {
         self
     }
 
+    /// Spreads each workload over this many processes instead of threads, for `shared-memory`. A
+    /// duration is then for a whole cell, and the default is one repeat of `mixed-sizes`.
+    #[must_use]
+    pub fn processes(mut self, count: usize) -> Self {
+        (self.in_processes, self.settings.threads) = (true, vec![count]);
+        self
+    }
+
+    /// Kills and replaces one of those processes this often.
+    #[must_use]
+    pub fn kill_every(mut self, interval: Duration) -> Self {
+        self.kill_every = Some(interval);
+        self
+    }
+
     /// Sets the time for shrinking an allocator's first fault. The default is 5 s, and zero turns it off.
     #[must_use]
     pub fn shrink_time(mut self, limit: Duration) -> Self {
@@ -147,11 +167,27 @@ impl<'a> Comparison<'a> {
 
     /// Runs it, and tells `progress` how far it is.
     pub fn run_with_progress(&self, mut progress: impl FnMut(Progress)) -> Result<Results, InputError> {
+        self.run_telling(&mut progress)
+    }
+
+    fn run_telling(&self, progress: &mut dyn FnMut(Progress)) -> Result<Results, InputError> {
+        if self.in_processes && self.settings.workloads.is_empty() {
+            return self.clone().workload(crate::Workload::load("mixed-sizes")?).run_telling(progress);
+        }
         let groups = self.settings.groups()?;
         let survey = self.settings.workloads.is_empty() && self.settings.length.is_none();
-        let repeats = self.repeats.unwrap_or(if survey { SURVEY_REPEATS } else { USUAL_REPEATS });
+        let repeats = self.repeats.unwrap_or(if self.in_processes {
+            1
+        } else if survey {
+            SURVEY_REPEATS
+        } else {
+            USUAL_REPEATS
+        });
         if !(1..=MAX_REPEATS).contains(&repeats) {
             return Err(InputError::new(format!("repeats: {repeats} is not between 1 and {MAX_REPEATS}")));
+        }
+        if (self.kill_every.is_some() && !self.in_processes) || (self.rate.is_some() && self.in_processes) {
+            return Err(InputError::new("only processes can be killed, and only threads can be paced"));
         }
         if self.rate == Some(0) {
             return Err(InputError::new("the rate must be at least 1"));
@@ -171,7 +207,7 @@ impl<'a> Comparison<'a> {
 
         let mut results = Results::begin();
         results.harness = Some(harness::measure(&self.settings));
-        let mut reporter = Reporter { tell: &mut progress, done: 0, total: cells.div_ceil(shards) * (1 + repeats) };
+        let mut reporter = Reporter { tell: progress, done: 0, total: cells.div_ceil(shards) * (1 + repeats) };
         let contender = |allocator: &Allocator<'a>| Contender {
             allocator: allocator.clone(),
             bounds: KnownBounds::default(),
@@ -213,10 +249,12 @@ impl<'a> Comparison<'a> {
         let rate = self.rate.or(recipe.rate());
         let definition = recipe.fingerprint(*shape) + &self.rate.map(|rate| format!("@{rate}")).unwrap_or_default();
         let command = |allocator: &Allocator| {
-            format!(
-                "heapquake run {}",
-                settings.arguments(Some(workload), allocator.name(), &[shape.threads], shape.seed)
-            )
+            let threads = if self.in_processes { &[][..] } else { &[shape.threads] };
+            let mut line =
+                format!("heapquake run {}", settings.arguments(Some(workload), allocator.name(), threads, shape.seed));
+            line.extend(self.in_processes.then(|| format!(" --processes {}", shape.threads)));
+            line.extend(self.kill_every.map(|every| format!(" --kill-every {}us", every.as_micros().max(1))));
+            line
         };
 
         let mut entries = Vec::new();
@@ -227,6 +265,16 @@ impl<'a> Comparison<'a> {
             run.oversubscribed = plan.lanes.len() > crate::system::cores();
             reporter.starting(&run);
             let mut cell = Cell { settings, allocator, recipe, shape: *shape, plan, bounds: None };
+            if self.in_processes {
+                (run.processes, run.paced_rate) = (Some(shape.threads), None);
+                match cell.prepare(bounds).and_then(|()| processes::run(&cell, self.kill_every, repeats, &mut run)) {
+                    Ok(()) => {}
+                    Err(Failure::Interrupted) => break,
+                    Err(failure) => run.add_failure(failure, command(allocator)),
+                }
+                entries.push((cell, run, Vec::new()));
+                continue;
+            }
             let verified = cell.prepare(bounds).and_then(|()| cell.verify(budget * VERIFY_SHARE, None));
             match verified {
                 Ok(verified) => {
@@ -243,6 +291,10 @@ impl<'a> Comparison<'a> {
                 Err(failure) => run.add_failure(failure, command(allocator)),
             }
             entries.push((cell, run, Vec::new()));
+        }
+
+        if self.in_processes {
+            return entries.into_iter().map(|(_, run, _)| run).collect();
         }
 
         let mut bare_loop = Vec::new();

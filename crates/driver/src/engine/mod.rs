@@ -7,6 +7,7 @@ mod live;
 mod pace;
 pub(crate) mod passes;
 mod pattern;
+mod shared_time;
 mod time;
 mod verify;
 mod worker;

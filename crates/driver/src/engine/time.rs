@@ -24,7 +24,7 @@ impl CallKind {
     pub(crate) const NAMES: [&str; 4] = ["malloc", "calloc", "realloc", "free"];
 
     #[inline]
-    fn of(kind: Kind) -> Self {
+    pub(super) fn of(kind: Kind) -> Self {
         match kind {
             Kind::Calloc => Self::Calloc,
             Kind::Realloc => Self::Realloc,
@@ -34,40 +34,46 @@ impl CallKind {
     }
 }
 
-pub(crate) struct Time<'a> {
+/// Times calls, and keeps their latencies.
+pub(crate) trait Stopwatch: Send {
+    fn time<R>(&mut self, kind: Kind, call: impl FnOnce() -> R) -> R;
+}
+
+pub(crate) struct Timed<'a, S> {
+    pub(super) stopwatch: S,
+    pub(super) live: LiveMeter<'a>,
+}
+
+pub(crate) type Time<'a> = Timed<'a, OwnStopwatch<'a>>;
+
+pub(crate) struct OwnStopwatch<'a> {
     clock: Clock,
     pub(super) histograms: [Histogram<u64>; 4],
-    live: LiveMeter<'a>,
     /// The warm-up is not paced, so the schedule waits here until it is over.
     next_pace: Option<Pace<'a>>,
     pace: Option<Pace<'a>>,
 }
 
 impl<'a> Time<'a> {
-    pub(super) fn new(live: &'a LiveTotal, pace: Option<Pace<'a>>) -> Self {
-        let mut time = Self {
-            clock: Clock::get().clone(),
-            histograms: std::array::from_fn(|_| crate::histogram::empty()),
-            live: LiveMeter::new(live),
-            next_pace: None,
-            pace: None,
-        };
+    pub(super) fn new(live: &'a LiveTotal, next_pace: Option<Pace<'a>>) -> Self {
+        let mut histograms = std::array::from_fn(|_| crate::histogram::empty());
         // Touches their pages, which would otherwise count as the allocator's.
-        time.restart();
-        Self { next_pace: pace, ..time }
+        histograms.iter_mut().for_each(Histogram::reset);
+        Self {
+            stopwatch: OwnStopwatch { clock: Clock::get().clone(), histograms, next_pace, pace: None },
+            live: LiveMeter::new(live),
+        }
     }
 
     pub(super) fn restart(&mut self) {
-        self.pace = self.next_pace.take();
-        self.histograms.iter_mut().for_each(Histogram::reset);
+        self.stopwatch.pace = self.stopwatch.next_pace.take();
+        self.stopwatch.histograms.iter_mut().for_each(Histogram::reset);
     }
 }
 
-impl Observer for Time<'_> {
-    type Note = ();
-
+impl Stopwatch for OwnStopwatch<'_> {
     #[inline(always)]
-    fn call<R>(&mut self, kind: Kind, call: impl FnOnce() -> R) -> R {
+    fn time<R>(&mut self, kind: Kind, call: impl FnOnce() -> R) -> R {
         let turn = match &mut self.pace {
             Some(pace) => pace.wait(&self.clock),
             None => Some((self.clock.read(), 0)),
@@ -78,6 +84,15 @@ impl Observer for Time<'_> {
             self.histograms[CallKind::of(kind) as usize].saturating_record(late + self.clock.nanos(start, end));
         }
         returned
+    }
+}
+
+impl<S: Stopwatch> Observer for Timed<'_, S> {
+    type Note = ();
+
+    #[inline(always)]
+    fn call<R>(&mut self, kind: Kind, call: impl FnOnce() -> R) -> R {
+        self.stopwatch.time(kind, call)
     }
 
     #[inline]

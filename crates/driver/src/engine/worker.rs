@@ -100,9 +100,6 @@ pub(crate) trait Observer: Send {
     /// Told after each chunk of ops.
     #[inline]
     fn rest(&mut self) {}
-
-    /// Told when the thread has waited for another.
-    fn waited(&mut self) {}
 }
 
 /// Why a worker stopped.
@@ -363,7 +360,6 @@ impl<'a, O: Observer> Worker<'a, O> {
             }
             backoff.snooze();
         }
-        self.observer.waited();
         Ok(())
     }
 }

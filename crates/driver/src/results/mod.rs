@@ -79,6 +79,15 @@ pub struct Run {
     pub workload: String,
     /// The number of threads.
     pub threads: usize,
+    /// Set where those threads were processes.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub processes: Option<usize>,
+    /// How many of those processes were killed and replaced, over all passes.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub kills: Option<u64>,
+    /// How many of those died holding the heap's lock, and had their operation undone.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub recoveries: Option<u64>,
     /// The seed of the plan: in a check, the failing one or else the first.
     pub seed: u64,
     /// How it ended.
@@ -254,6 +263,9 @@ impl Run {
             allocator: allocator.to_owned(),
             workload: workload.to_owned(),
             threads,
+            processes: None,
+            kills: None,
+            recoveries: None,
             seed,
             verdict: Verdict::Skipped,
             reason: None,

@@ -148,6 +148,7 @@ pub(crate) fn shrink(cell: &Cell, test: Test, fault: Fault, time: Duration) -> F
     let shrunk = Shrunk {
         operations: events.len(),
         script: Script::from(events).to_string(),
+        looped: hasty_stage.looped || matches!(test, Test::Growth(_)),
         needs_concurrency: concurrent,
         tries,
         reproduced: shown.len() as u32,

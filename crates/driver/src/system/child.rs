@@ -10,6 +10,7 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::process::{self, Pid, Resource, Rlimit, Signal, WaitOptions, WaitStatus};
 
 use super::watch::{Board, CURRENT_LANE};
+use crate::input::names::printable;
 
 /// Killed and reaped when dropped.
 pub(crate) struct Child {
@@ -17,7 +18,7 @@ pub(crate) struct Child {
     reaped: bool,
     output: io::PipeReader,
     /// The end of what it printed.
-    pub(super) last_words: Vec<u8>,
+    last_words: Vec<u8>,
 }
 
 impl Child {
@@ -49,6 +50,27 @@ impl Child {
         Ok(status)
     }
 
+    pub(crate) fn wait(&mut self) -> io::Result<WaitStatus> {
+        loop {
+            if let Some(status) = self.poll()? {
+                return Ok(status);
+            }
+        }
+    }
+
+    pub(crate) fn kill(&mut self) -> io::Result<WaitStatus> {
+        process::kill_process(self.pid, Signal::KILL)?;
+        let ended = rustix::io::retry_on_intr(|| process::waitpid(Some(self.pid), WaitOptions::empty()))?;
+        self.reaped = true;
+        self.listen();
+        ended.map(|(_, status)| status).ok_or(io::ErrorKind::NotFound.into())
+    }
+
+    /// The end of what it printed, on one line.
+    pub(crate) fn last_words(&self) -> String {
+        printable(&String::from_utf8_lossy(&self.last_words).split_whitespace().collect::<Vec<_>>().join(" "))
+    }
+
     /// Waits a little for output, or for the end of it.
     fn listen(&mut self) {
         const KEPT: usize = 600;
@@ -59,7 +81,9 @@ impl Child {
         let mut buffer = [0; 1 << 16];
         match self.output.read(&mut buffer) {
             Ok(len @ 1..) => self.last_words.extend(&buffer[..len]),
-            _ => std::thread::sleep(Duration::from_micros(100)),
+            // Its output closes just before it can be reaped.
+            _ if !self.reaped => std::thread::sleep(Duration::from_micros(100)),
+            _ => {}
         }
         self.last_words.drain(..self.last_words.len().saturating_sub(KEPT));
     }
@@ -68,8 +92,7 @@ impl Child {
 impl Drop for Child {
     fn drop(&mut self) {
         if !self.reaped {
-            _ = process::kill_process(self.pid, Signal::KILL);
-            _ = rustix::io::retry_on_intr(|| process::waitpid(Some(self.pid), WaitOptions::empty()));
+            _ = self.kill();
         }
     }
 }

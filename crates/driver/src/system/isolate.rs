@@ -15,7 +15,6 @@ use serde::de::DeserializeOwned;
 use super::child::{Child, exit_child};
 use super::watch::{Board, Watch};
 use crate::fault::{Fault, FaultKind};
-use crate::input::names::printable;
 use crate::plan::Plan;
 
 const STARTS: u32 = 30;
@@ -63,7 +62,7 @@ pub(crate) struct Link<'a> {
 }
 
 impl Link<'_> {
-    fn answer<T: Serialize>(&self, outcome: &Result<T, Failure>) {
+    pub(crate) fn answer<T: Serialize>(&self, outcome: &Result<T, Failure>) {
         if let (Some(mut file), Ok(mut line)) = (self.answers, serde_json::to_vec(outcome)) {
             line.push(b'\n');
             _ = file.write_all(&line);
@@ -106,7 +105,7 @@ impl Isolation<'_> {
         // child that stalls at its very start may have met one, so it gets another chance.
         let mut early_hangs = if super::resident::thread_count() > 1 { EARLY_HANGS } else { 0 };
         for attempt in 1..=STARTS {
-            let board = Watch::new()?;
+            let board = Watch::<Board>::new()?;
             let answers = File::from(memfd_create("answers", MemfdFlags::CLOEXEC).map_err(io::Error::from)?);
             let link = Link { board: &board, answers: Some(&answers) };
             let mut child = Child::start(&board, || {
@@ -118,7 +117,7 @@ impl Isolation<'_> {
             match (last_answer(&answers), ending) {
                 (Some(outcome), _) => return outcome,
                 _ if self.interrupted() => return Err(Failure::Interrupted),
-                (None, Some(status)) => return Err(crash(status, &board, plan, &child.last_words).into()),
+                (None, Some(status)) => return Err(crash(status, &board, plan, &child.last_words()).into()),
                 (None, None) if board.progress() == 0 => {}
                 (None, None) if board.progress() < EARLY && early_hangs > 0 => early_hangs -= 1,
                 (None, None) => return Err(self.hang(&board, plan).into()),
@@ -198,7 +197,7 @@ fn last_answer<T: DeserializeOwned>(mut answers: &File) -> Option<Result<T, Fail
     text.rsplit(|&byte| byte == b'\n').find_map(|line| serde_json::from_slice(line).ok())
 }
 
-fn crash(status: WaitStatus, board: &Board, plan: Option<&Plan>, last_words: &[u8]) -> Fault {
+fn crash(status: WaitStatus, board: &Board, plan: Option<&Plan>, words: &str) -> Fault {
     let mut message = match status.terminating_signal() {
         Some(signal) => {
             // SAFETY: `strsignal` returns a string for any number.
@@ -209,9 +208,8 @@ fn crash(status: WaitStatus, board: &Board, plan: Option<&Plan>, last_words: &[u
         }
         None => format!("the process exited with status {}", status.exit_status().unwrap_or(0)),
     };
-    let words = String::from_utf8_lossy(last_words).split_whitespace().collect::<Vec<_>>().join(" ");
     if !words.is_empty() {
-        message = format!("{message}, after printing: {}", printable(&words));
+        message = format!("{message}, after printing: {words}");
     }
     let lane = board.signalled_lane.load(Relaxed).checked_sub(1);
     let lane = lane.or_else(|| board.lanes().position(|lane| lane.in_call.load(Relaxed)));

@@ -59,33 +59,37 @@ impl Board {
     }
 }
 
-/// A board that a forked child shares with its parent.
-pub(crate) struct Watch(NonNull<Board>);
+/// # Safety
+/// It is made only of atomics, so zeroes are a valid value, and processes can share it.
+pub(crate) unsafe trait Shareable: Sync {}
 
-// SAFETY: a board is only atomics.
-unsafe impl Sync for Watch {}
+// SAFETY: it is only atomics.
+unsafe impl Shareable for Board {}
 
-impl Watch {
+/// A value that starts as zeroes, and that a forked child shares with its parent.
+pub(crate) struct Watch<T: Shareable = Board>(NonNull<T>);
+
+impl<T: Shareable> Watch<T> {
     pub(crate) fn new() -> std::io::Result<Self> {
         let access = ProtFlags::READ | ProtFlags::WRITE;
         // SAFETY: the system chooses the address.
-        let start = unsafe { mmap_anonymous(null_mut(), size_of::<Board>(), access, MapFlags::SHARED) }?;
+        let start = unsafe { mmap_anonymous(null_mut(), size_of::<T>(), access, MapFlags::SHARED) }?;
         NonNull::new(start.cast()).map(Self).ok_or(std::io::ErrorKind::OutOfMemory.into())
     }
 }
 
-impl Deref for Watch {
-    type Target = Board;
+impl<T: Shareable> Deref for Watch<T> {
+    type Target = T;
 
-    fn deref(&self) -> &Board {
-        // SAFETY: the mapping is ours, and zeroes are a valid board.
+    fn deref(&self) -> &T {
+        // SAFETY: the mapping is ours, and zeroes are a valid value.
         unsafe { self.0.as_ref() }
     }
 }
 
-impl Drop for Watch {
+impl<T: Shareable> Drop for Watch<T> {
     fn drop(&mut self) {
         // SAFETY: the mapping is ours, and every reference to it borrows `self`.
-        _ = unsafe { munmap(self.0.as_ptr().cast(), size_of::<Board>()) };
+        _ = unsafe { munmap(self.0.as_ptr().cast(), size_of::<T>()) };
     }
 }

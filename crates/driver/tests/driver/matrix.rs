@@ -62,6 +62,11 @@ fn thread_cached() {
 }
 
 #[test]
+fn shared_memory() {
+    assert_passes("shared-memory", &[]);
+}
+
+#[test]
 fn system() {
     assert_passes("system", &["exhaustion"]);
 }

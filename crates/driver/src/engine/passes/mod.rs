@@ -1,5 +1,6 @@
 //! The passes over a plan. Each runs on a fresh subject, in a process of its own.
 
+mod fleet;
 mod forking;
 mod growth;
 mod timing;
@@ -9,7 +10,9 @@ use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use crossbeam_utils::CachePadded;
+pub(crate) use fleet::{Orders, Task};
 pub(crate) use growth::Patience;
+pub(crate) use timing::{Latencies, Throughput};
 pub(crate) use verifying::{Checks, Verified};
 
 use super::crew::{Crew, Overseer};

@@ -80,7 +80,7 @@ impl Pass<'_> {
             let peak_resident = Resident::read().peak.saturating_sub(baseline);
             let mut merged: [_; 4] = std::array::from_fn(|_| histogram::empty());
             crew.each_worker(|worker| {
-                merged.iter_mut().zip(&worker.observer.histograms).for_each(|(sum, own)| *sum += own);
+                merged.iter_mut().zip(&worker.observer.stopwatch.histograms).for_each(|(sum, own)| *sum += own);
             });
             Ok(Latencies {
                 histograms: merged.each_ref().map(histogram::encode),

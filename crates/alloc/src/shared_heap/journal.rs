@@ -1,0 +1,176 @@
+//! The block layer's store for a shared heap. Before each write it notes the old value, so that
+//! whoever takes the lock after a death can undo the unfinished transaction.
+//!
+//! A process dies between two of its instructions, and every store before that point takes effect.
+//! So only the compiler has to be kept from reordering them.
+
+use core::sync::atomic::{Ordering, compiler_fence};
+
+use super::format::{BLOCKS, CONTROL, CONTROL_WORDS, JOURNAL, JOURNAL_ENTRIES};
+use crate::block::store::Store;
+use crate::error::abort_corrupt;
+use crate::metadata::{Checked, Field};
+use crate::region::Region;
+
+/// An entry's first word is the offset written, times two, plus this if it is of eight bytes.
+const WIDE: u64 = 1;
+
+/// Is told of every point at which a death would leave other bytes behind.
+pub(super) trait Witness {
+    /// Off only in the test which shows that the journal is needed.
+    const JOURNALS: bool = true;
+
+    #[inline]
+    fn wrote(&mut self, _file: &Region) {}
+}
+
+pub(super) struct Unwatched;
+
+impl Witness for Unwatched {}
+
+pub(super) struct Journalled<'m, W> {
+    file: Checked<'m>,
+    blocks: Region<'m>,
+    /// A copy of the journal's length.
+    entries: usize,
+    witness: W,
+}
+
+const fn entry(index: usize) -> usize {
+    JOURNAL + 16 + 16 * index
+}
+
+impl<'m, W: Witness> Journalled<'m, W> {
+    /// # Safety
+    /// `mapping` is all of a heap's file, and the caller holds its lock for as long as this lasts.
+    #[inline]
+    pub(super) unsafe fn new(mapping: &'m Region, witness: W) -> Self {
+        // SAFETY: the caller's promise. `blocks` is used only for its addresses.
+        unsafe {
+            core::hint::assert_unchecked(mapping.len() >= BLOCKS);
+            let file = Checked::new(Region::from_raw(mapping.start(), mapping.len()));
+            Self {
+                file,
+                blocks: Region::from_raw(mapping.pointer(BLOCKS), mapping.len() - BLOCKS),
+                entries: 0,
+                witness,
+            }
+        }
+    }
+
+    /// Volatile writes stay in their order.
+    ///
+    /// # Safety
+    /// `offset` is in the file, and aligned for `T`.
+    #[inline(always)]
+    unsafe fn put<T: Field>(&mut self, offset: usize, value: T) {
+        // SAFETY: the caller's promise.
+        unsafe { self.file.region().start().add(offset).cast().write_volatile(value) };
+        self.witness.wrote(self.file.region());
+    }
+
+    /// The value at `offset`, which may then be `put`.
+    #[inline(always)]
+    fn checked<T: Field>(&self, offset: usize) -> T {
+        if offset.is_multiple_of(size_of::<T>()) { self.file.read(offset) } else { abort_corrupt() }
+    }
+
+    #[inline(always)]
+    fn change<T: Field>(&mut self, offset: usize, value: T) {
+        let old: u64 = self.checked::<T>(offset).into();
+        if self.entries >= JOURNAL_ENTRIES {
+            abort_corrupt();
+        }
+        // SAFETY: `offset` and the entry's index were checked above.
+        unsafe {
+            if W::JOURNALS {
+                self.put(entry(self.entries), 2 * offset as u64 + if size_of::<T>() == 8 { WIDE } else { 0 });
+                self.put(entry(self.entries) + 8, old);
+                self.entries += 1;
+                self.put(JOURNAL, self.entries as u32);
+            }
+            self.put(offset, value);
+        }
+    }
+
+    /// The transaction happens at this one write.
+    #[inline]
+    pub(super) fn commit(&mut self) {
+        self.entries = 0;
+        // SAFETY: every heap's file has this word.
+        unsafe { self.put(JOURNAL, 0u32) }
+    }
+
+    fn restore<T: Field>(&mut self, offset: usize, old: T) {
+        self.checked::<T>(offset);
+        // SAFETY: it was just checked.
+        unsafe { self.put(offset, old) }
+    }
+
+    /// Whether the journal holds only what a transaction could have written.
+    pub(super) fn is_sound(&self) -> bool {
+        let entries = self.file.read::<u32>(JOURNAL) as usize;
+        let inside = |index| {
+            let place: u64 = self.file.read(entry(index));
+            (CONTROL as u64..=self.file.region().len() as u64 - 8).contains(&(place / 2))
+                && (place / 2).is_multiple_of(4 << (place & WIDE))
+        };
+        entries <= JOURNAL_ENTRIES && (0..entries).all(inside)
+    }
+
+    /// Undoes the unfinished transaction, if there is one. It changes the journal only at its end,
+    /// so it can itself be cut short and run again.
+    #[cold]
+    pub(super) fn roll_back(&mut self) {
+        for index in (0..JOURNAL_ENTRIES.min(self.file.read::<u32>(JOURNAL) as usize)).rev() {
+            let (place, old): (u64, u64) = (self.file.read(entry(index)), self.file.read(entry(index) + 8));
+            let offset = (place / 2) as usize;
+            if place & WIDE != 0 { self.restore(offset, old) } else { self.restore(offset, old as u32) }
+        }
+        self.commit();
+    }
+
+    /// Copies between two blocks' payloads, with no journal.
+    pub(super) fn copy(&mut self, from: usize, to: usize, len: usize) {
+        if from.max(to).saturating_add(len) > self.blocks.len() {
+            abort_corrupt();
+        }
+        compiler_fence(Ordering::SeqCst);
+        // SAFETY: both ranges are in the mapping.
+        unsafe { self.blocks.pointer(to).copy_from(self.blocks.pointer(from), len) };
+        compiler_fence(Ordering::SeqCst);
+        self.witness.wrote(self.file.region());
+    }
+
+    #[inline]
+    fn control_offset(word: usize) -> usize {
+        if word < CONTROL_WORDS { CONTROL + 4 * word } else { abort_corrupt() }
+    }
+}
+
+impl<W: Witness> Store for Journalled<'_, W> {
+    #[inline]
+    fn region(&self) -> &Region<'_> {
+        &self.blocks
+    }
+
+    #[inline]
+    fn read<T: Field>(&self, offset: usize) -> T {
+        self.file.read(offset.wrapping_add(BLOCKS))
+    }
+
+    #[inline(always)]
+    fn write<T: Field>(&mut self, offset: usize, value: T) {
+        self.change(offset.wrapping_add(BLOCKS), value);
+    }
+
+    #[inline]
+    fn control(&self, word: usize) -> u32 {
+        self.file.read(Self::control_offset(word))
+    }
+
+    #[inline(always)]
+    fn set_control(&mut self, word: usize, value: u32) {
+        self.change(Self::control_offset(word), value);
+    }
+}

@@ -1,0 +1,192 @@
+//! The passes over a shared heap, with a process for each lane, which may be killed and replaced.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::time::{Duration, Instant};
+
+use heapquake_alloc::{Heap, SharedHeap};
+use serde::{Deserialize, Serialize};
+
+use super::timing::{Latencies, Throughput};
+use super::{Pass, pause_flag};
+use crate::engine::Count;
+use crate::engine::live::LiveTotal;
+use crate::engine::shared_time::{SharedHistograms, SharedTime};
+use crate::engine::verify::{Rules, Verify};
+use crate::engine::worker::{Halt, Observer, Worker};
+use crate::fault::{Fault, FaultKind};
+use crate::random::Random;
+use crate::subject::rust::{RustSubject, USUAL_ALIGN};
+use crate::subject::{Calls, Contract};
+use crate::system::child::{Child, exit_child};
+use crate::system::isolate::Failure;
+use crate::system::watch::{Shareable, Watch};
+
+/// A worker publishes its counts after this many ops, so that a kill loses few.
+const STINT: u64 = 256;
+const GLANCE: Duration = Duration::from_millis(1);
+/// While verifying, the structure is checked this often.
+const AUDIT_EVERY: Duration = Duration::from_millis(50);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Task {
+    Verify,
+    Count,
+    Time,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Orders {
+    pub(crate) task: Task,
+    pub(crate) kill_every: Option<Duration>,
+    /// It ends at about this many ops, or else at the budget.
+    pub(crate) ops: Option<u64>,
+    pub(crate) seed: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct FleetReport {
+    pub(crate) throughput: Throughput,
+    pub(crate) latencies: Latencies,
+    pub(crate) kills: u64,
+    pub(crate) recoveries: u64,
+}
+
+/// What the processes that sit in one lane, one after another, leave for their supervisor.
+struct Seat {
+    calls: AtomicU64,
+    failed: AtomicU64,
+    live_bytes: AtomicU64,
+    stop: AtomicBool,
+    /// The worker has put a fault on record.
+    faulted: AtomicBool,
+    histograms: SharedHistograms,
+}
+
+// SAFETY: it is only atomics.
+unsafe impl Shareable for Seat {}
+
+fn unable(error: impl ToString) -> Failure {
+    Failure::Unable(format!("no shared heap: {}", error.to_string()))
+}
+
+fn subject(heap: &SharedHeap) -> impl Calls {
+    RustSubject { allocator: heap, natural: USUAL_ALIGN, inspect: |_| None }
+}
+
+impl Pass<'_> {
+    /// The plan must be endless, and have no channels.
+    pub(crate) fn fleet(&self, orders: Orders) -> Result<FleetReport, Failure> {
+        let heap = SharedHeap::unnamed(self.heap_size as usize).map_err(unable)?;
+        let capacity = heap.usage().largest_free as u64 - 8;
+        let seats = self.plan.lanes.iter().map(|_| Watch::<Seat>::new()).collect::<Result<Vec<_>, _>>()?;
+        let sum = |count: fn(&Seat) -> &AtomicU64| seats.iter().map(|seat| count(seat).load(Relaxed)).sum::<u64>();
+        let start = |lane: usize| Child::start(self.link.board, || self.work(&heap, lane, &seats[lane], orders.task));
+        let mut workers = (0..seats.len()).map(start).collect::<Result<Vec<_>, _>>()?;
+
+        let (mut random, mut kills, mut peak_live) = (Random::new(orders.seed, 0), 0, 0);
+        let (started, mut audited) = (Instant::now(), Instant::now());
+        while started.elapsed() < self.budget && orders.ops.is_none_or(|ops| sum(|seat| &seat.calls) < ops) {
+            let next_kill =
+                orders.kill_every.map(|every| every.saturating_mul(kills + 1).saturating_sub(started.elapsed()));
+            std::thread::sleep(next_kill.map_or(GLANCE, |left| left.clamp(GLANCE / 4, 10 * GLANCE)));
+            peak_live = peak_live.max(sum(|seat| &seat.live_bytes));
+            if next_kill.is_some_and(|left| left <= 10 * GLANCE) {
+                let lane = random.below(seats.len() as u64) as usize;
+                let status = workers[lane].kill()?;
+                self.judge(&seats[lane], &workers[lane], status.terminating_signal() == Some(libc::SIGKILL))?;
+                kills += 1;
+                seats[lane].live_bytes.store(0, Relaxed);
+                reclaim(&heap);
+                workers[lane] = start(lane)?;
+            }
+            if orders.task == Task::Verify && audited.elapsed() > AUDIT_EVERY {
+                self_check(&heap)?;
+                audited = Instant::now();
+            }
+            if seats.iter().any(|seat| seat.faulted.load(Relaxed)) {
+                exit_child();
+            }
+        }
+        let (ops, failed, seconds) =
+            (sum(|seat| &seat.calls), sum(|seat| &seat.failed), started.elapsed().as_secs_f64());
+
+        // The survivors check and free their blocks, and then nothing may be left.
+        seats.iter().for_each(|seat| seat.stop.store(true, Relaxed));
+        for (seat, worker) in seats.iter().zip(&mut workers) {
+            let status = worker.wait()?;
+            self.judge(seat, worker, status.exit_status() == Some(0))?;
+        }
+        self_check(&heap)?;
+        let left = heap.usage().blocks;
+        if left > 0 || !subject(&heap).serves(capacity) {
+            let message = format!("after {kills} kills, with everything freed or reclaimed, {left} blocks are left");
+            return Err(Fault::new(FaultKind::LostCapacity, message).into());
+        }
+        let peak_resident = rustix::fs::fstat(&heap).map_or(0, |status| status.st_blocks as u64 * 512);
+        let histograms = SharedHistograms::merged(seats.iter().map(|seat| &seat.histograms));
+        let throughput = Throughput { ops, failed, seconds, complete: orders.ops.is_none_or(|wanted| ops >= wanted) };
+        let latencies = Latencies { histograms, achieved_rate: throughput.ops_per_second(), peak_live, peak_resident };
+        Ok(FleetReport { throughput, latencies, kills: kills.into(), recoveries: heap.recoveries() })
+    }
+
+    /// Looks at a worker that has ended.
+    fn judge(&self, seat: &Seat, worker: &Child, as_expected: bool) -> Result<(), Failure> {
+        if seat.faulted.load(Relaxed) {
+            exit_child();
+        }
+        let message = || format!("a worker's process ended by itself: {}", worker.last_words());
+        if as_expected { Ok(()) } else { Err(Fault::new(FaultKind::Crash, message()).into()) }
+    }
+
+    /// The whole life of a worker's process.
+    fn work(&self, supervisors: &SharedHeap, lane: usize, seat: &Seat, task: Task) {
+        let outcome = supervisors.reopen().map_err(unable).and_then(|heap| {
+            let (live, board) = (&LiveTotal::default(), self.link.board);
+            let contract = Contract::Rust { natural: USUAL_ALIGN };
+            let rules = &Rules { contract, bounds: Some(heap.span()), lanes: self.plan.lanes.len(), board };
+            match task {
+                Task::Verify => self.play(&heap, lane, seat, live, |lane| Verify::new(rules, lane, live, None)),
+                Task::Count => self.play(&heap, lane, seat, live, |_| Count::<false>),
+                Task::Time => self.play(&heap, lane, seat, live, |_| SharedTime::new(&seat.histograms, live)),
+            }
+        });
+        if let Err(failure) = outcome {
+            self.link.answer::<()>(&Err(failure));
+            seat.faulted.store(true, Relaxed);
+        }
+    }
+
+    fn play<O: Observer>(
+        &self,
+        heap: &SharedHeap,
+        lane: usize,
+        seat: &Seat,
+        live: &LiveTotal,
+        observer: impl Fn(usize) -> O,
+    ) -> Result<(), Failure> {
+        let (pause, subject) = (pause_flag(), subject(heap));
+        let mut worker = Worker::for_plan(self.plan, &pause, self.link.board, observer).swap_remove(lane);
+        loop {
+            let (before, stopping) = (worker.tally(), seat.stop.load(Relaxed));
+            match if stopping { worker.free_all(&subject) } else { worker.play(&subject, worker.position() + STINT) } {
+                Halt::Fault(fault) => return Err(Failure::Fault(*fault)),
+                _ if stopping => return Ok(()),
+                _ => {}
+            }
+            seat.calls.fetch_add(worker.tally().calls - before.calls, Relaxed);
+            seat.failed.fetch_add(worker.tally().failed - before.failed, Relaxed);
+            seat.live_bytes.store(live.now(), Relaxed);
+        }
+    }
+}
+
+fn reclaim(heap: &SharedHeap) {
+    // SAFETY: a worker shares its blocks with no one.
+    heap.dead_participants().into_iter().for_each(|dead| _ = unsafe { heap.reclaim(dead) });
+}
+
+fn self_check(heap: &SharedHeap) -> Result<(), Fault> {
+    reclaim(heap);
+    heap.verify().map_err(|found| Fault::new(FaultKind::SelfCheck, found.to_string()))
+}
