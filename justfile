@@ -30,3 +30,10 @@ lint:
 # Run the benchmarks, on an otherwise idle machine
 bench:
     cargo bench -p heapquake --bench harness
+
+# Find the known bugs in published allocators, check current releases, and confirm each finding
+published:
+    for lab in faulty current; do for verb in run test; do \
+        cargo $verb --release --locked --manifest-path labs/published/$lab/Cargo.toml \
+            --target-dir labs/published/target || exit; \
+    done; done
