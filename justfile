@@ -70,3 +70,10 @@ install *packages:
     as_root=$([[ $(id -u) == 0 ]] || echo sudo)
     $as_root apt-get update -qq
     $as_root env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "$@"
+
+# Find the known bugs in published allocators, check current releases, and confirm each finding
+published:
+    for lab in faulty current; do for verb in run test; do \
+        cargo $verb --release --locked --manifest-path labs/published/$lab/Cargo.toml \
+            --target-dir labs/published/target || exit; \
+    done; done
