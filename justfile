@@ -32,17 +32,22 @@ loom:
 # Check formatting and lints, and that the heaps build without std
 lint:
     cargo fmt --check
+    rustfmt --check --edition 2024 crates/cli/shim/lib.rs
     cargo clippy --workspace --all-targets -- -D warnings
     cargo check --workspace
     cargo clippy -p heapquake-alloc --no-default-features -- -D warnings
     cargo clippy -p heapquake-alloc --features portable -- -D warnings
 
 # Run every benchmark, on an otherwise idle machine
-bench: bench-harness bench-regions bench-general bench-processes
+bench: bench-harness bench-traces bench-regions bench-general bench-processes
 
 # What the harness costs, and how the strategies scale
 bench-harness:
     cargo bench -p heapquake --bench harness
+
+# What recording costs, and how fast and how large replay is
+bench-traces:
+    cargo bench -p heapquake --bench traces
 
 # The strategies against talc, rlsf and others
 bench-regions:

@@ -1,9 +1,10 @@
 //! What the harness itself costs, and how the strategies scale with the live set.
 
-use std::process::{Command, Stdio};
+mod common;
+
 use std::time::{Duration, Instant};
 
-use heapquake_driver::internal::median;
+use common::{heapquake, show};
 use heapquake_driver::{Allocator, Check, Comparison, Results, Workload};
 
 const ROUNDS: usize = 7;
@@ -18,11 +19,6 @@ fn run(spec: &str, workload: Workload) -> Results {
     Comparison::new().allocator(Allocator::parse(spec).unwrap()).workload(workload).repeats(1).run().unwrap()
 }
 
-fn show(label: &str, values: &[f64]) {
-    let (low, high) = (values.iter().copied().fold(f64::MAX, f64::min), values.iter().copied().fold(0.0, f64::max));
-    println!("{label:<58} {:>7.2}  ({low:.2} to {high:.2})", median(values.iter().copied()).unwrap());
-}
-
 fn verified_per_second() -> f64 {
     let check = Check::new().workload(churn(10_000, 128)).ops(10_000_000).seeds(1).duration(Duration::from_secs(60));
     let started = Instant::now();
@@ -30,19 +26,12 @@ fn verified_per_second() -> f64 {
     results.runs[0].ops as f64 / started.elapsed().as_secs_f64()
 }
 
-/// The peak resident memory of the command and its children, in MiB.
-#[expect(clippy::zombie_processes, reason = "`wait4` reaps it")]
 fn peak_memory(ops: &str) -> f64 {
-    let folder = tempfile::tempdir().unwrap();
-    let mut command = Command::new(env!("CARGO_BIN_EXE_heapquake"));
-    command.args(["run", "small-churn", "-a", "system", "--repeat", "1", "--budget", "1m", "--ops", ops]);
-    let child = command.current_dir(&folder).stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap();
-    // SAFETY: zeroes are a valid `rusage`, and both pointers are good for the call.
-    unsafe {
-        let mut usage: libc::rusage = std::mem::zeroed();
-        libc::wait4(child.id() as i32, &mut 0, 0, &mut usage);
-        usage.ru_maxrss as f64 / 1024.0
-    }
+    heapquake(
+        tempfile::tempdir().unwrap().path(),
+        &format!("run small-churn -a system --repeat 1 --budget 1m --ops {ops}"),
+    )
+    .1
 }
 
 fn main() {

@@ -45,6 +45,20 @@ Examples:
   heapquake step ledger-example
   heapquake step mine.script -a buddy:header=4:min-block=1KiB --heap-size 1MiB")]
     Step(StepArguments),
+    /// Record a program's allocations as a trace, and exit as it does
+    #[command(after_help = "\
+Example:
+  heapquake record -o app.trace -- python3 app.py
+  heapquake run app.trace")]
+    Record(RecordArguments),
+    /// Print a trace as a script
+    #[command(after_help = "\
+Example:
+  heapquake script app.trace | head")]
+    Script {
+        /// A recorded trace, or one in another format
+        trace: String,
+    },
     /// Render saved results, merged into one report
     #[command(after_help = "\
 Examples:
@@ -58,6 +72,11 @@ Example:
     Compare(CompareArguments),
     /// List the allocators and workloads at hand
     List,
+    /// Print completions for a shell
+    #[command(after_help = "\
+Example:
+  source <(heapquake completions bash)")]
+    Completions { shell: clap_complete::Shell },
 }
 
 /// What `run` and `check` have in common.
@@ -156,6 +175,16 @@ pub(crate) struct StepArguments {
     /// Print one JSON object for each operation
     #[arg(long)]
     pub(crate) json: bool,
+}
+
+#[derive(Args)]
+pub(crate) struct RecordArguments {
+    /// Where the trace goes
+    #[arg(short, long, value_name = "FILE")]
+    pub(crate) output: PathBuf,
+    /// A dynamically linked program, and its arguments
+    #[arg(required = true, trailing_var_arg = true, value_name = "COMMAND")]
+    pub(crate) command: Vec<std::ffi::OsString>,
 }
 
 #[derive(Args)]

@@ -25,22 +25,49 @@ pub(crate) fn ensure_writable(folder: &Path) -> Result<()> {
 /// Finds out early whether `write_atomically` can write to `path`.
 pub(crate) fn ensure_can_be_written(path: &Path) -> Result<()> {
     anyhow::ensure!(!path.is_dir(), "cannot write {}: it is a folder", path.display());
-    if path.exists() && !path.is_file() { Ok(()) } else { ensure_writable(folder_of(path)) }
+    if is_special(path) { Ok(()) } else { ensure_writable(folder_of(path)) }
+}
+
+/// A file that takes its name, and the place of any earlier one, only when it is whole.
+pub(crate) struct Draft<'p> {
+    scratch: NamedTempFile,
+    path: &'p Path,
+}
+
+impl<'p> Draft<'p> {
+    pub(crate) fn beside(path: &'p Path) -> Result<Self> {
+        ensure_can_be_written(path)?;
+        let scratch = if is_special(path) { NamedTempFile::new() } else { scratch_file(folder_of(path)) };
+        Ok(Self { scratch: scratch.with_context(|| format!("cannot write {}", path.display()))?, path })
+    }
+
+    pub(crate) fn file(&self) -> &fs::File {
+        self.scratch.as_file()
+    }
+
+    pub(crate) fn keep(self) -> Result<()> {
+        let path = self.path;
+        let kept = if is_special(path) {
+            self.scratch
+                .reopen()
+                .and_then(|mut whole| std::io::copy(&mut whole, &mut fs::File::create(path)?))
+                .map(drop)
+        } else {
+            self.file().sync_all().and_then(|()| Ok(self.scratch.persist(path).map(drop)?))
+        };
+        kept.with_context(|| format!("cannot write {}", path.display()))
+    }
+}
+
+/// Renaming over a device, a pipe or a link would replace it instead of writing to it.
+fn is_special(path: &Path) -> bool {
+    fs::symlink_metadata(path).is_ok_and(|found| !found.is_file())
 }
 
 pub(crate) fn write_atomically(path: &Path, bytes: &[u8]) -> Result<()> {
-    let write = || -> std::io::Result<()> {
-        // Renaming over a device, a pipe or a link would replace it instead of writing to it.
-        if fs::symlink_metadata(path).is_ok_and(|found| !found.is_file()) {
-            return fs::write(path, bytes);
-        }
-        fs::create_dir_all(folder_of(path))?;
-        let mut file = scratch_file(folder_of(path))?;
-        file.write_all(bytes)?;
-        file.as_file().sync_all()?;
-        Ok(file.persist(path).map(drop)?)
-    };
-    write().with_context(|| format!("cannot write {}", path.display()))
+    let draft = Draft::beside(path)?;
+    draft.file().write_all(bytes).with_context(|| format!("cannot write {}", path.display()))?;
+    draft.keep()
 }
 
 /// A folder under `parent` that did not exist before, named after the time `started`.

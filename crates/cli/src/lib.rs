@@ -3,6 +3,7 @@
 // Each module uses only those on the lines above it:
 //
 //   files, ranking       writing safely; who leads
+//   recorder             a program under the shim (../shim), and its trace
 //   words                figures and verdicts as text
 //   report, regression   results in other forms; what changed between two
 //   terminal, folder     tables and progress; what a command leaves on disk
@@ -14,6 +15,7 @@ mod commands;
 mod files;
 mod folder;
 mod ranking;
+mod recorder;
 mod regression;
 mod report;
 mod terminal;
@@ -37,10 +39,10 @@ pub use heapquake_driver::Allocator;
 pub fn main_with<'a>(own: impl IntoIterator<Item = Allocator<'a>>) -> ExitCode {
     let own: Vec<Allocator> = own.into_iter().collect();
     match commands::dispatch(arguments::Arguments::parse().command, &own) {
-        Ok(status) => ExitCode::from(status as u8),
+        Ok(status) => ExitCode::from(status.code()),
         Err(error) => {
             terminal::note(&format!("error: {error:#}"));
-            ExitCode::from(commands::Status::Unusable as u8)
+            ExitCode::from(commands::Status::Unusable.code())
         }
     }
 }

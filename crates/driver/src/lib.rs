@@ -50,9 +50,10 @@ pub mod internal {
     pub use crate::allocator::stepper;
     pub use crate::histogram::decode as decode_histogram;
     pub use crate::input::names::{printable, shell_word};
-    pub use crate::input::text::read_text;
     pub use crate::input::units::{parse_count, parse_duration, parse_size, show_size, three_digits};
     pub use crate::statistics::median;
     pub use crate::subject::library::STATIC_TLS_TUNABLE;
     pub use crate::workload::builtin::workloads;
+    pub use crate::workload::script_lines;
+    pub use crate::workload::trace::recording::{Call, Recorded, write_trace};
 }

@@ -66,6 +66,14 @@ impl Settings {
         }
     }
 
+    pub(crate) fn notes(&self) -> Vec<String> {
+        let each = self
+            .workloads
+            .iter()
+            .flat_map(|workload| workload.notes().iter().map(|note| format!("{}: {note}", workload.name())));
+        each.collect()
+    }
+
     pub(crate) fn isolation(&self) -> Isolation<'_> {
         Isolation { fork: self.fork, timeout: self.timeout, interrupt: self.interrupt.as_deref() }
     }

@@ -96,7 +96,8 @@ block_strategy! {
 }
 
 block_strategy! {
-    /// Two-level segregated fit: takes a block within about 3% of the best size, in O(1).
+    /// Two-level segregated fit: takes a block within about 3% of the best size, in O(1). A rest of
+    /// up to 32 bytes and 3% stays with the block.
     ///
     /// With thousands of blocks live, the last four that were freed wait for their headers to reach
     /// the cache before they are coalesced. Only a request that nothing else fits takes them.

@@ -15,7 +15,7 @@ use super::word::Word;
 use super::word::model::{Watched, spawn, twins};
 use crate::{Block, Corruption, Heap, Region, Strategy, Tlsf};
 
-const BLOCK: Layout = Layout::new::<[u64; 3]>();
+const BLOCK: Layout = Layout::new::<[u64; 5]>();
 
 /// A real TLSF heap of four blocks. loom cannot see raw memory, so a cell stands for its
 /// metadata, and one for each block's bytes.
@@ -30,14 +30,14 @@ struct Bytes(Arc<[Watched; 4]>);
 
 impl Bytes {
     fn touch(&self, block: NonNull<u8>) {
-        self.0[block.addr().get() % 4096 / 32].touch();
+        self.0[block.addr().get() % 4096 / 48].touch();
     }
 }
 
 impl WatchedTlsf {
     fn new() -> (Self, Bytes) {
         let bytes = Bytes(Arc::new(core::array::from_fn(|_| Watched::new())));
-        let heap = Tlsf::new(Region::anonymous(16 + 4 * 32).unwrap()).unwrap();
+        let heap = Tlsf::new(Region::anonymous(16 + 4 * 48).unwrap()).unwrap();
         (Self { heap, metadata: Watched::new(), bytes: bytes.clone() }, bytes)
     }
 }

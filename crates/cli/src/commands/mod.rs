@@ -2,9 +2,12 @@
 
 mod check;
 mod compare;
+mod completions;
 mod list;
+mod record;
 mod report;
 mod run;
+mod script;
 mod selection;
 mod step;
 
@@ -16,10 +19,24 @@ use crate::arguments::Command;
 /// The exit status.
 #[derive(Clone, Copy)]
 pub(crate) enum Status {
-    Passed = 0,
-    Found = 1,
-    Unusable = 2,
-    Interrupted = 130,
+    Passed,
+    Found,
+    Unusable,
+    Interrupted,
+    /// That of a recorded program.
+    Of(u8),
+}
+
+impl Status {
+    pub(crate) fn code(self) -> u8 {
+        match self {
+            Self::Passed => 0,
+            Self::Found => 1,
+            Self::Unusable => 2,
+            Self::Interrupted => 130,
+            Self::Of(code) => code,
+        }
+    }
 }
 
 pub(crate) fn dispatch(command: Command, own: &[Allocator]) -> Result<Status> {
@@ -29,6 +46,9 @@ pub(crate) fn dispatch(command: Command, own: &[Allocator]) -> Result<Status> {
         Command::Step(arguments) => step::step(&arguments),
         Command::Report(arguments) => report::report(&arguments),
         Command::Compare(arguments) => compare::compare(&arguments),
+        Command::Record(arguments) => record::record(&arguments),
+        Command::Script { trace } => script::script(&trace),
+        Command::Completions { shell } => completions::completions(shell),
         Command::List => list::list(own),
     }
 }

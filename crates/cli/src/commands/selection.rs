@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
 use anyhow::{Result, bail};
-use heapquake_driver::internal::STATIC_TLS_TUNABLE;
+use heapquake_driver::internal::{STATIC_TLS_TUNABLE, printable};
 use heapquake_driver::{Allocator, InputError, Results, Verdict};
 use signal_hook::consts::{SIGINT, SIGTERM};
 
@@ -82,6 +82,7 @@ impl Selection {
     pub(super) fn deliver(&self, results: &mut Results, render: fn(&Results) -> String) -> Result<()> {
         let saved = folder::save(&self.out, results);
         if self.json { terminal::print_data(&results.to_json()) } else { terminal::print(&render(results)) }?;
+        results.notes.iter().for_each(|note| terminal::note(&format!("note: {}", printable(note))));
         terminal::note(&format!("Saved in {}", saved?.display()));
         Ok(())
     }

@@ -22,9 +22,13 @@ pub(crate) fn print_data(text: &str) -> Result<()> {
     write_out(std::io::stdout(), text.as_bytes())
 }
 
-/// A reader that has gone, such as `head`, is no error.
 fn write_out(mut out: impl Write, bytes: &[u8]) -> Result<()> {
-    match out.write_all(bytes).and_then(|()| out.flush()) {
+    unless_closed(out.write_all(bytes).and_then(|()| out.flush()))
+}
+
+/// A reader that has gone, such as `head`, is no error.
+pub(crate) fn unless_closed(written: std::io::Result<()>) -> Result<()> {
+    match written {
         Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
         written => written.context("cannot write to standard output"),
     }

@@ -6,7 +6,7 @@ use serde_json::Value;
 
 use crate::Desk;
 
-fn compile(desk: &Desk, arguments: &[&str]) {
+pub(crate) fn compile(desk: &Desk, arguments: &[&str]) {
     let output = Command::new("cc").args(arguments).current_dir(desk.path(".")).output().unwrap();
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
 }

@@ -2,6 +2,7 @@
 
 mod compare;
 mod libraries;
+mod record;
 mod report;
 mod run;
 mod step;

@@ -168,7 +168,7 @@ impl Check {
         if self.seeds == Some(0) {
             return Err(InputError::new("seeds must be at least 1"));
         }
-        let mut results = Results::begin();
+        let mut results = Results::begin(self.settings.notes());
         for (number, allocator) in allocators.iter().enumerate() {
             let mut working = |done: f64, on: &str| {
                 progress(Progress::Working { done: (number as f64 + done.min(1.0)) / allocators.len() as f64, on });

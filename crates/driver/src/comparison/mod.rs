@@ -205,7 +205,7 @@ impl<'a> Comparison<'a> {
             (if groups.len() >= shards { row } else { row * self.allocators.len() + column }) % shards == shard
         };
 
-        let mut results = Results::begin();
+        let mut results = Results::begin(self.settings.notes());
         results.harness = Some(harness::measure(&self.settings));
         let mut reporter = Reporter { tell: progress, done: 0, total: cells.div_ceil(shards) * (1 + repeats) };
         let contender = |allocator: &Allocator<'a>| Contender {
@@ -245,7 +245,11 @@ impl<'a> Comparison<'a> {
     ) -> Vec<Run> {
         let Group { workload, recipe, shape } = group;
         let (settings, plan) = (&self.settings, &recipe.plan(*shape));
-        let budget = self.budget.unwrap_or(usual_budget.max(plan.least_budget));
+        let budget = self.budget.unwrap_or(if settings.workloads.is_empty() {
+            usual_budget
+        } else {
+            usual_budget.max(plan.least_budget)
+        });
         let rate = self.rate.or(recipe.rate());
         let definition = recipe.fingerprint(*shape) + &self.rate.map(|rate| format!("@{rate}")).unwrap_or_default();
         let command = |allocator: &Allocator| {

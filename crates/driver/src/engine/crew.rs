@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 
 use crossbeam_utils::{Backoff, CachePadded};
 
+use super::signals::Signals;
 use super::worker::{Halt, Observer, Tally, Worker};
 use crate::fault::{Fault, FaultKind};
 use crate::plan::{Lane, Plan};
@@ -67,7 +68,7 @@ struct Shared<'c, 'a, O: Observer> {
     workers: Vec<CachePadded<Mutex<Worker<'a, O>>>>,
     play: &'c Play<'c, 'a, O>,
     link: &'c Link<'c>,
-    pause: &'a AtomicBool,
+    signals: &'a Signals,
     at_the_line: AtomicUsize,
     faulted: AtomicBool,
 }
@@ -80,14 +81,14 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 pub(super) fn assemble<'a, O: Observer, T>(
     plan: &'a Plan,
     link: &Link,
-    pause: &'a AtomicBool,
+    signals: &'a Signals,
     workers: Vec<Worker<'a, O>>,
     play: &Play<'_, 'a, O>,
     lead: impl FnOnce(&mut Crew<'_, 'a, O>) -> Result<T, Failure>,
 ) -> Result<T, Failure> {
     let workers = workers.into_iter().map(|worker| Mutex::new(worker).into()).collect();
     let shared =
-        &Shared { workers, play, link, pause, at_the_line: AtomicUsize::new(0), faulted: AtomicBool::new(false) };
+        &Shared { workers, play, link, signals, at_the_line: AtomicUsize::new(0), faulted: AtomicBool::new(false) };
     let (report, reports) = channel();
     thread::scope(|scope| {
         let mut crew = Crew { plan, shared, orders: Vec::new(), reports, stuck: false };
@@ -169,7 +170,7 @@ impl<O: Observer> Seat<'_, '_, O> {
                 // Later faults may be no more than effects of the first.
                 Halt::Fault(_) if self.shared.faulted.swap(true, Relaxed) => Ok(false),
                 Halt::Fault(fault) => {
-                    self.shared.pause.store(true, Relaxed);
+                    self.shared.signals.pause();
                     self.shared.link.report(&fault);
                     Err(Failure::Fault(*fault))
                 }
@@ -191,8 +192,8 @@ impl<'a, O: Observer> Crew<'_, 'a, O> {
 
     pub(super) fn leg(&mut self, order: impl Fn(&Lane) -> Order, overseer: Overseer) -> Result<Leg, Failure> {
         const GRACE_AFTER_A_FAULT: Duration = Duration::from_millis(500);
-        let Shared { pause, at_the_line, link, .. } = self.shared;
-        pause.store(false, Relaxed);
+        let Shared { signals, at_the_line, link, .. } = self.shared;
+        signals.resume();
         at_the_line.store(0, Relaxed);
         self.orders.iter().zip(&self.plan.lanes).for_each(|(sender, lane)| _ = sender.send(order(lane)));
 
@@ -208,7 +209,7 @@ impl<'a, O: Observer> Crew<'_, 'a, O> {
                     span = Some(span.map_or((started, ended), |(first, last)| (first.min(started), last.max(ended))));
                     arrived &= matches!(outcome, Ok(true));
                     if let Err(failed) = outcome {
-                        pause.store(true, Relaxed);
+                        signals.pause();
                         failure.get_or_insert(failed);
                     }
                 }
@@ -217,7 +218,7 @@ impl<'a, O: Observer> Crew<'_, 'a, O> {
                     if at_the_line.load(Relaxed) < self.orders.len() {
                         deadline = overseer.budget.map(|budget| Instant::now() + budget);
                     } else if left <= wait || !(overseer.go_on)() {
-                        pause.store(true, Relaxed);
+                        signals.pause();
                         deadline = None;
                     }
                 }

@@ -1,6 +1,7 @@
 //! Playing a plan on a subject: one worker loop, and an observer for each kind of pass.
 
 mod audit;
+mod channel;
 mod count;
 mod crew;
 mod live;
@@ -8,6 +9,7 @@ mod pace;
 pub(crate) mod passes;
 mod pattern;
 mod shared_time;
+mod signals;
 mod time;
 mod verify;
 mod worker;

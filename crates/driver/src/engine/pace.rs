@@ -1,9 +1,8 @@
 //! Issuing calls on a fixed schedule.
 
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use super::signals::Signals;
 use crate::system::clock::Clock;
 use crate::system::watch::Board;
 
@@ -21,12 +20,12 @@ pub(super) struct Pace<'a> {
     /// The clock's reading at the first call.
     origin: Option<u64>,
     issued: u64,
-    pause: &'a AtomicBool,
+    signals: &'a Signals,
     board: &'a Board,
 }
 
 impl<'a> Pace<'a> {
-    pub(super) fn new(rate: u64, lane: usize, lanes: usize, pause: &'a AtomicBool, board: &'a Board) -> Self {
+    pub(super) fn new(rate: u64, lane: usize, lanes: usize, signals: &'a Signals, board: &'a Board) -> Self {
         let (nanos_apart, stagger) = (1e9 * lanes as f64 / rate as f64, lane as f64 / lanes as f64);
         Self {
             nanos_apart,
@@ -34,7 +33,7 @@ impl<'a> Pace<'a> {
             shares_a_core: lanes > crate::system::cores(),
             origin: None,
             issued: 0,
-            pause,
+            signals,
             board,
         }
     }
@@ -50,7 +49,7 @@ impl<'a> Pace<'a> {
             let elapsed = clock.nanos(origin, now);
             if elapsed >= due {
                 return Some((now, elapsed - due));
-            } else if self.pause.load(Relaxed) {
+            } else if self.signals.is_paused() {
                 return None;
             } else if let Some(spare) = Duration::from_nanos(due - elapsed).checked_sub(SLEEP_SLACK) {
                 self.board.beat();

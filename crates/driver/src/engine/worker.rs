@@ -1,12 +1,10 @@
 //! The loop that every pass runs.
 
 use std::ptr::null_mut;
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
-use crossbeam_utils::Backoff;
-use rtrb::{Consumer, Producer, RingBuffer};
-
+use super::channel::{Channels, Paused};
+use super::signals::Signals;
 use crate::fault::Fault;
 use crate::plan::{Align, Cursor, ENDLESS, Kind, Op, Plan};
 use crate::subject::Calls;
@@ -116,6 +114,12 @@ impl From<Box<Fault>> for Halt {
     }
 }
 
+impl From<Paused> for Halt {
+    fn from(_: Paused) -> Self {
+        Self::Paused
+    }
+}
+
 /// What a worker has done since the start.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Tally {
@@ -128,9 +132,8 @@ pub(crate) struct Worker<'a, O: Observer> {
     plan: &'a Plan,
     cursor: Cursor<'a>,
     slots: Vec<Held<O::Note>>,
-    outgoing: Vec<Producer<Held<O::Note>>>,
-    incoming: Vec<Consumer<Held<O::Note>>>,
-    pause: &'a AtomicBool,
+    channels: Channels<'a, Held<O::Note>>,
+    signals: &'a Signals,
     board: &'a LaneBoard,
     next_turnover: u64,
     non_calls: u64,
@@ -142,24 +145,18 @@ impl<'a, O: Observer> Worker<'a, O> {
     /// A worker for each lane, with all its memory touched.
     pub(super) fn for_plan(
         plan: &'a Plan,
-        pause: &'a AtomicBool,
+        signals: &'a Signals,
         board: &'a Board,
         observer: impl Fn(usize) -> O,
     ) -> Vec<Self> {
-        let channel = |&capacity: &usize| {
-            let (mut producer, mut consumer) = RingBuffer::new(capacity);
-            (0..capacity).for_each(|_| _ = (producer.push(Held::empty()), consumer.pop()));
-            (Some(producer), Some(consumer))
-        };
-        let mut channels: Vec<_> = plan.channels.iter().map(channel).collect();
-        let workers = plan.lanes.iter().enumerate().map(|(index, lane)| Self {
+        let channels = Channels::for_plan(plan, signals, Held::empty());
+        let workers = plan.lanes.iter().zip(channels).enumerate().map(|(index, (lane, channels))| Self {
             index,
             plan,
             cursor: Cursor::new(lane),
             slots: (0..lane.slots).map(|_| std::hint::black_box(Held::empty())).collect(),
-            outgoing: lane.outgoing.iter().filter_map(|&channel| channels[channel].0.take()).collect(),
-            incoming: lane.incoming.iter().filter_map(|&channel| channels[channel].1.take()).collect(),
-            pause,
+            channels,
+            signals,
             board: board.lane(index),
             next_turnover: plan.turnover.map_or(ENDLESS, |ops| lane.filled + ops),
             non_calls: 0,
@@ -182,7 +179,7 @@ impl<'a, O: Observer> Worker<'a, O> {
         let mut visit_all =
             |blocks: &[Held<O::Note>]| blocks.iter().filter(|block| !block.start.is_null()).for_each(&mut visit);
         visit_all(&self.slots);
-        for channel in &mut self.incoming {
+        for (channel, _) in &mut self.channels.incoming {
             if let Ok(waiting) = channel.read_chunk(channel.slots()) {
                 <[_; 2]>::from(waiting.as_slices()).into_iter().for_each(&mut visit_all);
             }
@@ -199,7 +196,7 @@ impl<'a, O: Observer> Worker<'a, O> {
             let ops = &ops[..ops.len().min(CHUNK)];
             if position >= limit {
                 break Halt::Arrived;
-            } else if self.pause.load(Relaxed) {
+            } else if self.signals.is_paused() {
                 break Halt::Paused;
             } else if ops.is_empty() {
                 self.next_turnover = position.saturating_add(self.plan.turnover.unwrap_or(ENDLESS));
@@ -233,7 +230,9 @@ impl<'a, O: Observer> Worker<'a, O> {
     pub(super) fn free_all<C: Calls + ?Sized>(&mut self, subject: &C) -> Halt {
         self.board.freeing_all.store(true, Relaxed);
         let mut blocks = std::mem::take(&mut self.slots);
-        blocks.extend(self.incoming.iter_mut().flat_map(|channel| std::iter::from_fn(|| channel.pop().ok())));
+        blocks.extend(
+            self.channels.incoming.iter_mut().flat_map(|(channel, _)| std::iter::from_fn(|| channel.pop().ok())),
+        );
         for (position, block) in (self.cursor.position()..).zip(&mut blocks) {
             self.observer.at(position);
             if let Err(fault) = self.free(subject, block) {
@@ -261,18 +260,8 @@ impl<'a, O: Observer> Worker<'a, O> {
     fn rarer_step<C: Calls + ?Sized>(&mut self, subject: &C, op: &Op, slot: &mut Held<O::Note>) -> Result<(), Halt> {
         let size = op.size as usize;
         match op.kind {
-            Kind::Give => {
-                while self.outgoing[size].push(*slot).is_err() {
-                    self.wait_until(|worker| worker.outgoing[size].slots())?;
-                }
-                *slot = Held::empty();
-            }
-            Kind::Take => loop {
-                match self.incoming[size].pop() {
-                    Ok(block) => break *slot = block,
-                    Err(_) => self.wait_until(|worker| worker.incoming[size].slots())?,
-                }
-            },
+            Kind::Give => self.channels.give(size, *slot).map(|()| *slot = Held::empty())?,
+            Kind::Take => *slot = self.channels.take(size)?,
             Kind::Realloc if !slot.start.is_null() => self.realloc(subject, slot, size)?,
             Kind::Malloc | Kind::Realloc => {
                 let start = self.observer.call(op.kind, || subject.malloc(size, op.align));
@@ -344,22 +333,5 @@ impl<'a, O: Observer> Worker<'a, O> {
             *slot = Held::new(start, size, old.align());
             if start.is_null() { Ok(()) } else { self.observer.resized(&old, slot, size) }
         }
-    }
-
-    /// Waits until a channel is `ready` for some blocks. It first waits for a batch, because
-    /// following the other thread block by block would make them fight over a cache line.
-    #[cold]
-    fn wait_until(&mut self, ready: impl Fn(&Self) -> usize) -> Result<(), Halt> {
-        const BATCH: usize = 128;
-        let backoff = Backoff::new();
-        for round in 0u64.. {
-            if ready(self) >= if round < 7 { BATCH } else { 1 } {
-                break;
-            } else if self.pause.load(Relaxed) {
-                return Err(Halt::Paused);
-            }
-            backoff.snooze();
-        }
-        Ok(())
     }
 }

@@ -5,7 +5,7 @@ use std::io::Read;
 use super::InputError;
 
 /// Reads at most `limit` bytes, and decodes them.
-pub fn read_text(source: impl Read, limit: u64) -> Result<String, InputError> {
+pub(crate) fn read_text(source: impl Read, limit: u64) -> Result<String, InputError> {
     let mut bytes = Vec::new();
     source.take(limit + 1).read_to_end(&mut bytes).map_err(InputError::new)?;
     if bytes.len() as u64 > limit {
@@ -14,11 +14,15 @@ pub fn read_text(source: impl Read, limit: u64) -> Result<String, InputError> {
     decode(&bytes)
 }
 
+pub(crate) fn is_utf16(bytes: &[u8]) -> bool {
+    matches!(bytes, [0xff, 0xfe, ..] | [0xfe, 0xff, ..] | [1..=0x7f, 0, ..] | [0, 1..=0x7f, ..])
+}
+
 /// Decodes UTF-8 or UTF-16, drops the byte-order mark, and ends every line with `\n`.
 pub(crate) fn decode(bytes: &[u8]) -> Result<String, InputError> {
     let text = match bytes {
-        [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => utf16(bytes, u16::from_le_bytes)?,
-        [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => utf16(bytes, u16::from_be_bytes)?,
+        [0xfe | 0, ..] if is_utf16(bytes) => utf16(bytes, u16::from_be_bytes)?,
+        _ if is_utf16(bytes) => utf16(bytes, u16::from_le_bytes)?,
         _ => String::from_utf8(bytes.to_vec()).map_err(|error| {
             let line = bytes[..error.utf8_error().valid_up_to()].iter().filter(|&&byte| byte == b'\n').count();
             InputError::at_line(line + 1, "this is not UTF-8 or UTF-16 text; save the file as UTF-8")

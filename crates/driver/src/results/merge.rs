@@ -12,6 +12,11 @@ impl Results {
         if !self.command.lines().any(|line| line == other.command) {
             self.command = format!("{}\n{}", self.command, other.command);
         }
+        other.notes.into_iter().for_each(|note| {
+            if !self.notes.contains(&note) {
+                self.notes.push(note)
+            }
+        });
         other.runs.into_iter().for_each(|run| self.add(run));
         self
     }

@@ -39,6 +39,9 @@ pub struct Results {
     /// What measuring costs by itself. A check, which measures nothing, has none.
     #[serde(default)]
     pub harness: Option<Harness>,
+    /// What had to be passed over in the workloads.
+    #[serde(default)]
+    pub notes: Vec<String>,
     /// The cells.
     pub runs: Vec<Run>,
 }
@@ -232,7 +235,7 @@ pub struct HeapMap {
 }
 
 impl Results {
-    pub(crate) fn begin() -> Self {
+    pub(crate) fn begin(notes: Vec<String>) -> Self {
         let program = std::env::args_os().map(|word| word.to_string_lossy().into_owned()).enumerate();
         // The program's folder says nothing about the run, and may say something about its user.
         let words = program.map(|(at, word)| {
@@ -246,6 +249,7 @@ impl Results {
             interrupted: false,
             machine: Machine::this_one(),
             harness: None,
+            notes,
             runs: Vec::new(),
         }
     }

@@ -3,35 +3,51 @@
 use super::Workload;
 use crate::input::{InputError, names};
 
+pub(super) struct BuiltIn {
+    pub(super) name: &'static str,
+    pub(super) bytes: &'static [u8],
+    /// For a trace, which holds none of its own.
+    pub(super) description: Option<&'static str>,
+}
+
 macro_rules! shipped {
-    ($extension:literal: $($name:literal),* $(,)?) => {
-        &[$(($name, include_str!(concat!("../../workloads/", $name, $extension)))),*]
+    ($extension:literal: $($name:literal $(= $description:literal)?),* $(,)?) => {
+        &[$(BuiltIn {
+            name: $name,
+            bytes: include_bytes!(concat!("../../workloads/", $name, $extension)),
+            description: [$(Some($description),)? None][0],
+        }),*]
     };
 }
 
-const PROFILES: &[(&str, &str)] = shipped!(".toml":
+const PROFILES: &[BuiltIn] = shipped!(".toml":
     "small-churn", "mixed-sizes", "producer-consumer", "server", "growing-buffers",
     "alignment", "fragmentation", "large-blocks", "bursts", "exhaustion",
 );
 
-const SCRIPTS: &[(&str, &str)] =
+const TRACES: &[BuiltIn] = shipped!(".trace":
+    "python-threads" = "recorded: CPython 3.11 building and parsing JSON on four threads",
+    "git-log" = "recorded: git log --stat",
+);
+
+const SCRIPTS: &[BuiltIn] =
     shipped!(".script": "ledger-example", "paged-example", "buddy-example", "exact-slab-example", "free-list-example");
 
-pub(crate) fn names() -> impl Iterator<Item = &'static str> {
-    PROFILES.iter().chain(SCRIPTS).map(|&(name, _)| name)
+fn all() -> impl Iterator<Item = &'static BuiltIn> {
+    PROFILES.iter().chain(TRACES).chain(SCRIPTS)
 }
 
-pub(super) fn find(typed: &str) -> Option<Result<Workload, InputError>> {
-    PROFILES
-        .iter()
-        .chain(SCRIPTS)
-        .find(|(name, _)| names::same(name, typed))
-        .map(|(name, text)| Workload::from_text(name, text))
+pub(super) fn names() -> impl Iterator<Item = &'static str> {
+    all().map(|built_in| built_in.name)
+}
+
+pub(super) fn find(typed: &str) -> Option<&'static BuiltIn> {
+    all().find(|built_in| names::same(built_in.name, typed))
 }
 
 /// What runs when no workload is named.
 pub(crate) fn defaults() -> Result<Vec<Workload>, InputError> {
-    PROFILES.iter().map(|(name, text)| Workload::from_text(name, text)).collect()
+    PROFILES.iter().chain(TRACES).map(|built_in| Workload::load(built_in.name)).collect()
 }
 
 /// Every built-in workload.

@@ -2,94 +2,100 @@
 
 pub(crate) mod builtin;
 pub(crate) mod event;
+mod file;
 pub(crate) mod linear;
 pub(crate) mod profile;
 mod recipe;
 pub(crate) mod script;
 pub(crate) mod sequence;
+pub(crate) mod trace;
 
 use std::fs::File;
+use std::io::Read;
 use std::path::Path;
 use std::sync::Arc;
 
-use crate::input::text::read_text;
-use crate::input::{InputError, names};
+use file::Contents;
 use profile::Profile;
 pub(crate) use recipe::{DEFAULT_HEAP_SIZE, Recipe, Shape};
 use script::Script;
-use sequence::Sequence;
+use sequence::{Sequence, SequenceBuilder};
+
+use crate::input::{InputError, names};
 
 pub(crate) const MAX_OPS: u64 = 1_000_000_000_000_000;
-const MAX_PROFILE_BYTES: u64 = 1 << 20;
-const MAX_SCRIPT_BYTES: u64 = 256 << 20;
 
 /// What the threads do: a profile, a script or a trace.
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct Workload {
     name: String,
     /// What to type to get it again.
     argument: String,
     description: String,
-    source: Arc<Source>,
+    notes: Vec<String>,
+    script: Option<Arc<Script>>,
+    /// `step` can play a script that makes no plan, such as one that frees a block twice on `ledger`.
+    recipe: Result<Recipe, InputError>,
 }
 
-#[derive(Debug)]
-enum Source {
-    Profile(Profile),
-    /// `step` can play a script that makes no plan, such as one that frees a block twice on `ledger`.
-    Script(Script, Result<Arc<Sequence>, InputError>),
+/// The bytes of the built-in workload or the file called `name_or_path`.
+fn open(name_or_path: &str) -> Result<Box<dyn Read>, InputError> {
+    if let Some(built_in) = builtin::find(name_or_path) {
+        return Ok(Box::new(built_in.bytes));
+    }
+    let path = Path::new(name_or_path);
+    match File::open(path) {
+        Ok(file) => Ok(Box::new(file)),
+        Err(error) if name_or_path.contains(['/', '.']) || path.exists() => {
+            Err(InputError::new(error).in_file(name_or_path))
+        }
+        Err(_) => Err(InputError::new(names::unknown("workload", name_or_path, builtin::names()))),
+    }
 }
 
 impl Workload {
-    /// A built-in workload by name, or the file at that path.
+    /// A built-in workload by name, or the file at that path, whose format is told by its contents.
     pub fn load(name_or_path: &str) -> Result<Self, InputError> {
-        if let Some(workload) = builtin::find(name_or_path) {
-            return workload;
-        }
-        let path = Path::new(name_or_path);
-        let file = File::open(path).map_err(|error| {
-            if name_or_path.contains(['/', '.']) || path.exists() {
-                InputError::new(error).in_file(path.display())
-            } else {
-                InputError::new(names::unknown("workload", name_or_path, builtin::names()))
-            }
-        })?;
-        let stem = names::printable(&path.file_stem().unwrap_or_default().to_string_lossy());
-        let workload = read_text(file, MAX_SCRIPT_BYTES).and_then(|text| Self::from_text(&stem, &text));
-        Ok(Self { argument: name_or_path.to_owned(), ..workload.map_err(|error| error.in_file(path.display()))? })
+        let built_in = builtin::find(name_or_path);
+        let stem = Path::new(name_or_path.trim_end_matches(".gz")).file_stem().unwrap_or_default().to_string_lossy();
+        let name = built_in.map_or_else(|| names::printable(&stem), |built_in| built_in.name.to_owned());
+        let mut workload = Self::read(&name, open(name_or_path)?).map_err(|error| error.in_file(name_or_path))?;
+        name_or_path.clone_into(&mut workload.argument);
+        workload.description.extend(built_in.and_then(|built_in| built_in.description));
+        Ok(workload)
     }
 
-    /// Reads the text of a profile or script. `name` is used unless the text has its own.
+    /// Reads the text of a profile, a script or a trace. `name` is used unless the text has its own.
     pub fn from_text(name: &str, text: &str) -> Result<Self, InputError> {
-        let first =
-            text.lines().map(|line| line.split('#').next().unwrap_or_default().trim()).find(|line| !line.is_empty());
-        match first {
-            None => Err(InputError::new("the file is empty")),
-            Some(line) if line.starts_with(|first: char| first.is_ascii_digit()) || !line.contains(['=', '[']) => {
-                Ok(Self::from_script(name, Script::parse(text)?))
+        Self::read(name, text.as_bytes())
+    }
+
+    /// Like [`from_text`](Self::from_text), for anything that a file may hold.
+    pub fn read(name: &str, input: impl Read) -> Result<Self, InputError> {
+        let new = |recipe| {
+            let (description, notes) = Default::default();
+            Self { name: name.to_owned(), argument: name.to_owned(), description, notes, script: None, recipe }
+        };
+        let of_sequence = |sequence| Recipe::Sequence(Arc::new(sequence));
+        Ok(match file::identify(input)? {
+            Contents::Profile(text) => {
+                let profile = Profile::parse(&text)?;
+                let (name, description) =
+                    (profile.name.as_deref().unwrap_or(name).to_owned(), profile.description.clone());
+                Self { name, description, ..new(Ok(Recipe::Profile(profile))) }
             }
-            Some(_) if text.len() as u64 > MAX_PROFILE_BYTES => Err(InputError::new("a profile is limited to 1 MiB")),
-            Some(_) => Ok(Self::from_profile(name, Profile::parse(text)?)),
-        }
-    }
-
-    pub(crate) fn from_script(name: &str, script: Script) -> Self {
-        let (description, sequence) = (script.description.clone(), Sequence::of_script(&script).map(Arc::new));
-        Self {
-            name: name.to_owned(),
-            argument: name.to_owned(),
-            description,
-            source: Arc::new(Source::Script(script, sequence)),
-        }
-    }
-
-    pub(crate) fn from_profile(name: &str, profile: Profile) -> Self {
-        Self {
-            name: profile.name.as_deref().unwrap_or(name).to_owned(),
-            argument: name.to_owned(),
-            description: profile.description.clone(),
-            source: Arc::new(Source::Profile(profile)),
-        }
+            Contents::Script(text) => {
+                let script = Script::parse(&text)?;
+                let (description, recipe) = (script.description.clone(), Sequence::of_script(&script).map(of_sequence));
+                Self { description, script: Some(Arc::new(script)), ..new(recipe) }
+            }
+            Contents::Trace(format, input) => {
+                let mut builder = SequenceBuilder::for_a_trace();
+                let notes = format
+                    .read(input, &mut |event| builder.push(event).map_err(|_| "the block is not live".to_owned()))?;
+                Self { notes, ..new(Ok(of_sequence(builder.finish()?))) }
+            }
+        })
     }
 
     /// The name under which results are filed.
@@ -102,21 +108,44 @@ impl Workload {
         &self.description
     }
 
+    /// What had to be passed over or guessed in a trace, with how often.
+    pub fn notes(&self) -> &[String] {
+        &self.notes
+    }
+
     pub(crate) fn argument(&self) -> &str {
         &self.argument
     }
 
     pub(crate) fn script(&self) -> Option<&Script> {
-        if let Source::Script(script, _) = &*self.source { Some(script) } else { None }
+        self.script.as_deref()
     }
 
     /// What plans are made from.
     pub(crate) fn recipe(&self) -> Result<Recipe, InputError> {
-        match &*self.source {
-            Source::Profile(profile) => Ok(Recipe::Profile(profile.clone())),
-            Source::Script(_, sequence) => {
-                sequence.clone().map(Recipe::Sequence).map_err(|error| error.in_file(&self.argument))
-            }
-        }
+        self.recipe.clone().map_err(|error| error.in_file(&self.argument))
     }
+}
+
+impl std::fmt::Debug for Workload {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        out.debug_tuple("Workload").field(&self.name).finish()
+    }
+}
+
+/// Passes each operation of a trace or a script to `line` as a script's line, in the file's own
+/// order, for as long as that returns `true`. Returns the trace's notes.
+pub fn script_lines(name_or_path: &str, mut line: impl FnMut(&str) -> bool) -> Result<Vec<String>, InputError> {
+    let mut is_wanted = true;
+    let printed = file::identify(open(name_or_path)?).and_then(|contents| match contents {
+        Contents::Profile(_) => Err(InputError::new("a profile has no operations of its own; this takes a trace")),
+        Contents::Script(text) => {
+            Script::parse(&text).map(|script| _ = script.to_string().lines().all(line)).map(|()| Vec::new())
+        }
+        Contents::Trace(format, input) => format.read(input, &mut |event| {
+            is_wanted = line(&Script::default().line(event));
+            if is_wanted { Ok(()) } else { Err(String::new()) }
+        }),
+    });
+    if is_wanted { printed.map_err(|error| error.in_file(name_or_path)) } else { Ok(Vec::new()) }
 }

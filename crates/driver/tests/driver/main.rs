@@ -7,6 +7,7 @@ mod matrix;
 mod profiles;
 mod rust_allocators;
 mod stored;
+mod traces;
 
 use std::time::Duration;
 

@@ -2,7 +2,7 @@ use std::time::Duration;
 
 use heapquake_driver::{Allocator, Check, Verdict, Workload};
 
-const WORKLOADS: [&str; 10] = [
+const WORKLOADS: [&str; 12] = [
     "small-churn",
     "mixed-sizes",
     "producer-consumer",
@@ -13,14 +13,16 @@ const WORKLOADS: [&str; 10] = [
     "large-blocks",
     "bursts",
     "exhaustion",
+    "python-threads",
+    "git-log",
 ];
 
-/// Every built-in profile, at 1, 2 and 8 threads. `skipped` names those that cannot apply.
+/// Every built-in profile and trace, at 1, 2 and 8 threads. `skipped` names those that cannot apply.
 fn assert_passes(spec: &str, skipped: &[&str]) {
     let check = WORKLOADS.into_iter().map(|name| Workload::load(name).unwrap()).fold(Check::new(), Check::workload);
     let check = check.threads([1, 2, 8]).ops(2000).seeds(1).timeout(Duration::from_secs(120));
     let results = check.run_all(&[Allocator::parse(spec).unwrap()], |_| ()).unwrap();
-    assert_eq!(results.runs.len(), 30);
+    assert_eq!(results.runs.len(), 3 * 11 + 1);
     for run in results.runs {
         let applies = !skipped.contains(&&*run.workload) && (run.workload != "producer-consumer" || run.threads > 1);
         let expected = if applies { Verdict::Pass } else { Verdict::Skipped };

@@ -162,6 +162,7 @@ fn method(results: &Results) -> Markup {
             "Cells tie when they are within 3%, or within 30% with intervals that overlap. A heap that turned requests down does not lead."
         }
         p { (words::legend(results)) }
+        @for note in &results.notes { p.note { (note) } }
         p { "Heapquake " (results.version) ", " (results.started) }
         pre { (results.command) }
     }

@@ -7,11 +7,12 @@ use std::time::{Duration, Instant};
 use heapquake_alloc::{Heap, SharedHeap};
 use serde::{Deserialize, Serialize};
 
+use super::Pass;
 use super::timing::{Latencies, Throughput};
-use super::{Pass, pause_flag};
 use crate::engine::Count;
 use crate::engine::live::LiveTotal;
 use crate::engine::shared_time::{SharedHistograms, SharedTime};
+use crate::engine::signals::Signals;
 use crate::engine::verify::{Rules, Verify};
 use crate::engine::worker::{Halt, Observer, Worker};
 use crate::fault::{Fault, FaultKind};
@@ -165,8 +166,8 @@ impl Pass<'_> {
         live: &LiveTotal,
         observer: impl Fn(usize) -> O,
     ) -> Result<(), Failure> {
-        let (pause, subject) = (pause_flag(), subject(heap));
-        let mut worker = Worker::for_plan(self.plan, &pause, self.link.board, observer).swap_remove(lane);
+        let (signals, subject) = (Signals::new(self.plan), subject(heap));
+        let mut worker = Worker::for_plan(self.plan, &signals, self.link.board, observer).swap_remove(lane);
         loop {
             let (before, stopping) = (worker.tally(), seat.stop.load(Relaxed));
             match if stopping { worker.free_all(&subject) } else { worker.play(&subject, worker.position() + STINT) } {

@@ -2,8 +2,9 @@
 
 use std::time::{Duration, Instant};
 
-use super::{Pass, Verified, pause_flag};
+use super::{Pass, Verified};
 use crate::engine::crew::{Overseer, assemble, play_only};
+use crate::engine::signals::Signals;
 use crate::engine::worker::Worker;
 use crate::engine::{Count, Subject};
 use crate::fault::{Fault, FaultKind};
@@ -15,10 +16,10 @@ impl Pass<'_> {
     /// The plan must be endless.
     pub(crate) fn forking(&self, timeout: Duration) -> Result<Verified, Failure> {
         let (subject, _) = self.subject()?;
-        let pause = pause_flag();
-        let workers = Worker::for_plan(self.plan, &pause, self.link.board, |_| Count::<false>);
+        let signals = Signals::new(self.plan);
+        let workers = Worker::for_plan(self.plan, &signals, self.link.board, |_| Count::<false>);
         let play = |worker: &mut _, order| play_only(order, |limit| subject.play_counted(worker, limit));
-        assemble(self.plan, self.link, &pause, workers, &play, |crew| {
+        assemble(self.plan, self.link, &signals, workers, &play, |crew| {
             let mut outcome = Ok(());
             let go_on = &mut || {
                 outcome = self.fork_and_allocate(&*subject, timeout);

@@ -5,9 +5,10 @@
 
 use std::time::{Duration, Instant};
 
-use super::{GLANCE, Pass, Verified, pause_flag};
+use super::{GLANCE, Pass, Verified};
 use crate::engine::Count;
 use crate::engine::crew::{Crew, Overseer, assemble, play_only};
+use crate::engine::signals::Signals;
 use crate::engine::worker::Worker;
 use crate::fault::{Fault, FaultKind};
 use crate::input::units::show_size;
@@ -72,10 +73,10 @@ impl Pass<'_> {
     /// The plan must be endless. Growth that is too slow to judge is a warning.
     pub(crate) fn growth(&self, live_bytes: u64, patience: Patience) -> Result<Verified, Failure> {
         let (subject, _) = self.subject()?;
-        let pause = pause_flag();
-        let workers = Worker::for_plan(self.plan, &pause, self.link.board, |_| Count::<true>);
+        let signals = Signals::new(self.plan);
+        let workers = Worker::for_plan(self.plan, &signals, self.link.board, |_| Count::<true>);
         let play = |worker: &mut Worker<_>, order| play_only(order, |limit| worker.play(&*subject, limit));
-        assemble(self.plan, self.link, &pause, workers, &play, |crew| {
+        assemble(self.plan, self.link, &signals, workers, &play, |crew| {
             let alarming = patience.alarming.max(16 * live_bytes);
             let curve = self.follow(crew, patience, patience.enough.max(2 * alarming))?;
             let (grown, ops) = (curve.growth(1), curve.end().0);

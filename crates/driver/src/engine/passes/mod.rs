@@ -6,10 +6,8 @@ mod growth;
 mod timing;
 mod verifying;
 
-use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
-use crossbeam_utils::CachePadded;
 pub(crate) use fleet::{Orders, Task};
 pub(crate) use growth::Patience;
 pub(crate) use timing::{Latencies, Throughput};
@@ -37,10 +35,6 @@ pub(crate) struct Pass<'a> {
 
 /// Long enough not to disturb the workers, who may need every core.
 const GLANCE: Duration = Duration::from_millis(100);
-
-fn pause_flag() -> CachePadded<AtomicBool> {
-    CachePadded::default()
-}
 
 impl<'a> Pass<'a> {
     /// The subject, and the resident bytes that building it took.

@@ -4,10 +4,11 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{GLANCE, Pass, pause_flag};
+use super::{GLANCE, Pass};
 use crate::engine::crew::{Crew, Overseer, assemble, play_only};
 use crate::engine::live::LiveTotal;
 use crate::engine::pace::Pace;
+use crate::engine::signals::Signals;
 use crate::engine::worker::{Observer, Worker};
 use crate::engine::{Count, Time};
 use crate::histogram;
@@ -61,20 +62,20 @@ impl Pass<'_> {
 
     pub(crate) fn throughput(&self) -> Result<Throughput, Failure> {
         let (subject, _) = self.subject()?;
-        let pause = pause_flag();
-        let workers = Worker::for_plan(self.plan, &pause, self.link.board, |_| Count);
+        let signals = Signals::new(self.plan);
+        let workers = Worker::for_plan(self.plan, &signals, self.link.board, |_| Count);
         let play = |worker: &mut _, order| play_only(order, |limit| subject.play_counted(worker, limit));
-        assemble(self.plan, self.link, &pause, workers, &play, |crew| self.measure(crew, |_| ()))
+        assemble(self.plan, self.link, &signals, workers, &play, |crew| self.measure(crew, |_| ()))
     }
 
     /// With a `rate`, in ops per second, calls are issued on a schedule.
     pub(crate) fn latency(&self, rate: Option<u64>) -> Result<Latencies, Failure> {
         let (subject, subject_bytes) = self.subject()?;
-        let (pause, live) = (pause_flag(), LiveTotal::default());
-        let pace = |lane| rate.map(|rate| Pace::new(rate, lane, self.plan.lanes.len(), &pause, self.link.board));
-        let workers = Worker::for_plan(self.plan, &pause, self.link.board, |lane| Time::new(&live, pace(lane)));
+        let (signals, live) = (Signals::new(self.plan), LiveTotal::default());
+        let pace = |lane| rate.map(|rate| Pace::new(rate, lane, self.plan.lanes.len(), &signals, self.link.board));
+        let workers = Worker::for_plan(self.plan, &signals, self.link.board, |lane| Time::new(&live, pace(lane)));
         let play = |worker: &mut _, order| play_only(order, |limit| subject.play_timed(worker, limit));
-        assemble(self.plan, self.link, &pause, workers, &play, |crew| {
+        assemble(self.plan, self.link, &signals, workers, &play, |crew| {
             let baseline = self.baseline(crew, subject_bytes)?;
             let achieved_rate = self.measure(crew, Time::restart)?.ops_per_second();
             let peak_resident = Resident::read().peak.saturating_sub(baseline);

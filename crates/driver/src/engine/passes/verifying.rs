@@ -5,11 +5,12 @@ use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
-use super::{GLANCE, Pass, pause_flag};
+use super::{GLANCE, Pass};
 use crate::engine::Subject;
 use crate::engine::audit::{Live, check_heap, find_overlap, heap_map};
 use crate::engine::crew::{Crew, Order, Overseer, assemble};
 use crate::engine::live::LiveTotal;
+use crate::engine::signals::Signals;
 use crate::engine::verify::{Rules, Verify};
 use crate::engine::worker::{Tally, Worker};
 use crate::fault::{Fault, FaultKind};
@@ -131,8 +132,8 @@ impl Pass<'_> {
         let subject = &*subject;
         let bounds = subject.heap().map(|heap| heap.span()).filter(|span| span.start > 0).or(checks.region.clone());
         let rules = &Rules { contract: checks.contract, bounds, lanes: self.plan.lanes.len(), board: self.link.board };
-        let (pause, live) = (pause_flag(), LiveTotal::default());
-        let workers = Worker::for_plan(self.plan, &pause, self.link.board, |lane| {
+        let (signals, live) = (Signals::new(self.plan), LiveTotal::default());
+        let workers = Worker::for_plan(self.plan, &signals, self.link.board, |lane| {
             Verify::new(rules, lane, &live, checks.yield_seed)
         });
         let play = |worker: &mut Worker<Verify>, order| match order {
@@ -141,7 +142,7 @@ impl Pass<'_> {
         };
         let most_live = self.plan.lanes.iter().map(|lane| lane.slots).chain(self.plan.channels.iter().copied()).sum();
         let mut auditor = Auditor { rules, subject, live: vec![(1, Default::default()); most_live], map: None };
-        let verified = assemble(self.plan, self.link, &pause, workers, &play, |crew| {
+        let verified = assemble(self.plan, self.link, &signals, workers, &play, |crew| {
             let baseline = self.baseline(crew, subject_bytes)?;
             let timeline = Timeline {
                 samples: Vec::new(),

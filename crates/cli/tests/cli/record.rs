@@ -1,0 +1,110 @@
+use std::collections::HashMap;
+use std::io::Write;
+use std::process::Stdio;
+
+use crate::libraries::compile;
+use crate::{Desk, Outcome};
+
+const KNOWN: &str = "\
+0 calloc a 7002
+0 malloc b 7001
+1 free b
+1 malloc c 7003 64
+1 malloc d 7004 128
+1 free d
+1 malloc e 7005 256
+1 free e
+1 malloc f 7006 4096
+1 free f
+1 exit
+2 realloc c 7007
+2 realloc c 7008
+2 malloc g 7009
+2 free g
+0 free c
+0 malloc h 7010
+0 free h
+2 exit
+";
+
+fn with_program(flags: &[&str]) -> Desk {
+    let desk = Desk::new();
+    let source = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/c/known_calls.c");
+    compile(&desk, &[&["-w", "-fno-builtin", "-pthread", "-o", "program", source], flags].concat());
+    desk
+}
+
+/// The trace as a script, with only the blocks of the program's own sizes, named from `a`.
+fn own_calls(desk: &Desk) -> String {
+    let (mut names, mut count, mut calls) = (HashMap::new(), 0, String::new());
+    for line in desk.heapquake("script t").exits(0).stdout.lines() {
+        let mut words: Vec<String> = line.split(' ').map(str::to_owned).collect();
+        if matches!(&*words[1], "malloc" | "calloc") {
+            let is_own = (7000..8000).contains(&words[3].parse().unwrap());
+            names.insert(words[2].clone(), is_own.then(|| char::from(b'a' + (count % 26) as u8)));
+            count += usize::from(is_own);
+        }
+        if let Some(name) = words.get_mut(2) {
+            let Some(letter) = names[name] else { continue };
+            *name = letter.to_string();
+        }
+        calls += &(words.join(" ") + "\n");
+    }
+    calls
+}
+
+#[test]
+fn known_calls_are_recorded_exactly_however_the_program_ends() {
+    let desk = with_program(&[]);
+    for (ending, status) in [("return", 7), ("crash", 128 + 11), ("kill", 128 + 9)] {
+        let said = desk.heapquake(&format!("record -o t -- ./program {ending}")).exits(status).stderr;
+        assert!(
+            said.contains("calls that had failed, passed over: 1") && said.contains("child programs (1)"),
+            "{said}"
+        );
+        assert_eq!(own_calls(&desk), KNOWN);
+    }
+    assert!(!String::from_utf8_lossy(&std::fs::read(desk.path("t")).unwrap()).contains("secret"));
+    desk.heapquake("run t -a tlsf -a system --ops 100 --repeat 1").exits(0);
+}
+
+#[test]
+fn racing_threads_get_one_consistent_order() {
+    let desk = with_program(&[]);
+    let said = desk.heapquake("record -o t -- ./program race").exits(0).stderr;
+    assert!(said.contains("on 5 threads") && !said.contains("note"), "{said}");
+    let calls = own_calls(&desk);
+    assert_eq!([" malloc", "realloc", "free"].map(|call| calls.matches(call).count()), [200_000, 200_000, 199_999]);
+    assert!(desk.path("t").metadata().unwrap().len() < 6 * 600_000);
+}
+
+#[test]
+fn input_and_output_pass_through_and_an_exec_is_followed() {
+    let desk = Desk::new();
+    desk.write("wrapper", "echo warning >&2\nexec sort\n");
+    let mut command = desk.command("record -o t -- sh wrapper");
+    let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+    child.stdin.take().unwrap().write_all(b"b\na\n").unwrap();
+    let outcome = Outcome::from(child.wait_with_output().unwrap()).exits(0);
+    assert!(outcome.stdout == "a\nb\n" && outcome.stderr.starts_with("warning\n") && outcome.stderr.contains("`exec`"));
+    desk.heapquake("check t -a tlsf --ops 100 --seeds 1").exits(0);
+}
+
+#[test]
+fn what_cannot_be_recorded_is_said_and_an_earlier_trace_stays() {
+    let desk = with_program(&["-static"]);
+    desk.write("t", "earlier");
+    desk.heapquake("record -o t -- ./program return").refuses("statically linked");
+    desk.heapquake("record -o t -- ./missing").refuses("cannot run ./missing");
+    desk.heapquake("record -o t/below -- ./program").refuses("cannot write");
+    assert_eq!(desk.read("t"), "earlier");
+}
+
+#[test]
+fn what_a_trace_passes_over_is_reported_once() {
+    let desk = Desk::new();
+    desk.write("t", "0\n0\na 0 8\na 1\na 2\nf 9\n");
+    let outcome = desk.heapquake("run t -a tlsf -a slab --ops 100 --repeat 1 --json").exits(0);
+    assert_eq!(outcome.stderr.matches("note: t: allocations with no size, given the last size seen: 2").count(), 1);
+    assert_eq!(outcome.json()["notes"][0], "t: frees of unknown blocks, passed over: 1");
+}

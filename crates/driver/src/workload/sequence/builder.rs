@@ -1,0 +1,185 @@
+//! From operations in one global order to lanes.
+//!
+//! Each thread gets a lane, which a later thread takes over once it has exited. When a thread frees
+//! a block that another holds, a `Take` goes at the end of its lane and a `Give` in the holder's.
+//! Every wait is for something earlier in the global order, so none can deadlock.
+
+use foldhash::{HashMap, HashSet};
+
+use super::Sequence;
+use super::draft::Draft;
+use crate::input::InputError;
+use crate::plan::{IMPOSSIBLE_SIZE, Kind, MAX_THREADS, Op, Plan};
+use crate::workload::event::{Action, Event};
+
+const MAX_CAPACITY: usize = 1024;
+
+#[derive(Clone, Copy)]
+struct Place {
+    lane: u32,
+    slot: u32,
+    size: u64,
+    /// The number of the op after the last one that used it.
+    idle_from: u32,
+}
+
+/// The channel from one lane to another.
+#[derive(Default)]
+struct Route {
+    channel: usize,
+    outgoing: u32,
+    incoming: u32,
+    gives: usize,
+    /// No give may go before this op: they stay in order, and none may wait for room that a later
+    /// operation makes. For that, every half a channel, it moves up to where the lane then was.
+    floor: u32,
+    next_floor: u32,
+}
+
+#[derive(Default)]
+pub(crate) struct SequenceBuilder {
+    /// A block is given as early as it can be, so that its free waits only for its allocation.
+    /// Otherwise it waits for all that its holder did before, which keeps a script's order.
+    gives_early: bool,
+    drafts: Vec<Draft>,
+    lanes: HashMap<u32, u32>,
+    idle_lanes: Vec<u32>,
+    threads: HashSet<u32>,
+    routes: HashMap<(u32, u32), Route>,
+    /// By name. Names are small numbers.
+    live: Vec<Option<Place>>,
+    /// Live blocks whose names were used again.
+    nameless: Vec<Place>,
+    plan: Plan,
+    calls: u64,
+    bytes: u64,
+    blocks: u64,
+    peak_bytes: u64,
+    peak_blocks: u64,
+    /// How often there has been a new peak.
+    peaks: u64,
+}
+
+/// The event's name is not live.
+pub(crate) struct NotLive;
+
+impl SequenceBuilder {
+    pub(crate) fn for_a_trace() -> Self {
+        Self { gives_early: true, ..Self::default() }
+    }
+
+    fn lane_of(&mut self, thread: u32) -> u32 {
+        if let Some(&lane) = self.lanes.get(&thread) {
+            return lane;
+        }
+        if self.idle_lanes.is_empty() && self.drafts.len() < MAX_THREADS {
+            self.idle_lanes.push(self.drafts.len() as u32);
+            self.drafts.push(Draft::default());
+        }
+        let lane = self.idle_lanes.pop().unwrap_or(thread % MAX_THREADS as u32);
+        self.lanes.insert(thread, lane);
+        self.threads.insert(thread);
+        lane
+    }
+
+    /// Moves a block to `lane`, if it is not there.
+    fn fetch(&mut self, place: Place, lane: u32) -> Place {
+        let Ok([from, to]) = self.drafts.get_disjoint_mut([place.lane as usize, lane as usize]) else { return place };
+        let route = self.routes.entry((place.lane, lane)).or_insert_with(|| {
+            let (channel, outgoing, incoming) =
+                (self.plan.channels.len(), from.lane.outgoing.len() as u32, to.lane.incoming.len() as u32);
+            self.plan.channels.push(0);
+            from.lane.outgoing.push(channel);
+            to.lane.incoming.push(channel);
+            Route { channel, outgoing, incoming, ..Route::default() }
+        });
+        if route.gives.is_multiple_of(MAX_CAPACITY / 2) {
+            route.floor = route.floor.max(std::mem::replace(&mut route.next_floor, from.len()));
+        }
+        route.gives += 1;
+        route.floor = if self.gives_early { route.floor.max(place.idle_from) } else { from.len() };
+        self.plan.channels[route.channel] = (4 * route.gives).min(MAX_CAPACITY);
+        from.give(route.floor, place.slot, route.outgoing, self.peaks);
+        let slot = to.vacant_slot();
+        to.push(Op::new(Kind::Take, slot, route.incoming.into()), self.peaks);
+        Place { lane, slot, ..place }
+    }
+
+    pub(crate) fn push(&mut self, Event { thread, name, action }: Event) -> Result<(), NotLive> {
+        let kind = match action {
+            Action::Malloc { .. } => Kind::Malloc,
+            Action::Calloc { .. } => Kind::Calloc,
+            Action::CallocArray { .. } => Kind::CallocArray,
+            Action::AlignedAlloc { .. } => Kind::AlignedAlloc,
+            Action::Realloc { .. } => Kind::Realloc,
+            Action::Free => Kind::Free,
+            Action::Usable => Kind::Usable,
+            Action::Exit => {
+                self.exit(thread);
+                return Ok(());
+            }
+            Action::Merge | Action::Shrink | Action::Print => return Ok(()),
+        };
+        let (name, lane) = (name as usize, self.lane_of(thread));
+        if name >= self.live.len() {
+            self.live.resize(name + 1, None);
+        }
+        let mut place = if action.allocates() {
+            // Whether the name's last allocation failed is not known until it is played.
+            self.nameless.extend(self.live[name]);
+            self.blocks += 1;
+            Place { lane, slot: self.drafts[lane as usize].vacant_slot(), size: 0, idle_from: 0 }
+        } else {
+            let held = self.live[name].ok_or(NotLive)?;
+            self.fetch(held, lane)
+        };
+        let mut op = Op { size: action.size().unwrap_or(0), slot: place.slot, kind, align: action.align() };
+        if let Action::CallocArray { count, size } = action {
+            op.size = self.plan.products.len() as u64;
+            self.plan.products.push((count, size));
+        }
+        self.drafts[lane as usize].push(op, self.peaks);
+        place.idle_from = self.drafts[lane as usize].len();
+        self.calls += u64::from(op.is_call());
+        self.plan.widens |= kind == Kind::Usable;
+        self.plan.max_align = self.plan.max_align.max(op.align);
+
+        let new_size = if kind == Kind::Free { Some(0) } else { action.size().filter(|&size| size < IMPOSSIBLE_SIZE) };
+        if let Some(size) = new_size {
+            self.bytes = self.bytes.saturating_sub(std::mem::replace(&mut place.size, size)).saturating_add(size);
+        }
+        if self.bytes > self.peak_bytes {
+            (self.peak_bytes, self.peaks) = (self.bytes, self.peaks + 1);
+        }
+        self.peak_blocks = self.peak_blocks.max(self.blocks);
+        self.live[name] = (kind != Kind::Free).then_some(place);
+        if kind == Kind::Free {
+            self.blocks -= 1;
+            self.drafts[lane as usize].vacant.push(place.slot);
+        }
+        Ok(())
+    }
+
+    fn exit(&mut self, thread: u32) {
+        if let Some(lane) = self.lanes.remove(&thread) {
+            self.drafts[lane as usize].push(Op::new(Kind::Respawn, 0, 0), self.peaks);
+            self.idle_lanes.push(lane);
+            self.plan.respawns = true;
+        }
+    }
+
+    pub(crate) fn finish(self) -> Result<Sequence, InputError> {
+        if self.calls == 0 {
+            return Err(InputError::new("there is no allocation in it"));
+        }
+        let mut leftovers = vec![Vec::new(); self.drafts.len()];
+        for place in self.live.into_iter().flatten().chain(self.nameless) {
+            leftovers[place.lane as usize].push(place.slot);
+        }
+        let lanes =
+            self.drafts.into_iter().zip(leftovers).map(|(draft, leftovers)| draft.finish(self.peaks, &leftovers));
+        let once = Plan { lanes: lanes.collect(), peak_bytes: Some(self.peak_bytes), ..self.plan };
+        let Self { calls, peak_bytes, peak_blocks, .. } = self;
+        Ok(Sequence { once, threads: self.threads.len(), calls, peak_bytes, peak_blocks })
+    }
+}

@@ -1,0 +1,75 @@
+//! A script or a trace, ready to be played.
+
+mod builder;
+mod draft;
+
+use std::hash::{Hash, Hasher};
+use std::time::Duration;
+
+use builder::NotLive;
+pub(crate) use builder::SequenceBuilder;
+use fnv::FnvHasher;
+
+use super::profile::Length;
+use super::script::Script;
+use crate::input::InputError;
+use crate::plan::{ENDLESS, Lane, Plan};
+
+/// A shorter sequence is repeated up to this many calls, for a stable figure.
+const STABLE_CALLS: u64 = 500_000;
+/// The time allowed for each call, at the least, so that a long sequence is played to its end.
+const TIME_PER_CALL: Duration = Duration::from_micros(1);
+
+/// The plan for one pass through a script or trace, and what is known of it.
+#[derive(Debug)]
+pub(crate) struct Sequence {
+    once: Plan,
+    pub(crate) threads: usize,
+    pub(crate) calls: u64,
+    pub(crate) peak_bytes: u64,
+    pub(crate) peak_blocks: u64,
+}
+
+impl Sequence {
+    pub(crate) fn of_script(script: &Script) -> Result<Self, InputError> {
+        let mut builder = SequenceBuilder::default();
+        for (index, &event) in script.events.iter().enumerate() {
+            builder.push(event).map_err(|NotLive| script.not_live(index))?;
+        }
+        builder.finish()
+    }
+
+    /// Only a sequence of one thread can be played by several at once.
+    pub(crate) fn copies(&self, threads: usize) -> usize {
+        if self.threads == 1 { threads } else { 1 }
+    }
+
+    pub(crate) fn fingerprint(&self) -> u64 {
+        let mut hasher = FnvHasher::default();
+        self.once.lanes.iter().for_each(|lane| lane.ops.hash(&mut hasher));
+        hasher.finish()
+    }
+
+    /// Plays whole rounds, as many as `length` needs.
+    pub(crate) fn plan(&self, threads: usize, length: Option<Length>) -> Plan {
+        let copies = self.copies(threads);
+        let calls = self.calls * copies as u64;
+        let (rounds, duration) = match length {
+            Some(Length::Time(duration)) => (None, Some(duration)),
+            Some(Length::Ops(ops)) => (Some(ops.div_ceil(calls)), None),
+            None => (Some((STABLE_CALLS / calls).max(1)), None),
+        };
+        let repeated = |once: &Lane| {
+            let warm = if rounds == Some(1) { 0 } else { once.round_len() };
+            let end = rounds.map_or(ENDLESS, |rounds| warm + (rounds - 1) * once.round_len() + once.end);
+            Lane { warm, end, ..once.clone() }
+        };
+        Plan {
+            lanes: (0..copies).flat_map(|_| &self.once.lanes).map(repeated).collect(),
+            duration,
+            peak_bytes: Some(self.peak_bytes.saturating_mul(copies as u64)),
+            least_budget: TIME_PER_CALL.saturating_mul(calls.try_into().unwrap_or(u32::MAX)),
+            ..self.once.clone()
+        }
+    }
+}
