@@ -52,6 +52,8 @@ mod strategy;
 #[cfg(feature = "std")]
 mod thread_cached;
 
+/// The version of the collections that the shared heaps work with.
+pub use allocator_api2;
 pub use block::{BestFit, FirstFit, Tlsf};
 pub use buddy::{Buddy, Geometry, Split};
 pub use error::{Corruption, NotAllocated, SetupError};

@@ -2,6 +2,7 @@
 
 use core::ptr::{NonNull, null_mut};
 
+use rustix::io::Errno;
 use rustix::mm::{self, Advice, MapFlags, MremapFlags, ProtFlags};
 
 use crate::error::SetupError;
@@ -13,14 +14,14 @@ pub(crate) fn page_size() -> usize {
     unsafe { libc::sysconf(libc::_SC_PAGESIZE) as usize }
 }
 
-fn refused(errno: rustix::io::Errno) -> SetupError {
+fn refused(errno: Errno) -> SetupError {
     SetupError::Os(errno.raw_os_error())
 }
 
 /// Maps `len` zeroed bytes at a multiple of `align`, a power of two.
 pub(crate) fn map(len: usize, align: usize, flags: MapFlags) -> Result<NonNull<u8>, SetupError> {
     let page = page_size();
-    let too_large = refused(rustix::io::Errno::NOMEM);
+    let too_large = refused(Errno::NOMEM);
     let len = len.checked_next_multiple_of(page).ok_or(too_large)?;
     let spare = align.saturating_sub(page);
     let padded = len.checked_add(spare).ok_or(too_large)?;
@@ -86,10 +87,21 @@ pub(crate) unsafe fn remap(
     let old = start.as_ptr().cast();
     // SAFETY: the caller's promise; the target is a mapping made here for the purpose.
     unsafe {
-        if mm::mremap(old, len, new_len, MremapFlags::empty()).is_ok() {
-            return Some(start);
+        match mm::mremap(old, len, new_len, MremapFlags::empty()) {
+            Ok(_) => return Some(start),
+            Err(Errno::NOMEM) => {}
+            // As when `madvise` has split the mapping, which then cannot be moved either.
+            Err(_) => return None,
         }
         let target = map(new_len, move_to?, MapFlags::PRIVATE).ok()?;
+        // A limit on address space counts the growth on top of the target. Such a failure has to
+        // be met here, while the target is known to be ours.
+        let growth = new_len.saturating_sub(len).max(1);
+        let Ok(headroom) = map(growth, 1, MapFlags::PRIVATE) else {
+            unmap(target, new_len);
+            return None;
+        };
+        unmap(headroom, growth);
         // A failure may or may not have unmapped the target, which another thread could then map.
         // So it is left alone, at the cost of address space.
         mm::mremap_fixed(old, len, new_len, MremapFlags::MAYMOVE, target.as_ptr().cast()).ok().map(|_| target)

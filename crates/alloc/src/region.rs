@@ -48,8 +48,12 @@ impl<'a> Region<'a> {
     }
 
     /// Maps `len` bytes that a forked child shares with its parent.
+    ///
+    /// # Safety
+    /// After a fork, only one of the processes uses the heap that is built on it, since the rest of
+    /// that heap's state is not shared. Any of them may use its blocks.
     #[cfg(feature = "std")]
-    pub fn shared(len: usize) -> Result<Region<'static>, SetupError> {
+    pub unsafe fn shared(len: usize) -> Result<Region<'static>, SetupError> {
         Self::map(len, MapFlags::SHARED)
     }
 

@@ -88,6 +88,7 @@ impl<'a> Slab<'a> {
     }
 
     /// Visits each slab in address order: its offset, its objects' size, and which of them are live.
+    #[doc(hidden)]
     pub fn walk_slabs(&self, mut visit: impl FnMut(usize, usize, &mut dyn Iterator<Item = bool>)) {
         self.buddy.walk(&mut |block| {
             if let Some((slab, shape)) = self.slab_at(block) {

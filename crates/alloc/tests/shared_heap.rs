@@ -2,18 +2,18 @@
 
 use std::alloc::Layout;
 use std::io::{BufRead, BufReader};
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 
 use heapquake_alloc::{Heap, Offset, OpenError, SharedHeap, SharedOptions};
 
-const SIZE: u64 = 1 << 20;
+const SIZE: usize = 1 << 20;
 const WORD: Layout = Layout::new::<u64>();
 
 fn open(path: &Path, options: SharedOptions) -> Result<SharedHeap, OpenError> {
-    // SAFETY: the tests change a file only while no heap has it open.
+    // SAFETY: the tests change no metadata that an open heap reads.
     unsafe { options.open(path) }
 }
 
@@ -43,7 +43,7 @@ fn load(heap: &SharedHeap, offset: Offset) -> u64 {
 #[test]
 fn child() {
     let Ok(role) = std::env::var("ROLE") else {
-        return assert_eq!(SharedHeap::unnamed(1 << 16).unwrap().participant().pid(), std::process::id());
+        return assert_eq!(SharedHeap::anonymous(1 << 16).unwrap().participant().pid(), std::process::id());
     };
     let heap = create(Path::new(&std::env::var("HEAP").unwrap()));
     let blocks = [1, 2, 3].map(|value| store(&heap, value));
@@ -142,8 +142,28 @@ fn a_death_inside_the_lock_is_recovered_from_and_so_is_a_copy_made_then() {
 }
 
 #[test]
+fn one_that_closes_meanwhile_is_not_taken_for_dead() {
+    let heap = SharedHeap::anonymous(SIZE).unwrap();
+    std::thread::scope(|scope| {
+        let visitors = scope.spawn(|| (0..600).for_each(|value| _ = store(&heap.reopen().unwrap(), value)));
+        while !visitors.is_finished() {
+            assert_eq!(heap.dead_participants(), []);
+        }
+    });
+}
+
+#[test]
+fn a_heap_in_use_from_another_pid_namespace_is_refused() {
+    let (_folder, path) = place();
+    let _heap = create(&path);
+    // This is where the file names the namespace of its users.
+    std::fs::File::options().write(true).open(&path).unwrap().write_all_at(&[0xff; 8], 40).unwrap();
+    assert!(matches!(open(&path, SharedOptions::new()), Err(OpenError::OtherPlatform)));
+}
+
+#[test]
 fn every_mapping_sees_the_same_alignment() {
-    let heap = SharedHeap::unnamed(64 << 20).unwrap();
+    let heap = SharedHeap::anonymous(64 << 20).unwrap();
     let other = heap.reopen().unwrap();
     for align in (0..=24).map(|power| 1 << power) {
         let offset = heap.allocate(Layout::from_size_align(100, align).unwrap()).unwrap();
@@ -158,7 +178,7 @@ fn every_mapping_sees_the_same_alignment() {
 
 #[test]
 fn slots_of_those_that_closed_are_used_again_and_their_blocks_stay() {
-    let heap = SharedHeap::unnamed(SIZE as usize).unwrap();
+    let heap = SharedHeap::anonymous(SIZE).unwrap();
     let blocks: Vec<_> = (0..1100).map(|value| store(&heap.reopen().unwrap(), value)).collect();
     assert!(blocks.into_iter().map(|block| load(&heap, block)).eq(0..1100));
     heap.verify().unwrap();

@@ -33,42 +33,66 @@ fn panic(_: &core::panic::PanicInfo) -> ! {
 #[unsafe(link_section = ".init_array")]
 static CONSTRUCTOR: extern "C" fn() = start;
 
+/// The functions that calls are passed on to. `free` is first, since finding one may need it.
+#[derive(Clone, Copy)]
+enum Next {
+    Free,
+    Malloc,
+    Calloc,
+    Realloc,
+    PosixMemalign,
+    AlignedAlloc,
+    Memalign,
+    Valloc,
+    Pvalloc,
+    Execve,
+    Execv,
+    Execvp,
+}
+
+const NAMES: [&CStr; 12] = [
+    c"free",
+    c"malloc",
+    c"calloc",
+    c"realloc",
+    c"posix_memalign",
+    c"aligned_alloc",
+    c"memalign",
+    c"valloc",
+    c"pvalloc",
+    c"execve",
+    c"execv",
+    c"execvp",
+];
+static FUNCTIONS: [AtomicPtr<c_void>; NAMES.len()] = [const { AtomicPtr::new(null_mut()) }; NAMES.len()];
+
 /// Runs at the first call or as a constructor, whichever comes first. There is one thread then.
+///
+/// All functions are found now, because a later `dlsym` would clear the program's `dlerror`, and
+/// free its text. A call that `dlsym` makes meanwhile fails, which it gets by with.
+#[cold]
 extern "C" fn start() {
+    const RTLD_NEXT: *mut c_void = usize::MAX as *mut c_void;
     static STARTED: AtomicBool = AtomicBool::new(false);
     if !STARTED.swap(true, Relaxed) {
+        for (name, function) in NAMES.iter().zip(&FUNCTIONS) {
+            // SAFETY: the name is a C string.
+            function.store(unsafe { dlsym(RTLD_NEXT, name.as_ptr()) }, Release);
+        }
         log::attach();
     }
 }
 
-/// Finds the function that the program would have called. It is null while another is looked for,
-/// since an older `dlsym` allocates, and gets by if that fails.
-#[cold]
-fn find(name: &CStr) -> *mut c_void {
-    const RTLD_NEXT: *mut c_void = usize::MAX as *mut c_void;
-    static FINDING_CALLOC: AtomicBool = AtomicBool::new(false);
-    if name == c"calloc" && FINDING_CALLOC.swap(true, Relaxed) {
-        return null_mut();
-    }
-    start();
-    // SAFETY: the name is a C string.
-    let found = unsafe { dlsym(RTLD_NEXT, name.as_ptr()) };
-    FINDING_CALLOC.store(false, Relaxed);
-    found
-}
-
-/// Calls the next function of that name, or gives `$missing` if there is none.
+/// Calls the function that the program would have called, or gives `$missing` if there is none.
 macro_rules! next {
-    ($name:literal($($argument:ident: $type:ty),*) -> $returns:ty, $missing:expr) => {{
-        static NEXT: AtomicPtr<c_void> = AtomicPtr::new(null_mut());
-        let mut function = NEXT.load(Acquire);
-        if function.is_null() {
-            function = find($name);
-            NEXT.store(function, Release);
+    ($name:ident($($argument:ident: $type:ty),*) -> $returns:ty, $missing:expr) => {{
+        let slot = &FUNCTIONS[Next::$name as usize];
+        if slot.load(Acquire).is_null() {
+            start();
         }
         type Function = Option<unsafe extern "C" fn($($type),*) -> $returns>;
         // SAFETY: that is the function's type, and the arguments are the program's own.
-        unsafe { core::mem::transmute::<*mut c_void, Function>(function).map_or($missing, |function| function($($argument),*)) }
+        unsafe { core::mem::transmute::<*mut c_void, Function>(slot.load(Acquire)).map_or($missing, |function| function($($argument),*)) }
     }};
 }
 
@@ -84,19 +108,19 @@ fn aligned(align: usize) -> u32 {
 
 #[unsafe(no_mangle)]
 extern "C" fn malloc(size: usize) -> Block {
-    logged(MALLOC, next!(c"malloc"(size: usize) -> Block, null_mut()), size)
+    logged(MALLOC, next!(Malloc(size: usize) -> Block, null_mut()), size)
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn calloc(count: usize, size: usize) -> Block {
-    logged(CALLOC, next!(c"calloc"(count: usize, size: usize) -> Block, null_mut()), count.saturating_mul(size))
+    logged(CALLOC, next!(Calloc(count: usize, size: usize) -> Block, null_mut()), count.saturating_mul(size))
 }
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn free(block: Block) {
     if !block.is_null() {
         log::write(FREE, block, 0);
-        next!(c"free"(block: Block) -> (), ());
+        next!(Free(block: Block) -> (), ());
     }
 }
 
@@ -115,7 +139,7 @@ unsafe extern "C" fn free_aligned_sized(block: Block, _align: usize, _size: usiz
 #[unsafe(no_mangle)]
 unsafe extern "C" fn realloc(block: Block, size: usize) -> Block {
     log::write(BEGIN_REALLOC, block, 0);
-    logged(END_REALLOC, next!(c"realloc"(block: Block, size: usize) -> Block, null_mut()), size)
+    logged(END_REALLOC, next!(Realloc(block: Block, size: usize) -> Block, null_mut()), size)
 }
 
 #[unsafe(no_mangle)]
@@ -127,7 +151,7 @@ unsafe extern "C" fn reallocarray(block: Block, count: usize, size: usize) -> Bl
 #[unsafe(no_mangle)]
 unsafe extern "C" fn posix_memalign(result: *mut Block, align: usize, size: usize) -> c_int {
     const ENOMEM: c_int = 12;
-    let code = next!(c"posix_memalign"(result: *mut Block, align: usize, size: usize) -> c_int, ENOMEM);
+    let code = next!(PosixMemalign(result: *mut Block, align: usize, size: usize) -> c_int, ENOMEM);
     // SAFETY: a success has written the block there.
     log::write(aligned(align), if code == 0 { unsafe { *result } } else { null_mut() }, size);
     code
@@ -135,25 +159,38 @@ unsafe extern "C" fn posix_memalign(result: *mut Block, align: usize, size: usiz
 
 #[unsafe(no_mangle)]
 extern "C" fn aligned_alloc(align: usize, size: usize) -> Block {
-    logged(aligned(align), next!(c"aligned_alloc"(align: usize, size: usize) -> Block, null_mut()), size)
+    logged(aligned(align), next!(AlignedAlloc(align: usize, size: usize) -> Block, null_mut()), size)
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn memalign(align: usize, size: usize) -> Block {
-    logged(aligned(align), next!(c"memalign"(align: usize, size: usize) -> Block, null_mut()), size)
+    logged(aligned(align), next!(Memalign(align: usize, size: usize) -> Block, null_mut()), size)
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn valloc(size: usize) -> Block {
-    logged(aligned(getpagesize() as usize), next!(c"valloc"(size: usize) -> Block, null_mut()), size)
+    logged(aligned(getpagesize() as usize), next!(Valloc(size: usize) -> Block, null_mut()), size)
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn pvalloc(size: usize) -> Block {
     let page = getpagesize() as usize;
-    logged(
-        aligned(page),
-        next!(c"pvalloc"(size: usize) -> Block, null_mut()),
-        size.saturating_add(page - 1) & !(page - 1),
-    )
+    logged(aligned(page), next!(Pvalloc(size: usize) -> Block, null_mut()), size.saturating_add(page - 1) & !(page - 1))
+}
+
+type Words = *const *const c_char;
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn execve(path: *const c_char, words: Words, environment: Words) -> c_int {
+    log::leaving(|| next!(Execve(path: *const c_char, words: Words, environment: Words) -> c_int, -1))
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn execv(path: *const c_char, words: Words) -> c_int {
+    log::leaving(|| next!(Execv(path: *const c_char, words: Words) -> c_int, -1))
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn execvp(name: *const c_char, words: Words) -> c_int {
+    log::leaving(|| next!(Execvp(name: *const c_char, words: Words) -> c_int, -1))
 }

@@ -9,6 +9,7 @@ use crate::ring::{CELLS, EXIT, Ring, VARIABLE};
 
 // These numbers are the same on x86-64 and AArch64.
 const O_RDWR: c_int = 2;
+const SEEK_END: c_int = 2;
 const READ_WRITE: c_int = 3;
 const MAP_SHARED: c_int = 1;
 const MAP_PRIVATE_ANONYMOUS: c_int = 0x22;
@@ -17,6 +18,7 @@ const MADV_WIPEONFORK: c_int = 18;
 unsafe extern "C" {
     fn getenv(name: *const c_char) -> *const c_char;
     fn open(path: *const c_char, flags: c_int, ...) -> c_int;
+    fn lseek(file: c_int, offset: isize, from: c_int) -> isize;
     fn close(file: c_int) -> c_int;
     fn mmap(at: *mut c_void, len: usize, access: c_int, flags: c_int, file: c_int, offset: isize) -> *mut c_void;
     fn madvise(at: *mut c_void, len: usize, advice: c_int) -> c_int;
@@ -44,11 +46,14 @@ pub(crate) fn set_errno(code: c_int) -> c_int {
 /// Starts recording, if this is the process that the recorder started.
 pub(crate) fn attach() {
     let errno = set_errno(0);
-    // SAFETY: the variable names a file of a ring's size, and each result is checked before its use.
+    // SAFETY: the file has a ring's size, any bytes are a valid ring, and each result is checked.
     unsafe {
         let path = getenv(VARIABLE.as_ptr());
         let file = if path.is_null() { -1 } else { open(path, O_RDWR) };
-        if file >= 0 {
+        if file >= 0 && lseek(file, 0, SEEK_END) != size_of::<Ring>() as isize {
+            // The recorder has gone, and its process id has been used again.
+            close(file);
+        } else if file >= 0 {
             let ring = mmap(null_mut(), size_of::<Ring>(), READ_WRITE, MAP_SHARED, file, 0);
             let word = mmap(null_mut(), 4096, READ_WRITE, MAP_PRIVATE_ANONYMOUS, -1, 0);
             close(file);
@@ -69,6 +74,7 @@ fn claim(ring: &Ring) -> bool {
     let ours = recorded == getpid() || (recorded == 0 && getppid() == ring.recorder.load(Relaxed));
     if ours {
         ring.recorded.store(getpid(), Relaxed);
+        ring.has_left.store(0, Relaxed);
         ring.first_ticket.store(ring.tickets.0.load(Relaxed), Release);
     } else {
         ring.children.fetch_add(1, Relaxed);
@@ -89,11 +95,24 @@ fn thread_id() -> u32 {
 }
 
 #[inline]
-pub(crate) fn write(kind: u32, address: *mut c_void, size: usize) {
+fn ring() -> Option<&'static Ring> {
     // SAFETY: both pointers are null, or lead to mappings that are never unmapped.
-    let Some(ring) = (unsafe { RING.load(Acquire).as_ref().and_then(|word| word.load(Relaxed).as_ref()) }) else {
-        return;
-    };
+    unsafe { RING.load(Acquire).as_ref().and_then(|word| word.load(Relaxed).as_ref()) }
+}
+
+/// Runs `exec`, which returns only if it fails.
+pub(crate) fn leaving(exec: impl FnOnce() -> c_int) -> c_int {
+    // A child of `vfork` sees the ring too.
+    let ours = ring().filter(|ring| ring.recorded.load(Relaxed) == getpid());
+    ours.inspect(|ring| ring.has_left.store(1, Relaxed));
+    let code = exec();
+    ours.inspect(|ring| ring.has_left.store(0, Relaxed));
+    code
+}
+
+#[inline]
+pub(crate) fn write(kind: u32, address: *mut c_void, size: usize) {
+    let Some(ring) = ring() else { return };
     let key = EXIT_KEY.load(Relaxed);
     // SAFETY: the key was created. Being among the first, it needs no allocation.
     unsafe {

@@ -43,6 +43,8 @@ pub(crate) struct Ring {
     pub(crate) recorder: AtomicU32,
     /// The process that is recorded, once the shim is loaded in it.
     pub(crate) recorded: AtomicU32,
+    /// Set from an `exec` until the shim is loaded again, which in a static program is never.
+    pub(crate) has_left: AtomicU32,
     /// How many other programs loaded the shim, and were not recorded.
     pub(crate) children: AtomicU32,
     pub(crate) cells: Alone<[Cell; CELLS as usize]>,

@@ -147,7 +147,7 @@ pub(crate) fn latency_kind(group: &[&Run]) -> &'static str {
 pub(crate) fn notes(group: &[&Run]) -> Vec<String> {
     let fill = |run: &&Run| {
         let fill =
-            run.heap_bytes.map(|bytes| format!(" at {:.0}% full", 100.0 * run.peak_live_bytes as f64 / bytes as f64));
+            run.heap_size.map(|bytes| format!(" at {:.0}% full", 100.0 * run.peak_live_bytes as f64 / bytes as f64));
         let failed = show_count(run.failed_allocations as f64);
         (run.failed_allocations > 0).then(|| format!("{} {failed}{}", run.allocator, fill.unwrap_or_default()))
     };

@@ -49,7 +49,7 @@ impl KnownBounds {
         if let Some((_, known)) = self.0.iter().find(|&&(size, _)| size == key) {
             return known.clone();
         }
-        let found = allocator.bounds(heap_size, &settings.isolation());
+        let found = allocator.bounds(heap_size, &allocator.isolation(settings.isolation()));
         self.0.push((key, found.clone()));
         found
     }
@@ -71,6 +71,9 @@ impl Cell<'_, '_> {
                 None if profile.needs_bounded_heap() => {
                     return skip("the workload fills a bounded heap, and this has no bound".to_owned());
                 }
+                Some(bounds) if bounds.holds_the_driver => {
+                    return skip("the workload fills the heap, which the driver's own memory comes from".to_owned());
+                }
                 Some(bounds) if bounds.total > self.shape.heap_size => {
                     return skip(format!("the workload fills a smaller heap; pass --heap-size {}", bounds.total));
                 }
@@ -91,7 +94,7 @@ impl Cell<'_, '_> {
         budget: Duration,
         run: impl Fn(&Pass) -> Result<T, Failure>,
     ) -> Result<T, Failure> {
-        self.settings.isolation().run(Some(self.plan), |link| {
+        self.allocator.isolation(self.settings.isolation()).run(Some(self.plan), |link| {
             let (factory, heap_size) = (&*self.allocator.factory, self.shape.heap_size);
             run(&Pass { link, plan: self.plan, factory, heap_size, budget, memory_limit: self.settings.memory_limit })
         })
@@ -112,7 +115,7 @@ impl Cell<'_, '_> {
         let checks = Checks {
             contract: self.allocator.promises.contract,
             region: self.allocator.region.clone(),
-            capacity: self.bounds.map(|bounds| bounds.largest),
+            capacity: self.bounds.filter(|bounds| !bounds.holds_the_driver).map(Bounds::capacity),
             yield_seed,
         };
         self.pass(budget, |pass| pass.verify(&checks)).map_err(|failure| match failure {
@@ -132,7 +135,7 @@ impl Cell<'_, '_> {
 impl Run {
     /// Counts a pass that found nothing.
     pub(crate) fn add_verified(&mut self, verified: &Verified) {
-        self.seeds += 1;
+        self.plans += 1;
         self.verified_ops += verified.ops;
         self.peak_live_bytes = self.peak_live_bytes.max(verified.peak_live);
         if self.warnings.is_empty() {

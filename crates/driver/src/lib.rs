@@ -48,6 +48,7 @@ pub use workload::Workload;
 pub mod internal {
     pub use crate::allocator::registry::{allocators, default_allocators};
     pub use crate::allocator::stepper;
+    pub use crate::check::refusal;
     pub use crate::histogram::decode as decode_histogram;
     pub use crate::input::names::{printable, shell_word};
     pub use crate::input::units::{parse_count, parse_duration, parse_size, show_size, three_digits};

@@ -75,7 +75,7 @@ impl Settings {
     }
 
     pub(crate) fn isolation(&self) -> Isolation<'_> {
-        Isolation { fork: self.fork, timeout: self.timeout, interrupt: self.interrupt.as_deref() }
+        Isolation { fork: self.fork, timeout: self.timeout, interrupt: self.interrupt.as_deref(), take_locks: None }
     }
 
     pub(crate) fn group(&self, workload: Workload, threads: usize) -> Result<Group, InputError> {
@@ -99,6 +99,9 @@ impl Settings {
         }
         if self.heap_size.is_some_and(|size| !(1..IMPOSSIBLE_SIZE).contains(&size)) {
             return refuse("the heap size must be above 0 and below 128 TiB".to_owned());
+        }
+        if self.timeout.is_zero() {
+            return refuse("the timeout must be above zero".to_owned());
         }
         if self.shard.0 >= self.shard.1 {
             return refuse("a shard is K/N, with K from 1 to N".to_owned());
@@ -198,7 +201,7 @@ macro_rules! setters {
         /// Calls it a hang when no thread makes progress for this long.
         #[must_use]
         pub fn timeout(mut self, timeout: std::time::Duration) -> Self {
-            self.settings.timeout = timeout;
+            self.settings.timeout = timeout.min($crate::input::units::YEAR);
             self
         }
 

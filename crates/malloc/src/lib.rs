@@ -11,6 +11,18 @@ use libc::{EINVAL, ENOMEM};
 /// What C owes every block.
 const NATURAL: usize = 16;
 
+/// The first call registers the fork handlers. Made this early, it has them run after the program's
+/// own, which may wait for threads that allocate.
+#[used]
+#[unsafe(link_section = ".init_array")]
+static CONSTRUCTOR: extern "C" fn() = {
+    extern "C" fn first_call() {
+        // SAFETY: the block is new.
+        unsafe { free(std::hint::black_box(Heap.malloc(1)).cast()) }
+    }
+    first_call
+};
+
 #[cold]
 #[inline(never)]
 extern "C" fn fail(code: c_int) -> *mut c_void {
@@ -75,7 +87,7 @@ pub unsafe extern "C" fn realloc(block: *mut c_void, size: usize) -> *mut c_void
                 Heap.free(block);
                 null_mut()
             }
-            (Some(block), layout) => or_enomem(layout.map_or(null_mut(), |layout| Heap.resize(block, layout))),
+            (Some(block), layout) => or_enomem(layout.map_or(null_mut(), |layout| Heap.reallocate(block, layout))),
         }
     }
 }

@@ -61,6 +61,16 @@ fn under_an_address_space_limit_it_fails_cleanly_and_recovers() {
 }
 
 #[test]
+fn a_block_that_cannot_be_remapped_is_copied_and_no_address_space_is_lost() {
+    scenario("failed-remap", "");
+}
+
+#[test]
+fn at_exhaustion_what_other_threads_freed_is_used_at_once() {
+    scenario("room-from-others", "");
+}
+
+#[test]
 fn other_fork_handlers_may_allocate() {
     scenario("fork-handlers", "");
 }

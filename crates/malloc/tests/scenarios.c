@@ -9,6 +9,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/mman.h>
 #include <sys/resource.h>
 #include <sys/wait.h>
 #include <unistd.h>
@@ -16,13 +17,16 @@
 #define MIB ((size_t)1 << 20)
 static volatile size_t too_large = SIZE_MAX - 9;
 
-static size_t resident(void) {
+static size_t statm(const char *column) {
     size_t pages = 0;
     FILE *file = fopen("/proc/self/statm", "r");
-    assert(fscanf(file, "%*u %zu", &pages) == 1);
+    assert(fscanf(file, column, &pages) == 1);
     fclose(file);
     return pages * getpagesize();
 }
+
+static size_t address_space(void) { return statm("%zu"); }
+static size_t resident(void) { return statm("%*u %zu"); }
 
 static void in_thread(void *(*work)(void *), void *argument) {
     pthread_t thread;
@@ -172,6 +176,44 @@ static void exhaustion(void) {
     }
 }
 
+static void limit_address_space(size_t room) {
+    size_t limit = address_space() + room;
+    assert(!setrlimit(RLIMIT_AS, &(struct rlimit){limit, limit}));
+}
+
+/* Neither a mapping that advice has split nor a limit lets a block be moved by the system. */
+static void failed_remap(void) {
+    size_t before = address_space();
+    for (int round = 0; round < 50; round++) {
+        char *block = malloc(8 * MIB);
+        assert(!madvise(block, 4 * MIB, MADV_DONTFORK) && (block = realloc(block, 40 * MIB)));
+        free(block);
+    }
+    assert(address_space() < before + 1024 * MIB && !malloc(too_large / 4));
+    limit_address_space(400 * MIB);
+    char *block = malloc(100 * MIB);
+    mmap(block + malloc_usable_size(block), 4096, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS | MAP_FIXED_NOREPLACE, -1, 0);
+    assert((block = realloc(block, 220 * MIB)));
+    free(block);
+    assert(malloc(300 * MIB));
+}
+
+static void *fill_up(void *first) { return *(void **)first = chain(1000, SIZE_MAX); }
+
+/* What another thread took or freed last is there for the very next call. */
+static void room_from_others(void) {
+    void *first;
+    in_thread(free_chain, NULL);
+    limit_address_space(100 * MIB);
+    in_thread(fill_up, &first);
+    free_chain(first);
+    assert((first = malloc(40 * MIB)));
+    free(first);
+    fill_up(&first);
+    in_thread(free_chain, first);
+    for (int block = 0; block < 10; block++) assert(malloc(3 * MIB));
+}
+
 static void fork_handlers(void) {
     int status;
     if (fork() == 0) in_thread(chain_of_a_gib, (void *)(2048 * MIB)), _exit(0);
@@ -182,6 +224,7 @@ int main(int count, char **words) {
     struct { const char *name; void (*run)(void); } scenarios[] = {
         {"contract", contract}, {"resize", resize},         {"give-back", give_back_each_size}, {"many-threads", many_threads},
         {"consumer", consumer}, {"exhaustion", exhaustion}, {"fork-handlers", fork_handlers},
+        {"failed-remap", failed_remap}, {"room-from-others", room_from_others},
     };
     for (size_t which = 0; count == 2 && which < sizeof scenarios / sizeof *scenarios; which++)
         if (!strcmp(words[1], scenarios[which].name)) return scenarios[which].run(), 0;

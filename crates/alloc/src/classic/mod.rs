@@ -19,4 +19,4 @@ pub use free_list::{FreeList, RawFreeList};
 pub use ledger::{Ledger, LedgerEntry, Refusal};
 pub use ledger_heap::LedgerHeap;
 pub use narrated::NarratedLedger;
-pub use paged::{Paged, PagedUsage};
+pub use paged::{Paged, PagedTotals};

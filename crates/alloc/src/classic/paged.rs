@@ -48,7 +48,7 @@ pub struct Paged<'a> {
 /// The totals of a [`Paged`] heap, in bytes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
-pub struct PagedUsage {
+pub struct PagedTotals {
     /// The pages held, headers included.
     pub retained: usize,
     /// What the busy blocks asked for.
@@ -60,11 +60,11 @@ pub struct PagedUsage {
 impl<'a> Paged<'a> {
     /// An empty heap with 32-byte headers and 4096-byte pages.
     pub fn new(region: Region<'a>) -> Result<Self, SetupError> {
-        Self::with_geometry(region, 32, 4096)
+        Self::with_sizes(region, 32, 4096)
     }
 
     /// An empty heap that may grow to fill `region`, which is under 4 GiB.
-    pub fn with_geometry(region: Region<'a>, header: usize, page: usize) -> Result<Self, SetupError> {
+    pub fn with_sizes(region: Region<'a>, header: usize, page: usize) -> Result<Self, SetupError> {
         if header < FIELD_BYTES || page == 0 {
             return Err(SetupError::BadOption("a header needs 12 bytes for its links and size, and a page at least 1"));
         }
@@ -105,8 +105,8 @@ impl<'a> Paged<'a> {
     }
 
     /// The bytes retained, allocated and unused.
-    pub fn totals(&self) -> PagedUsage {
-        let mut totals = PagedUsage { retained: self.end, ..PagedUsage::default() };
+    pub fn totals(&self) -> PagedTotals {
+        let mut totals = PagedTotals { retained: self.end, ..PagedTotals::default() };
         self.walk(&mut |block| *(if block.free { &mut totals.unused } else { &mut totals.allocated }) += block.size);
         totals
     }

@@ -43,6 +43,8 @@ pub(super) struct Preamble {
     pub(super) recoveries: AtomicU64,
     /// Which C library laid the mutex out.
     pub(super) mutex_abi: AtomicU32,
+    /// The namespace of the thread ids that the mutex holds.
+    pub(super) pid_namespace: AtomicU64,
     pub(super) mutex: RobustMutex,
     pub(super) roots: [AtomicU64; ROOTS],
 }

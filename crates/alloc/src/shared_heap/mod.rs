@@ -24,7 +24,6 @@ use core::ops::Range;
 use core::ptr::NonNull;
 use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::fs::File;
-use std::os::fd::{AsFd, BorrowedFd};
 use std::vec::Vec;
 
 use format::{BLOCKS, Preamble};
@@ -71,13 +70,15 @@ impl Offset {
 /// the others go on. Its blocks stay, until a survivor [reclaims](Self::reclaim) them. Each open
 /// handle is a *participant*; a forked child that uses its parent's handle counts as the same one.
 ///
+/// The processes must share one PID namespace, because the lock names its holder by thread id.
+///
 /// Not promised: a heap that outlasts a power loss or a crash of the system, or a participant that
 /// writes outside its own blocks.
 ///
 /// ```
 /// use std::alloc::Layout;
 ///
-/// let writer = heapquake_alloc::SharedHeap::unnamed(1 << 20)?;
+/// let writer = heapquake_alloc::SharedHeap::anonymous(1 << 20)?;
 /// let offset = writer.allocate(Layout::new::<u32>()).unwrap();
 /// // SAFETY: the block is ours, and holds a `u32`.
 /// unsafe { writer.pointer(offset).unwrap().cast().write(7u32) };
@@ -166,7 +167,7 @@ impl SharedHeap {
     }
 
     /// Sets root `slot` to `new` if it holds `current`. Otherwise the error is what it holds.
-    pub fn replace_root(
+    pub fn compare_exchange_root(
         &self,
         slot: usize,
         current: Option<Offset>,
@@ -184,8 +185,12 @@ impl SharedHeap {
     /// Those that ended without dropping their handle, and still hold blocks. A process that is
     /// only stopped is not among them.
     pub fn dead_participants(&self) -> Vec<Participant> {
-        let mut holders: Vec<_> = self.transaction(|heap| heap.unclosed_holders().collect());
+        // Nothing is allocated under the lock, since this heap may be the global allocator.
+        let mut holders = Vec::with_capacity(format::SLOTS);
+        self.transaction(|heap| holders.extend(heap.unclosed_holders()));
         holders.retain(|&holder| self.is_gone(holder));
+        // One that is gone may have closed since the first look.
+        self.transaction(|heap| holders.retain(|&holder| heap.is_unclosed(holder)));
         holders
     }
 
@@ -195,7 +200,19 @@ impl SharedHeap {
 
     /// The blocks that `participant` holds.
     pub fn blocks_of(&self, participant: Participant) -> Vec<Offset> {
-        self.transaction(|heap| heap.blocks_of(participant).map(Offset::of_block).collect())
+        let mut blocks = Vec::new();
+        loop {
+            let count = self.transaction(|heap| {
+                blocks.clear();
+                let room = blocks.capacity();
+                blocks.extend(heap.blocks_of(participant).take(room).map(Offset::of_block));
+                heap.count_of(participant)
+            });
+            if count <= blocks.capacity() {
+                return blocks;
+            }
+            blocks = Vec::with_capacity(count + count / 8 + 8);
+        }
     }
 
     /// Makes this participant the holder of `block`, so that reclaiming the last one spares it.
@@ -256,13 +273,6 @@ impl Drop for SharedHeap {
         if self.participant.pid() == std::process::id() {
             self.transaction(|heap| heap.close(self.participant));
         }
-    }
-}
-
-/// The heap's file, to pass to another process or to ask its size.
-impl AsFd for SharedHeap {
-    fn as_fd(&self) -> BorrowedFd<'_> {
-        self.file.as_fd()
     }
 }
 

@@ -15,6 +15,12 @@ const SPINS: u32 = 9;
 /// lost. So the others try again this often. No one is ever taken for dead because of it.
 const RETRY_NANOS: libc::c_long = 10_000_000;
 
+/// They must agree on this too. Thread ids of two namespaces can be equal, and the kernel would then
+/// take a waiter's death for the holder's.
+pub(super) fn pid_namespace() -> u64 {
+    rustix::fs::stat("/proc/self/ns/pid").map_or(0, |namespace| namespace.st_ino)
+}
+
 #[repr(C, align(64))]
 pub(super) struct RobustMutex(UnsafeCell<[u8; 128]>);
 

@@ -43,8 +43,8 @@ pub enum OpenError {
     /// No one was using it, and its self-check failed.
     #[error("the heap is damaged: {0}")]
     Damaged(#[from] Corruption),
-    /// Processes with another C library or word size are using it.
-    #[error("the heap is in use by processes whose locks this one cannot share")]
+    /// Processes with another C library, word size or PID namespace are using it.
+    #[error("the heap is in use by processes of another C library or PID namespace")]
     OtherPlatform,
     /// All 1023 slots are of participants that are alive, or dead and not reclaimed.
     #[error("the heap has no room for another participant")]
@@ -81,8 +81,8 @@ impl SharedOptions {
     /// Makes the heap if there is none, in a file of `size` bytes: up to 64 GiB, of which 20 KiB are
     /// bookkeeping. Processes that do so at once get one heap. All its space is reserved now.
     #[must_use]
-    pub fn create(self, size: u64) -> Self {
-        Self { size: Some(size), ..self }
+    pub fn create(self, size: usize) -> Self {
+        Self { size: Some(size as u64), ..self }
     }
 
     /// Sets the permissions of a new file. The default, `0o600`, keeps it private to its owner.
@@ -149,13 +149,14 @@ impl SharedOptions {
 
 impl SharedHeap {
     /// Makes a heap with no name, which ends with its last handle. Its memory is taken as it is used.
-    pub fn unnamed(size: usize) -> Result<Self, OpenError> {
+    pub fn anonymous(size: usize) -> Result<Self, OpenError> {
         let file = File::from(memfd_create("heapquake", MemfdFlags::CLOEXEC).map_err(io::Error::from)?);
         format(&file, size as u64, false)?;
         join(file, size as u64)
     }
 
-    /// Opens the same heap again, as another participant: what a forked child should do.
+    /// Opens the same heap again, as another participant. A forked child should do so, and then drop
+    /// the handle that it inherited: while it has that, its parent counts as alive.
     pub fn reopen(&self) -> Result<Self, OpenError> {
         join(open_file(&descriptor_path(&self.file))?, self.mapping.len() as u64)
     }
@@ -223,7 +224,9 @@ fn join(file: File, len: u64) -> Result<SharedHeap, OpenError> {
         if !presence::is_taken(&file, 1..=SLOTS as u16) {
             // SAFETY: no one has the heap open, and no one can join while we are at the door.
             unsafe { wake(&mapping) }?;
-        } else if preamble.mutex_abi.load(Relaxed) != mutex::ABI {
+        } else if (preamble.mutex_abi.load(Relaxed), preamble.pid_namespace.load(Relaxed))
+            != (mutex::ABI, mutex::pid_namespace())
+        {
             return Err(OpenError::OtherPlatform);
         }
         let joined = transaction(&mapping, |heap| heap.join(std::process::id(), |slot| presence::take(&file, slot)));
@@ -246,6 +249,7 @@ unsafe fn wake(mapping: &Region) -> Result<(), Corruption> {
         super::owners::Transaction::new(store).verify()?;
         preamble.recoveries.fetch_add(preamble.mutex.reset().into(), Relaxed);
         preamble.mutex_abi.store(mutex::ABI, Relaxed);
+        preamble.pid_namespace.store(mutex::pid_namespace(), Relaxed);
     }
     Ok(())
 }

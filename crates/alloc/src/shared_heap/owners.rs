@@ -132,7 +132,11 @@ impl<'m, W: Witness> Transaction<'m, W> {
         Self::slots().filter(|&slot| self.is_open(slot) && self.get(slot, COUNT) > 0).map(|slot| self.occupant(slot))
     }
 
-    fn count_of(&self, participant: Participant) -> usize {
+    pub(super) fn is_unclosed(&self, participant: Participant) -> bool {
+        self.is_open(participant.slot) && self.occupant(participant.slot) == participant
+    }
+
+    pub(super) fn count_of(&self, participant: Participant) -> usize {
         if self.occupant(participant.slot) == participant { self.get(participant.slot, COUNT) as usize } else { 0 }
     }
 

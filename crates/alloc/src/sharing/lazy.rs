@@ -56,6 +56,12 @@ unsafe impl<H: GlobalAlloc> GlobalAlloc for Lazy<H> {
     }
 
     #[inline]
+    unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
+        // SAFETY: the caller's promise.
+        self.get().map_or(null_mut(), |heap| unsafe { heap.alloc_zeroed(layout) })
+    }
+
+    #[inline]
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
         if let Ok(heap) = self.get() {
             // SAFETY: the caller's promise.

@@ -8,7 +8,8 @@ use super::word::Word;
 /// A lock for [`Locked`](crate::Locked). Implement it to use another, such as a critical section.
 ///
 /// # Safety
-/// Calls of [`with`](Self::with) never overlap, and each happens before the next.
+/// Calls of [`with`](Self::with) never overlap, and each happens before the next. So a nested call
+/// on the same thread must block or panic, where a critical section would let it through.
 pub unsafe trait Lock: Default + Send + Sync {
     /// Runs `work` while holding the lock.
     fn with<R>(&self, work: impl FnOnce() -> R) -> R;

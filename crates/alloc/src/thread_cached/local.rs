@@ -216,16 +216,25 @@ impl<W: Word, L: Lock> Local<W, L> {
         or_enomem(bin.pop().or_else(returned).or_else(|| self.growing(from_pages)))
     }
 
-    /// Runs `take`, and again with a new segment if it fails, or else with the caches emptied.
+    /// Runs `take`, and again with a new segment if it fails, or else with all the room there is.
     #[inline]
     fn growing<T>(&self, take: impl Fn() -> Option<T>) -> Option<T> {
-        take().or_else(|| {
-            match self.pool.take_segment(self.address(), !self.has_grown.replace(true)) {
-                Some(segment) => self.pages.add(segment),
-                None => self.settle(),
-            }
+        let in_a_new_segment = || {
+            self.pages.add(self.pool.take_segment(self.address(), !self.has_grown.replace(true))?);
             take()
+        };
+        take().or_else(in_a_new_segment).or_else(|| {
+            self.make_room();
+            take().or_else(in_a_new_segment)
         })
+    }
+
+    /// For when the system has no more to give: empties our caches, and those of finished threads.
+    #[cold]
+    fn make_room(&self) {
+        self.settle();
+        self.with_orphans(|_| true, Self::settle);
+        self.settle();
     }
 
     /// Any request.
@@ -240,11 +249,11 @@ impl<W: Word, L: Lock> Local<W, L> {
         } else {
             self.tick();
             let huge = || self.pool.allocate_huge(size, align, zeroed);
-            let after_settling = || {
-                self.settle();
+            let with_more_room = || {
+                self.make_room();
                 huge()
             };
-            (huge().or_else(after_settling)?, zeroed)
+            (huge().or_else(with_more_room)?, zeroed)
         };
         if zeroed && !is_zero {
             // SAFETY: a new block of that size.
@@ -411,23 +420,31 @@ impl<W: Word, L: Lock> Local<W, L> {
     }
 
     fn tend_orphans(&self, now: u64) -> bool {
-        let due = List::new();
-        self.pool.with(|lists| {
-            for orphan in lists.orphans.iter().filter(|orphan| now >= orphan.next_tending.get()) {
-                lists.orphans.remove(orphan);
-                due.push(orphan);
-            }
-        });
         let mut more = false;
-        while let Some(orphan) = due.pop() {
-            // An orphan's caches are of use only to a thread that comes soon.
+        // An orphan's caches are of use only to a thread that comes soon.
+        let tend = |orphan: &Self| {
             more |= orphan.drain(DRAIN_WHEN_TENDING) || {
                 orphan.settle();
                 orphan.tend(now)
             };
+        };
+        self.with_orphans(|orphan| now >= orphan.next_tending.get(), tend);
+        more
+    }
+
+    /// Holds each of the `wanted` orphans for the time of `work`.
+    fn with_orphans(&self, wanted: impl Fn(&Self) -> bool, mut work: impl FnMut(&Self)) {
+        let taken = List::new();
+        self.pool.with(|lists| {
+            for orphan in lists.orphans.iter().filter(|orphan| wanted(orphan)) {
+                lists.orphans.remove(orphan);
+                taken.push(orphan);
+            }
+        });
+        while let Some(orphan) = taken.pop() {
+            work(orphan);
             // SAFETY: it has been ours since it left the list.
             unsafe { orphan.abandon() };
         }
-        more
     }
 }

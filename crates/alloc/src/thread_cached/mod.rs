@@ -54,7 +54,8 @@ const NATURAL: usize = 16;
 /// A thread allocates and frees its own blocks with no lock and no atomic operation. Blocks freed by
 /// other threads come back in batches, without a lock. A finished thread's heap goes to the next
 /// new thread. Memory that stays free for about half a second goes back to the system, as long as
-/// some thread goes on allocating. It is safe across `fork`.
+/// some thread goes on allocating. It is safe across `fork`, unless a fork handler that was
+/// registered before the first allocation waits for a thread that allocates.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct ThreadCached;
 
@@ -113,13 +114,13 @@ impl ThreadCached {
     /// # Safety
     /// `block` is live in this heap, and aligned for `layout`.
     #[inline]
-    pub unsafe fn resize(self, block: NonNull<u8>, layout: Layout) -> *mut u8 {
+    pub unsafe fn reallocate(self, block: NonNull<u8>, layout: Layout) -> *mut u8 {
         // SAFETY: the caller's promise.
         unsafe { self.resize_keeping(block, usize::MAX, layout) }
     }
 
     /// # Safety
-    /// As for `resize`. No more than the first `used` bytes are kept.
+    /// As for `reallocate`. No more than the first `used` bytes are kept.
     #[inline]
     unsafe fn resize_keeping(self, block: NonNull<u8>, used: usize, layout: Layout) -> *mut u8 {
         // SAFETY: the caller's promise; both blocks are live during the copy, so they are disjoint.
@@ -150,8 +151,9 @@ impl ThreadCached {
     /// The heap as something to walk and verify. A block's offset is its address.
     ///
     /// # Safety
-    /// Inspecting takes over every thread's cache. So while a method of the result runs, no other
-    /// thread may use this heap or exit, and all that they did with it must have happened before.
+    /// Inspecting takes over every thread's cache. So while `walk`, `verify` or `usage` runs, no
+    /// other thread may use this heap or exit, and all that they did with it must have happened
+    /// before. A walk's visitor must not use this heap either.
     pub unsafe fn inspect(self) -> impl Heap {
         inspect::Inspected
     }

@@ -79,14 +79,29 @@ pub(super) fn current() -> Option<&'static Local> {
     (value > EXITED).then(|| unsafe { &*with_exposed_provenance(value) })
 }
 
+/// The exit key plus one, while there is one.
+static KEY: AtomicUsize = AtomicUsize::new(0);
+
+/// A library that holds this code may be unloaded, and the key's destructor with it.
+#[used]
+#[unsafe(link_section = ".fini_array")]
+static AT_UNLOAD: extern "C" fn() = {
+    extern "C" fn delete_key() {
+        if let Some(key) = KEY.swap(0, Relaxed).checked_sub(1) {
+            // SAFETY: it was created, and is deleted once.
+            unsafe { libc::pthread_key_delete(key as libc::pthread_key_t) };
+        }
+    }
+    delete_key
+};
+
 #[cold]
 fn attach() -> Option<&'static Local> {
-    /// The exit key plus one, once there is one. `pthread_once` is used because it survives a fork.
-    static KEY: AtomicUsize = AtomicUsize::new(0);
+    /// Unlike the standard library's, it survives a fork.
     static mut ONCE: libc::pthread_once_t = libc::PTHREAD_ONCE_INIT;
     extern "C" fn register() {
         let mut key = 0;
-        // SAFETY: the handlers are functions of this program, which last as long as it does.
+        // SAFETY: when this code is unloaded, the C library drops the fork handlers, and we the key.
         unsafe {
             if libc::pthread_key_create(&mut key, Some(at_thread_exit)) == 0 {
                 KEY.store(key as usize + 1, Relaxed);

@@ -166,7 +166,7 @@ proptest! {
 
     #[test]
     fn paged(steps in script(9000), header in 12..64usize, page in prop::sample::select(&[100, 1024, 4096][..])) {
-        let mut heap = Paged::with_geometry(region(60_000), header, page).unwrap();
+        let mut heap = Paged::with_sizes(region(60_000), header, page).unwrap();
         let (mut model, mut live) = (NaivePaged { header, page, limit: 60_000, list: Vec::new() }, Vec::new());
         for step in steps {
             match step {

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use anyhow::Result;
-use heapquake_driver::internal::default_allocators;
+use anyhow::{Result, bail};
+use heapquake_driver::internal::{default_allocators, refusal};
 use heapquake_driver::{Allocator, Check};
 
 use super::Status;
@@ -28,5 +28,8 @@ pub(super) fn check(arguments: &CheckArguments, own: &[Allocator]) -> Result<Sta
         files::write_atomically(path, Format::Junit.render(&results)?.as_bytes())?;
     }
     delivered?;
-    status(&results)
+    match (status(&results)?, refusal(&results)) {
+        (Status::Passed, Some(reason)) => bail!("the check is incomplete: {reason}"),
+        (status, _) => Ok(status),
+    }
 }

@@ -23,7 +23,8 @@ pub(super) fn record(arguments: &RecordArguments) -> Result<Status> {
     let program = program.display();
     if !loaded {
         bail!(
-            "nothing was recorded: {program} is statically linked, or setuid, so the recorder cannot be loaded into it"
+            "nothing was recorded: {program}, or what it became by `exec`, is statically linked, setuid or \
+             started without LD_PRELOAD, so the recorder cannot be loaded into it"
         );
     }
     draft.keep()?;

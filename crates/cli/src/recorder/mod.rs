@@ -21,7 +21,7 @@ const SHIM: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/recorder.so"));
 pub(crate) struct Recording {
     pub(crate) status: ExitStatus,
     pub(crate) recorded: Recorded,
-    /// Whether the shim got into the program at all.
+    /// Whether the shim got into the last program that the process ran.
     pub(crate) loaded: bool,
     /// How often the program replaced itself with `exec`. The trace is of the last one.
     pub(crate) replacements: u32,
@@ -63,6 +63,7 @@ pub(crate) fn record(mut command: Command, mut out: &File) -> Result<Recording> 
         }
     };
     let status = reader.finish()?;
-    let (loaded, children) = (ring.recorded.load(Relaxed) != 0, ring.children.load(Relaxed));
+    let loaded = ring.recorded.load(Relaxed) != 0 && ring.has_left.load(Relaxed) == 0;
+    let children = ring.children.load(Relaxed);
     Ok(Recording { status, recorded: recorded.context("cannot write the trace")?, loaded, replacements, children })
 }

@@ -210,10 +210,10 @@ pub(super) fn memory(group: &[&Run], colours: &Colours, bytes: fn(&MemorySample)
     let samples = || group.iter().flat_map(|run| &run.timeline);
     let end = bounds(samples().map(|sample| sample.seconds * 1e3)).map_or(1.0, |(_, end)| end);
     let (low, high) =
-        bounds(samples().map(|sample| sample.resident_bytes.max(sample.live_bytes) as f64)).unwrap_or((1.0, 1.0));
+        bounds(samples().map(|sample| sample.rss_bytes.max(sample.live_bytes) as f64)).unwrap_or((1.0, 1.0));
     // One heap that takes far more than the rest must not flatten them.
     let peaks = group.iter().filter_map(|run| {
-        run.timeline.iter().map(|sample| sample.resident_bytes.max(sample.live_bytes) as f64).reduce(f64::max)
+        run.timeline.iter().map(|sample| sample.rss_bytes.max(sample.live_bytes) as f64).reduce(f64::max)
     });
     let top = heapquake_driver::internal::median(peaks).map_or(high, |usual| high.min(3.0 * usual)).max(low) * 1.05;
     let unit = 1024f64.powf((top.log2() / 10.0).floor().max(0.0));

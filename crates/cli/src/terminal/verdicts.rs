@@ -18,7 +18,7 @@ pub(crate) fn check(results: &Results) -> String {
         Verdict::Pass => {
             let (ops, failed) = (show_count(run.ops as f64), show_count(run.failed_allocations as f64));
             Row::Figures(
-                ["pass".to_owned(), run.threads.to_string(), run.seeds.to_string(), ops, failed].map(Into::into).into(),
+                ["pass".to_owned(), run.threads.to_string(), run.plans.to_string(), ops, failed].map(Into::into).into(),
             )
         }
         _ => Row::Words(words::in_a_few_words(run)),

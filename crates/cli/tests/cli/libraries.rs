@@ -4,7 +4,7 @@ use std::process::Command;
 
 use serde_json::Value;
 
-use crate::Desk;
+use crate::{Desk, Outcome};
 
 pub(crate) fn compile(desk: &Desk, arguments: &[&str]) {
     let output = Command::new("cc").args(arguments).current_dir(desk.path(".")).output().unwrap();
@@ -161,4 +161,27 @@ fn what_is_no_malloc_library_is_refused() {
     desk.heapquake("run -a ./libuses.so").refuses("defines no `malloc`");
     desk.heapquake("check -a ./libmissing.so").refuses("No such file");
     desk.heapquake("check -a ./uses.c").refuses("uses.c");
+}
+
+#[test]
+fn a_library_that_serves_nothing_is_no_pass() {
+    let desk = Desk::new();
+    desk.write(
+        "null.c",
+        "void *malloc(){return 0;} void *calloc(){return 0;} void *realloc(){return 0;} void free(){}",
+    );
+    compile(&desk, &["-w", "-shared", "-fPIC", "-fno-builtin", "null.c", "-o", "libnull.so"]);
+    assert!(desk.heapquake("check -a ./libnull.so --seeds 1").exits(2).stderr.contains("nothing could be run"));
+}
+
+#[test]
+fn a_check_that_is_refused_its_threads_is_no_pass() {
+    let desk = Desk::new();
+    // The stacks of two threads fit in the address space, and those of eight do not.
+    let line =
+        "ulimit -v 3000000; RUST_MIN_STACK=500000000 RAYON_NUM_THREADS=1 exec \"$0\" check small-churn -a tlsf -t 1,8";
+    let mut command = Command::new("sh");
+    command.args(["-c", line, env!("CARGO_BIN_EXE_heapquake")]).current_dir(desk.path("."));
+    let outcome = Outcome::from(command.output().unwrap()).exits(2);
+    assert!(outcome.stderr.contains("incomplete: the system refused"), "{}", outcome.stderr);
 }

@@ -91,10 +91,21 @@ fn input_and_output_pass_through_and_an_exec_is_followed() {
 }
 
 #[test]
+fn the_loaders_errors_are_left_alone() {
+    let desk = Desk::new();
+    let calls =
+        "dlsym(0, \"none\"); dlsym(0, \"puts\"); dlopen(\"/none\", 2); realloc(malloc(1), 99); return !dlerror();";
+    desk.write("loads.c", format!("#include <dlfcn.h>\n#include <stdlib.h>\nint main(void) {{ {calls} }}"));
+    compile(&desk, &["-w", "-fno-builtin", "loads.c", "-o", "loads", "-ldl"]);
+    desk.heapquake("record -o t -- ./loads").exits(0);
+}
+
+#[test]
 fn what_cannot_be_recorded_is_said_and_an_earlier_trace_stays() {
     let desk = with_program(&["-static"]);
     desk.write("t", "earlier");
     desk.heapquake("record -o t -- ./program return").refuses("statically linked");
+    desk.heapquake("record -o t -- env X=1 ./program return").refuses("statically linked");
     desk.heapquake("record -o t -- ./missing").refuses("cannot run ./missing");
     desk.heapquake("record -o t/below -- ./program").refuses("cannot write");
     assert_eq!(desk.read("t"), "earlier");

@@ -78,7 +78,7 @@ fn shards_cover_everything_once_and_report_joins_them() {
         ]
     );
     let cells = joined("check small-churn -a tlsf --seeds 5");
-    assert_eq!((cells.len(), &cells[0]["seeds"]), (1, &5.into()));
+    assert_eq!((cells.len(), &cells[0]["plans"]), (1, &5.into()));
     desk.heapquake("check --shard 3/2").refuses("K from 1 to N");
 }
 

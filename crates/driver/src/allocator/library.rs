@@ -21,7 +21,7 @@ pub(super) fn is_path(spec: &str) -> bool {
 
 /// Loads it in a child, to see what it offers. This process never runs the library's code.
 fn inspect(path: &str) -> Result<Promises, Failure> {
-    let isolation = Isolation { fork: true, timeout: Duration::from_secs(10), interrupt: None };
+    let isolation = Isolation { fork: true, timeout: Duration::from_secs(10), interrupt: None, take_locks: None };
     // SAFETY: the user named it as a malloc library, and only the child is at stake.
     isolation.run(None, |_| unsafe { load(path) }.map(|subject| subject.promises()).map_err(Failure::Unable))
 }
@@ -34,7 +34,7 @@ fn open(path: String) -> Result<Allocator<'static>, String> {
         Err(_) => Promises { contract: Contract::C { aligned_alloc: false, usable_size: false }, max_align: None },
     };
     // SAFETY: as in `inspect`; subjects are made only in the process of a pass.
-    Ok(Allocator::c(promises, Extent::Unknown, move || unsafe { load(&path) }))
+    Ok(Allocator { needs_a_fork: true, ..Allocator::c(promises, Extent::Unknown, move || unsafe { load(&path) }) })
 }
 
 pub(super) fn at_path(spec: &str) -> Result<Allocator<'static>, String> {

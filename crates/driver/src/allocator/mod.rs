@@ -17,7 +17,8 @@ use crate::step::Stepper;
 use crate::step::heaps::Stepped;
 use crate::subject::c::CSubject;
 use crate::subject::rust::{RustSubject, USUAL_ALIGN};
-use crate::subject::{Contract, Promises};
+use crate::subject::{Calls, Contract, Promises};
+use crate::system::isolate::Isolation;
 use crate::workload::{DEFAULT_HEAP_SIZE, Workload};
 
 /// An allocator to put under test, with the name that results call it by.
@@ -33,6 +34,8 @@ pub struct Allocator<'a> {
     /// It is the shared heap.
     pub(crate) spans_processes: bool,
     pub(crate) stepped: Option<Rc<MakeStepped>>,
+    /// Set where other threads of the program may be using it.
+    pub(crate) take_locks: Option<Rc<dyn Fn() + 'a>>,
 }
 
 /// Makes a heap of the given size for `step`.
@@ -56,24 +59,17 @@ impl Allocator<'static> {
     }
 
     fn c(promises: Promises, extent: Extent, make: impl Fn() -> Result<CSubject, String> + 'static) -> Self {
-        let factory = Rc::new(Maker(Box::new(move |_| make())));
-        Self {
-            name: String::new(),
-            factory,
-            promises,
-            extent,
-            region: None,
-            needs_a_fork: false,
-            spans_processes: false,
-            stepped: None,
-        }
+        Self::new(Rc::new(Maker(Box::new(move |_| make()))), promises, extent)
     }
 }
 
 impl<'a> Allocator<'a> {
     /// Any Rust allocator. Each pass works on its own copy, in a forked process.
     pub fn global<A: GlobalAlloc + Sync>(name: &str, allocator: &'a A) -> Self {
-        Self::rust(Extent::Unknown, USUAL_ALIGN, |_| None, move |_| Ok(allocator)).named(name)
+        let subject = RustSubject { allocator, natural: USUAL_ALIGN, inspect: |_| None };
+        let take_locks = move || (3..18).for_each(|power| _ = subject.serves(1 << power));
+        let unnamed = Self::rust(Extent::Unknown, USUAL_ALIGN, |_| None, move |_| Ok(allocator));
+        Self { take_locks: Some(Rc::new(take_locks)), ..unnamed }.named(name)
     }
 
     /// A Rust allocator of which `make` gives each pass a new one. It is not moved once it is used.
@@ -104,7 +100,10 @@ impl<'a> Allocator<'a> {
     ) -> Self {
         let factory =
             Rc::new(Maker(Box::new(move |size| Ok(RustSubject { allocator: make(size)?, natural, inspect }))));
-        let promises = Promises { contract: Contract::Rust { natural }, max_align: None };
+        Self::new(factory, Promises { contract: Contract::Rust { natural }, max_align: None }, extent)
+    }
+
+    fn new(factory: Rc<dyn Factory + 'a>, promises: Promises, extent: Extent) -> Self {
         Self {
             name: String::new(),
             factory,
@@ -114,7 +113,13 @@ impl<'a> Allocator<'a> {
             needs_a_fork: false,
             spans_processes: false,
             stepped: None,
+            take_locks: None,
         }
+    }
+
+    /// `usual`, for jobs on this allocator.
+    pub(crate) fn isolation<'i>(&'i self, usual: Isolation<'i>) -> Isolation<'i> {
+        Isolation { take_locks: self.take_locks.as_deref().map(|take| take as _), ..usual }
     }
 
     fn aligned_at_most(self, align: usize) -> Self {

@@ -4,6 +4,7 @@ use rustix::process::{Resource, getrlimit};
 
 use super::{Allocator, Extent};
 use crate::engine::Subject;
+use crate::engine::passes::Capacity;
 use crate::fault::Fault;
 use crate::plan::Align;
 use crate::system::isolate::{Failure, Isolation};
@@ -21,6 +22,14 @@ pub(crate) struct Bounds {
     /// The largest single request.
     pub(crate) largest: u64,
     pub(crate) total: u64,
+    /// It is the program's global allocator. The bounds are then a share that leaves room for the driver.
+    pub(crate) holds_the_driver: bool,
+}
+
+impl Bounds {
+    pub(crate) fn capacity(self) -> Capacity {
+        Capacity { largest: self.largest, times: (self.total / self.largest.max(1)).min(PLENTY_OF_BLOCKS as u64) }
+    }
 }
 
 /// The largest size up to `most` that `serves` accepts.
@@ -33,8 +42,15 @@ fn bisect(most: u64, mut serves: impl FnMut(u64) -> Result<bool, Failure>) -> Re
     Ok(served)
 }
 
-/// The bytes given in blocks of `size` before a failure, or `None` if there is plenty.
-fn exhaust(subject: &dyn Subject, size: u64, beat: impl Fn()) -> Option<u64> {
+/// The bytes given in blocks of `size` before a failure, and whether the program's own allocator
+/// then fails too. `None` if there is plenty.
+fn exhaust(subject: &dyn Subject, size: u64, beat: impl Fn()) -> Option<(u64, bool)> {
+    let program_is_served = || {
+        let mut bytes = Vec::<u8>::new();
+        let reserved = bytes.try_reserve_exact(size as usize);
+        std::hint::black_box(bytes);
+        reserved.is_ok()
+    };
     let before = Resident::read().now;
     let mut blocks = Vec::with_capacity(PLENTY_OF_BLOCKS);
     let given = loop {
@@ -45,7 +61,7 @@ fn exhaust(subject: &dyn Subject, size: u64, beat: impl Fn()) -> Option<u64> {
         }
         beat();
         match subject.malloc(size as usize, Align::NATURAL) {
-            block if block.is_null() => break Some(given),
+            block if block.is_null() => break Some((given, !program_is_served())),
             block => blocks.push(block),
         }
     };
@@ -77,12 +93,15 @@ impl Allocator<'_> {
         match self.extent {
             Extent::HeapSize => {
                 let largest = isolation.run(None, |_| bisect(heap_size, serves))?;
-                Ok(Some(Bounds { largest, total: heap_size }))
+                Ok(Some(Bounds { largest, total: heap_size, holds_the_driver: false }))
             }
             Extent::Unknown if self.region.is_some() || (!limited && total(PLENTY / 32)?.is_some()) => {
                 let largest = bisect(PLENTY, |size| isolation.run(None, |_| serves(size)).map_err(asking(size)))?;
                 // A limit on the size of a request is no limit on the heap.
-                Ok(total(largest.max(1))?.map(|total| Bounds { largest, total }))
+                Ok(total(largest.max(1))?.map(|(total, holds_the_driver)| match holds_the_driver {
+                    true => Bounds { largest: largest / 4, total: largest.max(total) / 4, holds_the_driver },
+                    false => Bounds { largest, total, holds_the_driver },
+                }))
             }
             Extent::Unknown | Extent::Unbounded => Ok(None),
         }

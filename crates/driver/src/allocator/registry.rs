@@ -147,7 +147,7 @@ fn thread_cached(spec: &Spec) -> Made {
 }
 
 fn shared_memory(spec: &Spec) -> Made {
-    unshared(spec, Allocator { spans_processes: true, ..Allocator::inspectable(USUAL_ALIGN, SharedHeap::unnamed) })
+    unshared(spec, Allocator { spans_processes: true, ..Allocator::inspectable(USUAL_ALIGN, SharedHeap::anonymous) })
 }
 
 fn system(spec: &Spec) -> Made {
@@ -181,7 +181,7 @@ fn ledger(spec: &Spec) -> Made {
 
 fn paged(spec: &Spec) -> Made {
     let (header, page) = (spec.size("header", 32)?, spec.size("page", 4096)?);
-    classic(spec, 1, move |region| Paged::with_geometry(region, header, page))
+    classic(spec, 1, move |region| Paged::with_sizes(region, header, page))
 }
 
 fn exact_slab(spec: &Spec) -> Made {

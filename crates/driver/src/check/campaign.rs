@@ -12,7 +12,7 @@ use crate::random::Random;
 use crate::results::{Run, Verdict};
 use crate::settings::Group;
 use crate::subject::Contract;
-use crate::system::isolate::Failure;
+use crate::system::isolate::{Failure, REFUSED};
 use crate::workload::event::Action;
 use crate::workload::profile::{Length, Profile};
 use crate::workload::script::Script;
@@ -222,10 +222,13 @@ impl<'c, 'a> Campaign<'c, 'a> {
             return Break(());
         }
         (self.working)(spent, &format!("{} on {}", allocator.name(), trial.cell));
-        let plan = &trial.recipe.plan(shape);
+        let mut plan = trial.recipe.plan(shape);
+        let budget = trial.budget.max(plan.least_budget);
+        // A profile's own duration must not overrun the check's.
+        plan.duration = plan.duration.map(|duration| duration.min(budget));
+        let plan = &plan;
         let mut cell = Cell { settings: &check.settings, allocator, plan, recipe: &trial.recipe, shape, bounds: None };
-        let outcome =
-            cell.prepare(&mut self.bounds).and_then(|()| cell.test(trial.test, trial.budget.max(plan.least_budget)));
+        let outcome = cell.prepare(&mut self.bounds).and_then(|()| cell.test(trial.test, budget));
         if matches!(outcome, Err(Failure::Interrupted)) {
             return Break(());
         }
@@ -234,9 +237,9 @@ impl<'c, 'a> Campaign<'c, 'a> {
         let (seed, threads) = (self.seed, shared.map_or(shape.threads, |run| run.threads));
         let command = self.command(&trial);
         let run = self.cell(trial.cell, threads);
-        run.threads = threads.max(shape.threads);
         match outcome {
             Ok(verified) => {
+                run.threads = threads.max(shape.threads);
                 run.add_verified(&verified);
                 run.ops += verified.ops;
                 run.failed_allocations += verified.failed;
@@ -244,6 +247,11 @@ impl<'c, 'a> Campaign<'c, 'a> {
             Err(Failure::Fault(fault)) => {
                 (run.seed, run.threads) = (seed, shape.threads);
                 run.add_failure(crate::shrink::shrink(&cell, trial.test, fault, check.shrink_time).into(), command);
+                return Break(());
+            }
+            // The plans that are left would pass for a whole check.
+            Err(Failure::Unable(reason)) if reason.starts_with(REFUSED) => {
+                run.add_failure(Failure::Unable(reason), command);
                 return Break(());
             }
             Err(unable) if run.verdict == Verdict::Skipped => run.add_failure(unable, command),

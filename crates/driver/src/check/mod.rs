@@ -14,13 +14,16 @@ use campaign::Campaign;
 use crate::allocator::{Allocator, Extent};
 use crate::fault::{Fault, FaultKind};
 use crate::input::InputError;
+use crate::input::units::YEAR;
 use crate::results::{Results, Verdict};
 use crate::settings::{Progress, Settings, setters};
+use crate::system::isolate::REFUSED;
 use crate::workload::Workload;
 
 /// Checks any Rust allocator for a few seconds, and returns the first fault.
 ///
-/// It finds out by itself whether the heap is bounded. [`Check`] has the options.
+/// It finds out by itself whether the heap is bounded. A bounded heap that is also the program's
+/// global allocator is not filled, and its capacity is not judged. [`Check`] has the options.
 ///
 /// ```
 /// heapquake_driver::check(&std::alloc::System).unwrap();
@@ -76,7 +79,7 @@ impl Check {
     /// Sets the time spent on each allocator. The first seed is always tried in full.
     #[must_use]
     pub fn duration(mut self, duration: Duration) -> Self {
-        self.duration = duration;
+        self.duration = duration.min(YEAR);
         self
     }
 
@@ -90,7 +93,7 @@ impl Check {
     /// Sets the time for shrinking a fault. The default is 15 s, and zero turns it off.
     #[must_use]
     pub fn shrink_time(mut self, limit: Duration) -> Self {
-        self.shrink_time = limit;
+        self.shrink_time = limit.min(YEAR);
         self
     }
 
@@ -149,15 +152,19 @@ impl Check {
 
     fn verdict(&self, allocator: Allocator) -> Result<(), Fault> {
         let allocator = self.region.iter().cloned().fold(allocator, Allocator::region);
-        let runs = self.run_all(&[allocator], |_| ()).map_err(not_checked)?.runs;
+        let results = self.run_all(&[allocator], |_| ()).map_err(not_checked)?;
+        let runs = &results.runs;
         if let Some((run, fault)) = runs.iter().find_map(|run| Some((run, run.fault.clone()?))) {
             let message =
                 format!("{} (workload {}, threads {}, seed {})", fault.message, run.workload, run.threads, run.seed);
             return Err(Fault { message, command: None, ..fault });
         }
+        if let Some(reason) = refusal(&results) {
+            return Err(not_checked(reason));
+        }
         match runs.iter().find_map(|run| run.reason.as_ref()) {
             _ if runs.iter().any(|run| run.verdict == Verdict::Pass) => Ok(()),
-            reason => Err(not_checked(reason.map_or("the check was interrupted", String::as_str))),
+            reason => Err(not_checked(reason.map_or("no seed was tried", String::as_str))),
         }
     }
 
@@ -184,6 +191,11 @@ impl Check {
         }
         Ok(results)
     }
+}
+
+/// Why a check was cut short, if the system kept it from running a plan.
+pub fn refusal(results: &Results) -> Option<&str> {
+    results.runs.iter().filter_map(|run| run.reason.as_deref()).find(|reason| reason.starts_with(REFUSED))
 }
 
 fn not_checked(reason: impl ToString) -> Fault {

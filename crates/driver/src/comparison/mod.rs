@@ -11,6 +11,7 @@ use figures::Measured;
 use crate::allocator::Allocator;
 use crate::cell::{Cell, KnownBounds, Test};
 use crate::input::InputError;
+use crate::input::units::YEAR;
 use crate::results::{Results, Run, Verdict};
 use crate::settings::{Group, Progress, Settings, setters};
 use crate::shrink::shrink;
@@ -111,7 +112,7 @@ impl<'a> Comparison<'a> {
     /// Runs each pass for this long, instead of for a number of ops.
     #[must_use]
     pub fn duration(mut self, duration: Duration) -> Self {
-        self.settings.length = Some(Length::Time(duration));
+        self.settings.length = Some(Length::Time(duration.min(YEAR)));
         self
     }
 
@@ -126,7 +127,7 @@ impl<'a> Comparison<'a> {
     /// workload nor length named, what makes the whole comparison take under a minute.
     #[must_use]
     pub fn budget(mut self, budget: Duration) -> Self {
-        self.budget = Some(budget);
+        self.budget = Some(budget.min(YEAR));
         self
     }
 
@@ -149,14 +150,14 @@ impl<'a> Comparison<'a> {
     /// Kills and replaces one of those processes this often.
     #[must_use]
     pub fn kill_every(mut self, interval: Duration) -> Self {
-        self.kill_every = Some(interval);
+        self.kill_every = Some(interval.min(YEAR));
         self
     }
 
     /// Sets the time for shrinking an allocator's first fault. The default is 5 s, and zero turns it off.
     #[must_use]
     pub fn shrink_time(mut self, limit: Duration) -> Self {
-        self.shrink_time = limit;
+        self.shrink_time = limit.min(YEAR);
         self
     }
 
@@ -283,7 +284,7 @@ impl<'a> Comparison<'a> {
             match verified {
                 Ok(verified) => {
                     run.add_verified(&verified);
-                    run.heap_bytes = cell.bounds.map(|bounds| bounds.total);
+                    run.heap_size = cell.bounds.map(|bounds| bounds.total);
                     (run.timeline, run.heap_map) = (verified.timeline, verified.map);
                 }
                 Err(Failure::Interrupted) => break,

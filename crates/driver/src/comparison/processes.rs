@@ -55,7 +55,7 @@ pub(super) fn run(cell: &Cell, kill_every: Option<Duration>, repeats: usize, run
     let repeat = |_| Ok(Measured::new(pass(Task::Count)?.throughput, &pass(Task::Time)?.latencies, None));
     let measured = (0..repeats).map(repeat).collect::<Result<_, Failure>>()?;
     summarise(run, &plan, measured, &[]);
-    (run.verdict, run.verified_ops, run.seeds, run.heap_bytes) =
+    (run.verdict, run.verified_ops, run.plans, run.heap_size) =
         (Verdict::Pass, verified.ops, 1, Some(cell.shape.heap_size));
     (run.kills, run.recoveries) = (Some(kills), Some(recoveries));
     Ok(())

@@ -4,6 +4,9 @@ use std::time::Duration;
 
 use super::names::excerpt;
 
+/// No time is longer, so that adding and multiplying times cannot overflow.
+pub(crate) const YEAR: Duration = Duration::from_secs(365 * 24 * 3600);
+
 /// Reads `4096`, `0x1000`, `4k`, `4KB` or `4 KiB`, which are all the same size.
 pub fn parse_size(text: &str) -> Result<u64, String> {
     let power = |unit: &str| {
@@ -37,7 +40,6 @@ fn scaled(text: &str, scale: impl Fn(&str) -> Option<u64>) -> Option<u64> {
 
 /// Reads `10s`, `500ms` or `1m 30s`. A bare number is seconds.
 pub fn parse_duration(text: &str) -> Result<Duration, String> {
-    const YEAR: Duration = Duration::from_secs(365 * 24 * 3600);
     let lower = text.trim().to_lowercase();
     let seconds = lower.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
     let duration = seconds.or_else(|| humantime::parse_duration(&lower).ok());

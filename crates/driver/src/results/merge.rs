@@ -50,7 +50,7 @@ impl Run {
         self.ops = self.ops.saturating_add(other.ops);
         self.verified_ops = self.verified_ops.saturating_add(other.verified_ops);
         self.failed_allocations = self.failed_allocations.saturating_add(other.failed_allocations);
-        self.seeds = self.seeds.saturating_add(other.seeds);
+        self.plans = self.plans.saturating_add(other.plans);
         self.peak_live_bytes = self.peak_live_bytes.max(other.peak_live_bytes);
         self.warnings.extend(other.warnings);
         self.warnings.extend(

@@ -118,7 +118,7 @@ pub struct Run {
     pub verified_ops: u64,
     /// The number of plans that were verified.
     #[serde(default)]
-    pub seeds: u64,
+    pub plans: u64,
     /// Whether the time budget ended a throughput pass before the plan did.
     #[serde(default)]
     pub stopped_at_budget: bool,
@@ -142,7 +142,7 @@ pub struct Run {
     pub fragmentation: Option<f64>,
     /// The size of a bounded heap.
     #[serde(default)]
-    pub heap_bytes: Option<u64>,
+    pub heap_size: Option<u64>,
     /// The ops per second at which the latency pass was paced. Its latencies then count from when
     /// each call was due. Otherwise they are service times, which count from the call's start.
     #[serde(default)]
@@ -216,7 +216,7 @@ pub struct MemorySample {
     /// Since the pass began.
     pub seconds: f64,
     /// Without the driver's own.
-    pub resident_bytes: u64,
+    pub rss_bytes: u64,
     /// Requested and not yet freed.
     pub live_bytes: u64,
 }
@@ -279,7 +279,7 @@ impl Run {
             ops: 0,
             failed_allocations: 0,
             verified_ops: 0,
-            seeds: 0,
+            plans: 0,
             stopped_at_budget: false,
             oversubscribed: threads > crate::system::cores(),
             ops_per_second: None,
@@ -287,7 +287,7 @@ impl Run {
             peak_live_bytes: 0,
             peak_rss_bytes: None,
             fragmentation: None,
-            heap_bytes: None,
+            heap_size: None,
             paced_rate: None,
             latency_ns: BTreeMap::new(),
             all_calls_ns: None,

@@ -1,6 +1,6 @@
 //! Layouts in words.
 
-use heapquake_alloc::classic::PagedUsage;
+use heapquake_alloc::classic::PagedTotals;
 use heapquake_alloc::{Block, Usage};
 
 pub(super) fn list(blocks: &[Block]) -> String {
@@ -19,7 +19,7 @@ pub(super) fn cells(cells: &[(usize, usize)]) -> String {
     format!("  free cells: {}\n", if cells.is_empty() { "none".to_owned() } else { cells.join(", ") })
 }
 
-pub(super) fn paged(blocks: &[Block], totals: PagedUsage) -> String {
+pub(super) fn paged(blocks: &[Block], totals: PagedTotals) -> String {
     let blocks: Vec<_> =
         blocks.iter().map(|block| format!("{} {}", if block.free { "free" } else { "busy" }, block.size)).collect();
     let line = if blocks.is_empty() { "empty".to_owned() } else { blocks.join(", ") };

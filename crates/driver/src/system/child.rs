@@ -139,3 +139,21 @@ pub(crate) fn exit_child() -> ! {
     // SAFETY: it ends the process, and runs none of the parent's exit handlers.
     unsafe { libc::_exit(0) }
 }
+
+/// What `question` answers in a copy of this process, so that asking changes nothing here. `None`
+/// if the copy crashes, or takes seconds. No fork handler runs.
+pub(crate) fn ask_a_copy(question: impl FnOnce() -> u8) -> Option<u8> {
+    const SECONDS: u32 = 2;
+    // SAFETY: this `clone` is a fork. The copy runs only `question`, and leaves by `_exit`.
+    let pid = unsafe {
+        let pid = libc::syscall(libc::SYS_clone, libc::SIGCHLD, 0usize, 0usize, 0usize, 0usize);
+        if pid == 0 {
+            _ = process::set_parent_process_death_signal(Some(Signal::KILL));
+            libc::alarm(SECONDS);
+            libc::_exit(question().into());
+        }
+        Pid::from_raw(pid.max(0) as i32)?
+    };
+    let (_, status) = rustix::io::retry_on_intr(|| process::waitpid(Some(pid), WaitOptions::empty())).ok()??;
+    status.exit_status().map(|answer| answer as u8)
+}

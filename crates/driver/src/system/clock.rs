@@ -59,3 +59,8 @@ fn fence() {
         std::arch::x86_64::_mm_lfence();
     }
 }
+
+/// The time for which this process's threads have run.
+pub(crate) fn processor_time() -> std::time::Duration {
+    rustix::time::clock_gettime(rustix::time::ClockId::ProcessCPUTime).try_into().unwrap_or_default()
+}

@@ -1,6 +1,5 @@
 //! Running a job in a forked child, so that its crash or hang is a finding, and its memory its own.
 
-use std::ffi::CStr;
 use std::fs::File;
 use std::io::{self, Read, Seek, Write};
 use std::sync::atomic::AtomicBool;
@@ -12,16 +11,19 @@ use rustix::process::WaitStatus;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::child::{Child, exit_child};
+use super::autopsy::{crash, hang};
+use super::child::{Child, ask_a_copy, exit_child};
 use super::watch::{Board, Watch};
-use crate::fault::{Fault, FaultKind};
+use crate::fault::Fault;
 use crate::plan::Plan;
 
 const STARTS: u32 = 30;
-const START_PATIENCE: Duration = Duration::from_millis(100);
+const START_PATIENCE: Duration = Duration::from_millis(25);
 /// A hang before this much progress is tried again, this many times.
 const EARLY: u64 = 256;
 const EARLY_HANGS: u32 = 1;
+/// How a reason begins when a job applied, and could not be run.
+pub(crate) const REFUSED: &str = "the system refused";
 
 /// Why a job gave no result.
 #[derive(Clone, Debug, Serialize, serde::Deserialize)]
@@ -40,7 +42,7 @@ impl From<Fault> for Failure {
 
 impl From<io::Error> for Failure {
     fn from(error: io::Error) -> Self {
-        Self::Unable(format!("the system refused a process, thread or memory: {error}"))
+        Self::Unable(format!("{REFUSED} a process, thread or memory: {error}"))
     }
 }
 
@@ -52,6 +54,8 @@ pub(crate) struct Isolation<'a> {
     /// No progress for this long is a hang.
     pub(crate) timeout: Duration,
     pub(crate) interrupt: Option<&'a AtomicBool>,
+    /// Takes the locks of an allocator that other threads of this process may be using.
+    pub(crate) take_locks: Option<&'a dyn Fn()>,
 }
 
 /// A job's line to whoever started it.
@@ -62,6 +66,15 @@ pub(crate) struct Link<'a> {
 }
 
 impl Link<'_> {
+    pub(crate) fn is_in_a_child(&self) -> bool {
+        self.answers.is_some()
+    }
+
+    /// Asks without leaving a mark on this process, if it is a child.
+    pub(crate) fn ask_aside(&self, question: impl FnOnce() -> u8) -> Option<u8> {
+        if self.is_in_a_child() { ask_a_copy(question) } else { Some(question()) }
+    }
+
     pub(crate) fn answer<T: Serialize>(&self, outcome: &Result<T, Failure>) {
         if let (Some(mut file), Ok(mut line)) = (self.answers, serde_json::to_vec(outcome)) {
             line.push(b'\n');
@@ -76,7 +89,7 @@ impl Link<'_> {
 
     /// Ends a child with `fault`, without waiting for its threads. Otherwise returns it.
     pub(crate) fn give_up(&self, fault: Fault) -> Failure {
-        if self.answers.is_some() {
+        if self.is_in_a_child() {
             self.report(&fault);
             exit_child();
         }
@@ -103,38 +116,52 @@ impl Isolation<'_> {
         }
         // A fork copies the locks that other threads hold, and no one is left to release them. A
         // child that stalls at its very start may have met one, so it gets another chance.
-        let mut early_hangs = if super::resident::thread_count() > 1 { EARLY_HANGS } else { 0 };
+        let has_threads = super::resident::thread_count() > 1;
+        let (mut early_hangs, mut was_killed) = (if has_threads { EARLY_HANGS } else { 0 }, false);
         for attempt in 1..=STARTS {
             let board = Watch::<Board>::new()?;
             let answers = File::from(memfd_create("answers", MemfdFlags::CLOEXEC).map_err(io::Error::from)?);
             let link = Link { board: &board, answers: Some(&answers) };
             let mut child = Child::start(&board, || {
                 take_common_locks();
+                // The last attempt goes ahead, so that an allocator which always hangs is found to.
+                if let Some(take_locks) = self.take_locks.filter(|_| has_threads && attempt < STARTS) {
+                    ask_a_copy(|| (take_locks(), 0).1);
+                }
                 board.beat();
                 link.answer(&job(&link));
             })?;
-            let ending = self.wait(&mut child, &board, START_PATIENCE * attempt)?;
+            let ending =
+                self.wait(&mut child, &board, if attempt < STARTS { START_PATIENCE * attempt } else { self.timeout })?;
             match (last_answer(&answers), ending) {
                 (Some(outcome), _) => return outcome,
                 _ if self.interrupted() => return Err(Failure::Interrupted),
+                // That signal comes from outside, and says something of the allocator only if it comes again.
+                (None, Some(status)) if status.terminating_signal() == Some(libc::SIGKILL) && !was_killed => {
+                    was_killed = true
+                }
+                (None, Some(_)) if child.last_words().starts_with("memory allocation of") => {
+                    return Err(Failure::Unable("the driver's own memory ran out".to_owned()));
+                }
                 (None, Some(status)) => return Err(crash(status, &board, plan, &child.last_words()).into()),
                 (None, None) if board.progress() == 0 => {}
                 (None, None) if board.progress() < EARLY && early_hangs > 0 => early_hangs -= 1,
-                (None, None) => return Err(self.hang(&board, plan).into()),
+                (None, None) => return Err(hang(self.timeout, &board, plan).into()),
             }
         }
-        Err(Failure::Unable("forked processes hang before they can start a thread".to_owned()))
+        Err(Failure::Unable(format!("{REFUSED} to start a forked process in time")))
     }
 
     fn run_here<T>(&self, board: &Board, plan: Option<&Plan>, job: impl FnOnce(&Link) -> T) -> T {
+        let timeout = self.timeout;
         let (running, stopped) = std::sync::mpsc::channel::<()>();
         std::thread::scope(|scope| {
             scope.spawn(move || {
                 let mut stall = Stall::new();
-                while stopped.recv_timeout(self.timeout / 4) == Err(std::sync::mpsc::RecvTimeoutError::Timeout) {
-                    if stall.length(board) > self.timeout {
+                while stopped.recv_timeout(timeout / 4) == Err(std::sync::mpsc::RecvTimeoutError::Timeout) {
+                    if stall.length(board) > timeout {
                         // The hung threads borrow the allocator, so there is no way to return.
-                        _ = writeln!(io::stderr(), "{}", self.hang(board, plan));
+                        _ = writeln!(io::stderr(), "{}", hang(timeout, board, plan));
                         std::process::abort();
                     }
                 }
@@ -154,12 +181,6 @@ impl Isolation<'_> {
                 return Ok(status);
             }
         }
-    }
-
-    fn hang(&self, board: &Board, plan: Option<&Plan>) -> Fault {
-        let fault =
-            Fault::new(FaultKind::Hang, format!("no progress for {}", humantime::format_duration(self.timeout)));
-        locate(fault, board.lanes().position(|lane| lane.in_call.load(Relaxed)), board, plan)
     }
 }
 
@@ -195,34 +216,4 @@ fn last_answer<T: DeserializeOwned>(mut answers: &File) -> Option<Result<T, Fail
     let mut text = Vec::new();
     answers.rewind().and_then(|()| answers.read_to_end(&mut text)).ok()?;
     text.rsplit(|&byte| byte == b'\n').find_map(|line| serde_json::from_slice(line).ok())
-}
-
-fn crash(status: WaitStatus, board: &Board, plan: Option<&Plan>, words: &str) -> Fault {
-    let mut message = match status.terminating_signal() {
-        Some(signal) => {
-            // SAFETY: `strsignal` returns a string for any number.
-            let name = unsafe { CStr::from_ptr(libc::strsignal(signal)) }.to_string_lossy();
-            let touched = matches!(signal, libc::SIGSEGV | libc::SIGBUS).then(|| board.signalled_address.load(Relaxed));
-            let place = touched.map(|address| format!(" at address {address:#x}")).unwrap_or_default();
-            format!("killed by signal {signal} ({name}){place}")
-        }
-        None => format!("the process exited with status {}", status.exit_status().unwrap_or(0)),
-    };
-    if !words.is_empty() {
-        message = format!("{message}, after printing: {words}");
-    }
-    let lane = board.signalled_lane.load(Relaxed).checked_sub(1);
-    let lane = lane.or_else(|| board.lanes().position(|lane| lane.in_call.load(Relaxed)));
-    locate(Fault::new(FaultKind::Crash, message), lane, board, plan)
-}
-
-fn locate(fault: Fault, lane: Option<usize>, board: &Board, plan: Option<&Plan>) -> Fault {
-    let Some((thread, state)) = lane.and_then(|lane| Some((lane, board.lanes().nth(lane)?))) else { return fault };
-    let position = state.position.load(Relaxed);
-    let op = plan.and_then(|plan| plan.lanes.get(thread)).and_then(|lane| lane.op_at(position));
-    match op.filter(|_| !state.freeing_all.load(Relaxed)) {
-        _ if !state.in_call.load(Relaxed) => fault.during(thread, position, "or soon after"),
-        Some(op) => fault.during(thread, position, op),
-        None => fault.during(thread, position, "free at the end"),
-    }
 }

@@ -1,5 +1,6 @@
 //! The machine: its cores, clock and memory, and child processes.
 
+mod autopsy;
 pub(crate) mod child;
 pub(crate) mod clock;
 pub(crate) mod isolate;

@@ -32,3 +32,22 @@ impl Resident {
         Self { now: private + shared, peak: peak.saturating_sub(code).max(private + shared) }
     }
 }
+
+/// The C library keeps pages that the program has freed. Its malloc would get those for nothing.
+pub(crate) fn release_spare_pages() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: it has no preconditions.
+    if unsafe { libc::malloc_trim(0) } == 1 {
+        // This starts the peak again from what is left.
+        _ = std::fs::write("/proc/self/clear_refs", "5");
+    }
+}
+
+/// The resident bytes of a shared mapping, whichever process touched them.
+pub(crate) fn bytes_within(mapping: std::ops::Range<usize>) -> u64 {
+    let page = rustix::param::page_size();
+    let mut pages = vec![0u8; mapping.len().div_ceil(page)];
+    // SAFETY: there is a byte for each page, and the range itself is not touched.
+    unsafe { libc::mincore(std::ptr::without_provenance_mut(mapping.start), mapping.len(), pages.as_mut_ptr()) };
+    (page * pages.iter().filter(|&&state| state & 1 == 1).count()) as u64
+}

@@ -45,6 +45,15 @@ fn the_calls_follow_the_mix() {
 }
 
 #[test]
+fn pages_that_the_program_freed_earlier_do_not_flatter_the_system_heap() {
+    let mut freed: Vec<_> = (0..400).map(|_| vec![1u8; 50_000]).collect();
+    let _keeps_them_resident = freed.pop();
+    drop(freed);
+    let run = run_one("system", profile("live = 40_000\nops = 1000"));
+    assert!(run.peak_rss_bytes.unwrap() >= run.peak_live_bytes * 3 / 4, "{:?}", run.peak_rss_bytes);
+}
+
+#[test]
 fn memory_figures_are_the_heaps_own() {
     let workload = profile("ops = 300_000\nlive = 10_000\nsizes = { distribution = 'fixed', size = 2100 }");
     let run = run_one("tlsf", workload.clone());

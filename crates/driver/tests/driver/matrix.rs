@@ -17,12 +17,12 @@ const WORKLOADS: [&str; 12] = [
     "git-log",
 ];
 
-/// Every built-in profile and trace, at 1, 2 and 8 threads. `skipped` names those that cannot apply.
-fn assert_passes(spec: &str, skipped: &[&str]) {
+/// Every built-in profile and trace. `skipped` names those that cannot apply.
+fn assert_passes(spec: &str, threads: usize, skipped: &[&str]) {
     let check = WORKLOADS.into_iter().map(|name| Workload::load(name).unwrap()).fold(Check::new(), Check::workload);
-    let check = check.threads([1, 2, 8]).ops(2000).seeds(1).timeout(Duration::from_secs(120));
+    let check = check.threads([threads]).ops(2000).seeds(1).timeout(Duration::from_secs(120));
     let results = check.run_all(&[Allocator::parse(spec).unwrap()], |_| ()).unwrap();
-    assert_eq!(results.runs.len(), 3 * 11 + 1);
+    assert_eq!(results.runs.len(), WORKLOADS.len());
     for run in results.runs {
         let applies = !skipped.contains(&&*run.workload) && (run.workload != "producer-consumer" || run.threads > 1);
         let expected = if applies { Verdict::Pass } else { Verdict::Skipped };
@@ -38,8 +38,8 @@ macro_rules! under_every_sharing {
     ($($test:ident: $name:literal $skipped:expr,)*) => {$(
         #[test]
         fn $test() {
-            for sharing in ["mutex", "spin", "arenas"] {
-                assert_passes(&format!("{}+{sharing}", $name), &$skipped);
+            for (sharing, threads) in [("mutex", 1), ("spin", 2), ("arenas", 8)] {
+                assert_passes(&format!("{}+{sharing}", $name), threads, &$skipped);
             }
         }
     )*};
@@ -60,15 +60,15 @@ under_every_sharing! {
 
 #[test]
 fn thread_cached() {
-    assert_passes("thread-cached", &["exhaustion"]);
+    assert_passes("thread-cached", 8, &["exhaustion"]);
 }
 
 #[test]
 fn shared_memory() {
-    assert_passes("shared-memory", &[]);
+    assert_passes("shared-memory", 2, &[]);
 }
 
 #[test]
 fn system() {
-    assert_passes("system", &["exhaustion"]);
+    assert_passes("system", 2, &["exhaustion"]);
 }

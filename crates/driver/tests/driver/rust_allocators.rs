@@ -1,13 +1,24 @@
 //! `check` and its builder, as an allocator's own tests would use them.
 
 use std::alloc::{GlobalAlloc, Layout, System};
-use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::time::Duration;
 
+use heapquake_alloc::allocator_api2::alloc::Allocator;
+use heapquake_alloc::{Heap, Locked, Mutex, Region, Tlsf};
 use heapquake_driver::{Check, FaultKind, check};
 
 use crate::broken::{Broken, Bug};
+use crate::profile;
+
+fn brief() -> Check {
+    Check::new().workload(profile("live = 50\nops = 1000")).seeds(1).shrink_time(Duration::ZERO)
+}
+
+fn tlsf(region: Region) -> Locked<Tlsf, Mutex> {
+    Locked::new(Tlsf::new(region).unwrap())
+}
 
 struct Counting(AtomicUsize);
 
@@ -42,7 +53,7 @@ fn a_small_bounded_heap_passes() {
 fn a_crash_is_returned_and_the_original_is_unharmed() {
     let heap = Broken::new(Bug::Crashes, 1 << 20).unwrap();
     assert_eq!(Check::new().shrink_time(Duration::ZERO).run(&heap).unwrap_err().kind, FaultKind::Crash);
-    assert_eq!(heapquake_alloc::Heap::usage(&heap).blocks, 0);
+    assert_eq!(heap.usage().blocks, 0);
 }
 
 #[test]
@@ -69,4 +80,56 @@ fn an_allocator_that_serves_nothing_is_no_pass() {
     }
     assert_eq!(check(&Empty).unwrap_err().kind, FaultKind::NotChecked);
     assert_eq!(Check::new().threads([0]).run(&System).unwrap_err().kind, FaultKind::NotChecked);
+}
+
+#[test]
+fn a_heap_that_another_thread_is_using_passes() {
+    let (heap, done) = (tlsf(Region::anonymous(16 << 20).unwrap()), AtomicBool::new(false));
+    let verdict = std::thread::scope(|scope| {
+        scope.spawn(|| {
+            let mut held = Vec::new();
+            while !done.load(Relaxed) {
+                // A walk holds the lock, which a fork then copies.
+                heap.walk(&mut |_| std::thread::sleep(Duration::from_micros(200) / (1 + held.len() as u32)));
+                held.extend((held.len() < 20).then(|| heap.allocate(Layout::new::<u64>())));
+                std::thread::sleep(Duration::from_millis(1));
+            }
+        });
+        let verdict = brief().seeds(10).run(&heap);
+        done.store(true, Relaxed);
+        verdict
+    });
+    verdict.unwrap();
+}
+
+#[test]
+fn instances_whose_capacity_differs_a_little_pass() {
+    let make = || tlsf(Region::anonymous((1 << 20) - 16 * (std::process::id() as usize % 64)).unwrap());
+    brief().seeds(8).run_fresh(make).unwrap();
+}
+
+#[test]
+fn a_large_arena_that_never_reuses_a_block_has_lost_capacity() {
+    struct Bump(Region<'static>, AtomicUsize);
+    // SAFETY: each block starts after the last one's end, and lies in the region.
+    unsafe impl GlobalAlloc for Bump {
+        unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+            let extent = layout.size() + layout.align();
+            let take = |used: usize| Some(used + extent).filter(|&end| layout.size() <= 1 << 20 && end <= self.0.len());
+            let start = self.1.fetch_update(Relaxed, Relaxed, take).map(|used| used.next_multiple_of(layout.align()));
+            start.map_or(std::ptr::null_mut(), |start| self.0.start().as_ptr().wrapping_add(start))
+        }
+
+        unsafe fn dealloc(&self, _: *mut u8, _: Layout) {}
+    }
+    let heap = Bump(Region::anonymous(1 << 30).unwrap(), AtomicUsize::new(0));
+    assert_eq!(brief().run(&heap).unwrap_err().kind, FaultKind::LostCapacity);
+}
+
+#[test]
+fn no_time_is_too_long_and_a_profiles_own_does_not_overrun_the_check() {
+    let check = Check::new().timeout(Duration::MAX).shrink_time(Duration::MAX).seeds(1);
+    check.clone().duration(Duration::MAX).workload(profile("live = 9\nops = 99")).run(&System).unwrap();
+    check.duration(Duration::from_millis(1)).workload(profile("live = 9\nduration = '9h'")).run(&System).unwrap();
+    assert_eq!(Check::new().timeout(Duration::ZERO).run(&System).unwrap_err().kind, FaultKind::NotChecked);
 }

@@ -21,7 +21,7 @@ use crate::strategy::Strategy;
 /// ```
 /// use heapquake_alloc::{Region, classic::FreeList};
 ///
-/// let mut heap = FreeList::new(Region::shared(16_384)?)?;
+/// let mut heap = FreeList::new(Region::anonymous(16_384)?)?;
 /// assert_eq!(heap.malloc(100), Some(16));
 /// heap.free(16)?;
 /// assert_eq!(heap.cells(), [(8, 88), (120, 16_240)]);

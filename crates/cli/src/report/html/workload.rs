@@ -30,7 +30,7 @@ pub(super) fn section(number: usize, runs: &[&Run], results: &Results, colours: 
                     div.charts {
                         (figure(words::latency_kind(group), charts::latency(group, colours, floor)?))
                         (figure("Throughput, with the range of the repeats", charts::throughput_bars(group, colours)?))
-                        (figure("Resident memory (a line along the top is off the scale)", charts::memory(group, colours, |sample| sample.resident_bytes)?))
+                        (figure("Resident memory (a line along the top is off the scale)", charts::memory(group, colours, |sample| sample.rss_bytes)?))
                         (figure("Live memory, on the same scale", charts::memory(group, colours, |sample| sample.live_bytes)?))
                     }
                     (heap_maps(group, colours))

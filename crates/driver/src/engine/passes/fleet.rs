@@ -78,7 +78,7 @@ fn subject(heap: &SharedHeap) -> impl Calls {
 impl Pass<'_> {
     /// The plan must be endless, and have no channels.
     pub(crate) fn fleet(&self, orders: Orders) -> Result<FleetReport, Failure> {
-        let heap = SharedHeap::unnamed(self.heap_size as usize).map_err(unable)?;
+        let heap = SharedHeap::anonymous(self.heap_size as usize).map_err(unable)?;
         let capacity = heap.usage().largest_free as u64 - 8;
         let seats = self.plan.lanes.iter().map(|_| Watch::<Seat>::new()).collect::<Result<Vec<_>, _>>()?;
         let sum = |count: fn(&Seat) -> &AtomicU64| seats.iter().map(|seat| count(seat).load(Relaxed)).sum::<u64>();
@@ -124,7 +124,7 @@ impl Pass<'_> {
             let message = format!("after {kills} kills, with everything freed or reclaimed, {left} blocks are left");
             return Err(Fault::new(FaultKind::LostCapacity, message).into());
         }
-        let peak_resident = rustix::fs::fstat(&heap).map_or(0, |status| status.st_blocks as u64 * 512);
+        let peak_resident = crate::system::resident::bytes_within(heap.span());
         let histograms = SharedHistograms::merged(seats.iter().map(|seat| &seat.histograms));
         let throughput = Throughput { ops, failed, seconds, complete: orders.ops.is_none_or(|wanted| ops >= wanted) };
         let latencies = Latencies { histograms, achieved_rate: throughput.ops_per_second(), peak_live, peak_resident };

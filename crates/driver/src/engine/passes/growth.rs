@@ -12,6 +12,7 @@ use crate::engine::signals::Signals;
 use crate::engine::worker::Worker;
 use crate::fault::{Fault, FaultKind};
 use crate::input::units::show_size;
+use crate::system::clock::processor_time;
 use crate::system::isolate::Failure;
 use crate::system::resident::Resident;
 
@@ -78,7 +79,8 @@ impl Pass<'_> {
         let play = |worker: &mut Worker<_>, order| play_only(order, |limit| worker.play(&*subject, limit));
         assemble(self.plan, self.link, &signals, workers, &play, |crew| {
             let alarming = patience.alarming.max(16 * live_bytes);
-            let curve = self.follow(crew, patience, patience.enough.max(2 * alarming))?;
+            let curve =
+                self.follow(crew, Patience { alarming, enough: patience.enough.max(2 * alarming), ..patience })?;
             let (grown, ops) = (curve.growth(1), curve.end().0);
             let finding = format!(
                 "resident memory grew by {} in {ops} ops, and was still growing, with about {} live throughout",
@@ -97,14 +99,18 @@ impl Pass<'_> {
         })
     }
 
-    fn follow(&self, crew: &mut Crew<Count<true>>, patience: Patience, enough: u64) -> Result<Curve, Failure> {
+    fn follow(&self, crew: &mut Crew<Count<true>>, patience: Patience) -> Result<Curve, Failure> {
         crew.play_to(|lane| lane.filled, Overseer { budget: None, every: GLANCE, go_on: &mut || self.has_memory() })?;
-        let (started, mut curve) = (Instant::now(), Curve::default());
+        let (started, worked_before, mut curve) = (Instant::now(), processor_time(), Curve::default());
         loop {
             curve.add(crew.tally().calls, Resident::read().now);
             let (elapsed, judged) = (started.elapsed(), curve.0.len() > 8);
             let settled = judged && elapsed >= self.budget && !curve.keeps_growing();
-            if settled || (judged && (elapsed >= patience.longest || curve.growth(1) >= enough)) || !self.has_memory() {
+            // On a busy machine the time that counts is the time that the pass was given. Growth that
+            // would be a fault is followed longer, to give a large cache the chance to fill.
+            let worked = (processor_time() - worked_before).clamp(elapsed / 20, elapsed);
+            let longest = patience.longest * if curve.growth(1) >= patience.alarming { 3 } else { 1 };
+            if settled || (judged && (worked >= longest || curve.growth(1) >= patience.enough)) || !self.has_memory() {
                 return Ok(curve);
             }
             let leg = (elapsed / 16).max(Duration::from_millis(2));

@@ -1,5 +1,6 @@
 //! The passes over a plan. Each runs on a fresh subject, in a process of its own.
 
+mod capacity;
 mod fleet;
 mod forking;
 mod growth;
@@ -8,6 +9,7 @@ mod verifying;
 
 use std::time::Duration;
 
+pub(crate) use capacity::Capacity;
 pub(crate) use fleet::{Orders, Task};
 pub(crate) use growth::Patience;
 pub(crate) use timing::{Latencies, Throughput};
@@ -39,6 +41,9 @@ const GLANCE: Duration = Duration::from_millis(100);
 impl<'a> Pass<'a> {
     /// The subject, and the resident bytes that building it took.
     fn subject(&self) -> Result<(Box<dyn Subject + 'a>, u64), Failure> {
+        if self.link.is_in_a_child() {
+            crate::system::resident::release_spare_pages();
+        }
         let before = Resident::read().now;
         let subject = self.factory.build(self.heap_size).map_err(Failure::Unable)?;
         self.link.board.beat();
@@ -52,9 +57,9 @@ impl<'a> Pass<'a> {
     }
 
     pub(crate) fn error_codes(&self) -> Result<Verified, Failure> {
-        let calls =
-            self.subject()?.0.check_error_codes().map_err(|message| Fault::new(FaultKind::ErrorCode, message))?;
-        Ok(Verified { ops: calls, served: calls, ..Verified::default() })
+        let (subject, _) = self.subject()?;
+        let calls = subject.check_error_codes().map_err(|message| Fault::new(FaultKind::ErrorCode, message))?;
+        Ok(Verified { ops: calls, served: subject.serves(1).into(), ..Verified::default() })
     }
 
     fn has_memory(&self) -> bool {

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
-use super::{GLANCE, Pass};
+use super::{Capacity, GLANCE, Pass};
 use crate::engine::Subject;
 use crate::engine::audit::{Live, check_heap, find_overlap, heap_map};
 use crate::engine::crew::{Crew, Order, Overseer, assemble};
@@ -30,8 +30,7 @@ pub(crate) struct Checks {
     pub(crate) contract: Contract,
     /// Where the blocks of a heap that cannot be asked must lie.
     pub(crate) region: Option<Range<usize>>,
-    /// The largest request that a bounded heap serves when new.
-    pub(crate) capacity: Option<u64>,
+    pub(crate) capacity: Option<Capacity>,
     pub(crate) yield_seed: Option<u64>,
 }
 
@@ -77,8 +76,8 @@ impl Timeline<'_> {
             self.samples = self.samples.iter().step_by(2).copied().collect();
             self.every *= 2;
         }
-        let resident_bytes = Resident::read().now.saturating_sub(self.baseline);
-        self.samples.push(MemorySample { seconds, resident_bytes, live_bytes: self.live.now() });
+        let rss_bytes = Resident::read().now.saturating_sub(self.baseline);
+        self.samples.push(MemorySample { seconds, rss_bytes, live_bytes: self.live.now() });
     }
 }
 
@@ -130,6 +129,7 @@ impl Pass<'_> {
     pub(crate) fn verify(&self, checks: &Checks) -> Result<Verified, Failure> {
         let (subject, subject_bytes) = self.subject()?;
         let subject = &*subject;
+        let capacity = checks.capacity.and_then(|capacity| capacity.of(subject, self.link));
         let bounds = subject.heap().map(|heap| heap.span()).filter(|span| span.start > 0).or(checks.region.clone());
         let rules = &Rules { contract: checks.contract, bounds, lanes: self.plan.lanes.len(), board: self.link.board };
         let (signals, live) = (Signals::new(self.plan), LiveTotal::default());
@@ -153,11 +153,9 @@ impl Pass<'_> {
             };
             self.play_audited(crew, &mut auditor, timeline).map_err(|failure| auditor.diagnose(crew, failure))
         })?;
-        if let Some(largest) = checks.capacity.filter(|&largest| largest > 0 && !subject.serves(largest)) {
-            let message =
-                format!("with every block freed, a request for {largest} bytes fails, which the new heap served");
-            return Err(self.link.give_up(Fault::new(FaultKind::LostCapacity, message)));
-        }
+        capacity
+            .map_or(Ok(()), |capacity| capacity.check(subject, self.link))
+            .map_err(|fault| self.link.give_up(fault))?;
         Ok(verified)
     }
 

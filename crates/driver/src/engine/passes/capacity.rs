@@ -1,0 +1,36 @@
+//! Whether a bounded heap, with everything freed, can give what it could when new.
+
+use crate::engine::Subject;
+use crate::fault::{Fault, FaultKind};
+use crate::system::isolate::Link;
+
+#[derive(Clone, Copy)]
+pub(crate) struct Capacity {
+    /// The largest request that a new heap serves.
+    pub(crate) largest: u64,
+    /// How many of those it holds.
+    pub(crate) times: u64,
+}
+
+impl Capacity {
+    /// That of `subject`, which is still new. It was measured on another instance, whose region may
+    /// have been aligned otherwise, or before other threads took blocks from it.
+    pub(super) fn of(self, subject: &dyn Subject, link: &Link) -> Option<Self> {
+        let less = |step: u8| self.largest.saturating_sub((1 << step) - 1);
+        let step =
+            link.ask_aside(|| (0..63).find(|&step| less(step) == 0 || subject.serves(less(step))).unwrap_or(63))?;
+        Some(Self { largest: less(step), ..self }).filter(|own| own.largest > 0)
+    }
+
+    /// A heap that holds many such blocks is asked once more than that, in case it reuses none.
+    pub(super) fn check(self, subject: &dyn Subject, link: &Link) -> Result<(), Fault> {
+        let requests = if self.times > 1 { self.times + 1 } else { 1 };
+        let Some(served) = (0..requests).inspect(|_| link.board.beat()).find(|_| !subject.serves(self.largest)) else {
+            return Ok(());
+        };
+        let mut message =
+            format!("with every block freed, a request for {} bytes fails, which the new heap served", self.largest);
+        message.extend((served > 0).then(|| format!(" (after {served} like it, each freed at once)")));
+        Err(Fault::new(FaultKind::LostCapacity, message))
+    }
+}
