@@ -3,6 +3,7 @@
 #include <assert.h>
 #include <dlfcn.h>
 #include <errno.h>
+#include <fcntl.h>
 #include <malloc.h>
 #include <pthread.h>
 #include <stdint.h>
@@ -155,7 +156,8 @@ static void *only_frees(void *pipe) {
 static void consumer(void) {
     int ends[2];
     pthread_t thread;
-    assert(!pipe(ends) && !pthread_create(&thread, NULL, only_frees, ends));
+    /* A short pipe keeps the blocks on their way from counting for much. */
+    assert(!pipe(ends) && fcntl(ends[1], F_SETPIPE_SZ, 4096) > 0 && !pthread_create(&thread, NULL, only_frees, ends));
     for (int batch = 0; batch < 400000; batch++) {
         void *first = chain(16 + batch % 500, 4);
         assert(write(ends[1], &first, sizeof first) == sizeof first);
