@@ -2,20 +2,18 @@
 
 mod figures;
 mod harness;
+mod heat;
 mod processes;
 
 use std::time::Duration;
 
-use figures::Measured;
+use heat::{Contender, Heat, Reporter, VERIFY_SHARE};
 
 use crate::allocator::Allocator;
-use crate::cell::{Cell, KnownBounds, Test};
 use crate::input::InputError;
 use crate::input::units::YEAR;
-use crate::results::{Results, Run, Verdict};
-use crate::settings::{Group, Progress, Settings, setters};
-use crate::shrink::shrink;
-use crate::system::isolate::Failure;
+use crate::results::Results;
+use crate::settings::{Progress, Settings, setters};
 use crate::workload::profile::Length;
 
 const MAX_REPEATS: usize = 1000;
@@ -24,8 +22,6 @@ const SURVEY_TIME: Duration = Duration::from_secs(24);
 const SURVEY_REPEATS: usize = 3;
 const USUAL_REPEATS: usize = 5;
 const USUAL_BUDGET: Duration = Duration::from_secs(2);
-/// Verifying is slower than the other passes, and runs once.
-const VERIFY_SHARE: u32 = 2;
 
 /// Runs allocators on workloads: verifies each, then measures throughput, latency and memory in
 /// interleaved repeats. Every pass runs in a forked process.
@@ -58,28 +54,6 @@ pub struct Comparison<'a> {
 impl Default for Comparison<'_> {
     fn default() -> Self {
         Self::new()
-    }
-}
-
-/// An allocator, and what is known of it so far.
-struct Contender<'a> {
-    allocator: Allocator<'a>,
-    bounds: KnownBounds,
-    has_failed: bool,
-}
-
-/// Counts passes for the caller's progress display.
-struct Reporter<'r> {
-    tell: &'r mut dyn FnMut(Progress),
-    done: usize,
-    total: usize,
-}
-
-impl Reporter<'_> {
-    fn starting(&mut self, run: &Run) {
-        let on = &format!("{} on {}", run.allocator, run.workload);
-        (self.tell)(Progress::Working { done: self.done as f64 / self.total as f64, on });
-        self.done += 1;
     }
 }
 
@@ -171,6 +145,22 @@ impl<'a> Comparison<'a> {
         self.run_telling(&mut progress)
     }
 
+    fn validate(&self, repeats: usize) -> Result<(), InputError> {
+        if !(1..=MAX_REPEATS).contains(&repeats) {
+            return Err(InputError::new(format!("repeats: {repeats} is not between 1 and {MAX_REPEATS}")));
+        }
+        if (self.kill_every.is_some() && !self.in_processes) || (self.rate.is_some() && self.in_processes) {
+            return Err(InputError::new("only processes can be killed, and only threads can be paced"));
+        }
+        if self.rate == Some(0) {
+            return Err(InputError::new("the rate must be at least 1"));
+        }
+        if self.allocators.is_empty() {
+            return Err(InputError::new("there is no allocator to run"));
+        }
+        Ok(())
+    }
+
     fn run_telling(&self, progress: &mut dyn FnMut(Progress)) -> Result<Results, InputError> {
         if self.in_processes && self.settings.workloads.is_empty() {
             return self.clone().workload(crate::Workload::load("mixed-sizes")?).run_telling(progress);
@@ -184,18 +174,7 @@ impl<'a> Comparison<'a> {
         } else {
             USUAL_REPEATS
         });
-        if !(1..=MAX_REPEATS).contains(&repeats) {
-            return Err(InputError::new(format!("repeats: {repeats} is not between 1 and {MAX_REPEATS}")));
-        }
-        if (self.kill_every.is_some() && !self.in_processes) || (self.rate.is_some() && self.in_processes) {
-            return Err(InputError::new("only processes can be killed, and only threads can be paced"));
-        }
-        if self.rate == Some(0) {
-            return Err(InputError::new("the rate must be at least 1"));
-        }
-        if self.allocators.is_empty() {
-            return Err(InputError::new("there is no allocator to run"));
-        }
+        self.validate(repeats)?;
         let cells = groups.len() * self.allocators.len();
         let survey_share = SURVEY_TIME / (cells * (2 * SURVEY_REPEATS + VERIFY_SHARE as usize)) as u32;
         let usual = if survey { survey_share.clamp(Duration::from_millis(15), USUAL_BUDGET) } else { USUAL_BUDGET };
@@ -208,13 +187,8 @@ impl<'a> Comparison<'a> {
 
         let mut results = Results::begin(self.settings.notes());
         results.harness = Some(harness::measure(&self.settings));
-        let mut reporter = Reporter { tell: progress, done: 0, total: cells.div_ceil(shards) * (1 + repeats) };
-        let contender = |allocator: &Allocator<'a>| Contender {
-            allocator: allocator.clone(),
-            bounds: KnownBounds::default(),
-            has_failed: false,
-        };
-        let mut contenders: Vec<_> = self.allocators.iter().map(contender).collect();
+        let mut reporter = Reporter::new(progress, cells.div_ceil(shards) * (1 + repeats));
+        let mut contenders: Vec<_> = self.allocators.iter().cloned().map(Contender::new).collect();
         for (row, group) in
             groups.iter().enumerate().filter(|&(row, _)| (0..self.allocators.len()).any(|column| is_ours(row, column)))
         {
@@ -223,8 +197,8 @@ impl<'a> Comparison<'a> {
                 .enumerate()
                 .filter(|&(column, _)| is_ours(row, column))
                 .map(|(_, contender)| contender);
-            for run in self.run_group(group, ours, repeats, usual, &mut reporter) {
-                (reporter.tell)(Progress::Finished(&run));
+            for run in Heat::new(self, group, repeats, usual).run(ours, &mut reporter) {
+                reporter.finished(&run);
                 results.runs.push(run);
             }
             results.interrupted = self.settings.isolation().interrupted();
@@ -233,100 +207,5 @@ impl<'a> Comparison<'a> {
             }
         }
         Ok(results)
-    }
-
-    /// The cells of one workload. After an interrupt, only those with a verdict and figures.
-    fn run_group<'c>(
-        &'c self,
-        group: &Group,
-        contenders: impl Iterator<Item = &'c mut Contender<'a>>,
-        repeats: usize,
-        usual_budget: Duration,
-        reporter: &mut Reporter,
-    ) -> Vec<Run> {
-        let Group { workload, recipe, shape } = group;
-        let (settings, plan) = (&self.settings, &recipe.plan(*shape));
-        let budget = self.budget.unwrap_or(if settings.workloads.is_empty() {
-            usual_budget
-        } else {
-            usual_budget.max(plan.least_budget)
-        });
-        let rate = self.rate.or(recipe.rate());
-        let definition = recipe.fingerprint(*shape) + &self.rate.map(|rate| format!("@{rate}")).unwrap_or_default();
-        let command = |allocator: &Allocator| {
-            let threads = if self.in_processes { &[][..] } else { &[shape.threads] };
-            let mut line =
-                format!("heapquake run {}", settings.arguments(Some(workload), allocator.name(), threads, shape.seed));
-            line.extend(self.in_processes.then(|| format!(" --processes {}", shape.threads)));
-            line.extend(self.kill_every.map(|every| format!(" --kill-every {}us", every.as_micros().max(1))));
-            line
-        };
-
-        let mut entries = Vec::new();
-        for Contender { allocator, bounds, has_failed } in contenders {
-            let mut run = Run::new(allocator.name(), workload.name(), shape.threads, shape.seed);
-            run.definition.clone_from(&definition);
-            run.paced_rate = rate;
-            run.oversubscribed = plan.lanes.len() > crate::system::cores();
-            reporter.starting(&run);
-            let mut cell = Cell { settings, allocator, recipe, shape: *shape, plan, bounds: None };
-            if self.in_processes {
-                (run.processes, run.paced_rate) = (Some(shape.threads), None);
-                match cell.prepare(bounds).and_then(|()| processes::run(&cell, self.kill_every, repeats, &mut run)) {
-                    Ok(()) => {}
-                    Err(Failure::Interrupted) => break,
-                    Err(failure) => run.add_failure(failure, command(allocator)),
-                }
-                entries.push((cell, run, Vec::new()));
-                continue;
-            }
-            let verified = cell.prepare(bounds).and_then(|()| cell.verify(budget * VERIFY_SHARE, None));
-            match verified {
-                Ok(verified) => {
-                    run.add_verified(&verified);
-                    run.heap_size = cell.bounds.map(|bounds| bounds.total);
-                    (run.timeline, run.heap_map) = (verified.timeline, verified.map);
-                }
-                Err(Failure::Interrupted) => break,
-                Err(Failure::Fault(fault)) => {
-                    // One reproducer for each allocator is enough, and leaves time for the others.
-                    let time = if std::mem::replace(has_failed, true) { Duration::ZERO } else { self.shrink_time };
-                    run.add_failure(shrink(&cell, Test::Verify, fault, time).into(), command(allocator));
-                }
-                Err(failure) => run.add_failure(failure, command(allocator)),
-            }
-            entries.push((cell, run, Vec::new()));
-        }
-
-        if self.in_processes {
-            return entries.into_iter().map(|(_, run, _)| run).collect();
-        }
-
-        let mut bare_loop = Vec::new();
-        for repeat in 0..repeats {
-            // Each repeat starts with another allocator, so that none always follows the same one.
-            for turn in 0..entries.len() {
-                let count = entries.len();
-                let (cell, run, measured) = &mut entries[(turn + repeat) % count];
-                reporter.starting(run);
-                if run.verdict == Verdict::Pass {
-                    match Measured::take(cell, budget, rate) {
-                        Ok(figures) => measured.push(figures),
-                        Err(failure) => run.add_failure(failure, command(cell.allocator)),
-                    }
-                }
-            }
-            if entries.iter().any(|(_, run, _)| run.verdict == Verdict::Pass) {
-                bare_loop.extend(harness::bare_loop(settings, plan, budget));
-            }
-        }
-        entries.retain(|(_, run, measured)| run.verdict != Verdict::Pass || !measured.is_empty());
-        let summarised = entries.into_iter().map(|(_, mut run, measured)| {
-            if run.verdict == Verdict::Pass {
-                figures::summarise(&mut run, plan, measured, &bare_loop);
-            }
-            run
-        });
-        summarised.collect()
     }
 }

@@ -1,47 +1,32 @@
 //! One thread's heap: a stack of free blocks for each class, in front of its pages.
 
+mod bin;
+mod tending;
+
 use core::cell::Cell;
 use core::ptr::{NonNull, with_exposed_provenance};
 
+use bin::{Bin, SLOTS, Slot, capacity};
 use rustix::mm::MapFlags;
+use tending::TICK;
 
-use super::list::{Linked, Links, List};
+use super::list::{Linked, Links};
 use super::pages::{Emptied, Pages};
-use super::pool::{PERIOD, Pool};
+use super::pool::Pool;
 use super::remote::{Inbox, Outbox};
 use super::segment::{CLASSES, Kind, LARGEST_SMALL, LARGEST_SPAN, Mapping, SHAPES, UNIT, unit_of};
 use crate::os;
 use crate::sharing::adapter::raw;
 use crate::sharing::lock::Lock;
 use crate::sharing::word::Word;
-use crate::size_class::{class_of, size_of_class};
+use crate::size_class::class_of;
 
 /// Blocks moved between a bin and the pages at a time, and taken from the inbox at a time. These
 /// bound the latency of a call.
 const BATCH: usize = 32;
 const DRAIN: usize = 64;
-const DRAIN_WHEN_TENDING: usize = 1 << 16;
-/// Allocations between two looks at the clock.
-const TICK: u32 = 64;
 const OUTBOXES: usize = 8;
 const CACHE_LINE: u32 = 64;
-
-/// A bin holds about 64 KiB.
-const fn capacity(class: usize) -> usize {
-    match (64 << 10) / size_of_class(class) {
-        ..4 => 4,
-        blocks @ 4..512 => blocks,
-        _ => 512,
-    }
-}
-
-const SLOTS: usize = {
-    let (mut slots, mut class) = (0, 0);
-    while class < CLASSES {
-        (slots, class) = (slots + capacity(class), class + 1);
-    }
-    slots
-};
 
 /// The class for each size, in steps of 16. A table is quicker than counting bits.
 static CLASS_BY_STEP: [u8; LARGEST_SMALL / 16 + 1] = {
@@ -58,41 +43,6 @@ pub(super) fn or_enomem(block: Option<NonNull<u8>>) -> *mut u8 {
         unsafe { *libc::__errno_location() = libc::ENOMEM };
     }
     raw(block)
-}
-
-type Slot = Cell<*mut u8>;
-
-/// A stack in the heap's `slots`. One with no slots is both empty and full.
-struct Bin {
-    top: Cell<*const Slot>,
-    bottom: *const Slot,
-    end: *const Slot,
-    top_when_tended: Cell<*const Slot>,
-}
-
-impl Bin {
-    #[inline]
-    fn pop(&self) -> Option<NonNull<u8>> {
-        let top = self.top.get();
-        // SAFETY: the slots from `bottom` to `top` hold blocks.
-        (top != self.bottom).then(|| unsafe {
-            self.top.set(top.sub(1));
-            NonNull::new_unchecked((*top.sub(1)).get())
-        })
-    }
-
-    #[inline]
-    fn push(&self, block: NonNull<u8>) -> bool {
-        let top = self.top.get();
-        if top != self.end {
-            // SAFETY: there is a slot at `top`.
-            unsafe {
-                (*top).set(block.as_ptr());
-                self.top.set(top.add(1));
-            }
-        }
-        top != self.end
-    }
 }
 
 /// It is never unmapped, so a block can always be sent to its owner.
@@ -383,68 +333,5 @@ impl<W: Word, L: Lock> Local<W, L> {
         let segment = unsafe { Mapping::of(block).segment() };
         segment.mapping.owner.get() == self.address()
             && self.pages.resize_span(segment, unit_of(block), size.div_ceil(UNIT))
-    }
-
-    fn count_towards_tick(&self, weight: u32) {
-        match self.countdown.get().saturating_sub(weight) {
-            0 => self.tick(),
-            left => self.countdown.set(left),
-        }
-    }
-
-    fn tick(&self) {
-        self.countdown.set(TICK);
-        let now = os::coarse_millis();
-        if now >= self.next_tending.get() && (self.tend(now) | self.tend_orphans(now) | self.pool.purge(now)) {
-            // What is left over is done by the next calls, a step each.
-            self.next_tending.set(now);
-            self.countdown.set(1);
-        }
-    }
-
-    /// Gives back what has lain unused. Returns whether there is more to do at once.
-    #[cold]
-    fn tend(&self, now: u64) -> bool {
-        if self.drain(DRAIN_WHEN_TENDING) {
-            return true;
-        }
-        for bin in &self.bins {
-            if bin.top_when_tended.replace(bin.top.get()) == bin.top.get() {
-                self.flush(bin, usize::MAX);
-            }
-        }
-        self.send_all();
-        let more = self.pages.purge();
-        self.next_tending.set(if more { now } else { now + PERIOD });
-        more
-    }
-
-    fn tend_orphans(&self, now: u64) -> bool {
-        let mut more = false;
-        // An orphan's caches are of use only to a thread that comes soon.
-        let tend = |orphan: &Self| {
-            more |= orphan.drain(DRAIN_WHEN_TENDING) || {
-                orphan.settle();
-                orphan.tend(now)
-            };
-        };
-        self.with_orphans(|orphan| now >= orphan.next_tending.get(), tend);
-        more
-    }
-
-    /// Holds each of the `wanted` orphans for the time of `work`.
-    fn with_orphans(&self, wanted: impl Fn(&Self) -> bool, mut work: impl FnMut(&Self)) {
-        let taken = List::new();
-        self.pool.with(|lists| {
-            for orphan in lists.orphans.iter().filter(|orphan| wanted(orphan)) {
-                lists.orphans.remove(orphan);
-                taken.push(orphan);
-            }
-        });
-        while let Some(orphan) = taken.pop() {
-            work(orphan);
-            // SAFETY: it has been ours since it left the list.
-            unsafe { orphan.abandon() };
-        }
     }
 }

@@ -1,0 +1,85 @@
+//! Figures as text, and the row that they make.
+
+use heapquake_driver::Run;
+use heapquake_driver::internal::{show_size, three_digits};
+
+use crate::ranking::Metric;
+
+pub(crate) const FIGURE_TITLES: [&str; 11] =
+    ["allocator", "ops/s", "±", "p50", "p99", "p99.9", "p99.99", "max", "peak RSS", "frag", "ops"];
+
+/// One entry in a cell's row.
+pub(crate) struct Figure {
+    pub(crate) text: String,
+    pub(crate) value: Option<f64>,
+    pub(crate) leads: bool,
+}
+
+impl Figure {
+    fn new(value: Option<f64>, show: impl Fn(f64) -> String) -> Self {
+        Self { text: value.map_or("-".to_owned(), show), value, leads: false }
+    }
+}
+
+impl From<String> for Figure {
+    fn from(text: String) -> Self {
+        Self { text, value: None, leads: false }
+    }
+}
+
+fn scaled(value: f64, units: [&str; 4]) -> String {
+    match (1..4).rev().find(|&power| value >= 0.9995 * 1000f64.powi(power)) {
+        Some(power) => three_digits(value / 1000f64.powi(power)) + units[power as usize],
+        None => format!("{value:.0}{}", units[0]),
+    }
+}
+
+pub(crate) fn show_nanos(nanos: f64) -> String {
+    scaled(nanos, ["ns", "µs", "ms", "s"])
+}
+
+pub(crate) fn show_count(count: f64) -> String {
+    scaled(count, ["", "k", "M", "G"])
+}
+
+pub(crate) fn show(metric: Metric, value: f64) -> String {
+    match metric {
+        Metric::Throughput => show_count(value),
+        Metric::Memory => show_size(value as u64),
+        _ => show_nanos(value),
+    }
+}
+
+/// The entries under [`FIGURE_TITLES`], after the name.
+pub(crate) fn figures(run: &Run, group: &[&Run]) -> Vec<Figure> {
+    let percent = |share: f64| format!("{:.0}%", 100.0 * share);
+    let ranked = |metric: Metric| Figure {
+        leads: group.len() > 1 && metric.leaders(group).iter().any(|leader| std::ptr::eq(*leader, run)),
+        ..Figure::new(metric.of(run), |value| show(metric, value))
+    };
+    let range = Metric::Throughput.range(run).filter(|_| run.repeats.len() > 1);
+    vec![
+        ranked(Metric::Throughput),
+        Figure::new(range.zip(run.ops_per_second).map(|((low, high), middle)| (high - low) / middle / 2.0), percent),
+        ranked(Metric::P50),
+        ranked(Metric::P99),
+        ranked(Metric::P999),
+        ranked(Metric::P9999),
+        Figure::new(run.all_calls_ns.as_ref().map(|latency| latency.max as f64), show_nanos),
+        ranked(Metric::Memory),
+        Figure::new(run.fragmentation, percent),
+        Figure::new(Some(run.ops as f64), |ops| {
+            format!("{}{}", if run.stopped_at_budget { "~" } else { "" }, show_count(ops))
+        }),
+    ]
+}
+
+pub(crate) fn leaders(metric: Metric, group: &[&Run]) -> String {
+    let leaders = metric.leaders(group);
+    let names = leaders.iter().map(|run| run.allocator.as_str()).collect::<Vec<_>>().join(", ");
+    match leaders.first().and_then(|best| metric.of(best)).map(|best| show(metric, best)) {
+        None => "-".to_owned(),
+        Some(best) if leaders.len() == 1 => format!("{names} ({best})"),
+        Some(best) => format!("tie: {names} ({best})"),
+    }
+}

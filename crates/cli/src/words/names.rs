@@ -1,0 +1,62 @@
+//! What cells, their verdicts and their commands are called.
+
+use heapquake_driver::internal::shell_word;
+use heapquake_driver::{Run, Shrunk, Verdict};
+
+use super::figures::show_count;
+
+pub(crate) fn plural(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
+pub(crate) fn verdict(run: &Run) -> &'static str {
+    match run.verdict {
+        Verdict::Pass => "pass",
+        Verdict::Fail => "fail",
+        _ => "skipped",
+    }
+}
+
+pub(crate) fn in_a_few_words(run: &Run) -> String {
+    match (&run.fault, &run.reason) {
+        (Some(fault), _) => format!("FAIL: {}", fault.kind),
+        (None, Some(reason)) => format!("{}: {reason}", verdict(run)),
+        (None, None) => verdict(run).to_owned(),
+    }
+}
+
+pub(crate) fn workload_name(run: &Run) -> String {
+    format!("{}, {}", run.workload, workers(run))
+}
+
+fn workers(run: &Run) -> String {
+    match run.processes {
+        Some(1) => "1 process".to_owned(),
+        Some(count) => format!("{count} processes"),
+        None => plural(run.threads, "thread"),
+    }
+}
+
+pub(crate) fn cell_name(run: &Run) -> String {
+    format!("{} on {}", run.allocator, workload_name(run))
+}
+
+pub(crate) fn group_title(group: &[&Run]) -> String {
+    format!("{}, {}", group[0].workload, conditions(group))
+}
+
+pub(crate) fn conditions(group: &[&Run]) -> String {
+    let mut title = workers(group[0]);
+    title.extend(
+        group.iter().find_map(|run| run.paced_rate).map(|rate| format!(", paced at {} ops/s", show_count(rate as f64))),
+    );
+    if group[0].oversubscribed {
+        title += " (more threads than cores, so waiting for one is included)";
+    }
+    title
+}
+
+pub(crate) fn replay_command(run: &Run, script: &str, shrunk: &Shrunk) -> String {
+    let heap_size = shrunk.heap_size.map(|size| format!(" --heap-size {size}")).unwrap_or_default();
+    format!("heapquake check {} -a {}{heap_size}", shell_word(script), shell_word(&run.allocator))
+}

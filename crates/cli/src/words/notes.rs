@@ -1,0 +1,71 @@
+//! What a reader needs beside the figures.
+
+use heapquake_driver::{Results, Run, Verdict};
+
+use super::figures::show_count;
+use super::names::plural;
+
+pub(crate) fn latency_kind(group: &[&Run]) -> &'static str {
+    if group.iter().any(|run| run.paced_rate.is_some()) {
+        "Paced latency, from when each call was due until it returned"
+    } else {
+        "Service time of all calls, each from its start to its return"
+    }
+}
+
+/// What a reader of a group's table should know.
+pub(crate) fn notes(group: &[&Run]) -> Vec<String> {
+    let fill = |run: &&Run| {
+        let fill =
+            run.heap_size.map(|bytes| format!(" at {:.0}% full", 100.0 * run.peak_live_bytes as f64 / bytes as f64));
+        let failed = show_count(run.failed_allocations as f64);
+        (run.failed_allocations > 0).then(|| format!("{} {failed}{}", run.allocator, fill.unwrap_or_default()))
+    };
+    let fills: Vec<String> = group.iter().filter_map(fill).collect();
+    let fills = (!fills.is_empty()).then(|| format!("Requests that failed: {}.", fills.join(", ")));
+    let warnings =
+        group.iter().flat_map(|run| run.warnings.iter().map(|warning| format!("{}: {warning}.", run.allocator)));
+    let kills = group.iter().filter_map(|run| run.kills.zip(run.recoveries)).map(|(kills, recoveries)| {
+        format!("{kills} kills, of which {recoveries} landed inside the lock and were recovered from.")
+    });
+    fills.into_iter().chain(kills).chain(warnings).collect()
+}
+
+pub(crate) fn legend(results: &Results) -> String {
+    let mut text = "± is half the range of the repeats, and frag is the share of the peak RSS that is not live. Latencies are over all calls".to_owned();
+    text += match results.runs.iter().any(|run| run.paced_rate.is_some()) {
+        true => "; where they are paced they count from when a call was due, and elsewhere from its start.",
+        false => ", and are service times: from a call's start to its return.",
+    };
+    if results.runs.iter().any(|run| run.stopped_at_budget) {
+        text += " ~ marks a pass that stopped at the time budget: name a workload, or raise --budget, for longer ones.";
+    }
+    text
+}
+
+pub(crate) fn totals(results: &Results) -> String {
+    let count = |verdict| results.runs.iter().filter(|run| run.verdict == verdict).count();
+    let early = if results.interrupted { " Interrupted: these are the cells that had finished." } else { "" };
+    format!(
+        "Cells: {} pass, {} fail, {} skipped.{early}",
+        count(Verdict::Pass),
+        count(Verdict::Fail),
+        count(Verdict::Skipped)
+    )
+}
+
+pub(crate) fn machine(results: &Results) -> String {
+    let machine = &results.machine;
+    let mut text = format!("{}, {}, {}.", machine.cpu, plural(machine.cores, "core"), machine.system);
+    if let Some(harness) = results.harness {
+        text += &format!(
+            " Each latency includes the clock's cost of {:.0} ns, and moves in steps of {:.0} ns. \
+             The loop costs {:.1} ns an op with no allocator.",
+            harness.clock_cost_ns, harness.clock_step_ns, harness.loop_cost_ns
+        );
+        if machine.debug_build {
+            text += " This is a debug build, so its figures mean little: build with --release.";
+        }
+    }
+    text
+}

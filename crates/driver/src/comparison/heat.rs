@@ -1,0 +1,176 @@
+//! The cells of one workload: each is verified, and then all are measured in turns.
+
+use std::time::Duration;
+
+use super::figures::{Measured, summarise};
+use super::{Comparison, harness, processes};
+use crate::allocator::Allocator;
+use crate::cell::{Cell, KnownBounds, Test};
+use crate::plan::Plan;
+use crate::results::{Run, Verdict};
+use crate::settings::{Group, Progress};
+use crate::shrink::shrink;
+use crate::system::isolate::Failure;
+
+/// Verifying is slower than the other passes, and runs once.
+pub(super) const VERIFY_SHARE: u32 = 2;
+
+/// An allocator, and what is known of it so far.
+pub(super) struct Contender<'a> {
+    allocator: Allocator<'a>,
+    bounds: KnownBounds,
+    has_failed: bool,
+}
+
+impl<'a> Contender<'a> {
+    pub(super) fn new(allocator: Allocator<'a>) -> Self {
+        Self { allocator, bounds: KnownBounds::default(), has_failed: false }
+    }
+}
+
+/// Counts passes for the caller's progress display.
+pub(super) struct Reporter<'r> {
+    tell: &'r mut dyn FnMut(Progress),
+    done: usize,
+    total: usize,
+}
+
+impl<'r> Reporter<'r> {
+    pub(super) fn new(tell: &'r mut dyn FnMut(Progress), total: usize) -> Self {
+        Self { tell, done: 0, total }
+    }
+
+    fn starting(&mut self, run: &Run) {
+        let on = &format!("{} on {}", run.allocator, run.workload);
+        (self.tell)(Progress::Working { done: self.done as f64 / self.total as f64, on });
+        self.done += 1;
+    }
+
+    pub(super) fn finished(&mut self, run: &Run) {
+        (self.tell)(Progress::Finished(run));
+    }
+}
+
+pub(super) struct Heat<'h, 'a> {
+    comparison: &'h Comparison<'a>,
+    group: &'h Group,
+    plan: Plan,
+    repeats: usize,
+    budget: Duration,
+    rate: Option<u64>,
+}
+
+impl<'h, 'a> Heat<'h, 'a> {
+    pub(super) fn new(
+        comparison: &'h Comparison<'a>,
+        group: &'h Group,
+        repeats: usize,
+        usual_budget: Duration,
+    ) -> Self {
+        let plan = group.recipe.plan(group.shape);
+        let is_named = !comparison.settings.workloads.is_empty();
+        let budget =
+            comparison.budget.unwrap_or(if is_named { usual_budget.max(plan.least_budget) } else { usual_budget });
+        Self { comparison, group, plan, repeats, budget, rate: comparison.rate.or(group.recipe.rate()) }
+    }
+
+    /// After an interrupt, only the cells with a verdict and figures are returned.
+    pub(super) fn run<'c>(
+        &'c self,
+        contenders: impl Iterator<Item = &'c mut Contender<'a>>,
+        reporter: &mut Reporter,
+    ) -> Vec<Run> {
+        let Group { recipe, shape, .. } = self.group;
+        let (settings, plan) = (&self.comparison.settings, &self.plan);
+        let mut entries = Vec::new();
+        for Contender { allocator, bounds, has_failed } in contenders {
+            let mut run = self.new_run(allocator);
+            reporter.starting(&run);
+            let mut cell = Cell { settings, allocator, recipe, shape: *shape, plan, bounds: None };
+            let outcome = cell.prepare(bounds).and_then(|()| match self.comparison.in_processes {
+                true => processes::run(&cell, self.comparison.kill_every, self.repeats, &mut run),
+                false => self.verify(&cell, has_failed, &mut run),
+            });
+            match outcome {
+                Ok(()) => {}
+                Err(Failure::Interrupted) => break,
+                Err(failure) => run.add_failure(failure, self.command(allocator)),
+            }
+            entries.push((cell, run));
+        }
+        match self.comparison.in_processes {
+            true => entries.into_iter().map(|(_, run)| run).collect(),
+            false => self.measure(entries, reporter),
+        }
+    }
+
+    fn new_run(&self, allocator: &Allocator) -> Run {
+        let Group { workload, recipe, shape } = self.group;
+        let mut run = Run::new(allocator.name(), workload.name(), shape.threads, shape.seed);
+        run.definition = recipe.fingerprint(*shape);
+        run.definition.extend(self.comparison.rate.map(|rate| format!("@{rate}")));
+        run.oversubscribed = self.plan.lanes.len() > crate::system::cores();
+        match self.comparison.in_processes {
+            true => run.processes = Some(shape.threads),
+            false => run.paced_rate = self.rate,
+        }
+        run
+    }
+
+    fn verify(&self, cell: &Cell, has_failed: &mut bool, run: &mut Run) -> Result<(), Failure> {
+        let verified = cell.verify(self.budget * VERIFY_SHARE, None).map_err(|failure| match failure {
+            Failure::Fault(fault) => {
+                // One reproducer for each allocator is enough, and leaves time for the others.
+                let time =
+                    if std::mem::replace(has_failed, true) { Duration::ZERO } else { self.comparison.shrink_time };
+                shrink(cell, Test::Verify, fault, time).into()
+            }
+            other => other,
+        })?;
+        run.add_verified(&verified);
+        run.heap_size = cell.bounds.map(|bounds| bounds.total);
+        (run.timeline, run.heap_map) = (verified.timeline, verified.map);
+        Ok(())
+    }
+
+    fn measure(&self, mut entries: Vec<(Cell, Run)>, reporter: &mut Reporter) -> Vec<Run> {
+        let mut measured: Vec<Vec<Measured>> = entries.iter().map(|_| Vec::new()).collect();
+        let mut bare_loop = Vec::new();
+        for repeat in 0..self.repeats {
+            // Each repeat starts with another allocator, so that none always follows the same one.
+            for index in (0..measured.len()).cycle().skip(repeat).take(measured.len()) {
+                let (cell, run) = &mut entries[index];
+                reporter.starting(run);
+                if run.verdict == Verdict::Pass {
+                    match Measured::take(cell, self.budget, self.rate) {
+                        Ok(figures) => measured[index].push(figures),
+                        Err(failure) => run.add_failure(failure, self.command(cell.allocator)),
+                    }
+                }
+            }
+            if entries.iter().any(|(_, run)| run.verdict == Verdict::Pass) {
+                bare_loop.extend(harness::bare_loop(&self.comparison.settings, &self.plan, self.budget));
+            }
+        }
+        let finished = entries.into_iter().zip(measured).filter_map(|((_, mut run), measured)| {
+            match run.verdict {
+                Verdict::Pass if measured.is_empty() => return None,
+                Verdict::Pass => summarise(&mut run, &self.plan, measured, &bare_loop),
+                _ => {}
+            }
+            Some(run)
+        });
+        finished.collect()
+    }
+
+    /// The command that runs one cell again.
+    fn command(&self, allocator: &Allocator) -> String {
+        let (Comparison { settings, in_processes, kill_every, .. }, shape) = (self.comparison, self.group.shape);
+        let threads = if *in_processes { &[][..] } else { &[shape.threads] };
+        let selection = settings.arguments(Some(&self.group.workload), allocator.name(), threads, shape.seed);
+        let mut line = format!("heapquake run {selection}");
+        line.extend(in_processes.then(|| format!(" --processes {}", shape.threads)));
+        line.extend(kill_every.map(|every| format!(" --kill-every {}us", every.as_micros().max(1))));
+        line
+    }
+}
