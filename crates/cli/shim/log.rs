@@ -5,7 +5,7 @@ use core::ptr::null_mut;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicPtr, AtomicU32};
 
-use crate::ring::{CELLS, EXIT, Ring, VARIABLE};
+use crate::ring::{CELLS, Cell, EXIT, Ring, VARIABLE};
 
 // These numbers are the same on x86-64 and AArch64.
 const O_RDWR: c_int = 2;
@@ -94,6 +94,31 @@ fn thread_id() -> u32 {
     !(clock >> 3) as u32
 }
 
+/// The same, kept in the exit key. A thread that has it there has its exit logged.
+#[inline]
+fn known_thread_id() -> u32 {
+    let key = EXIT_KEY.load(Relaxed);
+    // SAFETY: the key was created. Being among the first, it needs no allocation.
+    unsafe {
+        let mut id = pthread_getspecific(key).addr();
+        if id == 0 {
+            id = thread_id() as usize;
+            pthread_setspecific(key, core::ptr::without_provenance(id));
+        }
+        id as u32
+    }
+}
+
+/// Drawing a ticket waits for all earlier stores, so a cell should be ours before it is written.
+#[inline]
+fn prepare_to_write(_cell: &Cell) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch changes nothing, and cannot fault.
+    unsafe {
+        core::arch::asm!("prefetchw [{}]", in(reg) _cell, options(nostack, readonly, preserves_flags));
+    }
+}
+
 #[inline]
 fn ring() -> Option<&'static Ring> {
     // SAFETY: both pointers are null, or lead to mappings that are never unmapped.
@@ -113,15 +138,9 @@ pub(crate) fn leaving(exec: impl FnOnce() -> c_int) -> c_int {
 #[inline]
 pub(crate) fn write(kind: u32, address: *mut c_void, size: usize) {
     let Some(ring) = ring() else { return };
-    let key = EXIT_KEY.load(Relaxed);
-    // SAFETY: the key was created. Being among the first, it needs no allocation.
-    unsafe {
-        if kind != EXIT && pthread_getspecific(key).is_null() {
-            pthread_setspecific(key, core::ptr::from_ref(ring).cast());
-        }
-    }
     // If one call happens before another, its ticket is the lower, whatever the ordering here.
-    let (thread, ticket) = (thread_id(), ring.tickets.0.fetch_add(1, Relaxed));
+    let (thread, ticket) =
+        (if kind == EXIT { thread_id() } else { known_thread_id() }, ring.tickets.0.fetch_add(1, Relaxed));
     while ticket >= ring.read.0.load(Acquire) + CELLS {
         if getppid() != ring.recorder.load(Relaxed) {
             // The recorder has gone, and the program goes on without it.
@@ -129,6 +148,7 @@ pub(crate) fn write(kind: u32, address: *mut c_void, size: usize) {
         }
         sched_yield();
     }
+    prepare_to_write(&ring.cells.0[((ticket + 16) % CELLS) as usize]);
     let cell = &ring.cells.0[(ticket % CELLS) as usize];
     cell.kind.store(kind, Relaxed);
     cell.thread.store(thread, Relaxed);

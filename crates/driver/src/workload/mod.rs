@@ -19,7 +19,7 @@ use file::Contents;
 use profile::Profile;
 pub(crate) use recipe::{DEFAULT_HEAP_SIZE, Recipe, Shape};
 use script::Script;
-use sequence::{Sequence, SequenceBuilder};
+use sequence::Sequence;
 
 use crate::input::{InputError, names};
 
@@ -90,10 +90,8 @@ impl Workload {
                 Self { description, script: Some(Arc::new(script)), ..new(recipe) }
             }
             Contents::Trace(format, input) => {
-                let mut builder = SequenceBuilder::for_a_trace();
-                let notes = format
-                    .read(input, &mut |event| builder.push(event).map_err(|_| "the block is not live".to_owned()))?;
-                Self { notes, ..new(Ok(of_sequence(builder.finish()?))) }
+                let (sequence, notes) = Sequence::of_trace(format, input)?;
+                Self { notes, ..new(Ok(of_sequence(sequence))) }
             }
         })
     }
@@ -142,7 +140,7 @@ pub fn script_lines(name_or_path: &str, mut line: impl FnMut(&str) -> bool) -> R
         Contents::Script(text) => {
             Script::parse(&text).map(|script| _ = script.to_string().lines().all(line)).map(|()| Vec::new())
         }
-        Contents::Trace(format, input) => format.read(input, &mut |event| {
+        Contents::Trace(format, input) => format.read(input, |event| {
             is_wanted = line(&Script::default().line(event));
             if is_wanted { Ok(()) } else { Err(String::new()) }
         }),

@@ -101,7 +101,7 @@ fn main() {
         let size = if live == 0 { FILL_REGION } else { REGION };
         return match heap.as_str() {
             // SAFETY: only the workers use this file.
-            OURS => work(&mut Ours(unsafe { SharedOptions::new().create(size as u64).open(path) }.unwrap()), live, seed),
+            OURS => work(&mut Ours(unsafe { SharedOptions::new().create(size).open(path) }.unwrap()), live, seed),
             library => work(&mut Boost::open(library, path, size), live, seed),
         };
     }

@@ -37,7 +37,7 @@ struct Route {
 }
 
 #[derive(Default)]
-pub(crate) struct SequenceBuilder {
+pub(super) struct SequenceBuilder {
     /// A block is given as early as it can be, so that its free waits only for its allocation.
     /// Otherwise it waits for all that its holder did before, which keeps a script's order.
     gives_early: bool,
@@ -61,10 +61,10 @@ pub(crate) struct SequenceBuilder {
 }
 
 /// The event's name is not live.
-pub(crate) struct NotLive;
+pub(super) struct NotLive;
 
 impl SequenceBuilder {
-    pub(crate) fn for_a_trace() -> Self {
+    pub(super) fn for_a_trace() -> Self {
         Self { gives_early: true, ..Self::default() }
     }
 
@@ -105,7 +105,17 @@ impl SequenceBuilder {
         Place { lane, slot, ..place }
     }
 
-    pub(crate) fn push(&mut self, Event { thread, name, action }: Event) -> Result<(), NotLive> {
+    /// Pushes `events`, after bringing their blocks into the cache. In one tight loop the misses overlap.
+    pub(super) fn push_all(&mut self, events: &[Event]) -> Result<(), NotLive> {
+        events.chunks(256).try_for_each(|events| {
+            let known = events.iter().filter_map(|event| self.live.get(event.name as usize));
+            known.for_each(|&place| _ = std::hint::black_box(place));
+            events.iter().try_for_each(|&event| self.push(event))
+        })
+    }
+
+    #[inline]
+    pub(super) fn push(&mut self, Event { thread, name, action }: Event) -> Result<(), NotLive> {
         let kind = match action {
             Action::Malloc { .. } => Kind::Malloc,
             Action::Calloc { .. } => Kind::Calloc,
@@ -168,7 +178,7 @@ impl SequenceBuilder {
         }
     }
 
-    pub(crate) fn finish(self) -> Result<Sequence, InputError> {
+    pub(super) fn finish(self) -> Result<Sequence, InputError> {
         if self.calls == 0 {
             return Err(InputError::new("there is no allocation in it"));
         }

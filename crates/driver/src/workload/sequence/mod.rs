@@ -4,14 +4,17 @@ mod builder;
 mod draft;
 
 use std::hash::{Hash, Hasher};
+use std::io::BufRead;
+use std::sync::mpsc;
 use std::time::Duration;
 
-use builder::NotLive;
-pub(crate) use builder::SequenceBuilder;
+use builder::{NotLive, SequenceBuilder};
 use fnv::FnvHasher;
 
+use super::event::Event;
 use super::profile::Length;
 use super::script::Script;
+use super::trace::TraceFormat;
 use crate::input::InputError;
 use crate::plan::{ENDLESS, Lane, Plan};
 
@@ -37,6 +40,33 @@ impl Sequence {
             builder.push(event).map_err(|NotLive| script.not_live(index))?;
         }
         builder.finish()
+    }
+
+    /// Also returns notes on what had to be passed over.
+    pub(crate) fn of_trace(format: TraceFormat, input: impl BufRead) -> Result<(Self, Vec<String>), InputError> {
+        const BATCH: usize = 8192;
+        // Reading and building take about as long as each other, so each has a thread.
+        let (sender, batches) = mpsc::sync_channel::<Vec<Event>>(4);
+        let build = move || {
+            let mut builder = SequenceBuilder::for_a_trace();
+            let pushed = batches.into_iter().try_for_each(|batch| builder.push_all(&batch));
+            pushed.map(|()| builder).map_err(|NotLive| InputError::new("a block is not live"))
+        };
+        let building = std::thread::Builder::new().spawn(build).map_err(InputError::new)?;
+        let mut batch = Vec::new();
+        // If the builder has stopped, it has the error.
+        let notes = format.read(input, |event| {
+            batch.push(event);
+            if batch.len() == BATCH {
+                _ = sender.send(std::mem::replace(&mut batch, Vec::with_capacity(BATCH)));
+            }
+            Ok(())
+        });
+        _ = sender.send(batch);
+        drop(sender);
+        let builder = building.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
+        let notes = notes?;
+        Ok((builder?.finish()?, notes))
     }
 
     /// Only a sequence of one thread can be played by several at once.

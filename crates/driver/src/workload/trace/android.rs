@@ -1,40 +1,49 @@
 //! Android's `memory_replay` traces: `TID: OPERATION POINTER …`, with threads.
 
-use super::blocks::{Blocks, Outcome, alignment};
-use super::lines::{LineParser, Words, number, unexpected};
+use super::blocks::alignment;
+use super::entry::Entry;
+use super::lines::LineParser;
+use super::words::Words;
 use crate::plan::Align;
-use crate::workload::event::Action;
 
-pub(super) struct Parser;
+#[derive(Default)]
+pub(super) struct Parser {
+    thread: u32,
+}
 
 impl LineParser for Parser {
     const FORMAT: &str = "an Android memory_replay trace";
 
     /// The timestamps that may follow are not read.
-    fn line(&mut self, mut words: Words, blocks: &mut Blocks) -> Result<Outcome, String> {
-        let first = words.next().unwrap_or_default();
-        let thread = first.strip_suffix(b":").and_then(|digits| u32::try_from(number(digits, 10)?).ok());
-        blocks.thread = thread.ok_or_else(|| unexpected("a thread's id and a colon", first))?;
-        let operation = words.next().unwrap_or_default();
-        let is = |name: &str| operation.eq_ignore_ascii_case(name.as_bytes());
-        if !["malloc", "free", "calloc", "realloc", "memalign", "thread_done"].into_iter().any(is) {
-            return Err(unexpected("malloc, calloc, realloc, memalign, free or thread_done", operation));
-        }
-        let (address, align) = (words.hex("a pointer")?, Align::NATURAL);
-        Ok(if is("malloc") {
-            blocks.allocate(address, Action::Malloc { size: words.decimal("a size")?, align })
-        } else if is("free") {
-            blocks.free(address)
-        } else if is("calloc") {
+    #[inline]
+    fn line(&mut self, mut words: Words) -> Result<Entry, String> {
+        let thread = words.decimal_before(":", "a thread's id and a colon")?;
+        self.thread = thread.try_into().map_err(|_| format!("the thread id {thread} is too large"))?;
+        Ok(if words.take("malloc") {
+            Entry::malloc(words.hex("a pointer")?, words.decimal("a size")?)
+        } else if words.take("free") {
+            Entry::Free { address: words.hex("a pointer")? }
+        } else if words.take("calloc") {
+            let address = words.hex("a pointer")?;
             let size = words.decimal("a count")?.saturating_mul(words.decimal("a size")?);
-            blocks.allocate(address, Action::Calloc { size, align })
-        } else if is("realloc") {
-            blocks.realloc(words.hex("the old pointer")?, address, words.decimal("a size")?)
-        } else if is("memalign") {
-            let align = alignment(words.decimal("an alignment")?)?;
-            blocks.allocate(address, Action::Malloc { size: words.decimal("a size")?, align })
+            Entry::Allocate { address, size, align: Align::NATURAL, zeroed: true }
+        } else if words.take("realloc") {
+            Entry::Realloc {
+                new: words.hex("a pointer")?,
+                old: words.hex("the old pointer")?,
+                size: words.decimal("a size")?,
+            }
+        } else if words.take("memalign") {
+            let (address, align) = (words.hex("a pointer")?, alignment(words.decimal("an alignment")?)?);
+            Entry::Allocate { address, size: words.decimal("a size")?, align, zeroed: false }
+        } else if words.take("thread_done") {
+            words.hex("a pointer").map(|_| Entry::Exit)?
         } else {
-            blocks.exit()
+            return Err(words.unexpected("malloc, calloc, realloc, memalign, free or thread_done"));
         })
+    }
+
+    fn thread(&self) -> u32 {
+        self.thread
     }
 }

@@ -1,8 +1,9 @@
 //! From the addresses or ids in a trace to small names, making sense of what does not add up.
 
-use foldhash::HashMap;
+use std::collections::hash_map::Entry;
 
 use super::Sink;
+use super::address_map::AddressMap;
 use crate::plan::Align;
 use crate::workload::event::{Action, Event};
 
@@ -21,6 +22,7 @@ pub(super) struct Names {
 }
 
 impl Names {
+    #[inline]
     pub(super) fn take(&mut self) -> Result<u32, String> {
         let name = self.freed.pop().unwrap_or(self.live.len() as u32);
         match self.live.get_mut(name as usize) {
@@ -38,6 +40,7 @@ impl Names {
     }
 
     /// `name` is live.
+    #[inline]
     pub(super) fn give(&mut self, name: u32) {
         self.live[name as usize] = false;
         self.freed.push(name);
@@ -66,17 +69,17 @@ const ODDITIES: [&str; 6] = [
 ];
 
 /// Where a trace's addresses lead. Address 0 is null.
-pub(super) struct Blocks<'b, 's> {
-    sink: &'b mut Sink<'s>,
+pub(super) struct Blocks<S> {
+    sink: S,
     names: Names,
-    by_key: HashMap<u64, u32>,
+    by_key: AddressMap<u32>,
     oddities: [u64; ODDITIES.len()],
     pub(super) thread: u32,
 }
 
-impl<'b, 's> Blocks<'b, 's> {
-    pub(super) fn new(sink: &'b mut Sink<'s>) -> Self {
-        Self { sink, names: Names::default(), by_key: HashMap::default(), oddities: Default::default(), thread: 0 }
+impl<S: Sink> Blocks<S> {
+    pub(super) fn new(sink: S) -> Self {
+        Self { sink, names: Names::default(), by_key: AddressMap::default(), oddities: Default::default(), thread: 0 }
     }
 
     pub(super) fn count(&mut self, oddity: Oddity) {
@@ -92,10 +95,18 @@ impl<'b, 's> Blocks<'b, 's> {
             .collect()
     }
 
+    /// Brings what is known of `addresses` into the cache. In one tight loop their misses overlap.
+    pub(super) fn look_ahead(&self, addresses: &[u64]) {
+        std::hint::black_box(addresses.iter().filter(|address| self.by_key.contains_key(address)).count());
+    }
+
+    // These are inlined so that an event stays in registers: copying one that was just written stalls.
+    #[inline(always)]
     fn emit(&mut self, name: u32, action: Action) -> Outcome {
         (self.sink)(Event { thread: self.thread, name, action })
     }
 
+    #[inline(always)]
     fn release(&mut self, name: u32) -> Outcome {
         self.names.give(name);
         self.emit(name, Action::Free)
@@ -112,20 +123,26 @@ impl<'b, 's> Blocks<'b, 's> {
         self.release(stale)
     }
 
+    #[inline(always)]
     pub(super) fn allocate(&mut self, address: u64, action: Action) -> Outcome {
         if address == 0 {
             self.count(Oddity::FailedCall);
             return Ok(());
         }
-        if let Some(stale) = self.detach(address) {
-            self.count(Oddity::MissingFree);
-            self.release(stale)?;
-        }
-        let name = self.names.take()?;
-        self.by_key.insert(address, name);
+        let name = match self.by_key.entry(address) {
+            Entry::Vacant(vacant) => *vacant.insert(self.names.take()?),
+            Entry::Occupied(occupied) => {
+                let stale = *occupied.get();
+                self.count(Oddity::MissingFree);
+                self.release(stale)?;
+                // It is the name that was freed last, so the address leads to it already.
+                self.names.take()?
+            }
+        };
         self.emit(name, action)
     }
 
+    #[inline(always)]
     pub(super) fn free(&mut self, address: u64) -> Outcome {
         match self.detach(address) {
             Some(name) => return self.release(name),

@@ -2,65 +2,25 @@
 
 use std::io::{BufRead, Read};
 
-use super::blocks::{Blocks, MAX_OPERATIONS, Oddity, Outcome};
-use crate::input::{InputError, names};
+use super::Sink;
+use super::blocks::{Blocks, MAX_OPERATIONS, Oddity};
+use super::entry::Entry;
+use super::words::Words;
+use crate::input::InputError;
 
-const MAX_LINE: u64 = 16 << 10;
+const MAX_LINE: usize = 16 << 10;
 const MAX_BLANK_LINES: u64 = 1 << 20;
-
-/// The words of one line.
-pub(super) struct Words<'l>(pub(super) &'l [u8]);
-
-impl<'l> Words<'l> {
-    pub(super) fn next(&mut self) -> Option<&'l [u8]> {
-        let line = self.0.trim_ascii_start();
-        let word;
-        (word, self.0) = line.split_at(line.iter().position(u8::is_ascii_whitespace).unwrap_or(line.len()));
-        (!word.is_empty()).then_some(word)
-    }
-
-    pub(super) fn is_empty(&self) -> bool {
-        self.0.trim_ascii_start().is_empty()
-    }
-
-    pub(super) fn decimal(&mut self, what: &str) -> Result<u64, String> {
-        let word = self.next().unwrap_or_default();
-        number(word, 10).ok_or_else(|| unexpected(what, word))
-    }
-
-    /// With or without `0x`. `(nil)` is 0.
-    pub(super) fn hex(&mut self, what: &str) -> Result<u64, String> {
-        match self.next().unwrap_or_default() {
-            word if word.eq_ignore_ascii_case(b"(nil)") => Ok(0),
-            word @ [b'0', b'x' | b'X', ..] => number(&word[2..], 16).ok_or_else(|| unexpected(what, word)),
-            word => number(word, 16).ok_or_else(|| unexpected(what, word)),
-        }
-    }
-
-    pub(super) fn end(&mut self) -> Outcome {
-        self.next().map_or(Ok(()), |word| Err(unexpected("the end of the line", word)))
-    }
-}
-
-pub(super) fn number(digits: &[u8], radix: u32) -> Option<u64> {
-    let push =
-        |number: u64, &digit| number.checked_mul(radix.into())?.checked_add(char::from(digit).to_digit(radix)?.into());
-    digits.iter().try_fold(0, push).filter(|_| !digits.is_empty())
-}
-
-#[cold]
-pub(super) fn unexpected(what: &str, word: &[u8]) -> String {
-    match word {
-        [] => format!("expected {what}, but the line ends"),
-        _ => format!("expected {what}, found `{}`", names::excerpt(&String::from_utf8_lossy(word))),
-    }
-}
+const BATCH: usize = 256;
 
 pub(super) trait LineParser {
     const FORMAT: &str;
 
-    /// Reads the whole line before it changes anything, and returns its own errors as the outer ones.
-    fn line(&mut self, words: Words, blocks: &mut Blocks) -> Result<Outcome, String>;
+    fn line(&mut self, words: Words) -> Result<Entry, String>;
+
+    /// The thread of the last line.
+    fn thread(&self) -> u32 {
+        0
+    }
 
     /// Whether the last line wanted another after it.
     fn is_midway(&self) -> bool {
@@ -68,38 +28,82 @@ pub(super) trait LineParser {
     }
 }
 
-pub(super) fn read<P: LineParser>(
+/// Passes each line to `visit`, with its number and its end.
+fn each_line(
     mut input: impl BufRead,
-    blocks: &mut Blocks,
-    mut parser: P,
+    mut visit: impl FnMut(usize, &[u8]) -> Result<(), InputError>,
 ) -> Result<(), InputError> {
-    let (mut line, mut blank, mut operations) = (Vec::new(), 0, 0);
-    for number in 1.. {
-        let refuse = |cause: String| InputError::at_line(number, cause);
-        line.clear();
-        match input.by_ref().take(MAX_LINE).read_until(b'\n', &mut line).map_err(|error| refuse(error.to_string()))? {
-            0 => break,
-            len if len as u64 == MAX_LINE => {
-                return Err(refuse(format!("the line is longer than the limit of {MAX_LINE} bytes")));
-            }
-            _ => {}
+    let (mut number, mut straddling) = (1, Vec::new());
+    loop {
+        // Whole lines are read where they lie in the buffer. Only the one at its end is copied.
+        let (buffer, mut start) = (input.fill_buf().map_err(|error| InputError::at_line(number, error))?, 0);
+        for end in memchr::memchr_iter(b'\n', buffer) {
+            visit(number, &buffer[start..=end])?;
+            (start, number) = (end + 1, number + 1);
         }
+        input.consume(start);
+        straddling.clear();
+        match input.by_ref().take(MAX_LINE as u64).read_until(b'\n', &mut straddling) {
+            Ok(0) => return Ok(()),
+            Ok(_) => visit(number, &straddling)?,
+            Err(error) => return Err(InputError::at_line(number, error)),
+        }
+        number += 1;
+    }
+}
+
+/// Entries that wait to be applied, each with its line and its thread.
+#[derive(Default)]
+struct Batch {
+    entries: Vec<(usize, u32, Entry)>,
+    live_blocks: Vec<u64>,
+}
+
+impl Batch {
+    fn apply(&mut self, blocks: &mut Blocks<impl Sink>) -> Result<(), InputError> {
+        blocks.look_ahead(&self.live_blocks);
+        self.live_blocks.clear();
+        self.entries.drain(..).try_for_each(|(number, thread, entry)| {
+            blocks.thread = thread;
+            entry.apply(blocks).map_err(|cause| InputError::at_line(number, cause))
+        })
+    }
+}
+
+/// Returns notes on what had to be passed over.
+pub(super) fn read<P: LineParser>(
+    input: impl BufRead,
+    sink: impl Sink,
+    mut parser: P,
+) -> Result<Vec<String>, InputError> {
+    let blocks = &mut Blocks::new(sink);
+    let (mut blank, mut operations, mut batch) = (0, 0, Batch::default());
+    let read = each_line(input, |number, line| {
+        let refuse = |cause: String| Err(InputError::at_line(number, cause));
         let is_blank = matches!(line.trim_ascii_start(), [] | [b'#', ..]);
         (blank, operations) = if is_blank { (blank + 1, operations) } else { (0, operations + 1) };
-        if blank > MAX_BLANK_LINES {
-            return Err(refuse(format!("more than {MAX_BLANK_LINES} lines in a row are blank")));
+        if line.len() >= MAX_LINE {
+            return refuse(format!("the line is longer than the limit of {MAX_LINE} bytes"));
+        } else if blank > MAX_BLANK_LINES {
+            return refuse(format!("more than {MAX_BLANK_LINES} lines in a row are blank"));
         } else if operations > MAX_OPERATIONS {
-            return Err(refuse(format!("the trace is longer than the limit of {MAX_OPERATIONS} operations")));
-        } else if !is_blank {
-            match parser.line(Words(&line), blocks) {
-                Ok(outcome) => outcome.map_err(refuse)?,
-                Err(_) if !line.ends_with(b"\n") && operations > 1 => blocks.count(Oddity::TornLine),
-                Err(cause) => return Err(refuse(format!("{cause} (reading it as {})", P::FORMAT))),
-            }
+            return refuse(format!("the trace is longer than the limit of {MAX_OPERATIONS} operations"));
+        } else if is_blank {
+            return Ok(());
         }
-    }
+        let entry = match parser.line(Words(line)) {
+            Ok(entry) => entry,
+            Err(_) if !line.ends_with(b"\n") && operations > 1 => Entry::Odd(Oddity::TornLine),
+            Err(cause) => return refuse(format!("{cause} (reading it as {})", P::FORMAT)),
+        };
+        batch.live_blocks.extend(entry.live_block());
+        batch.entries.push((number, parser.thread(), entry));
+        if batch.entries.len() == BATCH { batch.apply(blocks) } else { Ok(()) }
+    });
+    // The lines before a bad one still count, and may hold an earlier error.
+    batch.apply(blocks).and(read)?;
     if parser.is_midway() {
         blocks.count(Oddity::TornLine);
     }
-    Ok(())
+    Ok(blocks.notes())
 }

@@ -1,9 +1,8 @@
 //! The `.rep` files of the malloc lab: a header of numbers, then `a ID SIZE`, `r ID SIZE` and `f ID`.
 
-use super::blocks::{Blocks, Oddity, Outcome};
-use super::lines::{LineParser, Words, number, unexpected};
-use crate::plan::Align;
-use crate::workload::event::Action;
+use super::entry::Entry;
+use super::lines::LineParser;
+use super::words::Words;
 
 /// Its numbers mean different things in different courses, and are sometimes wrong, so none is used.
 const LONGEST_HEADER: u32 = 4;
@@ -14,45 +13,41 @@ pub(super) struct Parser {
     last_size: Option<u64>,
 }
 
-/// An id as an address: one more, so that -1 is null.
+/// An id as an address: one more, so that -1 is null, and spaced like blocks.
 fn id(words: &mut Words) -> Result<u64, String> {
-    match words.next().unwrap_or_default() {
-        b"-1" => Ok(0),
-        word => number(word, 10).and_then(|id| id.checked_add(1)).ok_or_else(|| unexpected("an id", word)),
+    if words.take("-1") {
+        return Ok(0);
     }
+    words.decimal("an id")?.checked_add(1).map(|id| id.rotate_left(5)).ok_or_else(|| "the id is too large".to_owned())
 }
 
 impl LineParser for Parser {
     const FORMAT: &str = "a malloc-lab trace";
 
-    fn line(&mut self, mut words: Words, blocks: &mut Blocks) -> Result<Outcome, String> {
+    #[inline]
+    fn line(&mut self, mut words: Words) -> Result<Entry, String> {
+        let whole = Words(words.0);
         let word = words.next().unwrap_or_default();
         if self.lines < LONGEST_HEADER && word.iter().all(|byte| byte.is_ascii_digit() || *byte == b'-') {
             self.lines += 1;
-            return words.end().map(Ok);
+            return words.end().map(|()| Entry::Nothing);
         }
         self.lines = LONGEST_HEADER;
         if !matches!(word, b"a" | b"A" | b"r" | b"R" | b"f" | b"F") {
-            return Err(unexpected("`a`, `r` or `f`", word));
+            return Err(whole.unexpected("`a`, `r` or `f`"));
         }
         let (operation, id) = (word[0].to_ascii_lowercase(), id(&mut words)?);
         if operation == b'f' {
-            return words.end().map(|()| blocks.free(id));
+            return words.end().map(|()| Entry::Free { address: id });
         }
-        let size = match self.last_size.filter(|_| operation == b'a' && words.is_empty()) {
-            Some(last) => {
-                blocks.count(Oddity::MissingSize);
-                last
-            }
-            None => words.decimal("a size")?,
-        };
+        let guess = self.last_size.filter(|_| operation == b'a' && words.is_empty());
+        let size = guess.map_or_else(|| words.decimal("a size"), Ok)?;
         words.end()?;
         self.last_size = Some(size);
-        // An id that is used again while it is live leaves its old block allocated.
-        Ok(match (operation, blocks.detach(id)) {
-            (b'r', None) if size == 0 => Ok(()),
-            (b'r', Some(name)) => blocks.finish_realloc(Some(name), id, if size == 0 { 0 } else { id }, size),
-            _ => blocks.allocate(id, Action::Malloc { size, align: Align::NATURAL }),
+        Ok(if operation == b'a' {
+            Entry::AllocateId { id, size, is_guessed: guess.is_some() }
+        } else {
+            Entry::ReallocId { id, size }
         })
     }
 }

@@ -1,22 +1,24 @@
 //! Traces: what a real program did, in our format or in one of three others.
 
+mod address_map;
 mod android;
 mod blocks;
+mod entry;
 mod lines;
 mod malloc_lab;
 mod mtrace;
 pub(crate) mod native;
 pub(crate) mod recording;
+mod words;
 
 use std::io::BufRead;
-
-use blocks::Blocks;
 
 use super::event::Event;
 use crate::input::InputError;
 
 /// Takes a trace's operations in order. Its error ends the reading.
-pub(crate) type Sink<'s> = dyn FnMut(Event) -> Result<(), String> + 's;
+pub(crate) trait Sink: FnMut(Event) -> Result<(), String> {}
+impl<F: FnMut(Event) -> Result<(), String>> Sink for F {}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum TraceFormat {
@@ -42,14 +44,12 @@ impl TraceFormat {
     }
 
     /// Passes each operation to `sink`, and returns notes on what had to be passed over.
-    pub(crate) fn read(self, input: impl BufRead, sink: &mut Sink) -> Result<Vec<String>, InputError> {
-        let mut blocks = Blocks::new(sink);
+    pub(crate) fn read(self, input: impl BufRead, sink: impl Sink) -> Result<Vec<String>, InputError> {
         match self {
-            Self::Native => return native::read(input, sink),
-            Self::MallocLab => lines::read(input, &mut blocks, malloc_lab::Parser::default()),
-            Self::Android => lines::read(input, &mut blocks, android::Parser),
-            Self::Mtrace => lines::read(input, &mut blocks, mtrace::Parser::default()),
-        }?;
-        Ok(blocks.notes())
+            Self::Native => native::read(input, sink),
+            Self::MallocLab => lines::read(input, sink, malloc_lab::Parser::default()),
+            Self::Android => lines::read(input, sink, android::Parser::default()),
+            Self::Mtrace => lines::read(input, sink, mtrace::Parser::default()),
+        }
     }
 }

@@ -1,9 +1,9 @@
 //! The logs of glibc's `mtrace`.
 
-use super::blocks::{Blocks, Oddity, Outcome};
-use super::lines::{LineParser, Words, unexpected};
-use crate::plan::Align;
-use crate::workload::event::Action;
+use super::blocks::Oddity;
+use super::entry::Entry;
+use super::lines::LineParser;
+use super::words::Words;
 
 #[derive(Default)]
 pub(super) struct Parser {
@@ -14,28 +14,28 @@ pub(super) struct Parser {
 impl LineParser for Parser {
     const FORMAT: &str = "an mtrace log";
 
-    fn line(&mut self, mut words: Words, blocks: &mut Blocks) -> Result<Outcome, String> {
-        let mut sign = words.next().unwrap_or_default();
-        if sign == b"@" {
+    #[inline]
+    fn line(&mut self, mut words: Words) -> Result<Entry, String> {
+        if words.take("@") {
             // The caller ends with its address in brackets, and its path may hold spaces.
-            match words.0.iter().rposition(|&byte| byte == b']') {
+            match memchr::memrchr(b']', words.0) {
                 Some(bracket) => words.0 = &words.0[bracket + 1..],
                 None => _ = words.next(),
             }
-            sign = words.next().unwrap_or_default();
         }
-        Ok(match (sign, self.resizing.take()) {
-            (b">", Some(old)) => blocks.realloc(old, words.hex("a pointer")?, words.hex("a size")?),
-            (_, Some(_)) => return Err(unexpected("`>` after the line with `<`", sign)),
-            (b"+", _) => blocks.allocate(
-                words.hex("a pointer")?,
-                Action::Malloc { size: words.hex("a size")?, align: Align::NATURAL },
-            ),
-            (b"-", _) => blocks.free(words.hex("a pointer")?),
-            (b"<", _) => return words.hex("a pointer").map(|old| self.resizing = Some(old)).map(Ok),
-            (b"!", _) => return words.hex("a pointer").map(|_| blocks.count(Oddity::FailedCall)).map(Ok),
-            (b"=", _) => Ok(()),
-            _ => return Err(unexpected("`+`, `-`, `<`, `!` or `=`", sign)),
+        let signed = Words(words.0);
+        Ok(match (words.next().unwrap_or_default(), self.resizing.take()) {
+            (b">", Some(old)) => Entry::Realloc { old, new: words.hex("a pointer")?, size: words.hex("a size")? },
+            (_, Some(_)) => return Err(signed.unexpected("`>` after the line with `<`")),
+            (b"+", _) => Entry::malloc(words.hex("a pointer")?, words.hex("a size")?),
+            (b"-", _) => Entry::Free { address: words.hex("a pointer")? },
+            (b"<", _) => {
+                self.resizing = Some(words.hex("a pointer")?);
+                Entry::Nothing
+            }
+            (b"!", _) => words.hex("a pointer").map(|_| Entry::Odd(Oddity::FailedCall))?,
+            (b"=", _) => Entry::Nothing,
+            _ => return Err(signed.unexpected("`+`, `-`, `<`, `!` or `=`")),
         })
     }
 

@@ -124,7 +124,7 @@ impl<R: BufRead> Reader<R> {
     }
 }
 
-pub(super) fn read(mut input: impl BufRead, sink: &mut Sink) -> Result<Vec<String>, InputError> {
+pub(super) fn read(mut input: impl BufRead, mut sink: impl Sink) -> Result<Vec<String>, InputError> {
     let mut header = [0; MAGIC.len() + 1];
     input.read_exact(&mut header).map_err(|_| InputError::new("the trace is cut short in its header"))?;
     if let version @ (0 | 2..) = header[MAGIC.len()] {

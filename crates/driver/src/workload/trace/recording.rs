@@ -4,6 +4,7 @@ use std::io::{self, Write};
 
 use foldhash::HashMap;
 
+use super::Sink;
 use super::blocks::{Blocks, MAX_OPERATIONS, Outcome, alignment};
 use super::native::Writer;
 use crate::plan::Align;
@@ -40,29 +41,35 @@ type Resizing = (Option<u32>, u64);
 
 #[derive(Default)]
 struct Threads {
-    /// From the system's ids to numbers from 0, with any realloc that is under way.
-    known: HashMap<u32, (u32, Option<Resizing>)>,
+    /// From the system's ids to numbers from 0.
+    known: HashMap<u32, u32>,
+    /// The id of the thread that made the last call.
+    current: Option<u32>,
+    /// The reallocs that are under way.
+    resizing: HashMap<u32, Resizing>,
     /// Their exits are written when a new thread appears, by which time they have really ended.
     exiting: Vec<u32>,
     count: u32,
 }
 
 impl Threads {
-    fn write_exits(&mut self, blocks: &mut Blocks) -> Outcome {
-        self.exiting.drain(..).filter_map(|id| self.known.remove(&id)).try_for_each(|(number, _)| {
+    fn write_exits(&mut self, blocks: &mut Blocks<impl Sink>) -> Outcome {
+        self.exiting.drain(..).filter_map(|id| self.known.remove(&id)).try_for_each(|number| {
             blocks.thread = number;
             blocks.exit()
         })
     }
 
-    fn add(&mut self, blocks: &mut Blocks, id: u32, call: Call) -> Outcome {
-        if !self.known.contains_key(&id) && !matches!(call, Call::Exit) {
-            self.write_exits(blocks)?;
-            self.known.insert(id, (self.count, None));
-            self.count += 1;
+    fn add(&mut self, blocks: &mut Blocks<impl Sink>, id: u32, call: Call) -> Outcome {
+        if self.current != Some(id) {
+            if !self.known.contains_key(&id) && !matches!(call, Call::Exit) {
+                self.write_exits(blocks)?;
+                self.known.insert(id, self.count);
+                self.count += 1;
+            }
+            let Some(&number) = self.known.get(&id) else { return Ok(()) };
+            (self.current, blocks.thread) = (Some(id), number);
         }
-        let Some((number, resizing)) = self.known.get_mut(&id) else { return Ok(()) };
-        blocks.thread = *number;
         match call {
             Call::Allocate { address, size, zeroed: true, .. } => {
                 blocks.allocate(address, Action::Calloc { size, align: Align::NATURAL })?
@@ -72,9 +79,9 @@ impl Threads {
                 blocks.allocate(address, Action::Malloc { size, align: align.unwrap_or(Align::NATURAL) })?;
             }
             Call::Free { address } => blocks.free(address)?,
-            Call::BeginRealloc { address } => *resizing = Some((blocks.detach(address), address)),
+            Call::BeginRealloc { address } => _ = self.resizing.insert(id, (blocks.detach(address), address)),
             Call::EndRealloc { address, size } => {
-                let (name, old) = resizing.take().unwrap_or_default();
+                let (name, old) = self.resizing.remove(&id).unwrap_or_default();
                 blocks.finish_realloc(name, old, address, size)?;
             }
             Call::Exit => self.exiting.push(id),
@@ -86,7 +93,7 @@ impl Threads {
 /// Writes `calls`, each with its thread's id, as a trace. It stops at the limits of what can be read.
 pub fn write_trace(calls: impl Iterator<Item = (u32, Call)>, out: impl Write) -> io::Result<Recorded> {
     let (mut writer, mut operations, mut failure) = (Writer::new(out)?, 0, None);
-    let sink = &mut |event| {
+    let sink = |event| {
         if operations == MAX_OPERATIONS {
             return Err(format!("it reached the limit of {MAX_OPERATIONS} operations"));
         }
