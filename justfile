@@ -19,11 +19,30 @@ test:
     cargo test --workspace
 
 # Open the page in headless Chromium, and the histogram log in Python's hdrhistogram
-test-reports:
-    cargo build --release
+test-reports heapquake="target/release/heapquake":
+    test "$1" != target/release/heapquake || cargo build --release
     test -d target/python || python3 -m venv target/python
     target/python/bin/pip install --quiet --disable-pip-version-check -r crates/cli/tests/reports/requirements.txt
-    target/python/bin/python crates/cli/tests/reports/read_elsewhere.py target/release/heapquake target/reports
+    target/python/bin/python crates/cli/tests/reports/read_elsewhere.py "$1" target/reports
+
+# Install from `cargo package` into target/installed, and try the result in an empty folder
+test-install:
+    #!/usr/bin/env bash
+    set -euo pipefail
+    cargo fetch --locked
+    rm -rf target/package
+    cargo package --workspace --no-verify --allow-dirty --quiet
+    folder=$(mktemp -d)
+    trap 'rm -rf "$folder"' EXIT
+    for package in target/package/*.crate; do tar -xmf "$package" -C "$folder"; done
+    # The packages name each other by version, and these patches stand in for a registry.
+    patch() { echo "patch.crates-io.$1.path='$(echo "$folder/$1"-[0-9]*)'"; }
+    cargo install --offline --force --path "$folder"/heapquake-[0-9]* --root target/installed --target-dir target \
+        --config "$(patch heapquake-alloc)" --config "$(patch heapquake-driver)"
+    PATH=$PWD/target/installed/bin:$PATH
+    mkdir "$folder/empty" && cd "$folder/empty"
+    heapquake record -o sort.trace -- sort /etc/passwd >/dev/null
+    heapquake run sort.trace mixed-sizes git-log -a tlsf -a system --ops 100k --repeat 1
 
 # Run the loom models and their weakened twins alone
 loom:
@@ -65,6 +84,16 @@ bench-processes: (install "libboost1.81-dev")
     mkdir -p target/peers
     c++ -O3 -DNDEBUG -shared -fPIC labs/peers/boost.cpp -o target/peers/libboost_heap.so
     {{ peers }} --bin processes -- target/peers/libboost_heap.so
+
+# Measure results/reference anew, on an otherwise idle machine
+reference: (install "libjemalloc2" "libtcmalloc-minimal4")
+    cargo build --release
+    rm -rf target/reference
+    target/release/heapquake run --out target/reference --repeat 5 --budget 200ms \
+        -a thread-cached -a system -a jemalloc -a tcmalloc -a tlsf+arenas -a tlsf+spin -a tlsf -a slab -a buddy -a first-fit
+    mkdir -p results/reference
+    cp target/reference/*/result.json target/reference/*/report.html results/reference
+    for format in md svg; do target/release/heapquake report results/reference -o results/reference/report.$format; done
 
 # Install the Debian packages that are missing
 [private]

@@ -67,8 +67,9 @@ impl Metric {
         // Nor is it to have been stopped before the workload reached its peak.
         let usual_peak =
             median(group.iter().filter(|run| run.verdict == Verdict::Pass).map(|run| run.peak_live_bytes as f64));
-        let fell_short =
-            run.stopped_at_budget && usual_peak.is_some_and(|usual| (run.peak_live_bytes as f64) < 0.8 * usual);
+        // A trace's cell states the trace's own peak; its repeats have what was reached.
+        let reached = median(run.repeats.iter().map(|repeat| repeat.peak_live_bytes as f64));
+        let fell_short = reached.zip(usual_peak).is_some_and(|(own, usual)| run.stopped_at_budget && own < 0.8 * usual);
         if self == Self::Memory {
             run.failed_allocations == 0 && !fell_short
         } else {

@@ -1,3 +1,5 @@
+use serde_json::json;
+
 use crate::Desk;
 
 const NAMES: [&str; 4] = ["</script><img src=x onerror=alert(1)>", "a|b", "=1+1", "../../escaped"];
@@ -123,4 +125,21 @@ fn a_truncated_or_newer_result_is_refused() {
     desk.write("newer", r#"{"format": 99}"#);
     desk.heapquake("report short --format md").refuses("short, line 1: the result is cut short");
     desk.heapquake("compare newer newer").refuses("newer: the result is in format 99");
+}
+
+#[test]
+fn a_cell_that_stopped_before_the_peak_does_not_lead_on_memory() {
+    let leader = |reached: u64| {
+        let cell = |name: &str, reached: u64, resident: u64| {
+            json!({"allocator": name, "workload": "w", "threads": 1, "seed": 1, "verdict": "pass",
+                   "ops_per_second": 1e6, "stopped_at_budget": true, "peak_live_bytes": 1000, "peak_rss_bytes": resident,
+                   "repeats": [{"peak_live_bytes": reached, "peak_rss_bytes": resident}]})
+        };
+        let desk = Desk::new();
+        let runs = [cell("slow", reached, 1 << 20), cell("quick", 1000, 4 << 20)];
+        desk.write("result", json!({"format": 1, "runs": runs}).to_string());
+        let shown = desk.heapquake("report result --format md").exits(0).stdout;
+        ["slow (1", "quick (4"].map(|leader| shown.contains(&format!("| {leader}.00 MiB)")))
+    };
+    assert_eq!((leader(1000), leader(200)), ([true, false], [false, true]));
 }

@@ -8,7 +8,7 @@ use heapquake_alloc::{Buddy, FirstFit, Region, Strategy, Tlsf};
 use heapquake_driver::{Allocator, Comparison, Workload};
 use peers::{Contender, FILL_REGION, churn, fill, summary};
 
-const ROUNDS: u64 = 11;
+const ROUNDS: u64 = 31;
 const REGION: usize = 256 << 20;
 
 fn layout(size: usize) -> Layout {
