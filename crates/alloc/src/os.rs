@@ -121,3 +121,9 @@ pub(crate) fn coarse_millis() -> u64 {
     unsafe { libc::clock_gettime(libc::CLOCK_MONOTONIC_COARSE, &mut now) };
     now.tv_sec as u64 * 1000 + now.tv_nsec as u64 / 1_000_000
 }
+
+/// Makes whole pages resident in one call. A kernel that cannot leaves them to fault one by one.
+pub(crate) fn prefault(start: NonNull<u8>, len: usize) {
+    // SAFETY: it changes no contents.
+    _ = unsafe { mm::madvise(start.as_ptr().cast(), len, Advice::LinuxPopulateWrite) };
+}

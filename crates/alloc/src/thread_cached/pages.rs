@@ -5,13 +5,15 @@ use core::ops::Range;
 use core::ptr::NonNull;
 
 use super::list::List;
-use super::pool::PURGE_STEP;
+use super::pool::{PURGE_STEP, SMALL_PAGES};
 use super::segment::{CLASSES, FIRST_UNIT, Mapping, Page, SHAPES, SPAN, Segment, UNIT, pointer, unit_of};
 use super::units::UNITS;
 use crate::error::abort_corrupt;
 use crate::os;
 
 const RANKS: usize = UNITS.ilog2() as usize;
+/// A thread that has come this far into its small pages will use more, so one call faults a whole page of blocks in.
+const PREFAULTED: Range<usize> = 512 << 10..SMALL_PAGES;
 
 /// All zeroes is a heap with no memory.
 pub(super) struct Pages {
@@ -127,7 +129,9 @@ impl Pages {
     fn add_page(&self, class: usize) -> Option<&'static Page> {
         let (count, blocks) = (usize::from(SHAPES[class].units), usize::from(SHAPES[class].blocks));
         let (segment, start) = self.find(count)?;
-        Self::claim(segment, start..start + count);
+        if Self::claim(segment, start..start + count) && PREFAULTED.contains(&(start * UNIT)) {
+            os::prefault(pointer(segment.address_of(start)), count * UNIT);
+        }
         for unit in start..start + count {
             segment.classes[unit].set(class as u8);
             segment.extents[unit].set(start as u16);

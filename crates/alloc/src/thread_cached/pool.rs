@@ -14,7 +14,7 @@ use crate::sharing::lock::Lock;
 pub(super) const PERIOD: u64 = 250;
 /// One call gives back about this much at most, which bounds its latency.
 pub(super) const PURGE_STEP: usize = 32 << 20;
-const SMALL_PAGES: usize = 2 << 20;
+pub(super) const SMALL_PAGES: usize = 2 << 20;
 const MOST_SPARE_HUGE: usize = 16;
 
 /// `H` is a thread's heap.
