@@ -58,11 +58,15 @@ lint:
     cargo clippy -p heapquake-alloc --features portable -- -D warnings
 
 # Run every benchmark, on an otherwise idle machine
-bench: bench-harness bench-traces bench-regions bench-general bench-processes
+bench: bench-harness bench-gate bench-traces bench-regions bench-general bench-processes
 
 # What the harness costs, and how the strategies scale
 bench-harness:
     cargo bench -p heapquake --bench harness
+
+# How often `compare` raises a false alarm, and how often it finds a 2× slowdown
+bench-gate:
+    cargo bench -p heapquake --bench gate
 
 # What recording costs, and how fast and how large replay is
 bench-traces:

@@ -127,7 +127,7 @@ pub(crate) struct RunArguments {
     /// Run each pass for this long, instead of for a number of ops
     #[arg(long, value_name = "TIME", value_parser = parse_duration, conflicts_with = "ops")]
     pub(crate) duration: Option<Duration>,
-    /// How often each cell is measured [default: 5, or 3 with no workload named]
+    /// How often each cell is measured [default: 5, and up to 15 if they are quick; 3 with no workload named]
     #[arg(long, value_name = "N", value_parser = count)]
     pub(crate) repeat: Option<usize>,
     /// Stop a slow pass after this long [default: 2s, or less with no workload named]

@@ -2,8 +2,12 @@
 
 use statrs::distribution::{ContinuousCDF, StudentsT};
 
-/// A trimmed mean with its squared standard error, after Yuen. One repeat in five is left out at
-/// each end, because a shared machine spoils a repeat now and then.
+/// Freedom that is added to each side's own. Student's wide tails guard against repeats that agree
+/// by chance, and `unseen` does most of that already.
+const EXTRA_FREEDOM: f64 = 6.0;
+
+/// A trimmed mean of costs with its squared standard error, after Yuen. The highest in five is left
+/// out, because a shared machine spoils a repeat now and then, and never improves one.
 pub(super) struct Estimate {
     pub(super) mean: f64,
     variance: f64,
@@ -15,12 +19,12 @@ impl Estimate {
     pub(super) fn of(values: impl IntoIterator<Item = f64>) -> Option<Self> {
         let mut values: Vec<f64> = values.into_iter().filter(|value| value.is_finite()).collect();
         values.sort_by(f64::total_cmp);
-        let middle = &values[values.len() / 5..values.len() - values.len() / 5];
-        let (&low, &high, kept) = (middle.first()?, middle.last()?, middle.len() as f64);
-        let clamped = || values.iter().map(|value| value.clamp(low, high));
+        let best = &values[..values.len() - values.len() / 5];
+        let (&high, kept) = (best.last()?, best.len() as f64);
+        let clamped = || values.iter().map(|value| value.min(high));
         let centre = clamped().sum::<f64>() / values.len() as f64;
         let variance = clamped().map(|value| (value - centre).powi(2)).sum::<f64>() / (kept * (kept - 1.0));
-        Some(Self { mean: middle.iter().sum::<f64>() / kept, variance, kept })
+        Some(Self { mean: best.iter().sum::<f64>() / kept, variance, kept })
     }
 
     /// Half the width of the interval for the difference from `other`, which is wrong with a chance
@@ -28,7 +32,7 @@ impl Estimate {
     pub(super) fn margin(&self, other: &Self, unseen: f64, risk: f64) -> Option<f64> {
         let variance = self.variance + other.variance + unseen * unseen;
         // Welch and Satterthwaite. What is unseen is taken as known, and so costs no freedom.
-        let doubt = |estimate: &Self| estimate.variance.powi(2) / (estimate.kept - 1.0);
+        let doubt = |estimate: &Self| estimate.variance.powi(2) / (estimate.kept - 1.0 + EXTRA_FREEDOM);
         let freedom = variance.powi(2) / (doubt(self) + doubt(other));
         let distribution = StudentsT::new(0.0, 1.0, if freedom > 200.0 { 200.0 } else { freedom }).ok()?;
         Some(distribution.inverse_cdf(1.0 - risk / 2.0) * variance.sqrt())
@@ -40,10 +44,10 @@ mod tests {
     use super::*;
 
     #[test]
-    fn it_is_welchs_interval_when_nothing_is_trimmed() {
+    fn it_is_welchs_interval_with_the_extra_freedom() {
         let [one, other] = [[1.0, 2.0, 3.0], [4.0, 5.0, 6.0]].map(|values| Estimate::of(values).unwrap());
-        // t(0.975, 4) is 2.7764, and the standard error is the root of 2/3.
-        assert!((one.margin(&other, 0.0, 0.05).unwrap() - 2.2670).abs() < 1e-3);
+        // t(0.975, 16) is 2.1199, and the standard error is the root of 2/3.
+        assert!((one.margin(&other, 0.0, 0.05).unwrap() - 1.7309).abs() < 1e-3);
     }
 
     #[test]

@@ -79,22 +79,22 @@ struct Judge {
 fn unseen(metric: Metric, threads: usize) -> f64 {
     match (metric, threads) {
         (Metric::Memory, _) => 0.01,
-        (Metric::Throughput, 1) => 0.03,
-        (Metric::Throughput, _) => 0.08,
-        (_, 1) => 0.1,
-        _ => 0.2,
+        (Metric::Throughput, 1) => 0.05,
+        (Metric::Throughput, _) | (_, 1) => 0.15,
+        _ => 0.3,
     }
 }
 
 impl Judge {
     fn change(&self, (metric, figure): (Metric, &'static str), base: &Run, new: &Run) -> Option<Change> {
         let (before, after) = (metric.of(base)?, metric.of(new)?);
+        let log_cost = |value: f64| metric.cost(value.max(1.0)).ln();
         let estimate = |run: &Run, whole: f64| {
             let repeats = run.repeats.iter().filter_map(|repeat| metric.of_repeat(repeat));
-            Estimate::of(repeats.map(|value| value.max(1.0).ln())).or_else(|| Estimate::of([whole.max(1.0).ln()]))
+            Estimate::of(repeats.map(log_cost)).or_else(|| Estimate::of([log_cost(whole)]))
         };
         let (old, young) = (estimate(base, before)?, estimate(new, after)?);
-        let shift = young.mean - old.mean;
+        let shift = if metric == Metric::Throughput { old.mean - young.mean } else { young.mean - old.mean };
 
         // How much of the shift the machine's own speed could explain. It may explain none, or all
         // of that, so the interval covers both.

@@ -61,7 +61,7 @@ fn more_memory_is_a_regression_and_the_table_says_so() {
 #[test]
 fn many_cells_widen_the_intervals() {
     let others = || (0..200).map(|number| cell(&number.to_string(), 1.0, 1.0, &CALM));
-    let slower = cell("a", 1.12, 1.0, &CALM);
+    let slower = cell("a", 1.18, 1.0, &CALM);
     compare(vec![usual()], vec![slower.clone()], "").exits(1);
     compare(others().chain([usual()]).collect(), others().chain([slower]).collect(), "").exits(0);
 }

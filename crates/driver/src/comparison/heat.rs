@@ -1,6 +1,6 @@
 //! The cells of one workload: each is verified, and then all are measured in turns.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::figures::{Measured, summarise};
 use super::{Comparison, harness, processes};
@@ -51,11 +51,19 @@ impl<'r> Reporter<'r> {
     }
 }
 
+/// Past `least`, another repeat starts only while the heat's repeats have taken less than `time`.
+#[derive(Clone, Copy)]
+pub(super) struct Repeats {
+    pub(super) least: usize,
+    pub(super) most: usize,
+    pub(super) time: Duration,
+}
+
 pub(super) struct Heat<'h, 'a> {
     comparison: &'h Comparison<'a>,
     group: &'h Group,
     plan: Plan,
-    repeats: usize,
+    repeats: Repeats,
     budget: Duration,
     rate: Option<u64>,
 }
@@ -64,7 +72,7 @@ impl<'h, 'a> Heat<'h, 'a> {
     pub(super) fn new(
         comparison: &'h Comparison<'a>,
         group: &'h Group,
-        repeats: usize,
+        repeats: Repeats,
         usual_budget: Duration,
     ) -> Self {
         let plan = group.recipe.plan(group.shape);
@@ -88,7 +96,7 @@ impl<'h, 'a> Heat<'h, 'a> {
             reporter.starting(&run);
             let mut cell = Cell { settings, allocator, recipe, shape: *shape, plan, bounds: None };
             let outcome = cell.prepare(bounds).and_then(|()| match self.comparison.in_processes {
-                true => processes::run(&cell, self.comparison.kill_every, self.repeats, &mut run),
+                true => processes::run(&cell, self.comparison.kill_every, self.repeats.least, &mut run),
                 false => self.verify(&cell, has_failed, &mut run),
             });
             match outcome {
@@ -136,11 +144,14 @@ impl<'h, 'a> Heat<'h, 'a> {
     fn measure(&self, mut entries: Vec<(Cell, Run)>, reporter: &mut Reporter) -> Vec<Run> {
         let mut measured: Vec<Vec<Measured>> = entries.iter().map(|_| Vec::new()).collect();
         let mut bare_loop = Vec::new();
-        for repeat in 0..self.repeats {
+        let (Repeats { least, most, time }, started) = (self.repeats, Instant::now());
+        for repeat in (0..most).take_while(|&repeat| repeat < least || started.elapsed() < time) {
             // Each repeat starts with another allocator, so that none always follows the same one.
             for index in (0..measured.len()).cycle().skip(repeat).take(measured.len()) {
                 let (cell, run) = &mut entries[index];
-                reporter.starting(run);
+                if repeat < least {
+                    reporter.starting(run);
+                }
                 if run.verdict == Verdict::Pass {
                     match Measured::take(cell, self.budget, self.rate) {
                         Ok(figures) => measured[index].push(figures),

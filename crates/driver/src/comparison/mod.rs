@@ -7,7 +7,7 @@ mod processes;
 
 use std::time::Duration;
 
-use heat::{Contender, Heat, Reporter, VERIFY_SHARE};
+use heat::{Contender, Heat, Repeats, Reporter, VERIFY_SHARE};
 
 use crate::allocator::Allocator;
 use crate::input::InputError;
@@ -21,6 +21,9 @@ const MAX_REPEATS: usize = 1000;
 const SURVEY_TIME: Duration = Duration::from_secs(24);
 const SURVEY_REPEATS: usize = 3;
 const USUAL_REPEATS: usize = 5;
+/// A comparison that is quick goes on to more repeats, which narrow its intervals.
+const MOST_USUAL_REPEATS: usize = 15;
+const TIME_FOR_REPEATS: Duration = Duration::from_secs(8);
 const USUAL_BUDGET: Duration = Duration::from_secs(2);
 
 /// Runs allocators on workloads: verifies each, then measures throughput, latency and memory in
@@ -90,7 +93,8 @@ impl<'a> Comparison<'a> {
         self
     }
 
-    /// Sets how often each cell is measured. The default is 5, or 3 with no workload named.
+    /// Sets how often each cell is measured. The default is 5, and up to 15 if they take under 8 s
+    /// in all; or 3 with no workload named.
     #[must_use]
     pub fn repeats(mut self, repeats: usize) -> Self {
         self.repeats = Some(repeats);
@@ -175,6 +179,12 @@ impl<'a> Comparison<'a> {
             USUAL_REPEATS
         });
         self.validate(repeats)?;
+        let is_open = self.repeats.is_none() && !survey;
+        let repeats = Repeats {
+            least: repeats,
+            most: if is_open { MOST_USUAL_REPEATS } else { repeats },
+            time: TIME_FOR_REPEATS / groups.len().max(1) as u32,
+        };
         let cells = groups.len() * self.allocators.len();
         let survey_share = SURVEY_TIME / (cells * (2 * SURVEY_REPEATS + VERIFY_SHARE as usize)) as u32;
         let usual = if survey { survey_share.clamp(Duration::from_millis(15), USUAL_BUDGET) } else { USUAL_BUDGET };
@@ -187,7 +197,7 @@ impl<'a> Comparison<'a> {
 
         let mut results = Results::begin(self.settings.notes());
         results.harness = Some(harness::measure(&self.settings));
-        let mut reporter = Reporter::new(progress, cells.div_ceil(shards) * (1 + repeats));
+        let mut reporter = Reporter::new(progress, cells.div_ceil(shards) * (1 + repeats.least));
         let mut contenders: Vec<_> = self.allocators.iter().cloned().map(Contender::new).collect();
         for (row, group) in
             groups.iter().enumerate().filter(|&(row, _)| (0..self.allocators.len()).any(|column| is_ours(row, column)))
