@@ -27,8 +27,10 @@
 //   sharing                   locks, arenas, the standard allocator traits
 //   classic, thread_cached    the textbook designs; the general-purpose heap
 //   shared_heap               the heap that processes share
+//   debug                     how they all print
 
 #![no_std]
+#![warn(missing_debug_implementations)]
 
 #[cfg(any(feature = "std", test))]
 extern crate std;
@@ -37,6 +39,7 @@ mod block;
 mod buddy;
 #[cfg(feature = "std")]
 pub mod classic;
+mod debug;
 mod error;
 mod inspect;
 mod metadata;

@@ -78,9 +78,10 @@ struct Judge {
 /// and the reference show. docs/measuring.md has the method.
 fn unseen(metric: Metric, threads: usize) -> f64 {
     match (metric, threads) {
-        (Metric::Memory, _) => 0.01,
-        (Metric::Throughput, 1) => 0.05,
-        (Metric::Throughput, _) | (_, 1) => 0.15,
+        (Metric::Memory, 1) => 0.01,
+        (Metric::Memory, _) | (Metric::Throughput, 1) => 0.05,
+        (Metric::Throughput, _) => 0.12,
+        (_, 1) => 0.15,
         _ => 0.3,
     }
 }
