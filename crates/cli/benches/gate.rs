@@ -11,6 +11,10 @@ use std::process::Command;
 use common::show;
 use heapquake_driver::{Allocator, Comparison, Results, Workload};
 
+/// As in the command line.
+#[global_allocator]
+static HARNESS_MEMORY: dlmalloc::GlobalDlmalloc = dlmalloc::GlobalDlmalloc;
+
 const COMPARISONS: usize = 20;
 
 /// The system's allocator, with so many steps of idle work in each allocation.

@@ -6,6 +6,10 @@
 
 use std::alloc::{GlobalAlloc, Layout, System};
 
+/// The program's own blocks must not lie in a heap under test, or they flatter its memory figure.
+#[global_allocator]
+static HARNESS_MEMORY: dlmalloc::GlobalDlmalloc = dlmalloc::GlobalDlmalloc;
+
 /// Gives each block cache lines of its own.
 struct Padded;
 

@@ -16,6 +16,8 @@ use crate::system::isolate::Failure;
 const LOOP_SHARE: f64 = 0.5;
 /// A throughput pass shorter than this is mostly its own start and end.
 const SHORTEST_PASS: Duration = Duration::from_millis(1);
+/// The kernel's count of resident pages may lag by this much.
+const RESIDENT_SLACK: u64 = 256 << 10;
 
 pub(super) struct Measured {
     repeat: Repeat,
@@ -79,8 +81,15 @@ pub(super) fn summarise(run: &mut Run, plan: &Plan, measured: Vec<Measured>, bar
 
     let (live, resident) = (middle(|repeat| repeat.peak_live_bytes), middle(|repeat| repeat.peak_rss_bytes));
     run.peak_live_bytes = plan.peak_bytes.filter(|_| run.failed_allocations == 0).unwrap_or(live);
-    run.peak_rss_bytes = Some(resident);
-    run.fragmentation = (resident > 0).then(|| (1.0 - live as f64 / resident as f64).max(0.0));
+    // Each live page is touched, so a heap cannot be smaller than its blocks.
+    if resident + RESIDENT_SLACK < live / 4 * 3 {
+        let cause = "its pages were resident before the pass, so it has no memory figure; \
+                     if the program itself runs on this heap, give it another #[global_allocator]";
+        run.warnings.push(cause.to_owned());
+    } else {
+        run.peak_rss_bytes = Some(resident);
+        run.fragmentation = (resident > 0).then(|| (1.0 - live as f64 / resident as f64).max(0.0));
+    }
 
     run.all_calls_ns = typical(measured.iter().map(|one| &one.repeat.all_calls_ns));
     for name in CallKind::NAMES {

@@ -29,6 +29,9 @@ const USUAL_BUDGET: Duration = Duration::from_secs(2);
 /// Runs allocators on workloads: verifies each, then measures throughput, latency and memory in
 /// interleaved repeats. Every pass runs in a forked process.
 ///
+/// The heap that the program itself runs on starts each pass with pages that are resident already,
+/// which flatters its memory figure. So let the `#[global_allocator]` be none of those compared.
+///
 /// ```
 /// use heapquake_driver::{Allocator, Comparison, Workload};
 ///

@@ -2,6 +2,7 @@ use std::alloc::{GlobalAlloc, Layout, System};
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
+use heapquake_alloc::{Locked, Region, SpinLock, Tlsf};
 use heapquake_driver::{Allocator, Run, Verdict, Workload};
 
 use crate::{profile, run_one, unhurried};
@@ -51,6 +52,23 @@ fn pages_that_the_program_freed_earlier_do_not_flatter_the_system_heap() {
     drop(freed);
     let run = run_one("system", profile("live = 40_000\nops = 1000"));
     assert!(run.peak_rss_bytes.unwrap() >= run.peak_live_bytes * 3 / 4, "{:?}", run.peak_rss_bytes);
+}
+
+#[test]
+fn a_heap_that_was_resident_beforehand_gets_no_memory_figure() {
+    let mut bytes = vec![std::mem::MaybeUninit::new(1u8); 16 << 20];
+    let heap: Locked<_, SpinLock> = Locked::new(Tlsf::new(Region::from_slice(&mut bytes)).unwrap());
+    let comparison = unhurried().allocator(Allocator::global("resident", &heap));
+    let run = comparison.workload(profile("live = 40_000\nops = 1000")).run().unwrap().runs.remove(0);
+    assert_eq!((run.verdict, run.peak_rss_bytes, run.fragmentation), (Verdict::Pass, None, None));
+    assert!(run.warnings.iter().any(|warning| warning.contains("resident before")));
+}
+
+#[test]
+fn the_default_is_five_to_fifteen_repeats() {
+    let comparison = heapquake_driver::Comparison::new().allocator(Allocator::parse("tlsf").unwrap());
+    let run = comparison.workload(profile("live = 10\nops = 100")).run().unwrap().runs.remove(0);
+    assert!((5..=15).contains(&run.repeats.len()), "{}", run.repeats.len());
 }
 
 #[test]
