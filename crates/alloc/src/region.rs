@@ -16,6 +16,7 @@ pub struct Region<'a> {
     start: NonNull<u8>,
     len: usize,
     /// A mapped region starts on a page and owns every page that it touches.
+    #[cfg_attr(not(feature = "std"), expect(dead_code, reason = "nothing is mapped without std"))]
     mapped: bool,
     borrow: PhantomData<&'a mut [u8]>,
 }

@@ -48,9 +48,11 @@ enum Next {
     Execve,
     Execv,
     Execvp,
+    Execvpe,
+    Fexecve,
 }
 
-const NAMES: [&CStr; 12] = [
+const NAMES: [&CStr; 14] = [
     c"free",
     c"malloc",
     c"calloc",
@@ -63,6 +65,8 @@ const NAMES: [&CStr; 12] = [
     c"execve",
     c"execv",
     c"execvp",
+    c"execvpe",
+    c"fexecve",
 ];
 static FUNCTIONS: [AtomicPtr<c_void>; NAMES.len()] = [const { AtomicPtr::new(null_mut()) }; NAMES.len()];
 
@@ -92,7 +96,12 @@ macro_rules! next {
         }
         type Function = Option<unsafe extern "C" fn($($type),*) -> $returns>;
         // SAFETY: that is the function's type, and the arguments are the program's own.
-        unsafe { core::mem::transmute::<*mut c_void, Function>(slot.load(Acquire)).map_or($missing, |function| function($($argument),*)) }
+        unsafe {
+            match core::mem::transmute::<*mut c_void, Function>(slot.load(Acquire)) {
+                Some(function) => function($($argument),*),
+                None => $missing,
+            }
+        }
     }};
 }
 
@@ -193,4 +202,14 @@ unsafe extern "C" fn execv(path: *const c_char, words: Words) -> c_int {
 #[unsafe(no_mangle)]
 unsafe extern "C" fn execvp(name: *const c_char, words: Words) -> c_int {
     log::leaving(|| next!(Execvp(name: *const c_char, words: Words) -> c_int, -1))
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn execvpe(name: *const c_char, words: Words, environment: Words) -> c_int {
+    log::leaving(|| next!(Execvpe(name: *const c_char, words: Words, environment: Words) -> c_int, -1))
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn fexecve(file: c_int, words: Words, environment: Words) -> c_int {
+    log::leaving(|| next!(Fexecve(file: c_int, words: Words, environment: Words) -> c_int, -1))
 }

@@ -15,6 +15,9 @@ const MAP_SHARED: c_int = 1;
 const MAP_PRIVATE_ANONYMOUS: c_int = 0x22;
 const MADV_WIPEONFORK: c_int = 18;
 
+/// For how many naps of a millisecond a full ring waits for one empty cell.
+const PATIENCE: u32 = 5000;
+
 unsafe extern "C" {
     fn getenv(name: *const c_char) -> *const c_char;
     fn open(path: *const c_char, flags: c_int, ...) -> c_int;
@@ -25,6 +28,8 @@ unsafe extern "C" {
     safe fn getpid() -> u32;
     safe fn getppid() -> u32;
     safe fn sched_yield() -> c_int;
+    safe fn usleep(microseconds: u32) -> c_int;
+    safe fn kill(process: u32, signal: c_int) -> c_int;
     safe fn __errno_location() -> *mut c_int;
     safe fn pthread_self() -> usize;
     fn pthread_getcpuclockid(thread: usize, clock: *mut c_int) -> c_int;
@@ -38,7 +43,7 @@ unsafe extern "C" {
 static RING: AtomicPtr<AtomicPtr<Ring>> = AtomicPtr::new(null_mut());
 static EXIT_KEY: AtomicU32 = AtomicU32::new(0);
 
-pub(crate) fn set_errno(code: c_int) -> c_int {
+fn set_errno(code: c_int) -> c_int {
     // SAFETY: it points at this thread's `errno`.
     unsafe { __errno_location().replace(code) }
 }
@@ -75,6 +80,7 @@ fn claim(ring: &Ring) -> bool {
     if ours {
         ring.recorded.store(getpid(), Relaxed);
         ring.has_left.store(0, Relaxed);
+        ring.is_abandoned.store(0, Relaxed);
         ring.first_ticket.store(ring.tickets.0.load(Relaxed), Release);
     } else {
         ring.children.fetch_add(1, Relaxed);
@@ -94,18 +100,16 @@ fn thread_id() -> u32 {
     !(clock >> 3) as u32
 }
 
-/// The same, kept in the exit key. A thread that has it there has its exit logged.
+/// The key cannot serve to remember the id: a value that is set after a thread's destructors have
+/// run is still there for the next thread on that stack.
 #[inline]
-fn known_thread_id() -> u32 {
+fn have_exit_logged() {
     let key = EXIT_KEY.load(Relaxed);
     // SAFETY: the key was created. Being among the first, it needs no allocation.
     unsafe {
-        let mut id = pthread_getspecific(key).addr();
-        if id == 0 {
-            id = thread_id() as usize;
-            pthread_setspecific(key, core::ptr::without_provenance(id));
+        if pthread_getspecific(key).is_null() {
+            pthread_setspecific(key, core::ptr::dangling());
         }
-        id as u32
     }
 }
 
@@ -135,18 +139,48 @@ pub(crate) fn leaving(exec: impl FnOnce() -> c_int) -> c_int {
     code
 }
 
+fn recorder_has_gone(ring: &Ring) -> bool {
+    let recorder = ring.recorder.load(Relaxed);
+    // A child of `vfork` has another parent.
+    if getpid() == ring.recorded.load(Relaxed) { getppid() != recorder } else { kill(recorder, 0) != 0 }
+}
+
+/// Returns false if the cell will never be read, so that the program must go on unrecorded.
+#[cold]
+fn wait_for_cell(ring: &Ring, ticket: u64) -> bool {
+    let errno = set_errno(0);
+    // Naps are counted in place of time, which goes on while the program is stopped.
+    let (mut last_read, mut naps) = (0, 0);
+    let is_free = loop {
+        let read = ring.read.0.load(Acquire);
+        if ticket < read + CELLS || naps == PATIENCE || recorder_has_gone(ring) {
+            break ticket < read + CELLS;
+        }
+        // A call that a signal handler never returned to leaves its cell empty for good.
+        if read == last_read && ring.cells.0[(read % CELLS) as usize].stamp.load(Relaxed) <= read {
+            naps += 1;
+            usleep(1000);
+        } else {
+            (last_read, naps) = (read, 0);
+            sched_yield();
+        }
+    };
+    set_errno(errno);
+    is_free
+}
+
 #[inline]
 pub(crate) fn write(kind: u32, address: *mut c_void, size: usize) {
     let Some(ring) = ring() else { return };
-    // If one call happens before another, its ticket is the lower, whatever the ordering here.
-    let (thread, ticket) =
-        (if kind == EXIT { thread_id() } else { known_thread_id() }, ring.tickets.0.fetch_add(1, Relaxed));
-    while ticket >= ring.read.0.load(Acquire) + CELLS {
-        if getppid() != ring.recorder.load(Relaxed) {
-            // The recorder has gone, and the program goes on without it.
-            return RING.store(null_mut(), Relaxed);
-        }
-        sched_yield();
+    if kind != EXIT {
+        have_exit_logged();
+    }
+    // If one call happens before another, its ticket is the lower. Whoever sees a ticket also sees
+    // the `first_ticket` of the program that drew it.
+    let (thread, ticket) = (thread_id(), ring.tickets.0.fetch_add(1, Release));
+    if ticket >= ring.read.0.load(Acquire) + CELLS && !wait_for_cell(ring, ticket) {
+        ring.is_abandoned.store(1, Relaxed);
+        return RING.store(null_mut(), Relaxed);
     }
     prepare_to_write(&ring.cells.0[((ticket + 16) % CELLS) as usize]);
     let cell = &ring.cells.0[(ticket % CELLS) as usize];

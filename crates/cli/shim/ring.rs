@@ -45,6 +45,8 @@ pub(crate) struct Ring {
     pub(crate) recorded: AtomicU32,
     /// Set from an `exec` until the shim is loaded again, which in a static program is never.
     pub(crate) has_left: AtomicU32,
+    /// Set when the program gave up waiting for a cell, and went on unrecorded.
+    pub(crate) is_abandoned: AtomicU32,
     /// How many other programs loaded the shim, and were not recorded.
     pub(crate) children: AtomicU32,
     pub(crate) cells: Alone<[Cell; CELLS as usize]>,

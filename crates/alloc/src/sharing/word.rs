@@ -6,6 +6,7 @@ pub(crate) trait Word: Send + Sync {
     fn new(value: usize) -> Self;
     fn load(&self, order: Ordering) -> usize;
     fn store(&self, value: usize, order: Ordering);
+    #[cfg(feature = "std")]
     fn swap(&self, value: usize, order: Ordering) -> usize;
     /// A strong exchange, relaxed when it fails.
     fn compare_exchange(&self, current: usize, new: usize, order: Ordering) -> Result<usize, usize>;
@@ -30,6 +31,7 @@ macro_rules! forward_word {
             <$atomic>::store(self, value, $order(order));
         }
 
+        #[cfg(feature = "std")]
         #[inline]
         fn swap(&self, value: usize, order: Ordering) -> usize {
             <$atomic>::swap(self, value, $order(order))

@@ -129,7 +129,8 @@ impl Pages {
     fn add_page(&self, class: usize) -> Option<&'static Page> {
         let (count, blocks) = (usize::from(SHAPES[class].units), usize::from(SHAPES[class].blocks));
         let (segment, start) = self.find(count)?;
-        if Self::claim(segment, start..start + count) && PREFAULTED.contains(&(start * UNIT)) {
+        let is_prefaulted = PREFAULTED.start <= start * UNIT && (start + count) * UNIT <= PREFAULTED.end;
+        if Self::claim(segment, start..start + count) && is_prefaulted {
             os::prefault(pointer(segment.address_of(start)), count * UNIT);
         }
         for unit in start..start + count {

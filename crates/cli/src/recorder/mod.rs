@@ -65,5 +65,10 @@ pub(crate) fn record(mut command: Command, mut out: &File) -> Result<Recording> 
     let status = reader.finish()?;
     let loaded = ring.recorded.load(Relaxed) != 0 && ring.has_left.load(Relaxed) == 0;
     let children = ring.children.load(Relaxed);
-    Ok(Recording { status, recorded: recorded.context("cannot write the trace")?, loaded, replacements, children })
+    let mut recorded = recorded.context("cannot write the trace")?;
+    if ring.is_abandoned.load(Relaxed) != 0 {
+        let cause = "the recording ends early: a call never finished, as when a signal handler jumps out of malloc";
+        recorded.notes.push(cause.to_owned());
+    }
+    Ok(Recording { status, recorded, loaded, replacements, children })
 }

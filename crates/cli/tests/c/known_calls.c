@@ -1,10 +1,12 @@
 /* Makes known calls, each with a size that nothing else uses. Its argument picks an ending. */
 #define _GNU_SOURCE
+#include <fcntl.h>
 #include <malloc.h>
 #include <pthread.h>
 #include <signal.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/mman.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
@@ -38,6 +40,13 @@ static void *in_thread(void *(*work)(void *), void *argument) {
     return argument;
 }
 
+/* The C library frees the text of an unknown error after the thread's destructors have run. */
+static void *frees_late(void *unused) { return free(malloc(7300)), strerror(9999); }
+
+static void fill_the_ring(void) {
+    for (int turn = 0; turn < 400000; turn++) free(malloc(7400));
+}
+
 int main(int count, char **words) {
     const char *ending = words[count - 1];
     if (!strcmp(ending, "race")) {
@@ -45,6 +54,22 @@ int main(int count, char **words) {
         for (int thread = 0; thread < 4; thread++) pthread_create(&threads[thread], NULL, race, NULL);
         for (int thread = 0; thread < 4; thread++) pthread_join(threads[thread], NULL);
         return 0;
+    }
+    if (!strcmp(ending, "late")) {
+        for (int thread = 0; thread < 3; thread++) in_thread(frees_late, NULL);
+        return 0;
+    }
+    if (!strcmp(ending, "hole")) {
+        /* Draws a ticket and never fills its cell, like a call that a signal handler jumped out of. */
+        ++*(unsigned long *)mmap(NULL, 8, PROT_READ | PROT_WRITE, MAP_SHARED, open(getenv("HEAPQUAKE_RING"), O_RDWR), 0);
+        return fill_the_ring(), 0;
+    }
+    if (!strcmp(ending, "vfork")) {
+        kill(getppid(), SIGSTOP);
+        pid_t recorder = getppid();
+        if (fork() == 0) usleep(300000), kill(recorder, SIGCONT), _exit(0);
+        if (vfork() == 0) fill_the_ring(), _exit(0);
+        return free(malloc(7500)), 0;
     }
     char *kept = calloc(2, 3501);
     strcpy(kept, "a secret");

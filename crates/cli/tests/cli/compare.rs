@@ -87,3 +87,14 @@ fn other_machines_and_definitions_are_warned_of() {
     assert!(shown.contains("machines differ") && shown.contains("definition of the workload"), "{shown}");
     assert!(!desk.heapquake("compare base base").exits(0).stdout.contains("Warning"));
 }
+
+#[test]
+fn scripts_that_differ_only_in_a_product_have_different_definitions() {
+    let desk = Desk::new();
+    let definition = |count: u32| {
+        desk.write("s.script", format!("0 calloc a {count}*8\n"));
+        let result = desk.heapquake("run s.script -a system --ops 100 --repeat 1 --json").exits(0).json();
+        result["runs"][0]["definition"].as_str().unwrap().to_owned()
+    };
+    assert_ne!(definition(2), definition(2000));
+}

@@ -79,6 +79,25 @@ fn racing_threads_get_one_consistent_order() {
 }
 
 #[test]
+fn threads_that_follow_each_other_on_one_stack_stay_apart() {
+    let said = with_program(&[]).heapquake("record -o t -- ./program late").exits(0).stderr;
+    assert!(said.contains("on 4 threads"), "{said}");
+}
+
+#[test]
+fn a_call_that_never_finishes_ends_the_recording_and_not_the_program() {
+    let said = with_program(&[]).heapquake("record -o t -- ./program hole").exits(0).stderr;
+    assert!(said.contains("the recording ends early"), "{said}");
+}
+
+#[test]
+fn a_child_of_vfork_waits_for_a_full_ring() {
+    let desk = with_program(&[]);
+    desk.heapquake("record -o t -- ./program vfork").exits(0);
+    assert!(own_calls(&desk).contains(" 7500\n"));
+}
+
+#[test]
 fn input_and_output_pass_through_and_an_exec_is_followed() {
     let desk = Desk::new();
     desk.write("wrapper", "echo warning >&2\nexec sort\n");
@@ -106,6 +125,12 @@ fn what_cannot_be_recorded_is_said_and_an_earlier_trace_stays() {
     desk.write("t", "earlier");
     desk.heapquake("record -o t -- ./program return").refuses("statically linked");
     desk.heapquake("record -o t -- env X=1 ./program return").refuses("statically linked");
+    for exec in ["execvpe(words[1], words + 1, environ)", "fexecve(open(words[1], 0), words + 1, environ)"] {
+        let headers = "#define _GNU_SOURCE\n#include <fcntl.h>\n#include <unistd.h>";
+        desk.write("launch.c", format!("{headers}\nint main(int count, char **words) {{ {exec}; }}"));
+        compile(&desk, &["-w", "launch.c", "-o", "launch"]);
+        desk.heapquake("record -o t -- ./launch ./program return").refuses("statically linked");
+    }
     desk.heapquake("record -o t -- ./missing").refuses("cannot run ./missing");
     desk.heapquake("record -o t/below -- ./program").refuses("cannot write");
     assert_eq!(desk.read("t"), "earlier");

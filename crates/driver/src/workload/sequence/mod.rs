@@ -77,6 +77,7 @@ impl Sequence {
     pub(crate) fn fingerprint(&self) -> u64 {
         let mut hasher = FnvHasher::default();
         self.once.lanes.iter().for_each(|lane| lane.ops.hash(&mut hasher));
+        self.once.products.iter().for_each(|product| product.hash(&mut hasher));
         hasher.finish()
     }
 
