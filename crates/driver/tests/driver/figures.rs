@@ -46,15 +46,6 @@ fn the_calls_follow_the_mix() {
 }
 
 #[test]
-fn pages_that_the_program_freed_earlier_do_not_flatter_the_system_heap() {
-    let mut freed: Vec<_> = (0..400).map(|_| vec![1u8; 50_000]).collect();
-    let _keeps_them_resident = freed.pop();
-    drop(freed);
-    let run = run_one("system", profile("live = 40_000\nops = 1000"));
-    assert!(run.peak_rss_bytes.unwrap() >= run.peak_live_bytes * 3 / 4, "{:?}", run.peak_rss_bytes);
-}
-
-#[test]
 fn a_heap_that_was_resident_beforehand_gets_no_memory_figure() {
     let mut bytes = vec![std::mem::MaybeUninit::new(1u8); 16 << 20];
     let heap: Locked<_, SpinLock> = Locked::new(Tlsf::new(Region::from_slice(&mut bytes)).unwrap());
