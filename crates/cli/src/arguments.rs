@@ -63,7 +63,7 @@ Example:
     #[command(after_help = "\
 Examples:
   heapquake report results/reference --format md
-  heapquake report shard-*/result.json -o report.html")]
+  heapquake report shard-1 shard-2 -o report.html")]
     Report(ReportArguments),
     /// Say what changed between two results; exit with 1 on a regression
     #[command(after_help = "\

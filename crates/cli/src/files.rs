@@ -18,6 +18,7 @@ fn folder_of(path: &Path) -> &Path {
 
 /// Makes `folder`, and proves that files can be written in it.
 pub(crate) fn ensure_writable(folder: &Path) -> Result<()> {
+    anyhow::ensure!(!folder.is_file(), "cannot write to the folder {}: it is a file", folder.display());
     let written = fs::create_dir_all(folder).and_then(|()| scratch_file(folder));
     written.map(drop).with_context(|| format!("cannot write to the folder {}", folder.display()))
 }

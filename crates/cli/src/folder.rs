@@ -8,6 +8,8 @@ use heapquake_driver::Results;
 use crate::files::{new_folder, write_atomically};
 use crate::report::Format;
 
+const RESULT: &str = "result.json";
+
 /// Writes the result, its page and its reproducers in a new folder under `parent`, and notes their paths in it.
 pub(crate) fn save(parent: &Path, results: &mut Results) -> Result<PathBuf> {
     let folder = new_folder(parent, &results.started)?;
@@ -21,7 +23,15 @@ pub(crate) fn save(parent: &Path, results: &mut Results) -> Result<PathBuf> {
         }
         fault.reproducer = Some(script.to_string_lossy().into_owned());
     }
-    write_atomically(&folder.join("result.json"), results.to_json().as_bytes())?;
+    write_atomically(&folder.join(RESULT), results.to_json().as_bytes())?;
     write_atomically(&folder.join("report.html"), Format::Html.render(results)?.as_bytes())?;
     Ok(folder)
+}
+
+/// The folders that were saved under `path`, oldest first; or `path`, if it is no such parent.
+pub(crate) fn results_at(path: &Path) -> Vec<PathBuf> {
+    let entries = path.read_dir().into_iter().flatten().flatten();
+    let mut saved: Vec<_> = entries.map(|entry| entry.path()).filter(|folder| folder.join(RESULT).is_file()).collect();
+    saved.sort();
+    if saved.is_empty() || path.join(RESULT).exists() { vec![path.to_owned()] } else { saved }
 }

@@ -107,7 +107,14 @@ impl Cell<'_, '_> {
             Test::Verify => self.verify(budget, Some(self.shape.seed)),
             Test::Growth(patience) => self.pass(budget, |pass| pass.growth(live_bytes, patience)),
             Test::Fork => self.pass(budget, |pass| pass.forking(self.settings.timeout / 2)),
-            Test::ErrorCodes => self.pass(budget, |pass| pass.error_codes()),
+            // No script shows these calls, so the message must.
+            Test::ErrorCodes => self.pass(budget, |pass| pass.error_codes()).map_err(|mut failure| {
+                if let Failure::Fault(Fault { kind: FaultKind::Crash | FaultKind::Hang, message, .. }) = &mut failure {
+                    *message +=
+                        ", in free(NULL), realloc(NULL, 1), or posix_memalign with a bad alignment or a huge size";
+                }
+                failure
+            }),
         }
     }
 

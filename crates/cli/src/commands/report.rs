@@ -2,18 +2,20 @@
 
 use std::path::Path;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use clap::ValueEnum;
 use heapquake_driver::Results;
 
 use super::Status;
 use crate::arguments::ReportArguments;
 use crate::files::write_atomically;
+use crate::folder::results_at;
 use crate::report::{Format, hgrm_files};
 use crate::terminal::{note, print_data};
 
 pub(super) fn report(arguments: &ReportArguments) -> Result<Status> {
-    let parts = arguments.results.iter().map(Results::load).collect::<Result<Vec<_>, _>>()?;
+    let paths = arguments.results.iter().flat_map(|path| results_at(path));
+    let parts = paths.map(Results::load).collect::<Result<Vec<_>, _>>()?;
     if parts.iter().any(|part| part.machine != parts[0].machine) {
         note("warning: these results come from different machines, so their figures may not be comparable");
     }
@@ -28,7 +30,12 @@ pub(super) fn report(arguments: &ReportArguments) -> Result<Status> {
             .copied()
             .find(|&format| arguments.output.as_deref().is_some_and(|path| fits(path, format)))
     };
-    let format = arguments.format.or_else(implied).unwrap_or(Format::Html);
+    let format = match (arguments.format.or_else(implied), &arguments.output) {
+        (None, Some(path)) if !is_folder(path) && path.extension().is_some_and(|found| found != "htm") => {
+            bail!("the ending of {} names no format; choose one with --format", path.display())
+        }
+        (format, _) => format.unwrap_or(Format::Html),
+    };
     match arguments.output.as_deref().filter(|&path| path != Path::new("-")) {
         None => print_data(&format.render(&results)?)?,
         Some(folder) if format == Format::Hgrm && (folder.is_dir() || !(fits(folder, format) || folder.exists())) => {
@@ -37,10 +44,14 @@ pub(super) fn report(arguments: &ReportArguments) -> Result<Status> {
                 .try_for_each(|(name, table)| write_atomically(&folder.join(name), table.as_bytes()))?;
         }
         Some(path) => {
-            let is_folder = path.is_dir() || path.as_os_str().as_encoded_bytes().ends_with(b"/");
-            let path = if is_folder { path.join("report").with_extension(format.extension()) } else { path.to_owned() };
+            let path =
+                if is_folder(path) { path.join("report").with_extension(format.extension()) } else { path.to_owned() };
             write_atomically(&path, format.render(&results)?.as_bytes())?;
         }
     }
     Ok(Status::Passed)
+}
+
+fn is_folder(path: &Path) -> bool {
+    path.is_dir() || path.as_os_str().as_encoded_bytes().ends_with(b"/")
 }

@@ -51,7 +51,7 @@ fn reproduction(run: &Run, fault: &Fault) -> Vec<String> {
                 .map(|_| format!("As a C program: {}", Path::new(script).with_extension("c").display())),
         );
     }
-    lines.extend(fault.command.iter().map(|command| format!("Run the whole cell again: {command}")));
+    lines.extend(fault.command.iter().map(|command| format!("Run it all again: {command}")));
     lines
 }
 

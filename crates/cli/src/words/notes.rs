@@ -38,7 +38,7 @@ pub(crate) fn legend(results: &Results) -> String {
         false => ", and are service times: from a call's start to its return.",
     };
     if results.runs.iter().any(|run| run.stopped_at_budget) {
-        text += " ~ marks a pass that stopped at the time budget: name a workload, or raise --budget, for longer ones.";
+        text += " ~ marks a pass that stopped at the time budget: raise --budget for longer ones.";
     }
     text
 }

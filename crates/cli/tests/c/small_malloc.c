@@ -106,6 +106,7 @@ static void *quarantine(void *payload) {
 
 void free(void *payload) {
     if (payload && IS("quarantine") && room(payload) <= 4096) payload = quarantine(payload);
+    if (!payload && IS("free-null")) abort();
     if (!payload) return;
     uint32_t class = class_of(payload), owner = header(payload)->owner;
     if (IS("crash") && class == 11) *(volatile int *)8 = 0;
@@ -151,7 +152,7 @@ void *realloc(void *payload, size_t size) {
 
 #ifndef FOUR_FUNCTIONS
 void *aligned_alloc(size_t align, size_t size) {
-    if (align < 16 || (IS("ignores-alignment") && align > 4096)) align = 16;
+    if (align < 16 || (IS("ignores-alignment") && align > 4096) || (IS("aligned-alloc-only") && size % 2 == 0)) align = 16;
     char *plain = size >> 36 || align >> 36 ? NULL : malloc(size + align + 16);
     if (!plain) return NULL;
     char *payload = plain + (-(uintptr_t)plain & (align - 1));
@@ -161,7 +162,7 @@ void *aligned_alloc(size_t align, size_t size) {
 
 int posix_memalign(void **result, size_t align, size_t size) {
     if (align < sizeof(void *) || ((align & (align - 1)) && !IS("error-code"))) return EINVAL;
-    *result = aligned_alloc(align & -align, size);
+    *result = aligned_alloc(align & -align, size | IS("aligned-alloc-only"));
     return *result ? 0 : ENOMEM;
 }
 

@@ -61,6 +61,7 @@ macro_rules! deterministic {
 deterministic! {
     misaligned: "misaligned" is "misaligned",
     ignores_alignment: "ignores-alignment" is "misaligned",
+    aligned_alloc_only: "aligned-alloc-only" is "misaligned",
     overlap: "overlap" is "overlap",
     corruption: "corruption" is "corruption",
     realloc_contents: "realloc-contents" is "realloc-contents",
@@ -104,6 +105,17 @@ fn a_free_after_the_owner_has_exited_needs_concurrency() {
         shrunk["reproduced"].as_u64() > Some(0) && shrunk["script"].as_str().unwrap().contains(" exit\n"),
         "{shrunk}"
     );
+}
+
+#[test]
+fn a_crash_on_a_null_argument_names_the_call() {
+    let fault = caught(&library("free-null", &[]), "--shrink-time 0", &["crash"]);
+    assert!(fault["message"].as_str().unwrap().contains("free(NULL)"), "{}", fault["message"]);
+}
+
+#[test]
+fn a_library_in_the_place_of_a_workload_gets_advice() {
+    library("none", &[]).heapquake("check ./libmine.so").refuses("with -a");
 }
 
 #[test]

@@ -143,3 +143,15 @@ fn a_cell_that_stopped_before_the_peak_does_not_lead_on_memory() {
     };
     assert_eq!((leader(1000), leader(200)), ([true, false], [false, true]));
 }
+
+#[test]
+fn an_output_folder_stands_for_the_results_in_it() {
+    let desk = Desk::new();
+    for (allocator, out) in [("tlsf", "one"), ("slab", "one"), ("buddy", "two")] {
+        desk.heapquake(&format!("check small-churn -a {allocator} --ops 100 --seeds 1 --out {out}")).exits(0);
+    }
+    assert_eq!(desk.heapquake("report one two --format json").exits(0).json()["runs"].as_array().unwrap().len(), 3);
+    desk.heapquake("report one -o page.pdf").refuses("names no format");
+    desk.write("file", "");
+    desk.heapquake("report one -o file/page.html").refuses("it is a file");
+}

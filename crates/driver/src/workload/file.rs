@@ -56,6 +56,10 @@ pub(crate) fn identify<'r>(input: impl Read + 'r) -> Result<Contents<'r>, InputE
     if head.starts_with(native::MAGIC) {
         return Ok(Contents::Trace(TraceFormat::Native, input));
     }
+    if head.starts_with(b"\x7fELF") {
+        let advice = "name a malloc library with -a, or make a trace of a program with `heapquake record`";
+        return Err(InputError::new(format!("this is a program or a library, and no workload; {advice}")));
+    }
     // Traces are read as bytes, with lines that end in `\n`. What is not so is made so.
     if is_utf16(&head) || (head.contains(&b'\r') && !head.contains(&b'\n')) {
         let text = read_text(input, MAX_TEXT_BYTES);

@@ -86,7 +86,7 @@ fn faults(results: &Results) -> Markup {
                 } @else if let Some(script) = &fault.reproducer {
                     pre { (script) }
                 }
-                @if let Some(command) = &fault.command { p { "To run the whole cell again:" } pre { (command) } }
+                @if let Some(command) = &fault.command { p { "To run it all again:" } pre { (command) } }
             }
         }
     }
