@@ -6,19 +6,17 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::allocator::reach::Bounds;
-use crate::allocator::{Allocator, Extent};
 use crate::engine::passes::{Checks, Pass, Patience, Verified};
 use crate::fault::{Fault, FaultKind};
+use crate::host::Host;
 use crate::plan::Plan;
 use crate::results::{Run, Verdict};
-use crate::settings::Settings;
 use crate::system::isolate::Failure;
 use crate::workload::{Recipe, Shape};
 
 #[derive(Clone, Copy)]
 pub(crate) struct Cell<'c, 'a> {
-    pub(crate) settings: &'c Settings,
-    pub(crate) allocator: &'c Allocator<'a>,
+    pub(crate) host: Host<'c, 'a>,
     pub(crate) recipe: &'c Recipe,
     pub(crate) shape: Shape,
     pub(crate) plan: &'c Plan,
@@ -34,35 +32,14 @@ pub(crate) enum Test {
     ErrorCodes,
 }
 
-/// Remembers an allocator's bounds at each heap size, since finding them takes a process or more.
-#[derive(Default)]
-pub(crate) struct KnownBounds(Vec<(u64, Result<Option<Bounds>, Failure>)>);
-
-impl KnownBounds {
-    pub(crate) fn get(
-        &mut self,
-        allocator: &Allocator,
-        heap_size: u64,
-        settings: &Settings,
-    ) -> Result<Option<Bounds>, Failure> {
-        let key = if allocator.extent == Extent::HeapSize { heap_size } else { 0 };
-        if let Some((_, known)) = self.0.iter().find(|&&(size, _)| size == key) {
-            return known.clone();
-        }
-        let found = allocator.bounds(heap_size, &allocator.isolation(settings.isolation()));
-        self.0.push((key, found.clone()));
-        found
-    }
-}
-
 impl Cell<'_, '_> {
     /// Finds the allocator's bounds, and says why if the cell does not apply.
-    pub(crate) fn prepare(&mut self, known: &mut KnownBounds) -> Result<(), Failure> {
+    pub(crate) fn prepare(&mut self) -> Result<(), Failure> {
         let skip = |reason: String| Err(Failure::Unable(reason));
-        if self.allocator.needs_a_fork && !self.settings.fork {
+        if self.host.allocator.needs_a_fork && !self.host.settings.fork {
             return skip("this allocator can be tested only in a process of its own".to_owned());
         }
-        self.bounds = known.get(self.allocator, self.shape.heap_size, self.settings)?;
+        self.bounds = self.host.bounds(self.shape.heap_size)?;
         if let Recipe::Profile(profile) = self.recipe {
             if profile.producer_consumer && self.plan.lanes.len() < 2 {
                 return skip("a producer and a consumer need two threads".to_owned());
@@ -80,7 +57,7 @@ impl Cell<'_, '_> {
                 _ => {}
             }
         }
-        match self.allocator.promises.max_align {
+        match self.host.allocator.promises.max_align {
             Some(most) if self.plan.max_align.bytes() > most => skip(format!(
                 "the workload needs alignment {}, and this heap promises {most}",
                 self.plan.max_align.bytes()
@@ -94,9 +71,16 @@ impl Cell<'_, '_> {
         budget: Duration,
         run: impl Fn(&Pass) -> Result<T, Failure>,
     ) -> Result<T, Failure> {
-        self.allocator.isolation(self.settings.isolation()).run(Some(self.plan), |link| {
-            let (factory, heap_size) = (&*self.allocator.factory, self.shape.heap_size);
-            run(&Pass { link, plan: self.plan, factory, heap_size, budget, memory_limit: self.settings.memory_limit })
+        self.host.run(self.plan, |link, factory| {
+            let heap_size = self.shape.heap_size;
+            run(&Pass {
+                link,
+                plan: self.plan,
+                factory,
+                heap_size,
+                budget,
+                memory_limit: self.host.settings.memory_limit,
+            })
         })
     }
 
@@ -106,7 +90,7 @@ impl Cell<'_, '_> {
         match test {
             Test::Verify => self.verify(budget, Some(self.shape.seed)),
             Test::Growth(patience) => self.pass(budget, |pass| pass.growth(live_bytes, patience)),
-            Test::Fork => self.pass(budget, |pass| pass.forking(self.settings.timeout / 2)),
+            Test::Fork => self.pass(budget, |pass| pass.forking(self.host.settings.timeout / 2)),
             // No script shows these calls, so the message must.
             Test::ErrorCodes => self.pass(budget, |pass| pass.error_codes()).map_err(|mut failure| {
                 if let Failure::Fault(Fault { kind: FaultKind::Crash | FaultKind::Hang, message, .. }) = &mut failure {
@@ -120,8 +104,8 @@ impl Cell<'_, '_> {
 
     pub(crate) fn verify(&self, budget: Duration, yield_seed: Option<u64>) -> Result<Verified, Failure> {
         let checks = Checks {
-            contract: self.allocator.promises.contract,
-            region: self.allocator.region.clone(),
+            contract: self.host.allocator.promises.contract,
+            region: self.host.allocator.region.clone(),
             capacity: self.bounds.filter(|bounds| !bounds.holds_the_driver).map(Bounds::capacity),
             yield_seed,
         };

@@ -11,7 +11,7 @@
 //   workload, subject, results                    what is played, on what, and what comes out
 //   engine, step                                  the worker loop and the passes; a script, step by step
 //   allocator                                     names and specs, and how much each can give
-//   settings, cell                                options; one allocator on one plan
+//   settings, host, cell                          options; a subject in a process; one allocator on one plan
 //   shrink                                        a fault, cut down to a script
 //   comparison, check                             the two things to do
 
@@ -22,6 +22,7 @@ mod comparison;
 mod engine;
 mod fault;
 mod histogram;
+mod host;
 mod input;
 mod plan;
 mod random;

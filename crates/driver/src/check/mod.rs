@@ -1,8 +1,9 @@
 //! Correctness alone, over many seeds.
 
 mod campaign;
-mod edges;
-mod variety;
+mod limits;
+mod scenario;
+mod trial;
 
 use std::alloc::GlobalAlloc;
 use std::ops::Range;
@@ -13,6 +14,7 @@ use campaign::Campaign;
 
 use crate::allocator::{Allocator, Extent};
 use crate::fault::{Fault, FaultKind};
+use crate::host::{Host, KnownBounds};
 use crate::input::InputError;
 use crate::input::units::YEAR;
 use crate::results::{Results, Verdict};
@@ -180,7 +182,8 @@ impl Check {
             let mut working = |done: f64, on: &str| {
                 progress(Progress::Working { done: (number as f64 + done.min(1.0)) / allocators.len() as f64, on });
             };
-            for run in Campaign::new(self, allocator, &mut working).run(&groups) {
+            let host = Host { allocator, settings: &self.settings, known: &KnownBounds::default() };
+            for run in Campaign::new(self, &host, &mut working).run(&groups) {
                 progress(Progress::Finished(&run));
                 results.runs.push(run);
             }

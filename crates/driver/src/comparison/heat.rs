@@ -5,7 +5,8 @@ use std::time::{Duration, Instant};
 use super::figures::{Measured, summarise};
 use super::{Comparison, harness, processes};
 use crate::allocator::Allocator;
-use crate::cell::{Cell, KnownBounds, Test};
+use crate::cell::{Cell, Test};
+use crate::host::{Host, KnownBounds};
 use crate::plan::Plan;
 use crate::results::{Run, Verdict};
 use crate::settings::{Group, Progress};
@@ -94,8 +95,9 @@ impl<'h, 'a> Heat<'h, 'a> {
         for Contender { allocator, bounds, has_failed } in contenders {
             let mut run = self.new_run(allocator);
             reporter.starting(&run);
-            let mut cell = Cell { settings, allocator, recipe, shape: *shape, plan, bounds: None };
-            let outcome = cell.prepare(bounds).and_then(|()| match self.comparison.in_processes {
+            let mut cell =
+                Cell { host: Host { allocator, settings, known: bounds }, recipe, shape: *shape, plan, bounds: None };
+            let outcome = cell.prepare().and_then(|()| match self.comparison.in_processes {
                 true => processes::run(&cell, self.comparison.kill_every, self.repeats.least, &mut run),
                 false => self.verify(&cell, has_failed, &mut run),
             });
@@ -155,7 +157,7 @@ impl<'h, 'a> Heat<'h, 'a> {
                 if run.verdict == Verdict::Pass {
                     match Measured::take(cell, self.budget, self.rate) {
                         Ok(figures) => measured[index].push(figures),
-                        Err(failure) => run.add_failure(failure, self.command(cell.allocator)),
+                        Err(failure) => run.add_failure(failure, self.command(cell.host.allocator)),
                     }
                 }
             }

@@ -17,7 +17,7 @@ const LONGEST_PASS: Duration = Duration::from_secs(30);
 /// A duration is for the whole cell, and is shared among its passes.
 pub(super) fn run(cell: &Cell, kill_every: Option<Duration>, repeats: usize, run: &mut Run) -> Result<(), Failure> {
     let skip = |reason: &str| Err(Failure::Unable(reason.to_owned()));
-    if !cell.allocator.spans_processes {
+    if !cell.host.allocator.spans_processes {
         return skip("only shared-memory can be shared between processes");
     }
     let mut recipe = cell.recipe.clone();

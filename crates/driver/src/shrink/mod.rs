@@ -12,6 +12,7 @@ use reduce::{reduce, renumbered};
 use crate::cell::{Cell, Test};
 use crate::engine::passes::Patience;
 use crate::fault::{Fault, FaultKind, Shrunk};
+use crate::host::Host;
 use crate::plan::{ENDLESS, Lane};
 use crate::settings::Settings;
 use crate::subject::Contract;
@@ -55,7 +56,7 @@ impl Stage<'_, '_> {
         let seed = self.seed.replace(self.seed.get() + 1);
         let shape = Shape { threads: sequence.threads, seed, length: Some(length), ..self.cell.shape };
         let recipe = &Recipe::Sequence(sequence.into());
-        recipe.ensure_fits(shape, self.cell.settings.memory_limit).ok()?;
+        recipe.ensure_fits(shape, self.cell.host.settings.memory_limit).ok()?;
         match (Cell { recipe, shape, plan: &recipe.plan(shape), ..self.cell }).test(self.test, budget) {
             Err(Failure::Fault(fault)) => Some(fault),
             _ => None,
@@ -90,10 +91,16 @@ pub(crate) fn shrink(cell: &Cell, test: Test, fault: Fault, time: Duration) -> F
         return fault;
     }
     let deadline = Instant::now() + time;
-    let with_timeout = |timeout| Settings { timeout: cell.settings.timeout.min(timeout), ..cell.settings.clone() };
+    let with_timeout =
+        |timeout| Settings { timeout: cell.host.settings.timeout.min(timeout), ..cell.host.settings.clone() };
     let hasty = with_timeout(if fault.kind == FaultKind::Hang { HANG_TIMEOUT } else { Duration::from_secs(1) });
     let quick = if matches!(test, Test::Growth(_)) { Test::Growth(Patience::QUICK) } else { test };
-    let stage = |settings, test, looped| Stage { cell: Cell { settings, ..*cell }, test, looped, seed: Slot::new(1) };
+    let stage = |settings, test, looped| Stage {
+        cell: Cell { host: Host { settings, ..cell.host }, ..*cell },
+        test,
+        looped,
+        seed: Slot::new(1),
+    };
 
     let events = history(cell, test, &fault);
     let alone = on_one_thread(&events);
@@ -117,7 +124,7 @@ pub(crate) fn shrink(cell: &Cell, test: Test, fault: Fault, time: Duration) -> F
     };
 
     let same = |other: &Fault| other.kind == found.kind;
-    let in_time = || Instant::now() < deadline && !cell.settings.isolation().interrupted();
+    let in_time = || Instant::now() < deadline && !cell.host.settings.isolation().interrupted();
     let events =
         renumbered(&reduce(events, &in_time, &mut |events| hasty_stage.shows(events, CUT_TRIES, same).is_some()));
 
@@ -142,7 +149,7 @@ pub(crate) fn shrink(cell: &Cell, test: Test, fault: Fault, time: Duration) -> F
     if shown.is_empty() && !concurrent {
         return fault;
     }
-    let is_c = matches!(cell.allocator.promises.contract, Contract::C { .. });
+    let is_c = matches!(cell.host.allocator.promises.contract, Contract::C { .. });
     let c_program =
         (is_c && !concurrent && !hasty_stage.looped).then(|| c_program::write(cell, &events, found.kind)).flatten();
     let shrunk = Shrunk {
@@ -153,7 +160,7 @@ pub(crate) fn shrink(cell: &Cell, test: Test, fault: Fault, time: Duration) -> F
         tries,
         reproduced: shown.len() as u32,
         c_program,
-        heap_size: (cell.allocator.extent == crate::allocator::Extent::HeapSize).then_some(cell.shape.heap_size),
+        heap_size: (cell.host.allocator.extent == crate::allocator::Extent::HeapSize).then_some(cell.shape.heap_size),
     };
     // The script's own account matches its lines; a hang's or a leak's first one was the fuller.
     let account = shown.into_iter().next().filter(|shown| !slow || shown.kind != fault.kind).unwrap_or(fault);

@@ -1,33 +1,38 @@
-//! The profiles that a check makes up, different for each seed.
+//! Any churn, with a liking for boundaries.
 
+use super::{Cadence, Context, Scenario};
+use crate::check::limits::Limits;
+use crate::check::trial::Trial;
 use crate::plan::Align;
 use crate::random::Random;
+use crate::workload::DEFAULT_HEAP_SIZE;
 use crate::workload::profile::{FreeOrder, Length, Live, Phase, Profile, Sizes};
 
-/// What the allocator can take.
-#[derive(Clone, Copy)]
-pub(super) struct Limits {
-    pub(super) largest: u64,
-    /// `None` if it has no bound.
-    pub(super) total: Option<u64>,
-    pub(super) max_align: u64,
-}
+pub(super) const SCENARIO: Scenario = Scenario {
+    name: "random",
+    exposes: "random churn, with sizes near powers of two and near their alignment",
+    needs: &[],
+    cadence: Cadence::EveryRound,
+    trials,
+};
 
+const PLANS: u64 = 16;
 /// Verifying more live bytes than this would leave time for few seeds.
 const MOST_LIVE_BYTES: u64 = 6 << 20;
 
-impl Limits {
-    fn alignments(self, wanted: impl IntoIterator<Item = u64>) -> Vec<Align> {
-        let possible = wanted.into_iter().filter(|&align| align <= self.max_align && align <= self.largest / 4);
-        possible.filter_map(Align::new).chain([Align::NATURAL]).collect()
-    }
-
-    /// Churn of up to `blocks` blocks of up to `max` bytes, or what fills half of the heap.
-    fn churn(self, blocks: u64, max: u64) -> Phase {
-        let sizes = Sizes::LogUniform { min: 1, max: max.min(self.largest / 8).max(1) };
-        let fitting = self.total.map_or(blocks, |total| total / 2 / (sizes.mean() as u64 + 32));
-        Phase::new(Live::Blocks(blocks.min(fitting).max(1)), sizes)
-    }
+fn trials(context: &mut Context) -> Vec<Trial> {
+    let trial = |number| {
+        // One thread comes first, because its faults are the easiest to read.
+        let threads = context.threads(if number < PLANS / 2 { &[1] } else { &[2, 2, 2, 3, 4, 8, 16] });
+        let heap_size =
+            context.settings.heap_size.unwrap_or([300_000, 4 << 20, DEFAULT_HEAP_SIZE][number as usize % 3]);
+        let seed = context.seed.wrapping_mul(PLANS).wrapping_add(number);
+        let mut trial = context.profile(profile(seed, threads, context.limits_at(heap_size)));
+        trial.shape.seed = seed;
+        trial.shape.heap_size = heap_size;
+        trial
+    };
+    (0..PLANS).map(trial).collect()
 }
 
 fn sizes(random: &mut Random, alignments: &[Align], limits: Limits) -> Sizes {
@@ -71,41 +76,11 @@ fn phase(random: &mut Random, limits: Limits) -> Phase {
     }
 }
 
-/// Anything, with a liking for boundaries.
-pub(super) fn random(seed: u64, threads: usize, limits: Limits) -> Profile {
+fn profile(seed: u64, threads: usize, limits: Limits) -> Profile {
     let random = &mut Random::new(seed, u64::MAX / 2);
     let phases = (0..random.between(1, 3)).map(|_| phase(random, limits)).collect();
     Profile {
         turnover: random.pick(&[None, None, None, Some(1500)]),
         ..Profile::new(threads, Some(Length::Ops(30_000)), phases)
     }
-}
-
-/// Little more than each thread's first few calls, which they make together.
-pub(super) fn first_allocations(threads: usize, limits: Limits) -> Profile {
-    Profile::new(threads, Some(Length::Ops(8 * threads as u64)), vec![limits.churn(4 * threads as u64, 256)])
-}
-
-/// Threads that live for a moment, and leave their blocks to others.
-pub(super) fn thread_exits(threads: usize, limits: Limits) -> Profile {
-    let phase = Phase { remote_free: 0.3, realloc: 0.1, ..limits.churn(400, 4096) };
-    Profile { turnover: Some(150), ..Profile::new(threads, Some(Length::Ops(20_000)), vec![phase]) }
-}
-
-/// Every path of a busy program, for forking in the middle of.
-pub(super) fn busy(threads: usize, limits: Limits) -> Profile {
-    Profile::new(threads, None, vec![Phase { burst: 200, remote_free: 0.2, ..limits.churn(1000, 1 << 20) }])
-}
-
-/// Steady live sets, each of which leaks in its own way, with their names.
-pub(super) fn steady(limits: Limits) -> [(&'static str, Profile); 4] {
-    let every_call =
-        |phase| Phase { calloc: 0.1, realloc: 0.2, burst: 8, alignments: limits.alignments([64]), ..phase };
-    let queue = Profile { producer_consumer: true, ..Profile::new(2, None, vec![limits.churn(1000, 4096)]) };
-    [
-        ("growth-small", Profile::new(1, None, vec![every_call(limits.churn(1000, 1024))])),
-        ("growth-large", Profile::new(1, None, vec![every_call(limits.churn(32, 1 << 19))])),
-        ("growth-remote", queue),
-        ("growth-thread-exits", Profile { length: None, ..thread_exits(2, limits) }),
-    ]
 }

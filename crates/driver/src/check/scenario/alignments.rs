@@ -1,0 +1,44 @@
+//! Every alignment up to 4 MiB, with awkward sizes.
+
+use super::writer::{NATURAL, Writer};
+use super::{Cadence, Context, Need, Scenario};
+use crate::check::trial::Trial;
+use crate::plan::Align;
+use crate::workload::event::Action;
+
+pub(super) const RUST: Scenario = Scenario {
+    name: "edge-alignments",
+    exposes: "every alignment, with awkward sizes",
+    needs: &[Need::Rust],
+    cadence: Cadence::Once,
+    trials: |context| trials(context, |size, align| Action::Malloc { size, align }),
+};
+
+pub(super) const POSIX_MEMALIGN: Scenario = Scenario {
+    name: "posix_memalign",
+    exposes: "every alignment, with awkward sizes",
+    needs: &[Need::PosixMemalign],
+    cadence: Cadence::Once,
+    trials: RUST.trials,
+};
+
+pub(super) const ALIGNED_ALLOC: Scenario = Scenario {
+    name: "aligned_alloc",
+    exposes: "every alignment, with awkward sizes",
+    needs: &[Need::AlignedAlloc],
+    cadence: Cadence::Once,
+    trials: |context| trials(context, |size, align| Action::AlignedAlloc { size, align }),
+};
+
+/// `request` makes the call.
+fn trials(context: &Context, request: fn(u64, Align) -> Action) -> Vec<Trial> {
+    let limits = context.limits();
+    let mut script = Writer::default();
+    for bytes in (0..=22).map(|power| 1 << power).filter(|&bytes| bytes <= limits.max_align.min(limits.largest)) {
+        let sizes = [0, 1, 24, bytes - 1, bytes, bytes, bytes + 1, 3 * bytes / 2, 2 * bytes, 100_001];
+        let spacer = Action::Malloc { size: 40, align: NATURAL };
+        script
+            .together(sizes.into_iter().flat_map(|size| [request(size, Align::new(bytes).unwrap_or(NATURAL)), spacer]));
+    }
+    context.script(script.events).into_iter().collect()
+}

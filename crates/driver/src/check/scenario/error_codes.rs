@@ -1,0 +1,17 @@
+//! How the C calls answer bad and null arguments.
+
+use super::{Cadence, Context, Need, Scenario, first_allocations};
+use crate::cell::Test;
+use crate::check::trial::Trial;
+
+pub(super) const SCENARIO: Scenario = Scenario {
+    name: "error-codes",
+    exposes: "wrong answers to bad and null arguments",
+    needs: &[Need::C],
+    cadence: Cadence::Once,
+    trials,
+};
+
+fn trials(context: &mut Context) -> Vec<Trial> {
+    vec![Trial { test: Test::ErrorCodes, ..context.profile(first_allocations::profile(1, context.limits())) }]
+}

@@ -1,0 +1,26 @@
+//! Little more than each thread's first few calls, which they make together.
+
+use super::{Cadence, Context, Scenario};
+use crate::check::limits::Limits;
+use crate::check::trial::Trial;
+use crate::workload::profile::{Length, Profile};
+
+pub(super) const SCENARIO: Scenario = Scenario {
+    name: "first-allocations",
+    exposes: "many threads' first calls at once",
+    needs: &[],
+    cadence: Cadence::EveryRound,
+    trials,
+};
+
+fn trials(context: &mut Context) -> Vec<Trial> {
+    let trial = |usual| {
+        let threads = context.threads(&[usual]);
+        context.profile(profile(threads, context.limits()))
+    };
+    [2, 2, 2, 2, 3, 4, 8, 32].map(trial).into()
+}
+
+pub(super) fn profile(threads: usize, limits: Limits) -> Profile {
+    Profile::new(threads, Some(Length::Ops(8 * threads as u64)), vec![limits.churn(4 * threads as u64, 256)])
+}

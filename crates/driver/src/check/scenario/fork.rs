@@ -1,0 +1,19 @@
+//! Forking in the middle of every path of a busy program.
+
+use super::{Cadence, Context, Need, Scenario};
+use crate::cell::Test;
+use crate::check::trial::{BRIEF, Trial};
+use crate::workload::profile::{Phase, Profile};
+
+pub(super) const SCENARIO: Scenario = Scenario {
+    name: "fork",
+    exposes: "a lock that is still held in a forked child",
+    needs: &[Need::ForkSafety],
+    cadence: Cadence::EveryRound,
+    trials,
+};
+
+fn trials(context: &mut Context) -> Vec<Trial> {
+    let busy = Phase { burst: 200, remote_free: 0.2, ..context.limits().churn(1000, 1 << 20) };
+    vec![context.profile(Profile::new(2, None, vec![busy])).endless(Test::Fork, 8 * BRIEF)]
+}
