@@ -1,0 +1,117 @@
+#!/usr/bin/env bash
+# Builds published releases of C and C++ allocators as malloc libraries for LD_PRELOAD.
+#
+#   build.sh OUT [NAME...]
+#
+# A name is an allocator and the version of the crate that carries its source, such as mimalloc-0.1.39, and the
+# library is OUT/libNAME.so. Without names, the script builds the current releases and all that bugs.tsv names.
+# It skips a library that is already there. Three kinds of name are special:
+#
+#   mimalloc-current, snmalloc-current   These are copies of the newest releases.
+#   mimalloc-VERSION-v2                  This is mimalloc 2 from a crate that carries both 2 and 3. The plain name is 3.
+#   rpmalloc-0.2.3-mended                This is rpmalloc-0.2.3 with its two remote-free races closed.
+set -euo pipefail
+[[ $# -ge 1 ]] || { echo "usage: $0 OUT [NAME...]" >&2; exit 2; }
+mkdir -p "$1"
+out=$(realpath "$1")
+shift
+here=$(dirname "$(realpath "$0")")
+work=$(mktemp -d)
+trap 'rm -rf "$work"' EXIT
+
+declare -A newest=([mimalloc]=0.1.49 [snmalloc]=0.7.6)
+common=(-g -DNDEBUG -w -shared -fPIC -fvisibility=hidden -ftls-model=initial-exec -fno-builtin-malloc -pthread)
+
+# Has cargo fetch the given version of a crate, and prints the folder that holds it.
+source_of() {
+    local project=$work/fetch
+    mkdir -p "$project/src"
+    touch "$project/src/lib.rs"
+    cat >"$project/Cargo.toml" <<TOML
+[package]
+name = "fetch"
+edition = "2021"
+[workspace]
+[dependencies]
+$1 = { version = "=$2", default-features = false }
+TOML
+    cargo metadata --quiet --format-version 1 --manifest-path "$project/Cargo.toml" |
+        grep -o "\"manifest_path\":\"[^\"]*/$1-[0-9][^\"/]*/Cargo.toml\"" | cut -d'"' -f4 | xargs -d'\n' dirname
+}
+
+# Each of the next three functions takes a crate version and a variant, and writes $work/lib.so.
+mimalloc() {
+    local root
+    root=$(source_of libmimalloc-sys "$1")/c_src/mimalloc
+    if [[ -n $2 || -d $root/v3 ]]; then root+=/${2:-v3}; elif [[ -d $root/v2 ]]; then root+=/v2; fi
+    nice cc -O3 "${common[@]}" -DMI_MALLOC_OVERRIDE -DMI_SHARED_LIB -DMI_SHARED_LIB_EXPORT -DMI_BUILD_RELEASE \
+        -I"$root/include" "$root/src/static.c" -o "$work/lib.so"
+}
+
+snmalloc() {
+    local crate override sources flags=()
+    crate=$(source_of snmalloc-sys "$1")
+    override=$(dirname "$(find "$crate" -path '*/override/malloc.cc')")
+    sources=("$override/new.cc")
+    # In some releases new.cc includes malloc.cc.
+    grep -q 'include "malloc.cc"' "$override/new.cc" || sources+=("$override/malloc.cc")
+    [[ $(uname -m) != x86_64 ]] || flags+=(-mcx16)
+    # The operators throw std::bad_alloc only in releases that mention it, and the others are built without exceptions.
+    grep -q bad_alloc "$override/new.cc" || flags+=(-fno-exceptions)
+    nice c++ -O3 "${common[@]}" "${flags[@]}" -std=c++20 -fno-rtti \
+        -DSNMALLOC_USE_WAIT_ON_ADDRESS=1 -DSNMALLOC_USE_PTHREAD_DESTRUCTORS -DSNMALLOC_HAS_LINUX_FUTEX_H \
+        -DSNMALLOC_EXPORT='__attribute__((visibility("default")))' \
+        -I"$override/.." -I"$override/../.." "${sources[@]}" -o "$work/lib.so"
+}
+
+rpmalloc() {
+    local root
+    root=$(source_of rpmalloc-sys "$1")/rpmalloc/rpmalloc
+    if [[ $2 == mended ]]; then
+        cp -r "$root" "$work/mended"
+        root=$work/mended
+        mend_rpmalloc "$root/rpmalloc.c"
+    fi
+    nice cc -O3 "${common[@]}" -D_GNU_SOURCE -DENABLE_OVERRIDE=1 -DENABLE_PRELOAD=1 \
+        -I"$root" "$root/rpmalloc.c" -o "$work/lib.so" -ldl
+}
+
+# A remote free locks the span's deferred list, counts its block, and unlocks the list by publishing the block.
+# The owner may release and reuse the span as soon as it sees the count. The remote thread then still has to
+# publish the block, and after that it reads the span's block count. The first edit makes the owner wait for the
+# unlock, and the other two move the read before the count.
+mend_rpmalloc() {
+    sed -i \
+        -e '/if (UNEXPECTED(span->used_count == span->list_size)) {/a\
+atomic_thread_fence(memory_order_acquire); while (atomic_load_explicit(&span->free_list_deferred, memory_order_acquire) == INVALID_POINTER) _rpmalloc_spin(); /* mended */' \
+        -e 's|uint32_t free_count = ++span->list_size;|uint32_t block_count = span->block_count; atomic_thread_fence(memory_order_release); & /* mended */|' \
+        -e 's|if (free_count == span->block_count) {|if (free_count == block_count) { /* mended */|' "$1"
+    [[ $(grep -c '/\* mended \*/' "$1") == 3 ]] || { echo "the edits do not fit this rpmalloc" >&2; exit 1; }
+}
+
+build() {
+    local allocator version variant library=$out/lib$1.so
+    [[ ! -f $library ]] || return 0
+    IFS=- read -r allocator version variant <<<"$1"
+    case $1 in
+    mimalloc-current | snmalloc-current)
+        build "$allocator-${newest[$allocator]}"
+        cp "$out/lib$allocator-${newest[$allocator]}.so" "$work/lib.so"
+        ;;
+    *)
+        [[ $1 =~ ^(mimalloc-[0-9.]+(-v2)?|snmalloc-[0-9.]+|rpmalloc-[0-9.]+|rpmalloc-0\.2\.3-mended)$ ]] ||
+            { echo "unknown name: $1" >&2; exit 2; }
+        "$allocator" "$version" "$variant"
+        ;;
+    esac
+    # The rename keeps a half-written library from ever having the final name.
+    cp "$work/lib.so" "$library.$$"
+    mv "$library.$$" "$library"
+    echo "built $library"
+}
+
+if [[ $# == 0 ]]; then
+    set -- mimalloc-current snmalloc-current rpmalloc-0.2.3 rpmalloc-0.2.3-mended \
+        $(tail -n +2 "$here/bugs.tsv" | cut -f2,3 | tr '\t' '\n' | grep -vx -- - | sort -uV)
+fi
+for name; do build "$name"; done
