@@ -44,19 +44,19 @@ fn bisect(most: u64, mut serves: impl FnMut(u64) -> Result<bool, Failure>) -> Re
 
 /// The bytes given in blocks of `size` before a failure, and whether the program's own allocator
 /// then fails too. `None` if there is plenty.
-fn exhaust(subject: &dyn Subject, size: u64, beat: impl Fn()) -> Option<(u64, bool)> {
+fn exhaust(subject: &dyn Subject, size: u64, beat: impl Fn()) -> Result<Option<(u64, bool)>, Failure> {
     let program_is_served = || {
         let mut bytes = Vec::<u8>::new();
         let reserved = bytes.try_reserve_exact(size as usize);
         std::hint::black_box(bytes);
         reserved.is_ok()
     };
-    let before = Resident::read().now;
+    let before = Resident::read()?.now;
     let mut blocks = Vec::with_capacity(PLENTY_OF_BLOCKS);
     let given = loop {
         let given = blocks.len() as u64 * size;
-        let resident = || Resident::read().now.saturating_sub(before);
-        if given >= PLENTY || blocks.len() == PLENTY_OF_BLOCKS || (size > 1 << 16 && resident() > PLENTY_RESIDENT) {
+        let is_resident = size > 1 << 16 && Resident::read()?.now > before + PLENTY_RESIDENT;
+        if given >= PLENTY || blocks.len() == PLENTY_OF_BLOCKS || is_resident {
             break None;
         }
         beat();
@@ -67,7 +67,7 @@ fn exhaust(subject: &dyn Subject, size: u64, beat: impl Fn()) -> Option<(u64, bo
     };
     // SAFETY: each was just allocated so.
     blocks.into_iter().rev().for_each(|block| unsafe { subject.free(block, size as usize, Align::NATURAL) });
-    given
+    Ok(given)
 }
 
 impl Allocator<'_> {
@@ -85,9 +85,8 @@ impl Allocator<'_> {
                 other => other,
             }
         };
-        let total = |size| {
-            isolation.run(None, |link| Ok(exhaust(&*build()?, size, || link.board.beat()))).map_err(asking(size))
-        };
+        let total =
+            |size| isolation.run(None, |link| exhaust(&*build()?, size, || link.board.beat())).map_err(asking(size));
         // Under such a limit any allocator runs out, at a point that the driver's own memory moves.
         let limited = [Resource::As, Resource::Data].into_iter().any(|resource| getrlimit(resource).current.is_some());
         match self.extent {

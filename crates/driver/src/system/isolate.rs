@@ -42,7 +42,7 @@ impl From<Fault> for Failure {
 
 impl From<io::Error> for Failure {
     fn from(error: io::Error) -> Self {
-        Self::Unable(format!("{REFUSED} a process, thread or memory: {error}"))
+        Self::Unable(format!("{REFUSED} what the test needs: {error}"))
     }
 }
 
@@ -116,7 +116,7 @@ impl Isolation<'_> {
         }
         // A fork copies the locks that other threads hold, and no one is left to release them. A
         // child that stalls at its very start may have met one, so it gets another chance.
-        let has_threads = super::resident::thread_count() > 1;
+        let has_threads = super::resident::thread_count()? > 1;
         let (mut early_hangs, mut was_killed) = (if has_threads { EARLY_HANGS } else { 0 }, false);
         for attempt in 1..=STARTS {
             let board = Watch::<Board>::new()?;

@@ -1,6 +1,7 @@
 //! The machine: its cores, clock and memory, and child processes.
 
 mod autopsy;
+mod cgroup;
 pub(crate) mod child;
 pub(crate) mod clock;
 pub(crate) mod isolate;
@@ -34,6 +35,5 @@ pub(crate) fn installed_memory() -> u64 {
 
 /// Half of the machine's memory, or of its container's.
 pub(crate) fn default_memory_limit() -> u64 {
-    let container = std::fs::read_to_string("/sys/fs/cgroup/memory.max").ok().and_then(|text| text.trim().parse().ok());
-    installed_memory().min(container.unwrap_or(u64::MAX)) / 2
+    installed_memory().min(cgroup::memory_limit().unwrap_or(u64::MAX)) / 2
 }

@@ -103,7 +103,7 @@ impl Pass<'_> {
         crew.play_to(|lane| lane.filled, Overseer { budget: None, every: GLANCE, go_on: &mut || self.has_memory() })?;
         let (started, worked_before, mut curve) = (Instant::now(), processor_time(), Curve::default());
         loop {
-            curve.add(crew.tally().calls, Resident::read().now);
+            curve.add(crew.tally().calls, Resident::read()?.now);
             let (elapsed, judged) = (started.elapsed(), curve.0.len() > 8);
             let settled = judged && elapsed >= self.budget && !curve.keeps_growing();
             // On a busy machine the time that counts is the time that the pass was given. Growth that
@@ -129,7 +129,7 @@ impl Pass<'_> {
             std::thread::sleep(TICK);
             position += step;
             crew.play_to(|_| position, Overseer { budget: Some(TICK), every: GLANCE, go_on: &mut || true })?;
-            if Resident::read().now + curve.growth(1) / 10 < peak {
+            if Resident::read()?.now + curve.growth(1) / 10 < peak {
                 return Ok(true);
             }
         }

@@ -44,16 +44,16 @@ impl<'a> Pass<'a> {
         if self.link.is_in_a_child() {
             crate::system::resident::release_spare_pages();
         }
-        let before = Resident::read().now;
+        let before = Resident::read()?.now;
         let subject = self.factory.build(self.heap_size).map_err(Failure::Unable)?;
         self.link.board.beat();
-        Ok((subject, Resident::read().now.saturating_sub(before)))
+        Ok((subject, Resident::read()?.now.saturating_sub(before)))
     }
 
     /// The resident bytes that are the driver's own, once its threads run.
     fn baseline<O: Observer>(&self, crew: &mut Crew<O>, subject_bytes: u64) -> Result<u64, Failure> {
         crew.play_to(|_| 0, Overseer { budget: None, every: GLANCE, go_on: &mut || true })?;
-        Ok(Resident::read().now.saturating_sub(subject_bytes))
+        Ok(Resident::read()?.now.saturating_sub(subject_bytes))
     }
 
     pub(crate) fn error_codes(&self) -> Result<Verified, Failure> {
@@ -63,6 +63,6 @@ impl<'a> Pass<'a> {
     }
 
     fn has_memory(&self) -> bool {
-        Resident::read().now < self.memory_limit
+        Resident::read().is_ok_and(|resident| resident.now < self.memory_limit)
     }
 }

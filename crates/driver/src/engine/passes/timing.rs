@@ -78,7 +78,7 @@ impl Pass<'_> {
         assemble(self.plan, self.link, &signals, workers, &play, |crew| {
             let baseline = self.baseline(crew, subject_bytes)?;
             let achieved_rate = self.measure(crew, Time::restart)?.ops_per_second();
-            let peak_resident = Resident::read().peak.saturating_sub(baseline);
+            let peak_resident = Resident::read()?.peak.saturating_sub(baseline);
             let mut merged: [_; 4] = std::array::from_fn(|_| histogram::empty());
             crew.each_worker(|worker| {
                 merged.iter_mut().zip(&worker.observer.stopwatch.histograms).for_each(|(sum, own)| *sum += own);

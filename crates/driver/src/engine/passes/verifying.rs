@@ -76,7 +76,9 @@ impl Timeline<'_> {
             self.samples = self.samples.iter().step_by(2).copied().collect();
             self.every *= 2;
         }
-        let rss_bytes = Resident::read().now.saturating_sub(self.baseline);
+        // The pass has read the figure once, or it would not have started. A gap is better than a zero.
+        let Ok(resident) = Resident::read() else { return };
+        let rss_bytes = resident.now.saturating_sub(self.baseline);
         self.samples.push(MemorySample { seconds, rss_bytes, live_bytes: self.live.now() });
     }
 }
