@@ -4,8 +4,8 @@ use std::path::Path;
 use std::time::Duration;
 
 use super::{Allocator, Extent};
+use crate::subject::Promises;
 use crate::subject::library::load;
-use crate::subject::{Contract, Promises};
 use crate::system::isolate::{Failure, Isolation};
 
 /// Each name, its files from the most to the least wanted, and Debian's package.
@@ -23,7 +23,9 @@ pub(super) fn is_path(spec: &str) -> bool {
 fn inspect(path: &str) -> Result<Promises, Failure> {
     let isolation = Isolation { fork: true, timeout: Duration::from_secs(10), interrupt: None, take_locks: None };
     // SAFETY: the user named it as a malloc library, and only the child is at stake.
-    isolation.run(None, |_| unsafe { load(path) }.map(|subject| subject.promises()).map_err(Failure::Unable))
+    isolation.run(None, |_| {
+        unsafe { load(path) }.map(|subject| Promises::of_library(subject.defined())).map_err(Failure::Unable)
+    })
 }
 
 fn open(path: String) -> Result<Allocator<'static>, String> {
@@ -31,7 +33,7 @@ fn open(path: String) -> Result<Allocator<'static>, String> {
         Ok(promises) => promises,
         Err(Failure::Unable(cause)) => return Err(cause),
         // It crashes or hangs as it loads. Each cell will find that, and report it as a fault.
-        Err(_) => Promises { contract: Contract::C { aligned_alloc: false, usable_size: false }, max_align: None },
+        Err(_) => Promises::of_library(Default::default()),
     };
     // SAFETY: as in `inspect`; subjects are made only in the process of a pass.
     Ok(Allocator { needs_a_fork: true, ..Allocator::c(promises, Extent::Unknown, move || unsafe { load(&path) }) })

@@ -151,7 +151,12 @@ fn shared_memory(spec: &Spec) -> Made {
 }
 
 fn system(spec: &Spec) -> Made {
-    unshared(spec, Allocator::c(CSubject::system().promises(), Extent::Unbounded, || Ok(CSubject::system())))
+    unshared(
+        spec,
+        Allocator::c(crate::subject::Promises::of_library(CSubject::system().defined()), Extent::Unbounded, || {
+            Ok(CSubject::system())
+        }),
+    )
 }
 
 fn unshared(spec: &Spec, allocator: Allocator<'static>) -> Made {

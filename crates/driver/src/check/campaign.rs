@@ -14,6 +14,7 @@ use crate::random::Random;
 use crate::results::{Run, Verdict};
 use crate::settings::Group;
 use crate::subject::Contract;
+use crate::subject::symbol::Symbol;
 use crate::system::isolate::{Failure, REFUSED};
 use crate::workload::Recipe;
 
@@ -115,8 +116,8 @@ impl<'c, 'a> Campaign<'c, 'a> {
         match (need, promises.contract) {
             (Need::Rust, Contract::Rust { .. }) | (Need::C, Contract::C { .. }) => true,
             (Need::PosixMemalign, Contract::C { .. }) => promises.max_align.is_none(),
-            (Need::AlignedAlloc, Contract::C { aligned_alloc, .. }) => aligned_alloc,
-            (Need::UsableSize, Contract::C { usable_size, .. }) => usable_size,
+            (Need::AlignedAlloc, Contract::C { defined }) => defined.has(Symbol::ALIGNED_ALLOC),
+            (Need::UsableSize, Contract::C { defined }) => defined.has(Symbol::USABLE_SIZE),
             (Need::Unbounded, _) => self.can_grow(context, context.heap_size()),
             (Need::Threads, _) => self.check.settings.threads != [1],
             (Need::ForkSafety, _) => self.check.fork_safety,

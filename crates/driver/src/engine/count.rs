@@ -1,6 +1,6 @@
 //! The observer that does next to nothing: for throughput, and for watching memory grow.
 
-use super::worker::{Checked, Held, Observer};
+use super::observer::{Checked, Held, Observer};
 
 /// Writes a byte of each new block, or with `EVERY_PAGE` one in each of its pages.
 pub(crate) struct Count<const EVERY_PAGE: bool>;

@@ -9,8 +9,9 @@ use std::time::{Duration, Instant};
 
 use crossbeam_utils::{Backoff, CachePadded};
 
+use super::observer::Observer;
 use super::signals::Signals;
-use super::worker::{Halt, Observer, Tally, Worker};
+use super::worker::{Halt, Tally, Worker};
 use crate::fault::{Fault, FaultKind};
 use crate::plan::{Lane, Plan};
 use crate::system::isolate::{Failure, Link};

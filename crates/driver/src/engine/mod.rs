@@ -1,10 +1,13 @@
 //! Playing a plan on a subject: one worker loop, and an observer for each kind of pass.
 
 mod audit;
+mod caller;
 mod channel;
+mod compiled;
 mod count;
 mod crew;
 mod live;
+mod observer;
 mod pace;
 pub(crate) mod passes;
 mod pattern;
@@ -14,6 +17,7 @@ mod time;
 mod verify;
 mod worker;
 
+pub(crate) use compiled::Compiled;
 pub(crate) use count::Count;
 pub(crate) use time::{CallKind, Time};
 use worker::{Halt, Worker};
@@ -26,16 +30,6 @@ pub(crate) trait Subject: Calls {
     fn play_timed<'a>(&self, worker: &mut Worker<'a, Time<'a>>, limit: u64) -> Halt;
 }
 
-impl<C: Calls> Subject for C {
-    fn play_counted(&self, worker: &mut Worker<'_, Count<false>>, limit: u64) -> Halt {
-        worker.play(self, limit)
-    }
-
-    fn play_timed<'a>(&self, worker: &mut Worker<'a, Time<'a>>, limit: u64) -> Halt {
-        worker.play(self, limit)
-    }
-}
-
 /// Makes a new subject for each pass.
 pub(crate) trait Factory {
     fn build(&self, heap_size: u64) -> Result<Box<dyn Subject + '_>, String>;
@@ -44,8 +38,8 @@ pub(crate) trait Factory {
 /// A factory from a function.
 pub(crate) struct Maker<'a, S>(pub(crate) Box<dyn Fn(u64) -> Result<S, String> + 'a>);
 
-impl<S: Subject> Factory for Maker<'_, S> {
+impl<S: Calls> Factory for Maker<'_, S> {
     fn build(&self, heap_size: u64) -> Result<Box<dyn Subject + '_>, String> {
-        Ok(Box::new(self.0(heap_size)?))
+        Ok(Box::new(Compiled(self.0(heap_size)?)))
     }
 }

@@ -6,8 +6,8 @@ use serde::{Deserialize, Serialize};
 
 use super::count::touch_pages;
 use super::live::{LiveMeter, LiveTotal};
+use super::observer::{Checked, Held, Observer};
 use super::pace::Pace;
-use super::worker::{Checked, Held, Observer};
 use crate::plan::Kind;
 use crate::system::clock::Clock;
 

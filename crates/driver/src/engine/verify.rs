@@ -4,8 +4,8 @@ use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::live::{LiveMeter, LiveTotal};
+use super::observer::{Checked, Held, Observer};
 use super::pattern::{Pattern, foreign_id};
-use super::worker::{Checked, Held, Observer};
 use crate::fault::{Fault, FaultKind};
 use crate::plan::{IMPOSSIBLE_SIZE, Kind};
 use crate::random::Random;

@@ -11,22 +11,25 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub(crate) use cursor::Cursor;
-pub(crate) use op::{Align, IMPOSSIBLE_SIZE, Kind, Op};
+pub(crate) use op::{Align, Function, IMPOSSIBLE_SIZE, Kind, Op};
+use serde::{Deserialize, Serialize};
 
 pub(crate) const MAX_THREADS: usize = 1024;
 /// The end of a plan that only a clock stops.
 pub(crate) const ENDLESS: u64 = u64::MAX;
 
 /// A run of ops, played `repeats` times. It leaves the same slots occupied that it found.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Segment {
     pub(crate) ops: Range<usize>,
     pub(crate) repeats: u64,
 }
 
 /// One thread's part. A *position* counts the ops that it has played.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Lane {
+    /// Lanes may share their ops, so these travel to another process by themselves.
+    #[serde(skip)]
     pub(crate) ops: Arc<Vec<Op>>,
     /// The ops up to here are played once.
     pub(crate) prelude: usize,
@@ -45,12 +48,12 @@ pub(crate) struct Lane {
     pub(crate) audits: Vec<u64>,
 }
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Plan {
     pub(crate) lanes: Vec<Lane>,
     /// The capacity of each channel.
     pub(crate) channels: Vec<usize>,
-    /// The factors of each `CallocArray`.
+    /// The factors of each `CallocArray` and `ReallocArray`.
     pub(crate) products: Vec<(u64, u64)>,
     /// A thread is replaced after this many positions.
     pub(crate) turnover: Option<u64>,

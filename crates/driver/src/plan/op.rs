@@ -2,11 +2,13 @@
 
 use std::fmt;
 
+use serde::{Deserialize, Serialize};
+
 /// No machine can serve a request of this many bytes.
 pub(crate) const IMPOSSIBLE_SIZE: u64 = 1 << 47;
 
 /// An alignment in one byte: 0 for the allocator's own, else its logarithm plus one.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub(crate) struct Align(pub(crate) u8);
 
 impl Align {
@@ -16,6 +18,10 @@ impl Align {
         (bytes.is_power_of_two() && bytes < 1 << 63).then(|| Self(bytes.ilog2() as u8 + 1))
     }
 
+    pub(crate) fn page() -> Self {
+        Self(rustix::param::page_size().ilog2() as u8 + 1)
+    }
+
     /// 0 for the allocator's own.
     #[inline]
     pub(crate) fn bytes(self) -> usize {
@@ -23,7 +29,41 @@ impl Align {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+/// The less common ways to ask for a block.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub(crate) enum Function {
+    Memalign,
+    Valloc,
+    Pvalloc,
+    New,
+    NewArray,
+    NewNothrow,
+    NewArrayNothrow,
+}
+
+impl Function {
+    pub(crate) const ALL: [Self; 7] = [
+        Self::Memalign,
+        Self::Valloc,
+        Self::Pvalloc,
+        Self::New,
+        Self::NewArray,
+        Self::NewNothrow,
+        Self::NewArrayNothrow,
+    ];
+
+    pub(crate) fn word(self) -> &'static str {
+        ["memalign", "valloc", "pvalloc", "new", "new[]", "new_nothrow", "new[]_nothrow"][self as usize]
+    }
+
+    /// Whether it is one of C++'s operators, whose blocks cannot be resized.
+    pub(crate) fn is_operator(self) -> bool {
+        !matches!(self, Self::Memalign | Self::Valloc | Self::Pvalloc)
+    }
+}
+
+/// Results hold a hash of a workload's ops, so new kinds go at the end.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(crate) enum Kind {
     Malloc,
     Free,
@@ -41,26 +81,47 @@ pub(crate) enum Kind {
     Take,
     /// The thread exits, and a new one takes over its blocks and its plan.
     Respawn,
+    /// Allocates through the op's `function`.
+    Allocate,
+    /// `reallocarray`; `size` indexes the plan's `products`.
+    ReallocArray,
+    /// Frees a block in the way that suits how it was allocated: `delete` for `new`.
+    Release,
+    /// The same, with the block's size given.
+    ReleaseSized,
+    /// A call that was taken out of the plan.
+    Nothing,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Op {
     pub(crate) size: u64,
     /// The place in the thread's own table of blocks.
     pub(crate) slot: u32,
     pub(crate) kind: Kind,
     pub(crate) align: Align,
+    pub(crate) function: Option<Function>,
+}
+
+/// An op with no `function` hashes as it does in stored results.
+impl std::hash::Hash for Op {
+    fn hash<H: std::hash::Hasher>(&self, hasher: &mut H) {
+        (self.size, self.slot, self.kind, self.align).hash(hasher);
+        if let Some(function) = self.function {
+            function.hash(hasher);
+        }
+    }
 }
 
 impl Op {
     pub(crate) fn new(kind: Kind, slot: u32, size: u64) -> Self {
-        Self { size, slot, kind, align: Align::NATURAL }
+        Self { size, slot, kind, align: Align::NATURAL, function: None }
     }
 
     /// Whether it counts as an op: one call of the allocator.
     #[inline]
     pub(crate) fn is_call(self) -> bool {
-        !matches!(self.kind, Kind::Usable | Kind::Give | Kind::Take | Kind::Respawn)
+        !matches!(self.kind, Kind::Usable | Kind::Give | Kind::Take | Kind::Respawn | Kind::Nothing)
     }
 }
 
@@ -72,7 +133,11 @@ impl fmt::Display for Op {
             Kind::AlignedAlloc => write!(out, "aligned_alloc {}", self.size),
             Kind::Realloc => write!(out, "realloc to {}", self.size),
             Kind::CallocArray => out.write_str("calloc of an array"),
-            Kind::Free => out.write_str("free"),
+            Kind::Allocate => write!(out, "{} {}", self.function.map_or("malloc", Function::word), self.size),
+            Kind::ReallocArray => out.write_str("reallocarray"),
+            Kind::Free | Kind::Release => out.write_str("free"),
+            Kind::ReleaseSized => out.write_str("free_sized"),
+            Kind::Nothing => out.write_str("nothing"),
             Kind::Usable => out.write_str("malloc_usable_size"),
             Kind::Give | Kind::Take => out.write_str("hand-over"),
             Kind::Respawn => out.write_str("thread exit"),

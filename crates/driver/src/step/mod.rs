@@ -66,8 +66,8 @@ impl<'s> Stepper<'s> {
                 self.names.insert(name, offset.map(|offset| Live { offset, align, owner: thread }).or(old));
                 offset.map(Some).ok_or(())
             }
-            (Action::Free, _, Some(old)) if !self.heap.free(thread, old) => Err(()),
-            (Action::Free, ..) => Ok(self.names.remove(&name).flatten().map(|old| old.offset)),
+            (Action::Free | Action::FreeSized, _, Some(old)) if !self.heap.free(thread, old) => Err(()),
+            (Action::Free | Action::FreeSized, ..) => Ok(self.names.remove(&name).flatten().map(|old| old.offset)),
             (Action::Usable, _, old) => Ok(old.map(|old| old.offset)),
             _ => {
                 self.heap.other(action);

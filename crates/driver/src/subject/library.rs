@@ -14,19 +14,17 @@ pub const STATIC_TLS_TUNABLE: &str = "glibc.rtld.optional_static_tls=1048576";
 struct Library(NonNull<c_void>);
 
 impl Library {
-    /// # Safety
-    /// `F` is the type of the function called `name`.
-    unsafe fn own_function<F: Copy>(&self, name: &CStr) -> Option<F> {
+    fn own_function(&self, name: &CStr) -> Option<*const c_void> {
         /// `dladdr1`'s flag for the object that holds an address.
         const RTLD_DL_LINKMAP: i32 = 2;
         let (mut own, mut holder) = (std::ptr::null_mut::<c_void>(), std::ptr::null_mut());
-        // SAFETY: the handle is open, each out-pointer has the type asked for, and `F` is right.
+        // SAFETY: the handle is open, each out-pointer has the type asked for.
         unsafe {
             let address = NonNull::new(libc::dlsym(self.0.as_ptr(), name.as_ptr()))?;
             libc::dlinfo(self.0.as_ptr(), libc::RTLD_DI_LINKMAP, (&raw mut own).cast());
             libc::dladdr1(address.as_ptr(), &mut std::mem::zeroed(), &mut holder, RTLD_DL_LINKMAP);
             // `dlsym` also searches what the library depends on, which includes the C library.
-            (!own.is_null() && holder == own).then(|| std::mem::transmute_copy(&address))
+            (!own.is_null() && holder == own).then(|| address.as_ptr().cast_const())
         }
     }
 }
@@ -67,15 +65,7 @@ pub(crate) unsafe fn load(path: &str) -> Result<CSubject, String> {
     // SAFETY: the caller's promise; each field has the type of the function named.
     unsafe {
         let library = Library(NonNull::new(libc::dlopen(name.as_ptr(), flags)).ok_or_else(last_error)?);
-        Ok(CSubject {
-            malloc: library.own_function(c"malloc").ok_or_else(|| missing("malloc"))?,
-            free: library.own_function(c"free").ok_or_else(|| missing("free"))?,
-            calloc: library.own_function(c"calloc").ok_or_else(|| missing("calloc"))?,
-            realloc: library.own_function(c"realloc").ok_or_else(|| missing("realloc"))?,
-            posix_memalign: library.own_function(c"posix_memalign"),
-            aligned_alloc: library.own_function(c"aligned_alloc"),
-            memalign: library.own_function(c"memalign"),
-            usable_size: library.own_function(c"malloc_usable_size"),
-        })
+        let find = |symbol: super::symbol::Symbol| library.own_function(&CString::new(symbol.name()).ok()?);
+        CSubject::new(|symbol| find(symbol).unwrap_or(std::ptr::null())).ok_or_else(|| missing("malloc"))
     }
 }

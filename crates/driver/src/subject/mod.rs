@@ -1,14 +1,18 @@
 //! The allocator under test, as the workers see it.
 
 pub(crate) mod c;
+pub(crate) mod errno;
 pub(crate) mod library;
 pub(crate) mod null;
 pub(crate) mod rust;
+pub(crate) mod symbol;
 
 use heapquake_alloc::Heap;
 use serde::{Deserialize, Serialize};
 
-use crate::plan::Align;
+use symbol::Defined;
+
+use crate::plan::{Align, Function};
 
 /// Whose rules an allocator follows where C and Rust differ.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -16,7 +20,7 @@ pub(crate) enum Contract {
     /// Every block has the alignment asked for, or else `natural`, and realloc keeps it.
     Rust { natural: usize },
     /// With no alignment asked for, and after a realloc, a block is aligned for what fits in it.
-    C { aligned_alloc: bool, usable_size: bool },
+    C { defined: Defined },
 }
 
 /// What an allocator is held to.
@@ -26,7 +30,42 @@ pub(crate) struct Promises {
     pub(crate) max_align: Option<usize>,
 }
 
+impl Promises {
+    pub(crate) fn of_library(defined: Defined) -> Self {
+        Self { contract: Contract::C { defined }, max_align: (!defined.aligns()).then_some(16) }
+    }
+}
+
+/// Where a block came from, which decides how it may be freed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Origin {
+    Malloc,
+    Realloc,
+    AlignedAlloc,
+    New,
+    NewArray,
+    /// It can go only to plain `free`.
+    Other,
+}
+
+impl Origin {
+    pub(crate) const ALL: [Self; 6] =
+        [Self::Malloc, Self::Realloc, Self::AlignedAlloc, Self::New, Self::NewArray, Self::Other];
+}
+
+/// The bytes that a request for `size` must give.
+pub(crate) fn bytes_owed(function: Option<Function>, size: usize) -> usize {
+    match function {
+        Some(Function::Pvalloc) => size.checked_next_multiple_of(Align::page().bytes()).unwrap_or(usize::MAX),
+        _ => size,
+    }
+}
+
 impl Contract {
+    pub(crate) fn is_c(self) -> bool {
+        matches!(self, Self::C { .. })
+    }
+
     /// The alignment owed to a block of `size` that was first requested with `align`.
     pub(crate) fn alignment(self, size: usize, align: Align, resized: bool) -> usize {
         match self {
@@ -61,8 +100,25 @@ pub(crate) unsafe trait Calls: Sync {
         self.calloc(count.saturating_mul(size), Align::NATURAL)
     }
 
-    fn aligned_alloc(&self, size: usize, align: Align) -> *mut u8 {
-        self.malloc(size, align)
+    /// With no `function`, this is `aligned_alloc`.
+    fn allocate(&self, function: Option<Function>, size: usize, align: Align) -> (*mut u8, Origin) {
+        (self.malloc(bytes_owed(function, size), align), Origin::Other)
+    }
+
+    /// # Safety
+    /// As for `free`.
+    unsafe fn realloc_array(&self, block: *mut u8, size: usize, align: Align, count: usize, each: usize) -> *mut u8 {
+        // SAFETY: the caller's promise.
+        unsafe { self.realloc(block, size, align, count.saturating_mul(each)) }
+    }
+
+    /// Frees a block through the function that suits its `origin`, and with `sized` tells its size.
+    ///
+    /// # Safety
+    /// As for `free`, and `origin` is the block's.
+    unsafe fn release(&self, block: *mut u8, size: usize, align: Align, _origin: Origin, _sized: bool) {
+        // SAFETY: the caller's promise.
+        unsafe { self.free(block, size, align) }
     }
 
     /// # Safety
@@ -84,6 +140,11 @@ pub(crate) unsafe trait Calls: Sync {
     /// Checks what no plan can: how the calls answer bad arguments. Returns the number of calls.
     fn check_error_codes(&self) -> Result<u64, String> {
         Ok(0)
+    }
+
+    /// The addresses at which its code begins, unless that is compiled into these calls.
+    fn entry_points(&self) -> Vec<usize> {
+        Vec::new()
     }
 
     /// The structure behind the calls, if it can be inspected.

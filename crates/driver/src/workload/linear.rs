@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::ops::ControlFlow;
 
 use super::event::{Action, Event};
-use crate::plan::{Cursor, Kind, Op, Plan};
+use crate::plan::{Cursor, Kind, Plan};
 
 /// Plays the lanes in turn, an op each, as far as `limit` says for each, and passes on what they do.
 /// Every block gets a name of its own, and every thread a number of its own.
@@ -27,7 +27,7 @@ pub(crate) fn linearise<B>(
             moved = true;
             cursors[index].advance(1);
             let (thread, name) = (threads[index], &mut slots[index][op.slot as usize]);
-            match (op.kind, action(plan, op)) {
+            match (op.kind, Action::of(op, &plan.products)) {
                 (Kind::Give, _) => channels[lane.outgoing[op.size as usize]].push_back(*name),
                 (Kind::Take, _) => *name = channels[lane.incoming[op.size as usize]].pop_front().unwrap_or(0),
                 (_, Some(action)) => {
@@ -47,19 +47,4 @@ pub(crate) fn linearise<B>(
         }
     }
     ControlFlow::Continue(())
-}
-
-fn action(plan: &Plan, Op { kind, size, align, .. }: Op) -> Option<Action> {
-    Some(match kind {
-        Kind::Malloc => Action::Malloc { size, align },
-        Kind::Calloc => Action::Calloc { size, align },
-        Kind::AlignedAlloc => Action::AlignedAlloc { size, align },
-        Kind::CallocArray => {
-            plan.products.get(size as usize).map(|&(count, size)| Action::CallocArray { count, size })?
-        }
-        Kind::Realloc => Action::Realloc { size },
-        Kind::Free => Action::Free,
-        Kind::Usable => Action::Usable,
-        Kind::Give | Kind::Take | Kind::Respawn => return None,
-    })
 }

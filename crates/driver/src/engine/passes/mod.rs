@@ -16,7 +16,7 @@ pub(crate) use timing::{Latencies, Throughput};
 pub(crate) use verifying::{Checks, Verified};
 
 use super::crew::{Crew, Overseer};
-use super::worker::Observer;
+use super::observer::Observer;
 use super::{Factory, Subject};
 use crate::fault::{Fault, FaultKind};
 use crate::plan::Plan;

@@ -7,9 +7,10 @@ use serde::{Deserialize, Serialize};
 use super::{GLANCE, Pass};
 use crate::engine::crew::{Crew, Overseer, assemble, play_only};
 use crate::engine::live::LiveTotal;
+use crate::engine::observer::Observer;
 use crate::engine::pace::Pace;
 use crate::engine::signals::Signals;
-use crate::engine::worker::{Observer, Worker};
+use crate::engine::worker::Worker;
 use crate::engine::{Count, Time};
 use crate::histogram;
 use crate::plan::Lane;
@@ -48,7 +49,7 @@ impl Pass<'_> {
         };
         leg(crew, |lane| lane.filled, None)?;
         let warm = leg(crew, |lane| lane.warm, Some(self.budget / 2))?.arrived;
-        crew.each_worker(|worker| restart(&mut worker.observer));
+        crew.each_worker(|worker| restart(worker.observer()));
         let before = crew.tally();
         let timed = leg(crew, |lane| lane.end, Some(self.plan.duration.unwrap_or(self.budget)))?;
         let after = crew.tally();
@@ -81,7 +82,7 @@ impl Pass<'_> {
             let peak_resident = Resident::read()?.peak.saturating_sub(baseline);
             let mut merged: [_; 4] = std::array::from_fn(|_| histogram::empty());
             crew.each_worker(|worker| {
-                merged.iter_mut().zip(&worker.observer.stopwatch.histograms).for_each(|(sum, own)| *sum += own);
+                merged.iter_mut().zip(&worker.observer().stopwatch.histograms).for_each(|(sum, own)| *sum += own);
             });
             Ok(Latencies {
                 histograms: merged.each_ref().map(histogram::encode),

@@ -192,7 +192,7 @@ impl Pass<'_> {
             }
         }
         let (tally, mut served) = (crew.tally(), 0);
-        crew.each_worker(|worker| served += worker.observer.served);
+        crew.each_worker(|worker| served += worker.observer().served);
         crew.leg(|_| Order::FreeAll, Overseer { budget: None, every: GLANCE, go_on: &mut || true })?;
         auditor.audit(crew)?;
         Ok(Verified {

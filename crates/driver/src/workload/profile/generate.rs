@@ -100,7 +100,7 @@ impl Generator<'_> {
         let align = self.values.pick(&phase.alignments);
         self.sizes[slot as usize] = size;
         self.occupied.push_back(slot);
-        self.push(Op { size, slot, kind, align });
+        self.push(Op { align, ..Op::new(kind, slot, size) });
     }
 
     fn free(&mut self, phase: &Phase) {

@@ -58,6 +58,7 @@ pub(super) struct SequenceBuilder {
     peak_blocks: u64,
     /// How often there has been a new peak.
     peaks: u64,
+    has_operators: bool,
 }
 
 /// The event's name is not live.
@@ -116,19 +117,11 @@ impl SequenceBuilder {
 
     #[inline]
     pub(super) fn push(&mut self, Event { thread, name, action }: Event) -> Result<(), NotLive> {
-        let kind = match action {
-            Action::Malloc { .. } => Kind::Malloc,
-            Action::Calloc { .. } => Kind::Calloc,
-            Action::CallocArray { .. } => Kind::CallocArray,
-            Action::AlignedAlloc { .. } => Kind::AlignedAlloc,
-            Action::Realloc { .. } => Kind::Realloc,
-            Action::Free => Kind::Free,
-            Action::Usable => Kind::Usable,
-            Action::Exit => {
+        let Some(mut op) = action.op(0, &mut self.plan.products) else {
+            if action == Action::Exit {
                 self.exit(thread);
-                return Ok(());
             }
-            Action::Merge | Action::Shrink | Action::Print => return Ok(()),
+            return Ok(());
         };
         let (name, lane) = (name as usize, self.lane_of(thread));
         if name >= self.live.len() {
@@ -143,18 +136,18 @@ impl SequenceBuilder {
             let held = self.live[name].ok_or(NotLive)?;
             self.fetch(held, lane)
         };
-        let mut op = Op { size: action.size().unwrap_or(0), slot: place.slot, kind, align: action.align() };
-        if let Action::CallocArray { count, size } = action {
-            op.size = self.plan.products.len() as u64;
-            self.plan.products.push((count, size));
+        op.slot = place.slot;
+        self.has_operators |= action.is_operator();
+        if op.kind == Kind::Free {
+            op.kind = self.plain_free();
         }
         self.drafts[lane as usize].push(op, self.peaks);
         place.idle_from = self.drafts[lane as usize].len();
         self.calls += u64::from(op.is_call());
-        self.plan.widens |= kind == Kind::Usable;
+        self.plan.widens |= op.kind == Kind::Usable;
         self.plan.max_align = self.plan.max_align.max(op.align);
 
-        let new_size = if kind == Kind::Free { Some(0) } else { action.size().filter(|&size| size < IMPOSSIBLE_SIZE) };
+        let new_size = if action.frees() { Some(0) } else { action.size().filter(|&size| size < IMPOSSIBLE_SIZE) };
         if let Some(size) = new_size {
             self.bytes = self.bytes.saturating_sub(std::mem::replace(&mut place.size, size)).saturating_add(size);
         }
@@ -162,12 +155,17 @@ impl SequenceBuilder {
             (self.peak_bytes, self.peaks) = (self.bytes, self.peaks + 1);
         }
         self.peak_blocks = self.peak_blocks.max(self.blocks);
-        self.live[name] = (kind != Kind::Free).then_some(place);
-        if kind == Kind::Free {
+        self.live[name] = (!action.frees()).then_some(place);
+        if action.frees() {
             self.blocks -= 1;
             self.drafts[lane as usize].vacant.push(place.slot);
         }
         Ok(())
+    }
+
+    /// `Free` is the quicker op, but it does not know to call `delete`.
+    fn plain_free(&self) -> Kind {
+        if self.has_operators { Kind::Release } else { Kind::Free }
     }
 
     fn exit(&mut self, thread: u32) {
@@ -182,9 +180,9 @@ impl SequenceBuilder {
         if self.calls == 0 {
             return Err(InputError::new("there is no allocation in it"));
         }
-        let mut leftovers = vec![Vec::new(); self.drafts.len()];
+        let (mut leftovers, free) = (vec![Vec::new(); self.drafts.len()], self.plain_free());
         for place in self.live.into_iter().flatten().chain(self.nameless) {
-            leftovers[place.lane as usize].push(place.slot);
+            leftovers[place.lane as usize].push(Op::new(free, place.slot, 0));
         }
         let lanes =
             self.drafts.into_iter().zip(leftovers).map(|(draft, leftovers)| draft.finish(self.peaks, &leftovers));

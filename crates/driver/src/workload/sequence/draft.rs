@@ -70,8 +70,8 @@ impl Draft {
         (moment.ops + self.gives.iter().enumerate().filter(is_done).count()) as u64
     }
 
-    /// `leftovers` are the slots that must be freed before a repeat.
-    pub(super) fn finish(mut self, peak: u64, leftovers: &[u32]) -> Lane {
+    /// `leftovers` are the frees that must come before a repeat.
+    pub(super) fn finish(mut self, peak: u64, leftovers: &[Op]) -> Lane {
         self.note_peak(peak);
         let (at_peak, end) = (self.position(self.peak.1), self.position(self.now()));
 
@@ -86,7 +86,7 @@ impl Draft {
             self.ops[before + earlier] = Op::new(Kind::Give, give.slot, give.outgoing.into());
             unmoved = before;
         }
-        self.ops.extend(leftovers.iter().map(|&slot| Op::new(Kind::Free, slot, 0)));
+        self.ops.extend(leftovers);
         self.ops.shrink_to_fit();
         let round = vec![Segment { ops: 0..self.ops.len(), repeats: 1 }];
         Lane { round, ops: Arc::new(self.ops), end, audits: vec![at_peak, end], ..self.lane }

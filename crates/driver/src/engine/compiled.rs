@@ -1,0 +1,90 @@
+//! An allocator with the timed loops compiled for it.
+
+use heapquake_alloc::Heap;
+
+use super::worker::{Halt, Worker};
+use super::{Count, Subject, Time};
+use crate::plan::{Align, Function};
+use crate::subject::{Calls, Origin};
+
+/// The timed loops get the allocator's calls inlined. Every other pass goes through the functions
+/// here, of which there is one copy each, so that a Rust allocator's code can be found from them.
+pub(crate) struct Compiled<C>(pub(crate) C);
+
+impl<C: Calls> Subject for Compiled<C> {
+    fn play_counted(&self, worker: &mut Worker<'_, Count<false>>, limit: u64) -> Halt {
+        worker.play(&self.0, limit)
+    }
+
+    fn play_timed<'a>(&self, worker: &mut Worker<'a, Time<'a>>, limit: u64) -> Halt {
+        worker.play(&self.0, limit)
+    }
+}
+
+// SAFETY: each call is passed on as it is.
+unsafe impl<C: Calls> Calls for Compiled<C> {
+    #[inline(never)]
+    fn malloc(&self, size: usize, align: Align) -> *mut u8 {
+        self.0.malloc(size, align)
+    }
+
+    #[inline(never)]
+    fn calloc(&self, size: usize, align: Align) -> *mut u8 {
+        self.0.calloc(size, align)
+    }
+
+    #[inline(never)]
+    unsafe fn realloc(&self, block: *mut u8, size: usize, align: Align, new_size: usize) -> *mut u8 {
+        // SAFETY: the caller's promise.
+        unsafe { self.0.realloc(block, size, align, new_size) }
+    }
+
+    #[inline(never)]
+    unsafe fn free(&self, block: *mut u8, size: usize, align: Align) {
+        // SAFETY: the caller's promise.
+        unsafe { self.0.free(block, size, align) }
+    }
+
+    fn calloc_array(&self, count: usize, size: usize) -> *mut u8 {
+        self.0.calloc_array(count, size)
+    }
+
+    fn allocate(&self, function: Option<Function>, size: usize, align: Align) -> (*mut u8, Origin) {
+        self.0.allocate(function, size, align)
+    }
+
+    unsafe fn realloc_array(&self, block: *mut u8, size: usize, align: Align, count: usize, each: usize) -> *mut u8 {
+        // SAFETY: the caller's promise.
+        unsafe { self.0.realloc_array(block, size, align, count, each) }
+    }
+
+    unsafe fn release(&self, block: *mut u8, size: usize, align: Align, origin: Origin, sized: bool) {
+        // SAFETY: the caller's promise.
+        unsafe {
+            match origin {
+                Origin::New | Origin::NewArray => self.0.release(block, size, align, origin, sized),
+                _ if sized => self.0.release(block, size, align, origin, sized),
+                _ => self.free(block, size, align),
+            }
+        }
+    }
+
+    unsafe fn usable_size(&self, block: *mut u8) -> Option<usize> {
+        // SAFETY: the caller's promise.
+        unsafe { self.0.usable_size(block) }
+    }
+
+    fn check_error_codes(&self) -> Result<u64, String> {
+        self.0.check_error_codes()
+    }
+
+    fn entry_points(&self) -> Vec<usize> {
+        let compiled_in = [Self::malloc as *const (), Self::calloc as _, Self::realloc as _, Self::free as _];
+        let own = self.0.entry_points();
+        if own.is_empty() { compiled_in.map(<*const ()>::addr).into() } else { own }
+    }
+
+    fn heap(&self) -> Option<&dyn Heap> {
+        self.0.heap()
+    }
+}

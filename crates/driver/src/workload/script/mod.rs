@@ -1,0 +1,111 @@
+//! Scripts: one operation a line.
+
+mod line;
+
+use std::collections::{HashMap, HashSet};
+use std::fmt;
+
+pub(crate) use line::arguments;
+
+use super::event::Event;
+use crate::input::units::parse_size;
+use crate::input::{InputError, names};
+
+/// A comment that tells `step` which heap to use when none is named: `# step: SPEC HEAP-SIZE`.
+const STEP_HINT: &str = "step:";
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Script {
+    pub(crate) events: Vec<Event>,
+    /// The line of each event, and the word for each name. A script that was not read has none.
+    lines: Vec<u32>,
+    names: Vec<String>,
+    /// Its first comment.
+    pub(crate) description: String,
+    pub(crate) step_hint: Option<(String, u64)>,
+}
+
+#[derive(Default)]
+struct Names {
+    exact: HashMap<String, u32>,
+    any_case: HashMap<String, u32>,
+    words: Vec<String>,
+}
+
+impl Names {
+    /// `a` and `A` are two names if both are allocated, and otherwise one.
+    fn number(&mut self, word: &str, allocates: bool) -> u32 {
+        let alike = || self.any_case.get(&word.to_lowercase()).filter(|_| !allocates);
+        if let Some(&known) = self.exact.get(word).or_else(alike) {
+            return known;
+        }
+        let number = self.words.len() as u32;
+        self.words.push(word.to_owned());
+        self.exact.insert(word.to_owned(), number);
+        self.any_case.insert(word.to_lowercase(), number);
+        number
+    }
+}
+
+impl Script {
+    pub(crate) fn parse(text: &str) -> Result<Self, InputError> {
+        let (mut script, mut names) = (Self::default(), Names::default());
+        let mut from_operators = HashSet::new();
+        for (number, line) in (1..).zip(text.lines()) {
+            let (code, comment) = line.split_once('#').unwrap_or((line, ""));
+            if !code.trim().is_empty() {
+                let (thread, word, action) = line::parse(code).map_err(|cause| InputError::at_line(number, cause))?;
+                let name = word.map_or(0, |word| names.number(word, action.allocates()));
+                if action.is_operator() {
+                    from_operators.insert(name);
+                } else if action.allocates() {
+                    from_operators.remove(&name);
+                } else if action.resizes() && from_operators.contains(&name) {
+                    return Err(InputError::at_line(number, "a block from `new` cannot be resized"));
+                }
+                script.events.push(Event { thread, name, action });
+                script.lines.push(number as u32);
+            } else if let Some(hint) = comment.trim().to_lowercase().strip_prefix(STEP_HINT) {
+                let (spec, size) = hint.trim().split_once(char::is_whitespace).unwrap_or_default();
+                script.step_hint = parse_size(size).ok().map(|size| (spec.to_owned(), size));
+            } else if script.description.is_empty() && script.events.is_empty() {
+                comment.trim().clone_into(&mut script.description);
+            }
+        }
+        Ok(Self { names: names.words, ..script })
+    }
+
+    pub(crate) fn name(&self, name: u32) -> String {
+        self.names.get(name as usize).map_or_else(|| format!("b{name}"), |word| names::excerpt(word))
+    }
+
+    /// An error in the event at `index`.
+    pub(crate) fn error(&self, index: usize, cause: impl fmt::Display) -> InputError {
+        InputError::at_line(self.lines.get(index).map_or(index + 1, |&line| line as usize), cause)
+    }
+
+    pub(crate) fn not_live(&self, index: usize) -> InputError {
+        self.error(index, format!("`{}` is not live", self.name(self.events[index].name)))
+    }
+
+    /// The line that stands for `event`.
+    pub(crate) fn line(&self, event: Event) -> String {
+        let mut line = format!("{} {}", event.thread, event.action.word());
+        if event.action.has_name() {
+            line += &format!(" {}", self.name(event.name));
+        }
+        line + &arguments(event.action)
+    }
+}
+
+impl From<Vec<Event>> for Script {
+    fn from(events: Vec<Event>) -> Self {
+        Self { events, ..Self::default() }
+    }
+}
+
+impl fmt::Display for Script {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.events.iter().try_for_each(|&event| writeln!(out, "{}", self.line(event)))
+    }
+}
