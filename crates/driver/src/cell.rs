@@ -104,8 +104,10 @@ impl Cell<'_, '_> {
 
     pub(crate) fn verify(&self, budget: Duration, yield_seed: Option<u64>) -> Result<Verified, Failure> {
         let checks = Checks {
-            contract: self.host.allocator.promises.contract,
-            region: self.host.allocator.region.clone(),
+            terms: crate::engine::Terms {
+                region: self.host.allocator.region.clone(),
+                ..crate::engine::Terms::new(self.host.allocator.promises.contract)
+            },
             capacity: self.bounds.filter(|bounds| !bounds.holds_the_driver).map(Bounds::capacity),
             yield_seed,
         };

@@ -2,8 +2,8 @@
 
 use heapquake_alloc::{Heap, Usage};
 
-use super::verify::{Filling, Rules};
-use crate::fault::{Fault, FaultKind};
+use super::rules::{Filling, Rules};
+use crate::fault::{Fault, FaultKind, Rule};
 use crate::results::HeapMap;
 
 /// A live block: its address, and what it holds.
@@ -22,8 +22,25 @@ pub(super) fn find_overlap(rules: &Rules, live: &mut [Live]) -> Result<(), Fault
     }
 }
 
+/// Changed bytes are only a symptom if two live blocks overlap.
+pub(super) fn explain_by_overlap(rules: &Rules, live: &mut [Live], fault: Fault) -> Fault {
+    match find_overlap(rules, live) {
+        Err(cause) if fault.kind == FaultKind::Corruption => {
+            Fault { kind: cause.kind, message: format!("{}; {}", fault.message, cause.message), ..fault }
+        }
+        _ => fault,
+    }
+}
+
 /// Runs the heap's self-check, and matches its blocks and counters against `live`, which is sorted.
-pub(super) fn check_heap(rules: &Rules, heap: &dyn Heap, live: &[Live]) -> Result<(), Fault> {
+pub(super) fn check_heap(rules: &Rules, heap: Option<&dyn Heap>, live: &[Live]) -> Result<(), Fault> {
+    match heap.filter(|_| rules.terms.waived.enforces(Rule::Structure)) {
+        Some(heap) => check_structure(rules, heap, live).map_err(|fault| fault.breaking(Rule::Structure)),
+        None => Ok(()),
+    }
+}
+
+fn check_structure(rules: &Rules, heap: &dyn Heap, live: &[Live]) -> Result<(), Fault> {
     heap.verify().map_err(|found| Fault::new(FaultKind::SelfCheck, found.to_string()))?;
     let (base, mut unmatched, mut complaint) = (heap.span().start, live.iter(), None);
     let walked = Usage::from_walk(|count| {

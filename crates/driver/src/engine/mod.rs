@@ -11,6 +11,8 @@ mod observer;
 mod pace;
 pub(crate) mod passes;
 mod pattern;
+mod rules;
+mod sample;
 mod shared_time;
 mod signals;
 mod time;
@@ -19,6 +21,8 @@ mod worker;
 
 pub(crate) use compiled::Compiled;
 pub(crate) use count::Count;
+pub(crate) use rules::Terms;
+pub(crate) use sample::HUGE;
 pub(crate) use time::{CallKind, Time};
 use worker::{Halt, Worker};
 

@@ -24,6 +24,11 @@ impl Pattern {
         Self { first, step: ADDRESS.wrapping_mul(8) }
     }
 
+    /// The same pattern from `offset` on, which is a multiple of 8.
+    pub(crate) fn from(self, offset: usize) -> Self {
+        Self { first: self.first.wrapping_add(self.step.wrapping_mul(offset as u64 / 8)), ..self }
+    }
+
     pub(crate) fn byte(self, offset: usize) -> u8 {
         self.first.wrapping_add(self.step.wrapping_mul(offset as u64 / 8)).to_le_bytes()[offset % 8]
     }
@@ -53,8 +58,8 @@ impl Pattern {
         difference == 0 && tail.iter().zip(expected.to_le_bytes()).all(|(&found, expected)| found == expected)
     }
 
-    /// Says where `bytes`, a copy of those at `address`, differ.
-    pub(crate) fn describe_mismatch(self, bytes: &[u8], address: usize) -> String {
+    /// Says where `bytes` differ. They lie `offset` bytes into the block at `address`, and the pattern starts with them.
+    pub(crate) fn describe_mismatch(self, bytes: &[u8], address: usize, offset: usize) -> String {
         let wrong = || (0..bytes.len()).filter(|&offset| bytes[offset] != self.byte(offset));
         let Some(first) = wrong().next() else { return "they changed, and then changed back".to_owned() };
         let shown = first..bytes.len().min(first + 8);
@@ -62,10 +67,11 @@ impl Pattern {
             shown.clone().map(|at| format!("{:02x}", byte(at))).collect::<Vec<_>>().join(" ")
         };
         format!(
-            "{} of {} bytes differ, from offset {first} ({:#x}): expected {}, found {}",
+            "{} of {} bytes differ, from offset {} ({:#x}): expected {}, found {}",
             wrong().count(),
             bytes.len(),
-            address + first,
+            offset + first,
+            address + offset + first,
             hex(&|offset| self.byte(offset)),
             hex(&|offset| bytes[offset]),
         )
@@ -74,10 +80,13 @@ impl Pattern {
 
 /// The id of another block, up to `max_id`, whose pattern was written over `bytes` at `address`.
 pub(super) fn foreign_id(bytes: &[u8], address: usize, own_id: u64, max_id: u64) -> Option<u64> {
-    let solve = |(word, at): (&[u8; 8], u64)| {
-        u64::from_le_bytes(*word).wrapping_sub(at.wrapping_mul(ADDRESS)).wrapping_mul(ID_INVERSE)
-    };
-    bytes.array_windows().zip(address as u64..).map(solve).find(|&id| id != own_id && (1..=max_id).contains(&id))
+    let mut ids = bytes.array_windows().zip(address..).map(|(word, at)| id_of(*word, at));
+    ids.find(|&id| id != own_id && (1..=max_id).contains(&id))
+}
+
+/// The id of the block whose pattern has `word` at `address`.
+pub(super) fn id_of(word: [u8; 8], address: usize) -> u64 {
+    u64::from_le_bytes(word).wrapping_sub((address as u64).wrapping_mul(ADDRESS)).wrapping_mul(ID_INVERSE)
 }
 
 #[cfg(test)]

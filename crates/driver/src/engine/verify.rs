@@ -1,31 +1,33 @@
 //! The observer that checks every block. It shares nothing, so it hides no race.
 
-use std::ops::Range;
+use std::ffi::c_int;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::live::{LiveMeter, LiveTotal};
 use super::observer::{Checked, Held, Observer};
-use super::pattern::{Pattern, foreign_id};
-use crate::fault::{Fault, FaultKind};
-use crate::plan::{IMPOSSIBLE_SIZE, Kind};
+use super::rules::{Filling, Rules, fault};
+use crate::fault::{FaultKind, Rule};
+use crate::plan::{Align, IMPOSSIBLE_SIZE, Kind};
 use crate::random::Random;
-use crate::subject::Contract;
-use crate::system::watch::{Board, LaneBoard};
+use crate::subject::errno;
+use crate::system::watch::LaneBoard;
 
-/// Which pattern a block holds, and over how many bytes.
-#[derive(Clone, Copy, Default)]
-pub(crate) struct Filling {
-    /// One more than the position that wrote it times the number of lanes, plus the lane.
-    pub(super) id: u64,
-    pub(super) len: usize,
-}
+/// What `errno` holds before each call. No allocator has a reason to set it to this.
+const UNTOUCHED: c_int = libc::EDOM;
+/// A request with a larger alignment is not an ordinary one.
+const ORDINARY_ALIGN: usize = 16;
 
-/// What all threads hold blocks to.
-pub(super) struct Rules<'a> {
-    pub(super) contract: Contract,
-    pub(super) bounds: Option<Range<usize>>,
-    pub(super) lanes: usize,
-    pub(super) board: &'a Board,
+/// Whoever arranges the conditions of a call, and must know when it starts and ends.
+pub(super) trait Conditions: Sync {
+    fn enter(&self);
+    fn leave(&self);
+    /// Whether the system has been made to refuse memory, so that any request may fail.
+    fn is_short_of_memory(&self) -> bool;
+    /// Looks for a neighbour's bytes in the new tail of a block, which takes knowing what is live.
+    ///
+    /// # Safety
+    /// `old` was just resized to `new`, whose tail has not been written.
+    unsafe fn check_tail(&self, old: &Held<Filling>, new: &Held<Filling>) -> Checked;
 }
 
 pub(crate) struct Verify<'a> {
@@ -35,6 +37,9 @@ pub(crate) struct Verify<'a> {
     position: u64,
     live: LiveMeter<'a>,
     yields: Option<Yields>,
+    /// As the last call left it.
+    errno: c_int,
+    pub(super) conditions: Option<&'a dyn Conditions>,
     pub(super) served: u64,
 }
 
@@ -45,72 +50,6 @@ struct Yields {
     longest_gap: u64,
 }
 
-fn fault<T>(kind: FaultKind, message: String) -> Checked<T> {
-    Err(Box::new(Fault::new(kind, message)))
-}
-
-/// # Safety
-/// `len` bytes at `start` belong to a live block that the caller holds.
-unsafe fn bytes<'b>(start: *mut u8, len: usize) -> &'b [u8] {
-    // SAFETY: the caller's promise.
-    unsafe { std::slice::from_raw_parts(start, len) }
-}
-
-impl Rules<'_> {
-    fn origin(&self, id: u64) -> String {
-        format!("operation {} of thread {}", (id - 1) / self.lanes as u64, (id - 1) % self.lanes as u64)
-    }
-
-    pub(super) fn describe(&self, start: usize, filling: Filling) -> String {
-        format!("the block of {} bytes at {start:#x} (from {})", filling.len, self.origin(filling.id))
-    }
-
-    /// # Safety
-    /// `block` is live, and no other thread holds it.
-    #[inline]
-    pub(super) unsafe fn check_intact(&self, block: &Held<Filling>) -> Checked {
-        // SAFETY: the caller's promise.
-        let bytes = unsafe { bytes(block.start, block.note.len) };
-        let pattern = Pattern::new(block.note.id, block.start.addr());
-        if pattern.matches(bytes) { Ok(()) } else { self.explain(block, pattern, bytes) }
-    }
-
-    #[cold]
-    fn explain(&self, block: &Held<Filling>, pattern: Pattern, bytes: &[u8]) -> Checked {
-        let (address, snapshot) = (block.start.addr(), bytes.to_vec());
-        let (name, mismatch) = (self.describe(address, block.note), pattern.describe_mismatch(&snapshot, address));
-        let furthest = self.board.lanes().map(|lane| lane.position.load(Relaxed)).max().unwrap_or(0);
-        match foreign_id(&snapshot, address, block.note.id, (furthest + 1024) * self.lanes as u64) {
-            Some(id) => {
-                fault(FaultKind::Overlap, format!("{name} was given out again by {}: {mismatch}", self.origin(id)))
-            }
-            None => fault(FaultKind::Corruption, format!("{name} changed while it was live: {mismatch}")),
-        }
-    }
-
-    fn check_bounds(&self, start: usize, size: usize) -> Checked {
-        match &self.bounds {
-            Some(bounds) if start < bounds.start || start.saturating_add(size) > bounds.end => fault(
-                FaultKind::OutOfBounds,
-                format!("{size} bytes at {start:#x} are not inside the heap, {bounds:#x?}"),
-            ),
-            _ => Ok(()),
-        }
-    }
-
-    #[inline]
-    fn check_place(&self, block: &Held<Filling>, size: usize, resized: bool) -> Checked {
-        let (start, align) = (block.start.addr(), self.contract.alignment(size, block.align(), resized));
-        if size as u64 >= IMPOSSIBLE_SIZE {
-            return fault(FaultKind::SizeOverflow, format!("a request that no machine can meet returned {start:#x}"));
-        }
-        if start & (align - 1) != 0 {
-            return fault(FaultKind::Misaligned, format!("{size} bytes at {start:#x} are not aligned to {align}"));
-        }
-        self.check_bounds(start, size)
-    }
-}
-
 impl<'a> Verify<'a> {
     /// With `yield_seed`, it perturbs the schedule.
     pub(super) fn new(rules: &'a Rules<'a>, lane: usize, live: &'a LiveTotal, yield_seed: Option<u64>) -> Self {
@@ -118,7 +57,17 @@ impl<'a> Verify<'a> {
             let longest_gap = Random::new(seed, u64::MAX).pick(&[16, 256, 4096, 1 << 20]);
             Yields { random: Random::new(seed, !(lane as u64 + 1)), countdown: 1, longest_gap }
         });
-        Self { rules, lane, board: rules.board.lane(lane), position: 0, live: LiveMeter::new(live), yields, served: 0 }
+        Self {
+            rules,
+            lane,
+            board: rules.board.lane(lane),
+            position: 0,
+            live: LiveMeter::new(live),
+            yields,
+            errno: 0,
+            conditions: None,
+            served: 0,
+        }
     }
 
     /// # Safety
@@ -127,22 +76,7 @@ impl<'a> Verify<'a> {
     unsafe fn fill(&mut self, block: &mut Held<Filling>, len: usize) {
         block.note = Filling { id: self.position * self.rules.lanes as u64 + self.lane as u64 + 1, len };
         // SAFETY: the caller's promise.
-        unsafe { Pattern::new(block.note.id, block.start.addr()).fill(block.start, len) }
-    }
-
-    /// # Safety
-    /// `len` bytes at `start` belong to a live block.
-    #[inline]
-    unsafe fn expect(start: *mut u8, len: usize, pattern: Pattern, kind: FaultKind, what: &str) -> Checked {
-        // SAFETY: the caller's promise.
-        let bytes = unsafe { bytes(start, len) };
-        if pattern.matches(bytes) {
-            return Ok(());
-        }
-        fault(
-            kind,
-            format!("the block at {:#x} {what}: {}", start.addr(), pattern.describe_mismatch(bytes, start.addr())),
-        )
+        unsafe { self.rules.fill(block) }
     }
 }
 
@@ -164,10 +98,50 @@ impl Observer for Verify<'_> {
 
     #[inline]
     fn call<R>(&mut self, _: Kind, call: impl FnOnce() -> R) -> R {
+        self.query(call)
+    }
+
+    #[inline]
+    fn query<R>(&mut self, call: impl FnOnce() -> R) -> R {
         self.board.in_call.store(true, Relaxed);
+        errno::set(UNTOUCHED);
+        if let Some(conditions) = self.conditions {
+            conditions.enter();
+        }
         let returned = call();
+        if let Some(conditions) = self.conditions {
+            conditions.leave();
+        }
+        self.errno = errno::get();
         self.board.in_call.store(false, Relaxed);
         returned
+    }
+
+    #[cold]
+    fn refused(&mut self, size: usize, align: Align) -> Checked {
+        let terms = self.rules.terms;
+        let is_ordinary = size <= terms.must_serve && align.bytes() <= ORDINARY_ALIGN;
+        if is_ordinary && !self.conditions.is_some_and(Conditions::is_short_of_memory) {
+            let message = || format!("a request for {size} bytes returns null, though the heap has no bound");
+            self.rules.broken(Rule::Service, FaultKind::RefusedRequest, message)?;
+        }
+        let is_right = self.errno == libc::ENOMEM || (self.errno == libc::EINVAL && align != Align::NATURAL);
+        if is_right || !terms.contract.is_c() {
+            return Ok(());
+        }
+        self.rules.broken(Rule::ErrnoOfFailure, FaultKind::ErrorCode, || match self.errno {
+            UNTOUCHED => "it returns null and leaves errno alone; POSIX asks for ENOMEM".to_owned(),
+            code => format!("it returns null and sets errno to {code}; POSIX asks for ENOMEM"),
+        })
+    }
+
+    #[inline]
+    fn freed(&mut self) -> Checked {
+        if self.errno == UNTOUCHED || !self.rules.terms.contract.is_c() {
+            return Ok(());
+        }
+        let message = || format!("it changes errno to {}; POSIX asks that free keeps it", self.errno);
+        self.rules.broken(Rule::ErrnoOfFree, FaultKind::ErrorCode, message)
     }
 
     unsafe fn allocated(&mut self, block: &mut Held<Filling>, size: usize, zeroed: bool) -> Checked {
@@ -177,7 +151,7 @@ impl Observer for Verify<'_> {
         // SAFETY: the caller's promise.
         unsafe {
             if zeroed {
-                Self::expect(block.start, size, Pattern::ZERO, FaultKind::CallocNotZero, "is not zeroed")?;
+                self.rules.check_zeroed(block.start, size)?;
             }
             self.fill(block, size);
         }
@@ -193,10 +167,12 @@ impl Observer for Verify<'_> {
     unsafe fn resized(&mut self, old: &Held<Filling>, new: &mut Held<Filling>, size: usize) -> Checked {
         self.rules.check_place(new, size, true)?;
         self.live.add(size);
-        let pattern = Pattern::new(old.note.id, old.start.addr());
         // SAFETY: the caller's promise.
         unsafe {
-            Self::expect(new.start, size.min(old.size()), pattern, FaultKind::ReallocContents, "lost its contents")?;
+            self.rules.check_kept(old, new.start, size.min(old.size()), "lost its contents")?;
+            if let Some(conditions) = self.conditions {
+                conditions.check_tail(old, new)?;
+            }
             self.fill(new, size);
         }
         Ok(())
@@ -204,11 +180,8 @@ impl Observer for Verify<'_> {
 
     unsafe fn kept(&mut self, block: &Held<Filling>) -> Checked {
         self.live.add(block.size());
-        let pattern = Pattern::new(block.note.id, block.start.addr());
         // SAFETY: the caller's promise.
-        unsafe {
-            Self::expect(block.start, block.size(), pattern, FaultKind::ReallocContents, "changed in a failed realloc")
-        }
+        unsafe { self.rules.check_kept(block, block.start, block.size(), "changed in a failed realloc") }
     }
 
     unsafe fn widened(&mut self, block: &mut Held<Filling>, usable: usize) -> Checked {

@@ -1,10 +1,10 @@
 //! Whether a bounded heap, with everything freed, can give what it could when new.
 
 use crate::engine::Subject;
-use crate::fault::{Fault, FaultKind};
+use crate::fault::{Fault, FaultKind, Rule};
 use crate::system::isolate::Link;
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, serde::Serialize, serde::Deserialize)]
 pub(crate) struct Capacity {
     /// The largest request that a new heap serves.
     pub(crate) largest: u64,
@@ -15,7 +15,7 @@ pub(crate) struct Capacity {
 impl Capacity {
     /// That of `subject`, which is still new. It was measured on another instance, whose region may
     /// have been aligned otherwise, or before other threads took blocks from it.
-    pub(super) fn of(self, subject: &dyn Subject, link: &Link) -> Option<Self> {
+    pub(in crate::engine) fn of(self, subject: &dyn Subject, link: &Link) -> Option<Self> {
         let less = |step: u8| self.largest.saturating_sub((1 << step) - 1);
         let step =
             link.ask_aside(|| (0..63).find(|&step| less(step) == 0 || subject.serves(less(step))).unwrap_or(63))?;
@@ -23,7 +23,7 @@ impl Capacity {
     }
 
     /// A heap that holds many such blocks is asked once more than that, in case it reuses none.
-    pub(super) fn check(self, subject: &dyn Subject, link: &Link) -> Result<(), Fault> {
+    pub(in crate::engine) fn check(self, subject: &dyn Subject, link: &Link) -> Result<(), Fault> {
         let requests = if self.times > 1 { self.times + 1 } else { 1 };
         let Some(served) = (0..requests).inspect(|_| link.board.beat()).find(|_| !subject.serves(self.largest)) else {
             return Ok(());
@@ -31,6 +31,6 @@ impl Capacity {
         let mut message =
             format!("with every block freed, a request for {} bytes fails, which the new heap served", self.largest);
         message.extend((served > 0).then(|| format!(" (after {served} like it, each freed at once)")));
-        Err(Fault::new(FaultKind::LostCapacity, message))
+        Err(Fault::new(FaultKind::LostCapacity, message).breaking(Rule::Capacity))
     }
 }

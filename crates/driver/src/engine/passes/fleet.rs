@@ -12,9 +12,10 @@ use super::timing::{Latencies, Throughput};
 use crate::engine::Count;
 use crate::engine::live::LiveTotal;
 use crate::engine::observer::Observer;
+use crate::engine::rules::{Rules, Terms};
 use crate::engine::shared_time::{SharedHistograms, SharedTime};
 use crate::engine::signals::Signals;
-use crate::engine::verify::{Rules, Verify};
+use crate::engine::verify::Verify;
 use crate::engine::worker::{Halt, Worker};
 use crate::fault::{Fault, FaultKind};
 use crate::random::Random;
@@ -30,14 +31,14 @@ const GLANCE: Duration = Duration::from_millis(1);
 /// While verifying, the structure is checked this often.
 const AUDIT_EVERY: Duration = Duration::from_millis(50);
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Task {
     Verify,
     Count,
     Time,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Serialize, Deserialize)]
 pub(crate) struct Orders {
     pub(crate) task: Task,
     pub(crate) kill_every: Option<Duration>,
@@ -145,8 +146,8 @@ impl Pass<'_> {
     fn work(&self, supervisors: &SharedHeap, lane: usize, seat: &Seat, task: Task) {
         let outcome = supervisors.reopen().map_err(unable).and_then(|heap| {
             let (live, board) = (&LiveTotal::default(), self.link.board);
-            let contract = Contract::Rust { natural: USUAL_ALIGN };
-            let rules = &Rules { contract, bounds: Some(heap.span()), lanes: self.plan.lanes.len(), board };
+            let terms = &Terms::new(Contract::Rust { natural: USUAL_ALIGN });
+            let rules = &Rules::new(terms, Some(&heap), self.plan.lanes.len(), board);
             match task {
                 Task::Verify => self.play(&heap, lane, seat, live, |lane| Verify::new(rules, lane, live, None)),
                 Task::Count => self.play(&heap, lane, seat, live, |_| Count::<false>),

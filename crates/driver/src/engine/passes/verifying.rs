@@ -1,22 +1,21 @@
 //! The pass that decides the verdict.
 
-use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
 use super::{Capacity, GLANCE, Pass};
 use crate::engine::Subject;
-use crate::engine::audit::{Live, check_heap, find_overlap, heap_map};
+use crate::engine::audit::{Live, check_heap, explain_by_overlap, find_overlap, heap_map};
 use crate::engine::crew::{Crew, Order, Overseer, assemble};
 use crate::engine::live::LiveTotal;
+use crate::engine::rules::{Rules, Terms};
 use crate::engine::signals::Signals;
-use crate::engine::verify::{Rules, Verify};
+use crate::engine::verify::Verify;
 use crate::engine::worker::{Tally, Worker};
 use crate::fault::{Fault, FaultKind};
 use crate::plan::Lane;
 use crate::results::{HeapMap, MemorySample};
-use crate::subject::Contract;
 use crate::system::isolate::Failure;
 use crate::system::resident::Resident;
 
@@ -25,11 +24,9 @@ const MAX_SAMPLES: usize = 64;
 const AUDIT_EVERY: Duration = Duration::from_millis(500);
 
 /// What the subject is held to.
-#[derive(Clone)]
+#[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Checks {
-    pub(crate) contract: Contract,
-    /// Where the blocks of a heap that cannot be asked must lie.
-    pub(crate) region: Option<Range<usize>>,
+    pub(crate) terms: Terms,
     pub(crate) capacity: Option<Capacity>,
     pub(crate) yield_seed: Option<u64>,
 }
@@ -91,18 +88,16 @@ struct Auditor<'a> {
 }
 
 impl Auditor<'_> {
-    fn find_overlap(&mut self, crew: &Crew<Verify>) -> Result<(), Fault> {
+    fn collect(&mut self, crew: &Crew<Verify>) {
         self.live.clear();
         crew.each_worker(|worker| worker.visit_blocks(|block| self.live.push((block.start.addr(), block.note))));
-        find_overlap(self.rules, &mut self.live)
     }
 
     fn audit(&mut self, crew: &Crew<Verify>) -> Result<(), Fault> {
-        self.find_overlap(crew)?;
+        self.collect(crew);
+        find_overlap(self.rules, &mut self.live)?;
         self.rules.board.beat();
-        if let Some(heap) = self.subject.heap() {
-            check_heap(self.rules, heap, &self.live)?;
-        }
+        check_heap(self.rules, self.subject.heap(), &self.live)?;
         let live_bytes: u64 = self.live.iter().map(|(_, filling)| filling.len as u64).sum();
         if self.rules.bounds.is_some() && self.map.as_ref().is_none_or(|map| live_bytes >= map.live_bytes) {
             self.map = heap_map(&self.live);
@@ -110,17 +105,11 @@ impl Auditor<'_> {
         Ok(())
     }
 
-    /// Changed bytes are only a symptom if two live blocks overlap.
     fn diagnose(&mut self, crew: &Crew<Verify>, failure: Failure) -> Failure {
         match failure {
             Failure::Fault(fault) if fault.kind == FaultKind::Corruption && !crew.stuck => {
-                match self.find_overlap(crew) {
-                    Ok(()) => fault.into(),
-                    Err(cause) => {
-                        Fault { kind: cause.kind, message: format!("{}; {}", fault.message, cause.message), ..fault }
-                            .into()
-                    }
-                }
+                self.collect(crew);
+                explain_by_overlap(self.rules, &mut self.live, fault).into()
             }
             other => other,
         }
@@ -132,8 +121,7 @@ impl Pass<'_> {
         let (subject, subject_bytes) = self.subject()?;
         let subject = &*subject;
         let capacity = checks.capacity.and_then(|capacity| capacity.of(subject, self.link));
-        let bounds = subject.heap().map(|heap| heap.span()).filter(|span| span.start > 0).or(checks.region.clone());
-        let rules = &Rules { contract: checks.contract, bounds, lanes: self.plan.lanes.len(), board: self.link.board };
+        let rules = &Rules::new(&checks.terms, subject.heap(), self.plan.lanes.len(), self.link.board);
         let (signals, live) = (Signals::new(self.plan), LiveTotal::default());
         let workers = Worker::for_plan(self.plan, &signals, self.link.board, |lane| {
             Verify::new(rules, lane, &live, checks.yield_seed)

@@ -1,0 +1,150 @@
+//! What a failed check reports.
+
+mod kind;
+mod rule;
+mod shrunk;
+
+use std::fmt;
+
+pub use kind::FaultKind;
+pub(crate) use rule::{Rule, Waived};
+use serde::{Deserialize, Serialize};
+pub use shrunk::Shrunk;
+
+use crate::workload::event::Event;
+
+/// A broken promise, with all that is known of it.
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Fault {
+    /// Which promise.
+    pub kind: FaultKind,
+    /// What happened: the thread, the operation, the addresses and the bytes.
+    pub message: String,
+    /// The path of a script that shows it.
+    pub reproducer: Option<String>,
+    /// The thread that met it.
+    pub thread: Option<usize>,
+    /// That thread's step in its plan, from 0.
+    pub operation: Option<u64>,
+    /// The command that runs it again.
+    pub command: Option<String>,
+    /// The shortest script that was found to show it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub shrunk: Option<Box<Shrunk>>,
+    /// Why there is no script, where there is none.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub no_script: Option<String>,
+    /// For a crash or a hang, the allocator's stack: a frame a line, the innermost first.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub stack: Vec<String>,
+    /// What the check left out from then on, so as to go on looking.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub workaround: Option<String>,
+    /// The option that would accept it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub accept: Option<String>,
+    /// The lesser faults of the same check, where this one is returned for them all.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub others: Vec<Fault>,
+    #[serde(default, skip_serializing_if = "Evidence::is_empty")]
+    pub(crate) evidence: Evidence,
+}
+
+/// What a fault carries from the process that met it to the one that explains it. No result holds any.
+#[derive(Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Evidence {
+    /// The rule that was broken, if it is one that can be waived.
+    pub(crate) rule: Option<Rule>,
+    /// The alignment that a misaligned block has.
+    pub(crate) alignment: Option<usize>,
+    /// Those of the threads that crashed or hung.
+    pub(crate) stacks: Vec<Stack>,
+    /// What was really played, where that was decided during the play.
+    pub(crate) script: Option<Vec<Event>>,
+}
+
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Stack {
+    /// Whether its thread was known to be inside a call of the allocator.
+    pub(crate) in_call: bool,
+    /// Each frame's file, and its address as that file counts them.
+    pub(crate) frames: Vec<(String, u64)>,
+}
+
+impl Evidence {
+    fn is_empty(&self) -> bool {
+        *self == Self::default()
+    }
+}
+
+impl Fault {
+    pub(crate) fn new(kind: FaultKind, message: impl Into<String>) -> Self {
+        Self {
+            kind,
+            message: message.into(),
+            reproducer: None,
+            thread: None,
+            operation: None,
+            command: None,
+            shrunk: None,
+            no_script: None,
+            stack: Vec::new(),
+            workaround: None,
+            accept: None,
+            others: Vec::new(),
+            evidence: Evidence::default(),
+        }
+    }
+
+    pub(crate) fn breaking(mut self, rule: Rule) -> Self {
+        self.evidence.rule = Some(rule);
+        self
+    }
+
+    pub(crate) fn shown_by(mut self, script: Vec<Event>) -> Self {
+        self.evidence.script = Some(script);
+        self
+    }
+
+    /// The lines that follow its message: the stack, the schedule, and the script or why there is none.
+    pub(crate) fn account(&self) -> Vec<String> {
+        let mut lines: Vec<String> = self.stack.iter().map(|frame| format!("    {frame}")).collect();
+        if let Some(shrunk) = &self.shrunk {
+            lines.extend(shrunk.schedule.clone());
+            lines.extend(shrunk.to_string().lines().map(str::to_owned));
+        }
+        lines.extend(self.no_script.iter().map(|reason| format!("no script: {reason}")));
+        lines.extend(self.workaround.iter().map(|workaround| format!("the check went on, and {workaround}")));
+        lines
+    }
+
+    /// Says who was doing what.
+    pub(crate) fn during(self, thread: usize, operation: u64, what: impl fmt::Display) -> Self {
+        let message = format!("thread {thread}, operation {operation} ({what}): {}", self.message);
+        Self { message, thread: Some(thread), operation: Some(operation), ..self }
+    }
+}
+
+impl fmt::Display for Fault {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(out, "{}: {}", self.kind, self.message)?;
+        self.account().iter().try_for_each(|line| write!(out, "\n{line}"))?;
+        if let Some(command) = &self.command {
+            write!(out, "\nrun it again: {command}")?;
+        }
+        if let Some(accept) = &self.accept {
+            write!(out, "\nto accept it: {accept}")?;
+        }
+        self.others.iter().try_for_each(|other| write!(out, "\n\n{other}"))
+    }
+}
+
+/// The same as `Display`, because `unwrap` in a test prints this.
+impl fmt::Debug for Fault {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, out)
+    }
+}
+
+impl std::error::Error for Fault {}
