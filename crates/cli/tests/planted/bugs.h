@@ -1,0 +1,106 @@
+// The variants of the allocator. -DBUG=NAME selects one, and bugs.tsv describes each.
+
+enum variant {
+    NONE,
+
+    // Family: system.
+    STARTUP_FAILURE_STICKS,
+    HEAP_MAP_UNCHECKED,
+    COMMIT_FAILURE_IGNORED,
+    GROWTH_FAILURE_KEEPS_LOCK,
+    MREMAP_FAILURE_KEEPS_LENGTH,
+    PURGE_FAILURE_MARKED_ZERO,
+
+    // Family: thread-life.
+    LATE_CALL_USES_OLD_HEAP,
+    LATE_CALL_LEAKS_HEAP,
+    LAST_ROUND_LEAKS_HEAP,
+    SHORT_THREAD_LEAKS_HEAP,
+    FREE_ONLY_THREAD_LEAKS,
+    RECLAIM_KEEPS_OLD_OWNER,
+    FIRST_THREAD_EXIT_PURGES,
+    FIRST_CALL_REALLOC,
+    FIRST_CALL_ALIGNED,
+    FIRST_CALL_LARGE,
+
+    // Family: foreign.
+    REALLOC_FREES_AS_OWNER,
+    SHRINK_ALLOCATES_AS_OWNER,
+    SIZE_READS_OWNER_MEMO,
+    USABLE_SIZE_WALKS_FREE_LIST,
+
+    // Family: scale.
+    LIVE_COUNT_16_BITS,
+    INBOX_COUNT_16_BITS,
+    OWNER_ID_8_BITS,
+    THREAD_RING_WRAPS,
+    HUGE_PURGE_SKIPS_TAIL,
+    HUGE_PURGE_32_BITS,
+    REALLOC_LENGTH_32_BITS,
+
+    // Family: leak.
+    LEAK_LARGEST_CLASS,
+    LEAK_UNCACHED_BAND,
+    LEAK_PAGE_ALIGNED,
+    LEAK_REALLOC_TO_LARGE,
+    LEAK_REMOTE_LARGE,
+    LEAK_ORPHAN_OVERFLOW,
+    LEAK_THREAD_RECORD,
+
+    // Family: interface.
+    MEMALIGN_CAPS_ALIGNMENT,
+    VALLOC_LARGE_UNALIGNED,
+    PVALLOC_OVERFLOWS,
+    PVALLOC_DOES_NOT_ROUND,
+    REALLOCARRAY_WEAK_CHECK,
+    FREE_SIZED_TRUSTS_SIZE,
+    SIZED_DELETE_DROPS_ALIGNMENT,
+    NOTHROW_ARRAY_NEW_UNALIGNED,
+    CALLOC_OVERFLOW_KEEPS_ERRNO,
+    FREE_CHANGES_ERRNO,
+    USABLE_SIZE_STALE_AFTER_SHRINK,
+
+    // Family: over-read.
+    OVERREAD_ALIGNED,
+    OVERREAD_WHOLE_PAGES,
+    OVERREAD_TO_LARGE,
+    OVERREAD_FOREIGN,
+
+    // Family: race.
+    RACE_ORPHAN_ABA,
+    RACE_REMOTE_FREE_LOST,
+    RACE_SPAN_ABA,
+    RACE_UNLOCKED_REFILL,
+    RACE_EXIT_AGAINST_ADOPTION,
+    RACE_DOUBLE_INIT,
+    RACE_FREE_AGAINST_RELEASE,
+    RACE_LOCK_ORDER,
+    RACE_PURGE_AFTER_PUBLISH,
+    RACE_LINK_AFTER_PUBLISH,
+    RACE_LARGE_CACHE_TAKE,
+
+    // Family: sound.
+    SOUND_BACKGROUND,
+    SOUND_QUARANTINE,
+    SOUND_WRAPPER,
+};
+
+#ifndef BUG
+#define BUG NONE
+#endif
+
+#define IS(variant) (BUG == (variant))
+
+// The preprocessor cannot see an enum, and only one variant may export pthread_create.
+#define PASTE_EXPANDED(a, b) a##b
+#define PASTE(a, b) PASTE_EXPANDED(a, b)
+#define WRAPS_SOUND_WRAPPER 1
+#define WRAPS_PTHREAD_CREATE PASTE(WRAPS_, BUG)
+
+// With -DCONFIRM a test can hold a thread at a named point. Otherwise a point compiles to nothing.
+#ifdef CONFIRM
+void confirm_point(const char *name);
+#define POINT(name) confirm_point(name)
+#else
+#define POINT(name) ((void)0)
+#endif
