@@ -11,7 +11,7 @@ use crate::fault::{Fault, FaultKind};
 use crate::host::Host;
 use crate::plan::Plan;
 use crate::results::{Run, Verdict};
-use crate::system::isolate::Failure;
+use crate::system::link::Failure;
 use crate::workload::{Recipe, Shape};
 
 #[derive(Clone, Copy)]
@@ -149,6 +149,15 @@ impl Run {
                     (Verdict::Fail, None, Some(Fault { command: Some(command), ..fault }));
             }
             Failure::Unable(reason) => (self.verdict, self.reason) = (Verdict::Skipped, Some(reason)),
+            Failure::OverTheLimit => {
+                self.add_failure(Failure::Unable("it was stopped at the memory limit".to_owned()), command)
+            }
+            Failure::GaveUp(words) => {
+                self.add_failure(Failure::Unable(format!("the allocator gave up: {words}")), command)
+            }
+            Failure::TrapBlocked => {
+                self.add_failure(Failure::Unable("a thread blocks the signal of breakpoints".to_owned()), command)
+            }
             Failure::Interrupted => {}
         }
     }

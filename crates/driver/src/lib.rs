@@ -20,6 +20,7 @@ mod cell;
 mod check;
 mod comparison;
 mod engine;
+mod event;
 mod fault;
 mod histogram;
 mod host;

@@ -75,7 +75,13 @@ impl Settings {
     }
 
     pub(crate) fn isolation(&self) -> Isolation<'_> {
-        Isolation { fork: self.fork, timeout: self.timeout, interrupt: self.interrupt.as_deref(), take_locks: None }
+        Isolation {
+            fork: self.fork,
+            timeout: self.timeout,
+            interrupt: self.interrupt.as_deref(),
+            take_locks: None,
+            memory_limit: self.memory_limit.saturating_add(self.memory_limit / 8 + (64 << 20)),
+        }
     }
 
     pub(crate) fn group(&self, workload: Workload, threads: usize) -> Result<Group, InputError> {

@@ -6,7 +6,8 @@ use std::time::Duration;
 use super::{Allocator, Extent};
 use crate::subject::Promises;
 use crate::subject::library::load;
-use crate::system::isolate::{Failure, Isolation};
+use crate::system::isolate::Isolation;
+use crate::system::link::Failure;
 
 /// Each name, its files from the most to the least wanted, and Debian's package.
 pub(super) const WELL_KNOWN: [(&str, &[&str], &str); 3] = [
@@ -21,9 +22,15 @@ pub(super) fn is_path(spec: &str) -> bool {
 
 /// Loads it in a child, to see what it offers. This process never runs the library's code.
 fn inspect(path: &str) -> Result<Promises, Failure> {
-    let isolation = Isolation { fork: true, timeout: Duration::from_secs(10), interrupt: None, take_locks: None };
+    let isolation = Isolation {
+        fork: true,
+        timeout: Duration::from_secs(10),
+        interrupt: None,
+        take_locks: None,
+        memory_limit: u64::MAX,
+    };
     // SAFETY: the user named it as a malloc library, and only the child is at stake.
-    isolation.run(None, |_| {
+    isolation.run(crate::system::crash_report::Played::Nothing, |_| {
         unsafe { load(path) }.map(|subject| Promises::of_library(subject.defined())).map_err(Failure::Unable)
     })
 }

@@ -7,7 +7,8 @@ use crate::engine::Subject;
 use crate::engine::passes::Capacity;
 use crate::fault::Fault;
 use crate::plan::Align;
-use crate::system::isolate::{Failure, Isolation};
+use crate::system::isolate::Isolation;
+use crate::system::link::Failure;
 use crate::system::resident::Resident;
 
 /// An allocator that gives this much is taken to have no bound.
@@ -85,17 +86,25 @@ impl Allocator<'_> {
                 other => other,
             }
         };
-        let total =
-            |size| isolation.run(None, |link| exhaust(&*build()?, size, || link.board.beat())).map_err(asking(size));
+        let total = |size| {
+            isolation
+                .run(crate::system::crash_report::Played::Nothing, |link| {
+                    exhaust(&*build()?, size, || link.board.beat())
+                })
+                .map_err(asking(size))
+        };
         // Under such a limit any allocator runs out, at a point that the driver's own memory moves.
         let limited = [Resource::As, Resource::Data].into_iter().any(|resource| getrlimit(resource).current.is_some());
         match self.extent {
             Extent::HeapSize => {
-                let largest = isolation.run(None, |_| bisect(heap_size, serves))?;
+                let largest =
+                    isolation.run(crate::system::crash_report::Played::Nothing, |_| bisect(heap_size, serves))?;
                 Ok(Some(Bounds { largest, total: heap_size, holds_the_driver: false }))
             }
             Extent::Unknown if self.region.is_some() || (!limited && total(PLENTY / 32)?.is_some()) => {
-                let largest = bisect(PLENTY, |size| isolation.run(None, |_| serves(size)).map_err(asking(size)))?;
+                let largest = bisect(PLENTY, |size| {
+                    isolation.run(crate::system::crash_report::Played::Nothing, |_| serves(size)).map_err(asking(size))
+                })?;
                 // A limit on the size of a request is no limit on the heap.
                 Ok(total(largest.max(1))?.map(|(total, holds_the_driver)| match holds_the_driver {
                     true => Bounds { largest: largest / 4, total: largest.max(total) / 4, holds_the_driver },

@@ -15,7 +15,7 @@ use crate::results::{Run, Verdict};
 use crate::settings::Group;
 use crate::subject::Contract;
 use crate::subject::symbol::Symbol;
-use crate::system::isolate::{Failure, REFUSED};
+use crate::system::link::{Failure, REFUSED};
 use crate::workload::Recipe;
 
 /// The slower trials run in the first round, and then in one of this many.

@@ -19,7 +19,7 @@ use crate::input::InputError;
 use crate::input::units::YEAR;
 use crate::results::{Results, Verdict};
 use crate::settings::{Progress, Settings, setters};
-use crate::system::isolate::REFUSED;
+use crate::system::link::REFUSED;
 use crate::workload::Workload;
 
 /// Checks any Rust allocator for a few seconds, and returns the first fault.

@@ -10,7 +10,7 @@ use crate::histogram;
 use crate::plan::Plan;
 use crate::results::{Latency, Repeat, Run};
 use crate::statistics::median;
-use crate::system::isolate::Failure;
+use crate::system::link::Failure;
 
 /// A figure is flagged when the loop alone takes more than this share of its time.
 const LOOP_SHARE: f64 = 0.5;

@@ -14,7 +14,7 @@ use crate::workload::profile::{Length, Live, Phase, Profile, Sizes};
 
 /// The ops per second at which `plan` plays by itself.
 pub(super) fn bare_loop(settings: &Settings, plan: &Plan, budget: Duration) -> Option<f64> {
-    let pass = settings.isolation().run(None, |link| {
+    let pass = settings.isolation().run(crate::system::crash_report::Played::Nothing, |link| {
         let factory = &Maker(Box::new(|_| Ok(NoAllocator)));
         Pass { link, plan, factory, heap_size: 0, budget, memory_limit: settings.memory_limit }.throughput()
     });

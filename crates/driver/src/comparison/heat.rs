@@ -11,7 +11,7 @@ use crate::plan::Plan;
 use crate::results::{Run, Verdict};
 use crate::settings::{Group, Progress};
 use crate::shrink::shrink;
-use crate::system::isolate::Failure;
+use crate::system::link::Failure;
 
 /// Verifying is slower than the other passes, and runs once.
 pub(super) const VERIFY_SHARE: u32 = 2;

@@ -6,7 +6,7 @@ use super::figures::{Measured, summarise};
 use crate::cell::Cell;
 use crate::engine::passes::{Orders, Task};
 use crate::results::{Run, Verdict};
-use crate::system::isolate::Failure;
+use crate::system::link::Failure;
 use crate::workload::profile::Length;
 use crate::workload::{Recipe, Shape};
 

@@ -14,7 +14,7 @@ use super::signals::Signals;
 use super::worker::{Halt, Tally, Worker};
 use crate::fault::{Fault, FaultKind};
 use crate::plan::{Lane, Plan};
-use crate::system::isolate::{Failure, Link};
+use crate::system::link::{Failure, Link};
 use crate::system::watch::Board;
 
 /// What a worker is told to do.

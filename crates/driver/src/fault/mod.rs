@@ -11,7 +11,7 @@ pub(crate) use rule::{Rule, Waived};
 use serde::{Deserialize, Serialize};
 pub use shrunk::Shrunk;
 
-use crate::workload::event::Event;
+use crate::event::Event;
 
 /// A broken promise, with all that is known of it.
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -117,6 +117,14 @@ impl Fault {
         lines.extend(self.no_script.iter().map(|reason| format!("no script: {reason}")));
         lines.extend(self.workaround.iter().map(|workaround| format!("the check went on, and {workaround}")));
         lines
+    }
+
+    /// Says which operation of a script met it. Past the script's end come the frees of what is left.
+    pub(crate) fn in_script(self, events: &[Event], index: usize) -> Self {
+        let Some(event) = events.get(index) else {
+            return Self { message: format!("at the script's end: {}", self.message), ..self };
+        };
+        self.during(event.thread as usize, index as u64, event.action)
     }
 
     /// Says who was doing what.

@@ -10,7 +10,7 @@ use crate::allocator::{Allocator, Extent};
 use crate::engine::Factory;
 use crate::plan::Plan;
 use crate::settings::Settings;
-use crate::system::isolate::{Failure, Link};
+use crate::system::link::{Failure, Link};
 
 /// An allocator's bounds at each heap size. Finding them takes a process or more.
 #[derive(Default)]
@@ -32,7 +32,9 @@ impl Host<'_, '_> {
         plan: &Plan,
         job: impl Fn(&Link, &dyn Factory) -> Result<T, Failure>,
     ) -> Result<T, Failure> {
-        self.allocator.isolation(self.settings.isolation()).run(Some(plan), |link| job(link, &*self.allocator.factory))
+        self.allocator
+            .isolation(self.settings.isolation())
+            .run(crate::system::crash_report::Played::Plan(plan), |link| job(link, &*self.allocator.factory))
     }
 
     /// `None` if the allocator has no bound.

@@ -3,9 +3,9 @@
 use std::ops::ControlFlow;
 
 use crate::cell::Cell;
+use crate::event::{Action, Event};
 use crate::fault::FaultKind;
 use crate::plan::Lane;
-use crate::workload::event::{Action, Event};
 use crate::workload::linear::linearise;
 use crate::workload::profile::Length;
 use crate::workload::sequence::Sequence;

@@ -11,13 +11,13 @@ use reduce::{reduce, renumbered};
 
 use crate::cell::{Cell, Test};
 use crate::engine::passes::Patience;
+use crate::event::{Action, Event};
 use crate::fault::{Fault, FaultKind, Shrunk};
 use crate::host::Host;
 use crate::plan::{ENDLESS, Lane};
 use crate::settings::Settings;
 use crate::subject::Contract;
-use crate::system::isolate::Failure;
-use crate::workload::event::{Action, Event};
+use crate::system::link::Failure;
 use crate::workload::linear::linearise;
 use crate::workload::profile::Length;
 use crate::workload::script::Script;
@@ -160,6 +160,7 @@ pub(crate) fn shrink(cell: &Cell, test: Test, fault: Fault, time: Duration) -> F
         tries,
         reproduced: shown.len() as u32,
         c_program,
+        schedule: None,
         heap_size: (cell.host.allocator.extent == crate::allocator::Extent::HeapSize).then_some(cell.shape.heap_size),
     };
     // The script's own account matches its lines; a hang's or a leak's first one was the fuller.

@@ -2,8 +2,8 @@
 
 use std::collections::{HashMap, HashSet};
 
+use crate::event::{Action, Event};
 use crate::plan::Align;
-use crate::workload::event::{Action, Event};
 
 type Fails<'f> = dyn FnMut(&[Event]) -> bool + 'f;
 

@@ -11,8 +11,8 @@ use heapquake_alloc::classic::{ExactSlab, FreeList, LedgerEntry, NarratedLedger,
 use heapquake_alloc::{Block, Buddy, Slab, Strategy};
 
 use super::views;
+use crate::event::Action;
 use crate::plan::Align;
-use crate::workload::event::Action;
 
 /// A block that a script's name stands for.
 #[derive(Clone, Copy)]

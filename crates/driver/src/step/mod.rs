@@ -9,8 +9,8 @@ use heapquake_alloc::Block;
 use heaps::{Live, Stepped};
 use serde_json::json;
 
+use crate::event::{Action, Event};
 use crate::input::InputError;
-use crate::workload::event::{Action, Event};
 use crate::workload::script::Script;
 
 /// What one operation did.

@@ -1,30 +1,36 @@
 //! A forked process that cannot outlive its parent.
 
-use std::ffi::{c_int, c_void};
 use std::io::{self, Read};
-use std::sync::atomic::AtomicPtr;
-use std::sync::atomic::Ordering::Relaxed;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::time::Duration;
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::process::{self, Pid, Resource, Rlimit, Signal, WaitOptions, WaitStatus};
 
-use super::watch::{Board, CURRENT_LANE};
-use crate::input::names::printable;
+use super::output::Output;
+use super::watch::Board;
+
+/// How long a parent waits for a child before it looks at how the child is doing.
+pub(crate) const MOMENT: Duration = Duration::from_millis(25);
 
 /// Killed and reaped when dropped.
 pub(crate) struct Child {
-    pid: Pid,
+    pub(super) pid: Pid,
     reaped: bool,
-    output: io::PipeReader,
-    /// The end of what it printed.
-    last_words: Vec<u8>,
+    pipe: io::PipeReader,
+    output: Output,
+}
+
+/// Waits until one of the children behind `pipes` prints or ends, or for `longest`.
+pub(super) fn wait_for_any<'p>(pipes: impl IntoIterator<Item = BorrowedFd<'p>>, longest: Duration) -> bool {
+    let mut watched: Vec<_> = pipes.into_iter().map(|pipe| PollFd::from_borrowed_fd(pipe, PollFlags::IN)).collect();
+    poll(&mut watched, Timespec::try_from(longest).ok().as_ref()).is_ok_and(|ready| ready > 0)
 }
 
 impl Child {
     /// Forks. The child runs `work`, with its output captured, and exits.
     pub(crate) fn start(board: &Board, work: impl FnOnce()) -> io::Result<Self> {
-        let (output, output_end) = io::pipe()?;
+        let (pipe, output_end) = io::pipe()?;
         let parent = process::getpid();
         // SAFETY: the child runs only `work`, and leaves by `_exit`. If another thread holds a lock
         // that it needs, it hangs, and is killed.
@@ -37,22 +43,34 @@ impl Child {
             }
             pid => {
                 let pid = Pid::from_raw(pid.max(0)).ok_or_else(io::Error::last_os_error)?;
-                Ok(Self { pid, reaped: false, output, last_words: Vec::new() })
+                Ok(Self { pid, reaped: false, pipe, output: Output::default() })
             }
         }
     }
 
-    /// Its status, if it ends within a moment.
-    pub(crate) fn poll(&mut self) -> io::Result<Option<WaitStatus>> {
-        self.listen();
-        let status = process::waitpid(Some(self.pid), WaitOptions::NOHANG)?.map(|(_, status)| status);
+    pub(super) fn pipe(&self) -> BorrowedFd<'_> {
+        self.pipe.as_fd()
+    }
+
+    /// Its status, if it ends within `patience`.
+    pub(crate) fn poll(&mut self, patience: Duration) -> io::Result<Option<WaitStatus>> {
+        let is_closed = self.listen(patience);
+        let mut status = process::waitpid(Some(self.pid), WaitOptions::NOHANG)?;
+        if is_closed && status.is_none() {
+            // Its output closes just before it can be reaped.
+            std::thread::sleep(Duration::from_micros(20));
+            status = process::waitpid(Some(self.pid), WaitOptions::NOHANG)?;
+        }
         self.reaped = status.is_some();
-        Ok(status)
+        if self.reaped && !is_closed {
+            self.listen(Duration::ZERO);
+        }
+        Ok(status.map(|(_, status)| status))
     }
 
     pub(crate) fn wait(&mut self) -> io::Result<WaitStatus> {
         loop {
-            if let Some(status) = self.poll()? {
+            if let Some(status) = self.poll(MOMENT)? {
                 return Ok(status);
             }
         }
@@ -62,30 +80,24 @@ impl Child {
         process::kill_process(self.pid, Signal::KILL)?;
         let ended = rustix::io::retry_on_intr(|| process::waitpid(Some(self.pid), WaitOptions::empty()))?;
         self.reaped = true;
-        self.listen();
+        self.listen(Duration::ZERO);
         ended.map(|(_, status)| status).ok_or(io::ErrorKind::NotFound.into())
     }
 
-    /// The end of what it printed, on one line.
+    /// What it printed that explains its end, on one line.
     pub(crate) fn last_words(&self) -> String {
-        printable(&String::from_utf8_lossy(&self.last_words).split_whitespace().collect::<Vec<_>>().join(" "))
+        self.output.on_one_line()
     }
 
-    /// Waits a little for output, or for the end of it.
-    fn listen(&mut self) {
-        const KEPT: usize = 600;
-        let moment = Timespec { tv_sec: 0, tv_nsec: 50_000_000 };
-        if poll(&mut [PollFd::new(&self.output, PollFlags::IN)], Some(&moment)) != Ok(1) {
-            return;
+    /// Waits a little for output. Returns whether the output has ended.
+    fn listen(&mut self, patience: Duration) -> bool {
+        if !wait_for_any([self.pipe()], patience) {
+            return false;
         }
         let mut buffer = [0; 1 << 16];
-        match self.output.read(&mut buffer) {
-            Ok(len @ 1..) => self.last_words.extend(&buffer[..len]),
-            // Its output closes just before it can be reaped.
-            _ if !self.reaped => std::thread::sleep(Duration::from_micros(100)),
-            _ => {}
-        }
-        self.last_words.drain(..self.last_words.len().saturating_sub(KEPT));
+        let len = self.pipe.read(&mut buffer).unwrap_or(0);
+        self.output.add(&buffer[..len]);
+        len == 0
     }
 }
 
@@ -97,8 +109,6 @@ impl Drop for Child {
     }
 }
 
-static CHILD_BOARD: AtomicPtr<Board> = AtomicPtr::new(std::ptr::null_mut());
-
 fn become_child(parent: Pid, output: &io::PipeWriter, board: &Board) {
     _ = process::set_parent_process_death_signal(Some(Signal::KILL));
     if process::getppid() != Some(parent) {
@@ -106,33 +116,8 @@ fn become_child(parent: Pid, output: &io::PipeWriter, board: &Board) {
     }
     _ = process::setrlimit(Resource::Core, Rlimit { current: Some(0), maximum: Some(0) });
     _ = rustix::stdio::dup2_stdout(output).and(rustix::stdio::dup2_stderr(output));
-    // A test harness would capture the message in memory that the parent never sees.
-    std::panic::set_hook(Box::new(|panic| {
-        _ = rustix::io::write(rustix::stdio::stderr(), panic.to_string().as_bytes());
-        std::process::abort();
-    }));
-    CHILD_BOARD.store(std::ptr::from_ref(board).cast_mut(), Relaxed);
-    // SAFETY: a zeroed `sigaction` is valid, and the handler only stores to atomics.
-    unsafe {
-        // The parent decides what Ctrl-C means.
-        libc::signal(libc::SIGINT, libc::SIG_IGN);
-        let mut action: libc::sigaction = std::mem::zeroed();
-        action.sa_sigaction = note_signal as *const () as usize;
-        action.sa_flags = libc::SA_SIGINFO | libc::SA_ONSTACK | libc::SA_RESETHAND;
-        for signal in [libc::SIGSEGV, libc::SIGBUS, libc::SIGABRT, libc::SIGILL, libc::SIGFPE] {
-            libc::sigaction(signal, &action, std::ptr::null_mut());
-        }
-    }
-}
-
-extern "C" fn note_signal(signal: c_int, info: *mut libc::siginfo_t, _: *mut c_void) {
-    // SAFETY: the board outlives the child, the kernel passes `info`, and `raise` is signal-safe.
-    unsafe {
-        let board = &*CHILD_BOARD.load(Relaxed);
-        board.signalled_lane.store(CURRENT_LANE.get().map_or(0, |lane| lane + 1), Relaxed);
-        board.signalled_address.store((*info).si_addr().addr(), Relaxed);
-        libc::raise(signal);
-    }
+    // SAFETY: the child leaves by `_exit`, so nothing unmaps its copy of the board.
+    unsafe { super::fatal::report_to(board) };
 }
 
 pub(crate) fn exit_child() -> ! {

@@ -1,11 +1,19 @@
 //! The machine: its cores, clock and memory, and child processes.
 
-mod autopsy;
 mod cgroup;
 pub(crate) mod child;
 pub(crate) mod clock;
+pub(crate) mod crash_report;
+pub(crate) mod fatal;
+pub(crate) mod intercept;
 pub(crate) mod isolate;
+pub(crate) mod link;
+pub(crate) mod module;
+mod output;
 pub(crate) mod resident;
+mod stack;
+mod stall;
+pub(crate) mod tasks;
 pub(crate) mod watch;
 
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
@@ -26,6 +34,14 @@ pub(crate) fn spread(thread: usize) {
         one.set(core);
         _ = sched_setaffinity(None, &one).and_then(|()| sched_setaffinity(None, &allowed));
     }
+}
+
+/// Keeps the calling thread, and those that it starts, on the core that it is on. Threads that take
+/// turns then hand over without waking another core.
+pub(crate) fn stay_on_this_core() {
+    let mut one = CpuSet::new();
+    one.set(rustix::thread::sched_getcpu());
+    _ = sched_setaffinity(None, &one);
 }
 
 pub(crate) fn installed_memory() -> u64 {

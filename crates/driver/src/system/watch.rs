@@ -1,15 +1,17 @@
-//! A page of memory in which a cell says how far it is, so that its parent can tell after a crash
-//! or a hang.
+//! Shared memory in which a job says how far it is, so that its parent can tell after a crash or a hang.
 
 use std::cell::Cell;
 use std::ops::Deref;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::ptr::{NonNull, null_mut};
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU64, AtomicUsize};
 
 use crossbeam_utils::CachePadded;
-use rustix::mm::{MapFlags, ProtFlags, mmap_anonymous, munmap};
+use rustix::fs::{MemfdFlags, ftruncate, memfd_create};
+use rustix::mm::{MapFlags, ProtFlags, mmap, munmap};
 
+use super::stack::Stacks;
 use crate::plan::MAX_THREADS;
 
 /// All zeroes is its starting state. Nothing is ordered by it: a reader only reports what it saw.
@@ -17,11 +19,53 @@ pub(crate) struct Board {
     /// Advanced by whatever makes progress outside the lanes.
     beats: AtomicU64,
     lanes_used: AtomicUsize,
+    pub(super) signalled: AtomicBool,
     /// The lane that received a fatal signal plus one, and the address that it touched.
     pub(super) signalled_lane: AtomicUsize,
     pub(super) signalled_address: AtomicUsize,
+    /// In a script that is played in order, the operation of the running thread plus one.
+    pub(crate) operation: AtomicUsize,
+    /// How many system calls were refused, and whether one was in the allocator's current call.
+    pub(crate) refusals: AtomicU64,
+    pub(crate) refused_in_this_call: AtomicBool,
+    pub(crate) has_breakpoints: AtomicBool,
     lanes: [CachePadded<LaneBoard>; MAX_THREADS],
+    pub(super) stacks: Stacks,
+    /// The offsets at which a breakpoint was hit.
+    pub(crate) reached: Log<{ 1 << 17 }>,
+    /// The allocator's requests to the system.
+    pub(crate) system_calls: Log<4096>,
+    /// What the threads did, under a schedule that is drawn as they go.
+    pub(crate) schedule: Log<{ 1 << 18 }>,
 }
+
+/// A list that any thread can add to, from a signal handler too. What does not fit is dropped.
+pub(crate) struct Log<const CAPACITY: usize> {
+    len: AtomicUsize,
+    entries: [AtomicU64; CAPACITY],
+}
+
+impl<const CAPACITY: usize> Log<CAPACITY> {
+    pub(crate) fn push(&self, entry: u64) {
+        if let Some(place) = self.entries.get(self.len.fetch_add(1, Relaxed)) {
+            place.store(entry, Relaxed);
+        }
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.len.load(Relaxed).min(CAPACITY)
+    }
+
+    pub(crate) fn clear(&self) {
+        self.len.store(0, Relaxed);
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = u64> {
+        self.entries[..self.len()].iter().map(|entry| entry.load(Relaxed))
+    }
+}
+
+static OWN_BOARD: AtomicPtr<Board> = AtomicPtr::new(null_mut());
 
 pub(crate) struct LaneBoard {
     /// Exact while verifying, and otherwise up to a chunk behind.
@@ -35,6 +79,18 @@ pub(crate) struct LaneBoard {
 thread_local!(pub(super) static CURRENT_LANE: Cell<Option<usize>> = const { Cell::new(None) });
 
 impl Board {
+    /// The board through which this process is watched, if it is a job's.
+    pub(crate) fn own() -> Option<&'static Self> {
+        // SAFETY: only `adopt` stores to it.
+        unsafe { OWN_BOARD.load(Relaxed).as_ref() }
+    }
+
+    /// # Safety
+    /// It stays mapped until this process ends.
+    pub(super) unsafe fn adopt(&self) {
+        OWN_BOARD.store(std::ptr::from_ref(self).cast_mut(), Relaxed);
+    }
+
     pub(crate) fn beat(&self) {
         self.beats.fetch_add(1, Relaxed);
     }
@@ -66,15 +122,26 @@ pub(crate) unsafe trait Shareable: Sync {}
 // SAFETY: it is only atomics.
 unsafe impl Shareable for Board {}
 
-/// A value that starts as zeroes, and that a forked child shares with its parent.
-pub(crate) struct Watch<T: Shareable = Board>(NonNull<T>);
+/// A value that starts as zeroes, and that a child shares with its parent.
+pub(crate) struct Watch<T: Shareable = Board>(NonNull<T>, OwnedFd);
 
 impl<T: Shareable> Watch<T> {
     pub(crate) fn new() -> std::io::Result<Self> {
+        let file = memfd_create("watch", MemfdFlags::CLOEXEC)?;
+        ftruncate(&file, size_of::<T>() as u64)?;
+        Self::in_file(file)
+    }
+
+    /// `file` is that of another process's watch.
+    pub(crate) fn in_file(file: OwnedFd) -> std::io::Result<Self> {
         let access = ProtFlags::READ | ProtFlags::WRITE;
-        // SAFETY: the system chooses the address.
-        let start = unsafe { mmap_anonymous(null_mut(), size_of::<T>(), access, MapFlags::SHARED) }?;
-        NonNull::new(start.cast()).map(Self).ok_or(std::io::ErrorKind::OutOfMemory.into())
+        // SAFETY: the system chooses the address, and any contents are a valid value.
+        let start = unsafe { mmap(null_mut(), size_of::<T>(), access, MapFlags::SHARED, &file, 0) }?;
+        NonNull::new(start.cast()).map(|start| Self(start, file)).ok_or(std::io::ErrorKind::OutOfMemory.into())
+    }
+
+    pub(crate) fn file(&self) -> BorrowedFd<'_> {
+        self.1.as_fd()
     }
 }
 

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::ops::ControlFlow;
 
-use super::event::{Action, Event};
+use crate::event::{Action, Event};
 use crate::plan::{Cursor, Kind, Plan};
 
 /// Plays the lanes in turn, an op each, as far as `limit` says for each, and passes on what they do.

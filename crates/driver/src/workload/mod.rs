@@ -1,7 +1,6 @@
 //! Workloads, from their names and files to their plans.
 
 pub(crate) mod builtin;
-pub(crate) mod event;
 mod file;
 pub(crate) mod linear;
 pub(crate) mod profile;

@@ -3,8 +3,8 @@
 use super::writer::{NATURAL, Writer};
 use super::{Cadence, Context, Need, Scenario};
 use crate::check::trial::Trial;
+use crate::event::Action;
 use crate::plan::Align;
-use crate::workload::event::Action;
 
 pub(super) const SCENARIO: Scenario = Scenario {
     name: "malloc_usable_size",

@@ -1,7 +1,7 @@
 //! Writing a script from code.
 
+use crate::event::{Action, Event};
 use crate::plan::Align;
-use crate::workload::event::{Action, Event};
 
 pub(super) const NATURAL: Align = Align::NATURAL;
 

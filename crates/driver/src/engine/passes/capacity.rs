@@ -2,7 +2,7 @@
 
 use crate::engine::Subject;
 use crate::fault::{Fault, FaultKind, Rule};
-use crate::system::isolate::Link;
+use crate::system::link::Link;
 
 #[derive(Clone, Copy, serde::Serialize, serde::Deserialize)]
 pub(crate) struct Capacity {

@@ -22,7 +22,7 @@ use crate::random::Random;
 use crate::subject::rust::{RustSubject, USUAL_ALIGN};
 use crate::subject::{Calls, Contract};
 use crate::system::child::{Child, exit_child};
-use crate::system::isolate::Failure;
+use crate::system::link::Failure;
 use crate::system::watch::{Shareable, Watch};
 
 /// A worker publishes its counts after this many ops, so that a kill loses few.

@@ -8,8 +8,8 @@ use crate::engine::signals::Signals;
 use crate::engine::worker::Worker;
 use crate::engine::{Count, Subject};
 use crate::fault::{Fault, FaultKind};
-use crate::system::child::Child;
-use crate::system::isolate::Failure;
+use crate::system::child::{Child, MOMENT};
+use crate::system::link::Failure;
 use crate::system::watch::Watch;
 
 impl Pass<'_> {
@@ -40,7 +40,7 @@ impl Pass<'_> {
         let started = Instant::now();
         while started.elapsed() < timeout {
             self.link.board.beat();
-            match child.poll()? {
+            match child.poll(MOMENT)? {
                 Some(status) if status.exit_status() == Some(0) => return Ok(()),
                 Some(_) => {
                     return Err(

@@ -13,7 +13,7 @@ use crate::engine::worker::Worker;
 use crate::fault::{Fault, FaultKind};
 use crate::input::units::show_size;
 use crate::system::clock::processor_time;
-use crate::system::isolate::Failure;
+use crate::system::link::Failure;
 use crate::system::resident::Resident;
 
 const MIB: u64 = 1 << 20;

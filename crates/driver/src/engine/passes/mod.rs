@@ -20,7 +20,7 @@ use super::observer::Observer;
 use super::{Factory, Subject};
 use crate::fault::{Fault, FaultKind};
 use crate::plan::Plan;
-use crate::system::isolate::{Failure, Link};
+use crate::system::link::{Failure, Link};
 use crate::system::resident::Resident;
 
 /// One pass, inside its process.

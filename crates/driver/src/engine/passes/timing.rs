@@ -14,7 +14,7 @@ use crate::engine::worker::Worker;
 use crate::engine::{Count, Time};
 use crate::histogram;
 use crate::plan::Lane;
-use crate::system::isolate::Failure;
+use crate::system::link::Failure;
 use crate::system::resident::Resident;
 
 #[derive(Clone, Copy, Serialize, Deserialize)]

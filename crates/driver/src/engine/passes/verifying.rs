@@ -16,7 +16,7 @@ use crate::engine::worker::{Tally, Worker};
 use crate::fault::{Fault, FaultKind};
 use crate::plan::Lane;
 use crate::results::{HeapMap, MemorySample};
-use crate::system::isolate::Failure;
+use crate::system::link::Failure;
 use crate::system::resident::Resident;
 
 const MAX_SAMPLES: usize = 64;

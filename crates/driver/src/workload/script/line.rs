@@ -1,9 +1,9 @@
 //! One line of a script: reading it, and writing it.
 
+use crate::event::{Action, LAST_DESTRUCTOR_ROUND, Refusal, Site, SystemCall};
 use crate::input::names;
 use crate::input::units::parse_size;
 use crate::plan::{Align, Function};
-use crate::workload::event::{Action, LAST_DESTRUCTOR_ROUND, Refusal, Site, SystemCall};
 
 const USAGES: [&str; 26] = [
     "malloc NAME SIZE [ALIGNMENT]",

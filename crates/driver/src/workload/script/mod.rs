@@ -7,7 +7,7 @@ use std::fmt;
 
 pub(crate) use line::arguments;
 
-use super::event::Event;
+use crate::event::Event;
 use crate::input::units::parse_size;
 use crate::input::{InputError, names};
 

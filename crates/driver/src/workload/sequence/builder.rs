@@ -8,9 +8,9 @@ use foldhash::{HashMap, HashSet};
 
 use super::Sequence;
 use super::draft::Draft;
+use crate::event::{Action, Event};
 use crate::input::InputError;
 use crate::plan::{IMPOSSIBLE_SIZE, Kind, MAX_THREADS, Op, Plan};
-use crate::workload::event::{Action, Event};
 
 const MAX_CAPACITY: usize = 1024;
 

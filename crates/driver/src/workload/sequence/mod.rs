@@ -11,10 +11,10 @@ use std::time::Duration;
 use builder::{NotLive, SequenceBuilder};
 use fnv::FnvHasher;
 
-use super::event::Event;
 use super::profile::Length;
 use super::script::Script;
 use super::trace::TraceFormat;
+use crate::event::Event;
 use crate::input::InputError;
 use crate::plan::{ENDLESS, Lane, Plan};
 

@@ -4,8 +4,8 @@ use std::collections::hash_map::Entry;
 
 use super::Sink;
 use super::address_map::AddressMap;
+use crate::event::{Action, Event};
 use crate::plan::Align;
-use crate::workload::event::{Action, Event};
 
 /// These keep a trace's plan to about a gigabyte, and its tables to less.
 pub(super) const MAX_OPERATIONS: u64 = 50_000_000;

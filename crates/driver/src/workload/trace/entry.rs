@@ -2,8 +2,8 @@
 
 use super::Sink;
 use super::blocks::{Blocks, Oddity, Outcome};
+use crate::event::Action;
 use crate::plan::Align;
-use crate::workload::event::Action;
 
 /// Address 0 is null.
 #[derive(Clone, Copy)]

@@ -13,7 +13,7 @@ mod words;
 
 use std::io::BufRead;
 
-use super::event::Event;
+use crate::event::Event;
 use crate::input::InputError;
 
 /// Takes a trace's operations in order. Its error ends the reading.

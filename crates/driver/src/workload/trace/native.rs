@@ -5,9 +5,9 @@ use std::io::{self, BufRead, ErrorKind, Write};
 
 use super::Sink;
 use super::blocks::{MAX_OPERATIONS, Names};
+use crate::event::{Action, Event};
 use crate::input::InputError;
 use crate::plan::Align;
-use crate::workload::event::{Action, Event};
 
 pub(crate) const MAGIC: &[u8] = b"HQTRACE";
 const VERSION: u8 = 1;

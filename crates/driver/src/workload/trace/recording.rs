@@ -7,8 +7,8 @@ use foldhash::HashMap;
 use super::Sink;
 use super::blocks::{Blocks, MAX_OPERATIONS, Outcome, alignment};
 use super::native::Writer;
+use crate::event::Action;
 use crate::plan::Align;
-use crate::workload::event::Action;
 
 /// What a thread did. Address 0 is null.
 #[derive(Clone, Copy, Debug)]

@@ -254,6 +254,17 @@ impl Action {
     }
 }
 
+/// As a message names it.
+impl std::fmt::Display for Action {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        out.write_str(self.word())?;
+        if let Some(size) = self.size() {
+            write!(out, "{} {size}", if self.resizes() { " to" } else { "" })?;
+        }
+        if self.align() == Align::NATURAL { Ok(()) } else { write!(out, " aligned to {}", self.align().bytes()) }
+    }
+}
+
 /// Whether more than one thread has a part in `events`. One that exits is followed by another.
 pub(crate) fn has_threads(events: &[Event]) -> bool {
     let ends = |event: &Event| matches!(event.action, Action::Exit | Action::Destructor(_));

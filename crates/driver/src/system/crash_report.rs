@@ -1,0 +1,95 @@
+//! What a job was doing when it crashed or hung.
+
+use std::ffi::CStr;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use rustix::process::{Pid, WaitStatus};
+
+use super::link::Failure;
+use super::stack::{MOST_STACKS, STACK_SIGNAL};
+use super::watch::Board;
+use crate::event::Event;
+use crate::fault::{Fault, FaultKind};
+use crate::plan::Plan;
+
+/// How the Rust and C libraries say that their own request for memory failed.
+const OUT_OF_MEMORY: [&str; 2] = ["memory allocation of", "Fatal glibc error: failed to register TLS destructor"];
+pub(crate) const DRIVER_OUT_OF_MEMORY: &str = "the driver's own memory ran out";
+
+/// What a job plays, for naming an operation.
+#[derive(Clone, Copy)]
+pub(crate) enum Played<'a> {
+    Nothing,
+    Plan(&'a Plan),
+    Script(&'a [Event]),
+}
+
+/// With `pid`, that process's threads are asked for their stacks.
+pub(super) fn hang(timeout: Duration, board: &Board, played: Played, pid: Option<Pid>) -> Fault {
+    let fault = Fault::new(FaultKind::Hang, format!("no progress for {}", humantime::format_duration(timeout)));
+    let mut fault = locate(fault, None, board, played);
+    if let Some(pid) = pid {
+        let mut threads = super::stall::threads_of(pid);
+        threads.truncate(MOST_STACKS);
+        for &thread in &threads {
+            // SAFETY: it only sends a signal, to a thread of our own child.
+            unsafe { libc::syscall(libc::SYS_tgkill, pid.as_raw_pid(), thread, STACK_SIGNAL) };
+        }
+        // A thread that blocks the signal never answers.
+        let deadline = Instant::now() + timeout / 4;
+        while board.stacks.finished() < threads.len() && Instant::now() < deadline {
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        fault.evidence.stacks = board.stacks.read();
+    }
+    fault
+}
+
+pub(super) fn crash(status: WaitStatus, board: &Board, played: Played, words: &str) -> Failure {
+    let signal = status.terminating_signal();
+    let is_deliberate =
+        matches!(signal, None | Some(libc::SIGABRT | libc::SIGILL | libc::SIGTRAP)) && !words.is_empty();
+    if signal == Some(libc::SIGTRAP) && board.has_breakpoints.load(Relaxed) && !board.signalled.load(Relaxed) {
+        return Failure::TrapBlocked;
+    } else if is_deliberate && board.refused_in_this_call.load(Relaxed) {
+        return Failure::GaveUp(words.to_owned());
+    } else if OUT_OF_MEMORY.iter().any(|start| words.starts_with(start)) {
+        return Failure::Unable(DRIVER_OUT_OF_MEMORY.to_owned());
+    }
+    let mut message = match signal {
+        Some(signal) => {
+            // SAFETY: `strsignal` returns a string for any number.
+            let name = unsafe { CStr::from_ptr(libc::strsignal(signal)) }.to_string_lossy();
+            let touched = matches!(signal, libc::SIGSEGV | libc::SIGBUS).then(|| board.signalled_address.load(Relaxed));
+            let place = touched.map(|address| format!(" at address {address:#x}")).unwrap_or_default();
+            format!("killed by signal {signal} ({name}){place}")
+        }
+        None => format!("the process exited with status {}", status.exit_status().unwrap_or(0)),
+    };
+    if !words.is_empty() {
+        message = format!("{message}, after printing: {words}");
+    }
+    let mut fault =
+        locate(Fault::new(FaultKind::Crash, message), board.signalled_lane.load(Relaxed).checked_sub(1), board, played);
+    fault.evidence.stacks = board.stacks.read();
+    fault.into()
+}
+
+/// Says who was doing what. With no `lane`, that is the first one inside a call.
+fn locate(fault: Fault, lane: Option<usize>, board: &Board, played: Played) -> Fault {
+    let plan = match (played, board.operation.load(Relaxed).checked_sub(1)) {
+        (Played::Plan(plan), _) => plan,
+        (Played::Script(events), Some(index)) => return fault.in_script(events, index),
+        _ => return fault,
+    };
+    let lane = lane.or_else(|| board.lanes().position(|lane| lane.in_call.load(Relaxed)));
+    let Some((thread, state)) = lane.and_then(|lane| Some((lane, board.lanes().nth(lane)?))) else { return fault };
+    let position = state.position.load(Relaxed);
+    let op = plan.lanes.get(thread).and_then(|lane| lane.op_at(position));
+    match op.filter(|_| !state.freeing_all.load(Relaxed)) {
+        _ if !state.in_call.load(Relaxed) => fault.during(thread, position, "or soon after"),
+        Some(op) => fault.during(thread, position, op),
+        None => fault.during(thread, position, "free at the end"),
+    }
+}

@@ -1,0 +1,86 @@
+//! Leaving a record on the board when a job's process crashes, or is found to hang.
+
+use std::ffi::{c_int, c_void};
+use std::sync::atomic::Ordering::Relaxed;
+
+use rustix::mm::{MapFlags, ProtFlags, mmap_anonymous};
+
+use super::stack::{STACK_SIGNAL, record_own};
+use super::watch::{Board, CURRENT_LANE};
+
+pub(crate) type Handler = unsafe extern "C" fn(c_int, *mut libc::siginfo_t, *mut c_void);
+
+/// # Safety
+/// `handler` does only what is safe wherever the signal may arrive.
+pub(crate) unsafe fn handle(signal: c_int, handler: Handler, flags: c_int) {
+    // SAFETY: a zeroed `sigaction` is valid, and the rest is the caller's promise.
+    unsafe {
+        let mut action: libc::sigaction = std::mem::zeroed();
+        action.sa_sigaction = handler as usize;
+        action.sa_flags = libc::SA_SIGINFO | flags;
+        libc::sigaction(signal, &action, std::ptr::null_mut());
+    }
+}
+
+/// # Safety
+/// `board` stays mapped until this process ends.
+pub(crate) unsafe fn report_to(board: &Board) {
+    // A test harness would capture the message in memory that the parent never sees.
+    std::panic::set_hook(Box::new(|panic| {
+        _ = rustix::io::write(rustix::stdio::stderr(), panic.to_string().as_bytes());
+        std::process::abort();
+    }));
+    // SAFETY: the caller's promise. The handlers only unwind and store to atomics.
+    unsafe {
+        board.adopt();
+        // The parent decides what Ctrl-C means.
+        libc::signal(libc::SIGINT, libc::SIG_IGN);
+        for signal in [libc::SIGSEGV, libc::SIGBUS, libc::SIGABRT, libc::SIGILL, libc::SIGFPE, libc::SIGTRAP] {
+            handle(signal, on_fatal_signal, libc::SA_ONSTACK);
+        }
+        handle(STACK_SIGNAL, on_stack_signal, 0);
+    }
+    give_signals_a_stack();
+}
+
+/// An allocator that recurses without end leaves no room for a handler on the thread's own stack.
+fn give_signals_a_stack() {
+    const SIZE: usize = 128 << 10;
+    // SAFETY: the mapping is new, and is never unmapped.
+    unsafe {
+        if let Ok(start) =
+            mmap_anonymous(std::ptr::null_mut(), SIZE, ProtFlags::READ | ProtFlags::WRITE, MapFlags::PRIVATE)
+        {
+            libc::sigaltstack(&libc::stack_t { ss_sp: start, ss_flags: 0, ss_size: SIZE }, std::ptr::null_mut());
+        }
+    }
+}
+
+/// Records the first thread that crashes, and lets the signal end the process.
+///
+/// # Safety
+/// It is called with a signal handler's arguments.
+pub(crate) unsafe extern "C" fn on_fatal_signal(signal: c_int, info: *mut libc::siginfo_t, _: *mut c_void) {
+    if let Some(board) = Board::own() {
+        if board.signalled.swap(true, Relaxed) {
+            // Another thread's record is being written, and then that thread ends the process.
+            std::thread::sleep(std::time::Duration::from_secs(1));
+        } else {
+            board.signalled_lane.store(CURRENT_LANE.get().map_or(0, |lane| lane + 1), Relaxed);
+            // SAFETY: the kernel passes `info`.
+            board.signalled_address.store(unsafe { (*info).si_addr() }.addr(), Relaxed);
+            record_own(board);
+        }
+    }
+    // SAFETY: both are safe in a handler.
+    unsafe {
+        libc::signal(signal, libc::SIG_DFL);
+        libc::raise(signal);
+    }
+}
+
+extern "C" fn on_stack_signal(_: c_int, _: *mut libc::siginfo_t, _: *mut c_void) {
+    if let Some(board) = Board::own() {
+        record_own(board);
+    }
+}

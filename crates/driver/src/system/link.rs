@@ -1,0 +1,86 @@
+//! What a job's process has of its parent, and what it can answer.
+
+use std::fs::File;
+use std::io::{self, Read, Seek, Write};
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::child::{ask_a_copy, exit_child};
+use super::watch::Board;
+use crate::fault::Fault;
+
+/// How a reason begins when a job applied, and could not be run.
+pub(crate) const REFUSED: &str = "the system refused";
+
+/// Why a job gave no result.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Failure {
+    Fault(Fault),
+    /// The job could not be run, for this reason. It says nothing about the allocator.
+    Unable(String),
+    /// The allocator ended the process with this message, in a call for which the system had refused memory.
+    GaveUp(String),
+    /// The process held more than it may.
+    OverTheLimit,
+    /// A thread that blocks every signal met a breakpoint, which ends its process.
+    TrapBlocked,
+    Interrupted,
+}
+
+impl From<Fault> for Failure {
+    fn from(fault: Fault) -> Self {
+        Self::Fault(fault)
+    }
+}
+
+impl From<io::Error> for Failure {
+    fn from(error: io::Error) -> Self {
+        Self::Unable(format!("{REFUSED} what the test needs: {error}"))
+    }
+}
+
+/// A job's line to whoever started it.
+pub(crate) struct Link<'a> {
+    pub(crate) board: &'a Board,
+    /// A child's answers, a line each. The last whole one counts.
+    pub(crate) answers: Option<&'a File>,
+}
+
+impl Link<'_> {
+    pub(crate) fn is_in_a_child(&self) -> bool {
+        self.answers.is_some()
+    }
+
+    /// Asks without leaving a mark on this process, if it is a child.
+    pub(crate) fn ask_aside(&self, question: impl FnOnce() -> u8) -> Option<u8> {
+        if self.is_in_a_child() { ask_a_copy(question) } else { Some(question()) }
+    }
+
+    pub(crate) fn answer<T: Serialize>(&self, outcome: &Result<T, Failure>) {
+        if let (Some(mut file), Ok(mut line)) = (self.answers, serde_json::to_vec(outcome)) {
+            line.push(b'\n');
+            _ = file.write_all(&line);
+        }
+    }
+
+    /// Puts a fault on record at once, since a damaged heap may crash at any moment.
+    pub(crate) fn report(&self, fault: &Fault) {
+        self.answer::<()>(&Err(fault.clone().into()));
+    }
+
+    /// Ends a child with `fault`, without waiting for its threads. Otherwise returns it.
+    pub(crate) fn give_up(&self, fault: Fault) -> Failure {
+        if self.is_in_a_child() {
+            self.report(&fault);
+            exit_child();
+        }
+        fault.into()
+    }
+}
+
+pub(super) fn last_answer<T: DeserializeOwned>(mut answers: &File) -> Option<Result<T, Failure>> {
+    let mut text = Vec::new();
+    answers.rewind().and_then(|()| answers.read_to_end(&mut text)).ok()?;
+    text.rsplit(|&byte| byte == b'\n').find_map(|line| serde_json::from_slice(line).ok())
+}

@@ -1,0 +1,67 @@
+//! Several tasks at once, each in a forked process.
+//!
+//! Threads would not do: an allocator's factory need not be `Sync`, and each task forks again.
+
+use std::time::Duration;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::child::{MOMENT, wait_for_any};
+use super::crash_report::Played;
+use super::isolate::{Isolation, Running, Work};
+use super::link::{Failure, REFUSED};
+
+/// A task only plans and watches, so one that is silent for this long has met a lock that a fork copied.
+const LONGEST_SILENCE: Duration = Duration::from_secs(60);
+
+/// `K` tells the tasks apart, and `T` is their answer. Those that are still running end with it.
+pub(crate) struct Tasks<'t, K, T> {
+    isolation: Isolation<'t>,
+    running: Vec<(K, Running<'t>)>,
+    finished: Vec<(K, Result<T, Failure>)>,
+}
+
+impl<'t, K, T: Serialize + DeserializeOwned> Tasks<'t, K, T> {
+    /// Without a fork, each task is done as it is started.
+    pub(crate) fn new(isolation: Isolation<'t>) -> Self {
+        let isolation = Isolation { timeout: LONGEST_SILENCE, memory_limit: u64::MAX, ..isolation };
+        Self { isolation, running: Vec::new(), finished: Vec::new() }
+    }
+
+    pub(crate) fn keys(&self) -> impl Iterator<Item = &K> {
+        self.running.iter().map(|(key, _)| key).chain(self.finished.iter().map(|(key, _)| key))
+    }
+
+    pub(crate) fn start(&mut self, key: K, task: impl Fn() -> T + 't) {
+        if !self.isolation.fork {
+            return self.finished.push((key, Ok(task())));
+        }
+        match self.isolation.start(Played::Nothing, Work::answering(move |_| Ok(task()))) {
+            Ok(running) => self.running.push((key, running)),
+            Err(failure) => self.finished.push((key, Err(failure))),
+        }
+    }
+
+    /// Ends the tasks that are no longer wanted.
+    pub(crate) fn retain(&mut self, is_wanted: impl Fn(&K) -> bool) {
+        self.running.retain(|(key, _)| is_wanted(key));
+    }
+
+    /// A task that has ended, if one does within a moment.
+    pub(crate) fn poll(&mut self) -> Option<(K, Result<T, Failure>)> {
+        if let Some(finished) = self.finished.pop() {
+            return Some(finished);
+        }
+        wait_for_any(self.running.iter().map(|(_, running)| running.pipe()), MOMENT);
+        let mut outcomes =
+            self.running.iter_mut().map(|(_, running)| running.poll(Duration::ZERO).transpose()).enumerate();
+        let (index, outcome) = outcomes.find_map(|(index, outcome)| Some((index, outcome?)))?;
+        // A task runs none of the allocator's code, so its own crash says nothing of that.
+        let outcome = outcome.map_err(|failure| match failure {
+            Failure::Fault(fault) => Failure::Unable(format!("{REFUSED} to let the check go on: {}", fault.message)),
+            other => other,
+        });
+        Some((self.running.remove(index).0, outcome))
+    }
+}
