@@ -18,6 +18,7 @@
 mod allocator;
 mod cell;
 mod check;
+mod code;
 mod comparison;
 mod engine;
 mod event;

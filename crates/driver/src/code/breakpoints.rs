@@ -1,0 +1,148 @@
+//! One-shot breakpoints on the allocator's code, in the process that plays it.
+//!
+//! Each one that is hit goes on the board, which gives coverage. A scheduler can also hold the thread there.
+
+use std::ffi::{c_int, c_void};
+use std::io;
+use std::ops::Range;
+use std::ptr::{null_mut, with_exposed_provenance_mut};
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicPtr, AtomicU8, AtomicU16, AtomicUsize};
+
+use rustix::mm::{MapFlags, MprotectFlags, ProtFlags, mmap_anonymous, mprotect};
+
+use super::machine;
+use crate::system::fatal::{handle, on_fatal_signal};
+use crate::system::watch::Board;
+
+/// Asks a thread whether it is waiting for another.
+pub(crate) const PROBE_SIGNAL: c_int = libc::SIGURG;
+
+/// An entry of the table has the instruction's own first byte, and these flags above it.
+pub(super) const KNOWN: u16 = 1 << 8;
+const LOGGED: u16 = 1 << 9;
+const HOLDS: u16 = 1 << 10;
+
+/// An entry for each byte of the code. Only the pages with breakpoints are ever touched.
+#[repr(C)]
+pub(super) struct Table {
+    pub(super) start: AtomicUsize,
+    pub(super) len: AtomicUsize,
+    pub(super) entries: AtomicPtr<AtomicU16>,
+    bias: AtomicUsize,
+}
+
+pub(super) static TABLE: Table = Table {
+    start: AtomicUsize::new(0),
+    len: AtomicUsize::new(0),
+    entries: AtomicPtr::new(null_mut()),
+    bias: AtomicUsize::new(0),
+};
+
+/// The `pthread_t` of the thread that may be held now, or 0. The handler takes it for as long as it runs.
+pub(crate) static HOLDABLE: AtomicUsize = AtomicUsize::new(0);
+
+static SCHEDULER: AtomicPtr<&dyn Scheduler> = AtomicPtr::new(null_mut());
+
+/// Its methods run in a signal handler, on the thread that was interrupted, and may keep it there.
+pub(crate) trait Scheduler: Sync {
+    /// A thread has hit a breakpoint for holding. It `is_holdable` if `HOLDABLE` named it.
+    fn on_breakpoint(&self, offset: u32, is_holdable: bool);
+    /// The holdable thread has been probed.
+    fn on_probe(&self, is_waiting: bool);
+}
+
+/// Has `scheduler` told of breakpoints and probes while `work` runs.
+///
+/// # Safety
+/// No thread is inside one of its methods when `work` returns.
+pub(crate) unsafe fn with_scheduler<T>(scheduler: &dyn Scheduler, work: impl FnOnce() -> T) -> T {
+    SCHEDULER.store(std::ptr::from_ref(&scheduler).cast_mut().cast(), SeqCst);
+    let outcome = work();
+    SCHEDULER.store(null_mut(), SeqCst);
+    outcome
+}
+
+pub(crate) fn is_installed() -> bool {
+    TABLE.len.load(Relaxed) > 0
+}
+
+/// Makes the code at `offsets` from `bias` writable, and takes over the signals.
+///
+/// # Safety
+/// That range is code, which stays loaded. This process is a job's, and calls this once.
+pub(crate) unsafe fn install(bias: usize, offsets: Range<u32>, board: &Board) -> io::Result<()> {
+    let (start, len) = (bias + offsets.start as usize, offsets.len());
+    let lead = start % rustix::param::page_size();
+    // SAFETY: the caller's promise. The handler is written for these signals.
+    unsafe {
+        let access = MprotectFlags::READ | MprotectFlags::WRITE | MprotectFlags::EXEC;
+        mprotect(with_exposed_provenance_mut(start - lead), len + lead, access)?;
+        let entries = mmap_anonymous(null_mut(), 2 * len, ProtFlags::READ | ProtFlags::WRITE, MapFlags::PRIVATE)?;
+        TABLE.entries.store(entries.cast(), SeqCst);
+        TABLE.bias.store(bias, SeqCst);
+        TABLE.start.store(start, SeqCst);
+        TABLE.len.store(len, SeqCst);
+        // A handler can meet a breakpoint itself. A probe must interrupt a wait, and not restart it.
+        handle(libc::SIGTRAP, machine::on_signal, libc::SA_NODEFER);
+        handle(PROBE_SIGNAL, machine::on_signal, libc::SA_NODEFER);
+    }
+    board.has_breakpoints.store(true, Relaxed);
+    Ok(())
+}
+
+fn entry_at(address: usize) -> Option<&'static AtomicU16> {
+    let index = address.wrapping_sub(TABLE.start.load(Relaxed));
+    // SAFETY: the table has `len` entries, and is never unmapped.
+    (index < TABLE.len.load(Relaxed)).then(|| unsafe { &*TABLE.entries.load(Relaxed).add(index) })
+}
+
+/// Sets a breakpoint. With `holds`, the scheduler is told when it is hit.
+///
+/// # Safety
+/// An instruction starts at `offset`.
+pub(crate) unsafe fn set(offset: u32, holds: bool) {
+    let address = TABLE.bias.load(Relaxed) + offset as usize;
+    let Some(entry) = entry_at(address) else { return };
+    // SAFETY: `install` made it writable. A single byte changes atomically for every thread.
+    let code = unsafe { AtomicU8::from_ptr(with_exposed_provenance_mut(address)) };
+    if entry.fetch_or(if holds { HOLDS } else { 0 }, Relaxed) & KNOWN == 0 {
+        entry.fetch_or(KNOWN | u16::from(code.load(Relaxed)), SeqCst);
+    }
+    code.store(machine::BREAKPOINT, SeqCst);
+}
+
+/// The rest of the handler. `address` is that of a breakpoint of ours, which is gone again, or else 0.
+pub(super) unsafe extern "C" fn dispatch(
+    signal: c_int,
+    info: *mut libc::siginfo_t,
+    context: *mut c_void,
+    address: usize,
+    is_holdable: bool,
+) {
+    // SAFETY: the promise of `with_scheduler`.
+    let scheduler = unsafe { SCHEDULER.load(SeqCst).as_ref() };
+    if let Some(entry) = entry_at(address) {
+        let (flags, offset) = (entry.fetch_or(LOGGED, Relaxed), (address - TABLE.bias.load(Relaxed)) as u32);
+        if let Some(board) = Board::own().filter(|_| flags & LOGGED == 0) {
+            board.reached.push(offset.into());
+        }
+        if let Some(scheduler) = scheduler.filter(|_| flags & HOLDS != 0) {
+            scheduler.on_breakpoint(offset, is_holdable);
+        }
+    } else if signal == libc::SIGTRAP {
+        // SAFETY: these are a handler's arguments. The trap is the allocator's own.
+        unsafe { on_fatal_signal(signal, info, context) };
+    } else if let Some(scheduler) = scheduler.filter(|_| is_holdable) {
+        // SAFETY: as above.
+        scheduler.on_probe(unsafe { machine::is_waiting(context) });
+    }
+    if is_holdable {
+        HOLDABLE.store(this_thread(), SeqCst);
+    }
+}
+
+pub(crate) fn this_thread() -> usize {
+    // SAFETY: it has no preconditions.
+    unsafe { libc::pthread_self() as usize }
+}

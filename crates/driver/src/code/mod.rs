@@ -1,0 +1,46 @@
+//! The allocator's machine code: where it lies, breakpoints on it, and names for its addresses.
+
+pub(crate) mod breakpoints;
+pub(crate) mod elf;
+pub(crate) mod map;
+pub(crate) mod names;
+
+/// All that depends on the processor.
+#[cfg_attr(all(target_arch = "x86_64", target_pointer_width = "64"), path = "x86_64.rs")]
+#[cfg_attr(not(all(target_arch = "x86_64", target_pointer_width = "64")), path = "unsupported.rs")]
+pub(crate) mod machine;
+
+/// What is needed of an instruction to follow the code, and to choose where a thread is held.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Instruction {
+    pub(crate) address: u64,
+    pub(crate) flow: Flow,
+    pub(crate) access: Access,
+    /// An address that it computes or loads from, which may be that of a function or of a table of them.
+    pub(crate) mentions: Option<u64>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Flow {
+    Next,
+    /// It fills the space between blocks.
+    Padding,
+    Branch(u64),
+    Jump(u64),
+    Call(u64),
+    /// To the function whose address is stored at this one.
+    JumpThrough(u64),
+    CallThrough(u64),
+    /// To an address that is computed, as from a table.
+    JumpAnywhere,
+    CallAnywhere,
+    End,
+}
+
+/// What it does to memory that other threads can see.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Access {
+    None,
+    Read,
+    Write,
+}

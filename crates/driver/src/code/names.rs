@@ -1,0 +1,103 @@
+//! Function names and source lines for addresses, where a file has them.
+
+use std::collections::HashMap;
+use std::ops::Range;
+
+use addr2line::Loader;
+
+use super::elf::{Elf, map_file};
+use crate::fault::Stack;
+
+/// The driver's own frames begin where a function has this in its name.
+const DRIVER: [&str; 3] = ["heapquake_driver::", "heapquake::", "start_thread"];
+
+pub(super) fn demangled(name: &str) -> String {
+    addr2line::demangle_auto(name.into(), None).into_owned()
+}
+
+pub(crate) fn file_name(path: &str) -> &str {
+    path.rsplit('/').next().unwrap_or(path)
+}
+
+pub(crate) struct Names {
+    file: String,
+    functions: Vec<(Range<u64>, String)>,
+    lines: Option<Loader>,
+}
+
+impl Names {
+    /// A file that cannot be read has no names.
+    pub(crate) fn of(path: &str) -> Self {
+        let functions_in = |path: &str| {
+            let bytes = map_file(path).ok()?;
+            let elf = Elf::parse(&bytes).ok()?;
+            let hex = |bytes: &[u8]| bytes.iter().map(|byte| format!("{byte:02x}")).collect::<String>();
+            let split_id = elf.build_id().and_then(|id| id.split_at_checked(1));
+            let apart =
+                split_id.map(|(first, rest)| format!("/usr/lib/debug/.build-id/{}/{}.debug", hex(first), hex(rest)));
+            Some((
+                elf.named_functions().into_iter().map(|(addresses, name)| (addresses, name.to_owned())).collect(),
+                apart,
+            ))
+        };
+        let (functions, apart) = functions_in(path).unwrap_or_default();
+        // Distributions strip a library, and put its names in a file of their own.
+        let (functions, source) = match apart.and_then(|apart| Some((functions_in(&apart)?.0, apart))) {
+            Some(fuller) => fuller,
+            None => (functions, path.to_owned()),
+        };
+        Self { file: file_name(path).to_owned(), functions, lines: Loader::new(source).ok() }
+    }
+
+    /// The functions that `address` lies in, the innermost first, each with its line if that is known.
+    /// All but the last were inlined.
+    pub(crate) fn frames(&self, address: u64) -> Vec<String> {
+        let holder = self.functions.iter().find(|(addresses, _)| addresses.contains(&address));
+        let outermost = match holder {
+            Some((addresses, name)) => format!("{}+{:#x}", demangled(name), address - addresses.start),
+            None => format!("{}+{address:#x}", self.file),
+        };
+        let mut frames: Vec<(String, String)> = Vec::new();
+        if let Some(Ok(mut found)) = self.lines.as_ref().map(|lines| lines.find_frames(address)) {
+            while let Ok(Some(frame)) = found.next() {
+                let name = frame.function.and_then(|function| Some(function.demangle().ok()?.into_owned()));
+                let line =
+                    frame.location.and_then(|place| Some(format!(" ({}:{})", file_name(place.file?), place.line?)));
+                frames.push((name.unwrap_or_default(), line.unwrap_or_default()));
+            }
+        }
+        let (_, line) = frames.pop().unwrap_or_default();
+        frames.push((outermost, line));
+        frames.into_iter().map(|(name, line)| name + &line).collect()
+    }
+}
+
+/// The lines that show the allocator's part of `stacks`. `library` is its file, if it has one to itself.
+pub(crate) fn describe_stacks(stacks: &[Stack], library: Option<&str>) -> Vec<String> {
+    const MOST_THREADS: usize = 3;
+    const MOST_LINES: usize = 24;
+    let mut files: HashMap<&str, Names> = HashMap::new();
+    let mut shown: Vec<Vec<String>> = Vec::new();
+    for stack in stacks {
+        let is_in_library =
+            |(path, _): &(String, u64)| library.is_some_and(|library| file_name(library) == file_name(path));
+        // A stripped program has no names to tell the driver's frames by.
+        let own =
+            stack.frames.iter().take_while(|(path, _)| library.is_none() || path != crate::system::module::PROGRAM);
+        let own: Vec<_> = own.collect();
+        if !stack.in_call && !own.iter().copied().any(is_in_library) {
+            continue;
+        }
+        let frames = own
+            .into_iter()
+            .flat_map(|(path, address)| files.entry(path).or_insert_with(|| Names::of(path)).frames(*address));
+        let lines: Vec<String> =
+            frames.take_while(|line| !DRIVER.iter().any(|name| line.contains(name))).take(MOST_LINES).collect();
+        if !lines.is_empty() && !shown.contains(&lines) && shown.len() < MOST_THREADS {
+            shown.push(lines);
+        }
+    }
+    let indented =
+        shown.into_iter().map(|lines| lines.into_iter().map(|line| format!("in {line}")).collect::<Vec<_>>());
+    indented.collect::<Vec<_>>().join(&"and on another thread:".to_owned())
+}

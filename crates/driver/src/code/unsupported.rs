@@ -1,0 +1,18 @@
+//! The machine-specific part, on a processor for which there is none.
+
+use std::ffi::{c_int, c_void};
+
+use super::Instruction;
+
+pub(crate) const IS_SUPPORTED: bool = false;
+pub(super) const BREAKPOINT: u8 = 0;
+
+pub(super) fn decode(_: &[u8], _: u64) -> Vec<Instruction> {
+    Vec::new()
+}
+
+pub(super) unsafe extern "C" fn on_signal(_: c_int, _: *mut libc::siginfo_t, _: *mut c_void) {}
+
+pub(super) unsafe fn is_waiting(_: *mut c_void) -> bool {
+    false
+}

@@ -1,0 +1,144 @@
+//! The machine-specific part for x86-64: decoding, the breakpoint, and reading an interrupted thread.
+
+use std::ffi::{c_int, c_void};
+use std::mem::offset_of;
+
+use iced_x86::{Decoder, DecoderOptions, FlowControl, InstructionInfoFactory, Mnemonic, OpAccess, OpKind, Register};
+
+use super::breakpoints::{HOLDABLE, KNOWN, TABLE, Table, dispatch};
+use super::{Access, Flow, Instruction};
+
+pub(crate) const IS_SUPPORTED: bool = true;
+/// `int3`
+pub(super) const BREAKPOINT: u8 = 0xcc;
+
+/// The instructions of the function at `address`, up to the first that is not valid.
+pub(super) fn decode(function: &[u8], address: u64) -> Vec<Instruction> {
+    let decoder = Decoder::with_ip(64, function, address, DecoderOptions::NONE);
+    let decoded: Vec<_> = decoder.into_iter().take_while(|instruction| !instruction.is_invalid()).collect();
+    let has_frame_pointer = decoded.iter().any(|instruction| {
+        (instruction.mnemonic(), instruction.op0_register(), instruction.op1_register())
+            == (Mnemonic::Mov, Register::RBP, Register::RSP)
+    });
+    let mut factory = InstructionInfoFactory::new();
+    let mut describe = |instruction: &iced_x86::Instruction| {
+        let accesses =
+            factory.info(instruction).used_memory().iter().map(|memory| match (memory.base(), memory.access()) {
+                (Register::RSP, _) | (_, OpAccess::None | OpAccess::NoMemAccess) => Access::None,
+                (Register::RBP, _) if has_frame_pointer => Access::None,
+                _ if memory.segment() == Register::FS => Access::None,
+                (_, OpAccess::Read | OpAccess::CondRead) => Access::Read,
+                _ => Access::Write,
+            });
+        Instruction {
+            address: instruction.ip(),
+            flow: flow(instruction),
+            access: accesses.max().unwrap_or(Access::None),
+            mentions: instruction.is_ip_rel_memory_operand().then(|| instruction.ip_rel_memory_address()),
+        }
+    };
+    decoded.iter().map(&mut describe).collect()
+}
+
+fn flow(instruction: &iced_x86::Instruction) -> Flow {
+    let (is_direct, target) = (instruction.op0_kind() == OpKind::NearBranch64, instruction.near_branch_target());
+    let slot = instruction.is_ip_rel_memory_operand().then(|| instruction.ip_rel_memory_address());
+    match instruction.flow_control() {
+        _ if matches!(instruction.mnemonic(), Mnemonic::Nop | Mnemonic::Int3) => Flow::Padding,
+        FlowControl::ConditionalBranch => Flow::Branch(target),
+        FlowControl::UnconditionalBranch => Flow::Jump(target),
+        FlowControl::Call if is_direct => Flow::Call(target),
+        FlowControl::IndirectBranch => slot.map_or(Flow::JumpAnywhere, Flow::JumpThrough),
+        FlowControl::IndirectCall => slot.map_or(Flow::CallAnywhere, Flow::CallThrough),
+        FlowControl::Return | FlowControl::Exception => Flow::End,
+        _ => Flow::Next,
+    }
+}
+
+const fn register_offset(register: c_int) -> usize {
+    offset_of!(libc::ucontext_t, uc_mcontext) + offset_of!(libc::mcontext_t, gregs) + 8 * register as usize
+}
+
+/// The handler of breakpoints and of probes. It puts a breakpoint's byte back, and takes `HOLDABLE`
+/// if that names this thread, before it goes on to `dispatch`. Compiled code could do neither
+/// safely: it may share functions with a Rust allocator, and so meet the same breakpoints.
+#[unsafe(naked)]
+pub(super) unsafe extern "C" fn on_signal(_: c_int, _: *mut libc::siginfo_t, _: *mut c_void) {
+    // The arguments for `dispatch` are those of the handler, the address in rcx, and the claim in r8.
+    std::arch::naked_asm!(
+        ".cfi_startproc",
+        "xor ecx, ecx",
+        "cmp edi, {trap}",
+        "jne 2f",
+        "mov r9, [rdx + {rip}]",
+        "dec r9",
+        "mov rax, r9",
+        "sub rax, [rip + {table} + {start}]",
+        "cmp rax, [rip + {table} + {len}]",
+        "jae 2f",
+        "mov r10, [rip + {table} + {entries}]",
+        "movzx eax, word ptr [r10 + 2 * rax]",
+        "test eax, {known}",
+        "jz 2f",
+        "mov [r9], al",
+        "mov [rdx + {rip}], r9",
+        "mov rcx, r9",
+        "2:",
+        "mov rax, fs:[0]",
+        "xor r8d, r8d",
+        "lock cmpxchg [rip + {holdable}], r8",
+        "sete r8b",
+        "jmp {dispatch}",
+        ".cfi_endproc",
+        trap = const libc::SIGTRAP,
+        rip = const register_offset(libc::REG_RIP),
+        table = sym TABLE,
+        start = const offset_of!(Table, start),
+        len = const offset_of!(Table, len),
+        entries = const offset_of!(Table, entries),
+        known = const KNOWN,
+        holdable = sym HOLDABLE,
+        dispatch = sym dispatch,
+    )
+}
+
+/// Whether a signal found its thread asleep in the kernel, yielding, or in a spin loop's `pause`.
+///
+/// # Safety
+/// `context` is a signal handler's.
+pub(super) unsafe fn is_waiting(context: *mut c_void) -> bool {
+    const SYSCALL: [u8; 2] = [0x0f, 0x05];
+    const PAUSE: [u8; 2] = [0xf3, 0x90];
+    const LOAD_SCHED_YIELD: [u8; 5] = [0xb8, libc::SYS_sched_yield as u8, 0, 0, 0];
+    // SAFETY: the caller's promise.
+    let registers = unsafe { &(*context.cast::<libc::ucontext_t>()).uc_mcontext.gregs };
+    let (next, result) = (registers[libc::REG_RIP as usize] as usize, registers[libc::REG_RAX as usize]);
+    // Only the page of the next instruction is known to be mapped.
+    let matches = |back: usize, expected: &[u8]| {
+        let start = next.wrapping_sub(back);
+        let is_on_the_page = start / 4096 == next / 4096 && (start + expected.len() - 1) / 4096 == next / 4096;
+        // SAFETY: the bytes lie on a page of code.
+        let byte = |offset| unsafe { std::ptr::with_exposed_provenance::<u8>(start + offset).read_volatile() };
+        is_on_the_page && expected.iter().enumerate().all(|(offset, &expected)| byte(offset) == expected)
+    };
+    let is_after_a_wait = matches(2, &SYSCALL) && (result == -i64::from(libc::EINTR) || matches(7, &LOAD_SCHED_YIELD));
+    is_after_a_wait || matches(2, &PAUSE) || matches(0, &PAUSE)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_memory_that_others_can_see_counts() {
+        // mov rax, [rdi]; mov [rsp], rax; lock cmpxchg [rdi], rsi; lea rax, [rip + 1]; jne 0x100; ret
+        let code = b"\x48\x8b\x07\x48\x89\x04\x24\xf0\x48\x0f\xb1\x37\x48\x8d\x05\x01\0\0\0\x75\xeb\xc3";
+        let decoded = decode(code, 0x100);
+        let accesses: Vec<_> = decoded.iter().map(|instruction| instruction.access).collect();
+        assert_eq!(accesses, [Access::Read, Access::None, Access::Write, Access::None, Access::None, Access::None]);
+        assert_eq!(
+            (decoded[3].mentions, decoded[4].flow, decoded[5].flow),
+            (Some(0x114), Flow::Branch(0x100), Flow::End)
+        );
+    }
+}
