@@ -49,7 +49,8 @@ mimalloc() {
 }
 
 snmalloc() {
-    local crate override sources flags=()
+    local crate override sources flags=(-std=c++20)
+    [[ $1 != 0.2.* ]] || flags=(-std=c++17)
     crate=$(source_of snmalloc-sys "$1")
     override=$(dirname "$(find "$crate" -path '*/override/malloc.cc')")
     sources=("$override/new.cc")
@@ -58,10 +59,10 @@ snmalloc() {
     [[ $(uname -m) != x86_64 ]] || flags+=(-mcx16)
     # The operators throw std::bad_alloc only in releases that mention it, and the others are built without exceptions.
     grep -q bad_alloc "$override/new.cc" || flags+=(-fno-exceptions)
-    nice c++ -O3 "${common[@]}" "${flags[@]}" -std=c++20 -fno-rtti \
+    nice c++ -O3 "${common[@]}" "${flags[@]}" -fno-rtti \
         -DSNMALLOC_USE_WAIT_ON_ADDRESS=1 -DSNMALLOC_USE_PTHREAD_DESTRUCTORS -DSNMALLOC_HAS_LINUX_FUTEX_H \
         -DSNMALLOC_EXPORT='__attribute__((visibility("default")))' \
-        -I"$override/.." -I"$override/../.." "${sources[@]}" -o "$work/lib.so"
+        -I"$override/.." -I"$override/../.." "${sources[@]}" -o "$work/lib.so" -Wl,-z,defs,--as-needed -latomic
 }
 
 rpmalloc() {
