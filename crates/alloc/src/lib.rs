@@ -21,6 +21,7 @@
 // Each module uses only those on the lines above it:
 //
 //   error, size_class, os     values; the system's mappings
+//   watched                   plain memory that the loom models check for races
 //   region, inspect           where bytes come from; what a heap tells of itself
 //   metadata, strategy        checked access to headers; the single-threaded contract
 //   block, buddy, slab        the strategies
@@ -28,6 +29,8 @@
 //   classic, thread_cached    the textbook designs; the general-purpose heap
 //   shared_heap               the heap that processes share
 //   debug                     how they all print
+//
+// `model` is what the loom models share, and exists only in tests.
 
 #![no_std]
 #![warn(missing_debug_implementations)]
@@ -43,6 +46,8 @@ mod debug;
 mod error;
 mod inspect;
 mod metadata;
+#[cfg(all(test, feature = "std"))]
+mod model;
 #[cfg(feature = "std")]
 mod os;
 mod region;
@@ -54,6 +59,8 @@ mod slab;
 mod strategy;
 #[cfg(feature = "std")]
 mod thread_cached;
+#[cfg(feature = "std")]
+mod watched;
 
 /// The version of the collections that the shared heaps work with.
 pub use allocator_api2;

@@ -29,6 +29,8 @@ pub(crate) fn map(len: usize, align: usize, flags: MapFlags) -> Result<NonNull<u
     let raw = unsafe { mm::mmap_anonymous(null_mut(), padded, READ_WRITE, flags) };
     let raw = NonNull::new(raw.map_err(refused)?.cast::<u8>()).ok_or(too_large)?;
     let lead = raw.addr().get().wrapping_neg() & (align - 1);
+    #[cfg(test)]
+    crate::model::memory::forget(raw.addr().get()..raw.addr().get() + padded);
     // SAFETY: both trimmed ends are whole pages of the new mapping, which no one else knows of.
     unsafe {
         unmap(raw, lead);

@@ -4,6 +4,7 @@
 use core::sync::atomic::{AtomicU32, AtomicU64};
 
 use super::mutex::RobustMutex;
+use super::root::Root;
 use crate::block::tlsf::Bins;
 use crate::region::Region;
 
@@ -46,7 +47,7 @@ pub(super) struct Preamble {
     /// The namespace of the thread ids that the mutex holds.
     pub(super) pid_namespace: AtomicU64,
     pub(super) mutex: RobustMutex,
-    pub(super) roots: [AtomicU64; ROOTS],
+    pub(super) roots: [Root<AtomicU64>; ROOTS],
 }
 
 impl Preamble {

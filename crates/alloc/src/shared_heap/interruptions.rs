@@ -2,6 +2,8 @@
 
 use core::alloc::Layout;
 use core::cell::RefCell;
+use core::ops::Range;
+use core::sync::atomic::Ordering::{self, AcqRel, SeqCst};
 use std::vec::Vec;
 
 use super::format::{BLOCKS, CONTROL};
@@ -142,4 +144,57 @@ fn an_operation_that_is_cut_short_has_happened_entirely_or_not_at_all() {
 #[test]
 fn without_the_journal_every_kind_of_operation_can_be_torn() {
     torn_by_operation::<false>().into_iter().for_each(|(name, torn)| assert!(torn > 0, "{name}"));
+}
+
+/// What a compiler has to go by when it moves an operation's one copy.
+#[derive(Default)]
+struct Listing {
+    /// The file after each write.
+    images: Vec<Image>,
+    /// How many writes came before each fence.
+    fences: Vec<usize>,
+    /// How many writes came before the copy, and the bytes that it wrote.
+    copy: (usize, Range<usize>),
+}
+
+impl Witness for &mut Listing {
+    fn wrote(&mut self, file: &Region) {
+        self.images.push(image_of(file));
+    }
+
+    fn copied(&mut self, file: &Region, bytes: Range<usize>) {
+        self.copy = (self.images.len(), bytes);
+        self.wrote(file);
+    }
+
+    fn fenced(&mut self, order: Ordering) {
+        // A one-way fence lets the writes on one of its sides through.
+        if matches!(order, AcqRel | SeqCst) {
+            self.fences.push(self.images.len());
+        }
+    }
+}
+
+#[test]
+fn a_move_is_whole_wherever_between_its_fences_the_compiler_puts_the_copy() {
+    let (before, at, _) = scene();
+    let mut listing = Listing::default();
+    let after = on(&before, &mut listing, |store| {
+        let mut heap = Transaction::new(store);
+        assert_ne!(heap.reallocate(at[10], sized(120)).unwrap(), at[10]);
+        heap.commit();
+    });
+    let Listing { images, fences, copy: (place, bytes) } = listing;
+    let earliest = fences.iter().copied().rfind(|&fence| fence <= place).unwrap_or(0);
+    let latest = fences.iter().copied().find(|&fence| fence > place).unwrap_or(images.len());
+    let whole = [meaning(&before), meaning(&after)];
+    for image in &images[earliest..latest] {
+        // A death here may find the copy not yet begun, or already done.
+        for contents in [&before, &after] {
+            let mut death = image.clone();
+            death[bytes.clone()].copy_from_slice(&contents[bytes.clone()]);
+            let recovered = on(&death, Unwatched, |mut store| store.roll_back());
+            assert!(whole.contains(&meaning(&recovered)), "a move was torn");
+        }
+    }
 }

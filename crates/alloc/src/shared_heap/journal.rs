@@ -4,6 +4,7 @@
 //! A process dies between two of its instructions, and every store before that point takes effect.
 //! So only the compiler has to be kept from reordering them.
 
+use core::ops::Range;
 use core::sync::atomic::{Ordering, compiler_fence};
 
 use super::format::{BLOCKS, CONTROL, CONTROL_WORDS, JOURNAL, JOURNAL_ENTRIES};
@@ -22,6 +23,15 @@ pub(super) trait Witness {
 
     #[inline]
     fn wrote(&mut self, _file: &Region) {}
+
+    /// Is told of a write that is not volatile, which the compiler may move as far as a fence.
+    #[inline]
+    fn copied(&mut self, file: &Region, _bytes: Range<usize>) {
+        self.wrote(file);
+    }
+
+    #[inline]
+    fn fenced(&mut self, _order: Ordering) {}
 }
 
 pub(super) struct Unwatched;
@@ -130,16 +140,23 @@ impl<'m, W: Witness> Journalled<'m, W> {
         self.commit();
     }
 
-    /// Copies between two blocks' payloads, with no journal.
+    /// Copies between two blocks' payloads, with no journal. The copy is not volatile, so a fence on
+    /// each side keeps it after the entries that can undo it, and before the commit.
     pub(super) fn copy(&mut self, from: usize, to: usize, len: usize) {
         if from.max(to).saturating_add(len) > self.blocks.len() {
             abort_corrupt();
         }
-        compiler_fence(Ordering::SeqCst);
+        self.fence(Ordering::AcqRel);
         // SAFETY: both ranges are in the mapping.
         unsafe { self.blocks.pointer(to).copy_from(self.blocks.pointer(from), len) };
-        compiler_fence(Ordering::SeqCst);
-        self.witness.wrote(self.file.region());
+        self.witness.copied(self.file.region(), BLOCKS + to..BLOCKS + to + len);
+        self.fence(Ordering::AcqRel);
+    }
+
+    #[inline(always)]
+    fn fence(&mut self, order: Ordering) {
+        compiler_fence(order);
+        self.witness.fenced(order);
     }
 
     #[inline]

@@ -6,6 +6,7 @@
 //! owners      which participant holds which blocks
 //! journal     the block layer's store, which can undo a transaction
 //! mutex       the robust lock          presence   who is alive, by file locks
+//! root        a slot that publishes a block, without the lock
 //! format      the bytes of the file
 //! ```
 
@@ -17,12 +18,13 @@ mod mutex;
 mod open;
 mod owners;
 mod presence;
+mod root;
 
 use core::alloc::{GlobalAlloc, Layout};
 use core::num::NonZero;
 use core::ops::Range;
 use core::ptr::NonNull;
-use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use core::sync::atomic::Ordering::Relaxed;
 use std::fs::File;
 use std::vec::Vec;
 
@@ -158,12 +160,12 @@ impl SharedHeap {
     /// # Panics
     /// If `slot` is not below [`ROOTS`](Self::ROOTS), as for the other root methods.
     pub fn root(&self, slot: usize) -> Option<Offset> {
-        Offset::new(self.preamble().roots[slot].load(Acquire))
+        Offset::new(self.preamble().roots[slot].get())
     }
 
     /// Publishes an offset in root `slot`.
     pub fn set_root(&self, slot: usize, offset: Option<Offset>) {
-        self.preamble().roots[slot].store(offset.map_or(0, Offset::get), Release);
+        self.preamble().roots[slot].set(offset.map_or(0, Offset::get));
     }
 
     /// Sets root `slot` to `new` if it holds `current`. Otherwise the error is what it holds.
@@ -174,7 +176,7 @@ impl SharedHeap {
         new: Option<Offset>,
     ) -> Result<(), Option<Offset>> {
         let [current, new] = [current, new].map(|offset| offset.map_or(0, Offset::get));
-        self.preamble().roots[slot].compare_exchange(current, new, AcqRel, Acquire).map(drop).map_err(Offset::new)
+        self.preamble().roots[slot].compare_exchange(current, new).map(drop).map_err(Offset::new)
     }
 
     /// This handle, as the others know it.
@@ -319,5 +321,14 @@ impl Heap for SharedHeap {
 
     fn usage(&self) -> Usage {
         self.transaction(|heap| heap.blocks.usage())
+    }
+}
+
+#[cfg(test)]
+mod models {
+    #[test]
+    fn a_transaction_excludes() {
+        let heap = super::SharedHeap::anonymous(1 << 20).unwrap();
+        crate::model::exclusion::assert_excludes(|work| heap.transaction(|_| work()));
     }
 }

@@ -10,6 +10,7 @@ use super::lock::RawSpinLock;
 use super::locked::Guarded;
 use super::word::Word;
 use crate::strategy::Strategy;
+use crate::watched;
 
 /// Remote frees carried out per allocation, which bounds its latency.
 const BATCH: usize = 16;
@@ -82,8 +83,8 @@ impl<S: Strategy, W: Word> Arena<S, W> {
         let mut next = self.inbox.load(Relaxed);
         loop {
             // SAFETY: the block is the caller's until the exchange, and has room.
-            unsafe { block.cast().write_unaligned(Letter { next, layout }) };
-            match self.inbox.compare_exchange(next, block.as_ptr().expose_provenance(), Release) {
+            unsafe { watched::write(block.cast().as_ptr(), Letter { next, layout }) };
+            match self.inbox.compare_exchange(next, block.as_ptr().expose_provenance(), Release, Relaxed) {
                 Ok(_) => return,
                 Err(current) => next = current,
             }
@@ -101,7 +102,7 @@ impl<S: Strategy, W: Word> Arena<S, W> {
             };
             // SAFETY: `post` wrote the letter from a live block's layout, and the swap acquired it.
             unsafe {
-                let Letter { next, layout } = block.cast().read_unaligned();
+                let Letter { next, layout } = watched::read(block.cast().as_ptr());
                 state.backlog = next;
                 let layout = Layout::from_size_align_unchecked((layout / 64) as usize, 1 << (layout % 64));
                 state.strategy.deallocate(block, layout);

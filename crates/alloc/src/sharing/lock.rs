@@ -46,7 +46,7 @@ impl RawSpinLock<AtomicUsize> {
 impl<W: Word> RawSpinLock<W> {
     #[inline]
     pub(crate) fn acquire(&self) {
-        if self.0.compare_exchange(0, 1, Acquire).is_err() {
+        if self.0.compare_exchange(0, 1, Acquire, Relaxed).is_err() {
             self.wait();
         }
     }
@@ -62,7 +62,7 @@ impl<W: Word> RawSpinLock<W> {
     fn wait(&self) {
         let mut rounds = 0u32;
         // Reading first keeps the waiters from stealing the holder's cache line.
-        while self.0.load(Relaxed) != 0 || self.0.compare_exchange(0, 1, Acquire).is_err() {
+        while self.0.load(Relaxed) != 0 || self.0.compare_exchange(0, 1, Acquire, Relaxed).is_err() {
             W::pause(rounds);
             rounds = rounds.saturating_add(1);
         }

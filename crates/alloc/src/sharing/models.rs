@@ -9,36 +9,25 @@ use std::vec::Vec;
 use loom::thread;
 
 use super::arena::Arena;
-use super::lock::{Lock, RawSpinLock};
+use super::lock::{Lock, Mutex, RawSpinLock, SpinLock};
 use super::locked::Locked;
 use super::word::Word;
-use super::word::model::{Watched, spawn, twins};
+use crate::model::exclusion::assert_excludes;
+use crate::model::memory::{Watched, note_write};
+use crate::model::{spawn, twins};
 use crate::{Block, Corruption, Heap, Region, Strategy, Tlsf};
 
 const BLOCK: Layout = Layout::new::<[u64; 5]>();
 
-/// A real TLSF heap of four blocks. loom cannot see raw memory, so a cell stands for its
-/// metadata, and one for each block's bytes.
+/// A real TLSF heap of four blocks. One cell stands for its metadata, and a block's first word for its bytes.
 struct WatchedTlsf {
     heap: Tlsf<'static>,
     metadata: Watched,
-    bytes: Bytes,
-}
-
-#[derive(Clone)]
-struct Bytes(Arc<[Watched; 4]>);
-
-impl Bytes {
-    fn touch(&self, block: NonNull<u8>) {
-        self.0[block.addr().get() % 4096 / 48].touch();
-    }
 }
 
 impl WatchedTlsf {
-    fn new() -> (Self, Bytes) {
-        let bytes = Bytes(Arc::new(core::array::from_fn(|_| Watched::new())));
-        let heap = Tlsf::new(Region::anonymous(16 + 4 * 48).unwrap()).unwrap();
-        (Self { heap, metadata: Watched::new(), bytes: bytes.clone() }, bytes)
+    fn new() -> Self {
+        Self { heap: Tlsf::new(Region::anonymous(16 + 4 * 48).unwrap()).unwrap(), metadata: Watched::new() }
     }
 }
 
@@ -46,25 +35,36 @@ impl WatchedTlsf {
 unsafe impl Strategy for WatchedTlsf {
     fn allocate(&mut self, layout: Layout) -> Option<NonNull<u8>> {
         self.metadata.touch();
-        self.heap.allocate(layout).inspect(|&block| self.bytes.touch(block))
+        let block = self.heap.allocate(layout)?;
+        note_write(block.addr().get());
+        Some(block)
     }
 
     unsafe fn deallocate(&mut self, block: NonNull<u8>, layout: Layout) {
         self.metadata.touch();
-        self.bytes.touch(block);
+        note_write(block.addr().get());
         // SAFETY: the caller's promise.
         unsafe { self.heap.deallocate(block, layout) }
     }
 
+    unsafe fn reallocate(&mut self, block: NonNull<u8>, layout: Layout, new_size: usize) -> Option<NonNull<u8>> {
+        self.metadata.touch();
+        // SAFETY: the caller's promise.
+        unsafe { self.heap.reallocate(block, layout, new_size) }
+    }
+
     fn span(&self) -> Range<usize> {
+        self.metadata.read();
         self.heap.span()
     }
 
     fn walk(&self, visit: &mut dyn FnMut(Block)) {
+        self.metadata.read();
         self.heap.walk(visit);
     }
 
     fn verify(&self) -> Result<(), Corruption> {
+        self.metadata.read();
         self.heap.verify()
     }
 }
@@ -81,16 +81,23 @@ fn spin_lock_excludes<W: Word + 'static>() {
 }
 twins!(spin_lock_excludes);
 
+#[test]
+fn the_public_locks_exclude() {
+    let (spin_lock, mutex) = (SpinLock::default(), Mutex::default());
+    assert_excludes(|work| spin_lock.with(work));
+    assert_excludes(|work| mutex.with(work));
+}
+
 fn tlsf_under_a_lock<W: Word + 'static>() {
-    let (strategy, bytes) = WatchedTlsf::new();
-    let heap = Arc::new(Locked::<_, RawSpinLock<W>>::new(strategy));
+    let heap = Arc::new(Locked::<_, RawSpinLock<W>>::new(WatchedTlsf::new()));
     let work = {
         let heap = heap.clone();
-        // SAFETY: the block is freed once, with its layout.
+        // SAFETY: the block is live when it is resized, and is freed once, with its layout.
         move || unsafe {
-            let block = heap.alloc(BLOCK);
-            bytes.touch(NonNull::new(block).unwrap());
-            heap.dealloc(block, BLOCK);
+            let block = NonNull::new(heap.alloc(BLOCK)).unwrap();
+            let block = NonNull::new(heap.realloc(block.as_ptr(), BLOCK, BLOCK.size())).unwrap();
+            note_write(block.addr().get());
+            heap.dealloc(block.as_ptr(), BLOCK);
         }
     };
     let other = spawn(work.clone());
@@ -101,14 +108,44 @@ fn tlsf_under_a_lock<W: Word + 'static>() {
 }
 twins!(tlsf_under_a_lock);
 
+fn inspection_races_an_allocation<W: Word + 'static>() {
+    let heap = Arc::new(Locked::<_, RawSpinLock<W>>::new(WatchedTlsf::new()));
+    let other = spawn({
+        let heap = heap.clone();
+        // SAFETY: the layout is not empty.
+        move || assert!(!unsafe { heap.alloc(BLOCK) }.is_null())
+    });
+    assert!(!heap.span().is_empty());
+    heap.walk(&mut |_| ());
+    heap.verify().unwrap();
+    assert!(heap.usage().blocks <= 1);
+    other.join().unwrap();
+}
+twins!(inspection_races_an_allocation);
+
+fn two_threads_share_an_arena<W: Word + 'static>() {
+    let arena = Arc::new(Arena::<_, W>::new(WatchedTlsf::new()));
+    let other = spawn({
+        let arena = arena.clone();
+        move || {
+            let block = arena.allocate(BLOCK).unwrap();
+            // SAFETY: the block is live, with this layout.
+            arena.with(|heap| unsafe { heap.deallocate(block, BLOCK) });
+        }
+    });
+    arena.settled(|heap| heap.allocate(BLOCK)).unwrap();
+    other.join().unwrap();
+    assert_eq!(arena.settled(|heap| heap.usage().blocks), 1);
+}
+twins!(two_threads_share_an_arena);
+
 fn remote_frees_race_the_owner<W: Word + 'static>() {
-    let (strategy, bytes) = WatchedTlsf::new();
-    let arena = Arc::new(Arena::<_, W>::new(strategy));
+    let arena = Arc::new(Arena::<_, W>::new(WatchedTlsf::new()));
     let free_remotely = |block: NonNull<u8>| {
-        let (arena, bytes, address) = (arena.clone(), bytes.clone(), block.expose_provenance());
+        let (arena, address) = (arena.clone(), block.expose_provenance());
         spawn(move || {
             let block = NonNull::with_exposed_provenance(address);
-            bytes.touch(block);
+            note_write(address.get());
             // SAFETY: the block is live, and has room for a letter.
             unsafe { arena.post(block, BLOCK) }
         })

@@ -1,6 +1,6 @@
 //! Doubly linked lists through the metadata itself. All zeroes is an empty list.
 
-use core::cell::Cell;
+use crate::watched::Cell;
 
 pub(super) struct Links<T: 'static> {
     next: Cell<Option<&'static T>>,

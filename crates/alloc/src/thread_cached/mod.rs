@@ -2,6 +2,8 @@
 //!
 //! ```text
 //! thread     the calling thread's heap, found through one word of thread-local storage
+//! exit_key   how a thread's exit is noticed
+//! fork_lock  the pool's lock, which is held across `fork`
 //! local      that heap: a stack of free blocks for each size class, in front of its pages
 //! remote     blocks on their way back to the heap that owns them
 //! pages      a heap's segments, cut into pages of equal blocks and spans of one block
@@ -11,10 +13,12 @@
 //!
 //! The metadata is made of `Cell`s, and each has one owner at a time: a heap's own fields and its
 //! segments belong to whichever thread holds the heap, and the pool's to whoever holds its lock.
-//! Other threads only read what cannot change while they hold a live block. Nothing but the inbox
-//! and the lock is atomic. The `'static` references last until the mapping is unmapped, which
+//! Other threads only read what cannot change while they hold a live block. Only the inbox, the lock
+//! and the exit key are atomic. The `'static` references last until the mapping is unmapped, which
 //! happens only once no list and no live block leads to it.
 
+mod exit_key;
+mod fork_lock;
 mod inspect;
 mod list;
 mod local;

@@ -9,6 +9,7 @@ use super::segment::{FIRST_UNIT, Mapping, NOBODY, SEGMENT, Segment, pointer};
 use super::units::UNITS;
 use crate::os;
 use crate::sharing::lock::Lock;
+use crate::watched::Cell;
 
 /// Free memory is kept for one to two periods of this many milliseconds.
 pub(super) const PERIOD: u64 = 250;
@@ -30,7 +31,7 @@ pub(super) struct Lists<H: 'static> {
     /// The most recently left comes first, since its memory is the warmest.
     pub(super) orphans: List<H>,
     /// Every heap that there has been, chained by the heaps themselves.
-    pub(super) newest_heap: core::cell::Cell<Option<&'static H>>,
+    pub(super) newest_heap: Cell<Option<&'static H>>,
 }
 
 // SAFETY: the lists are reached only under the lock, which hands what is in them from thread to thread.
@@ -60,10 +61,7 @@ fn map(len: usize, lead: usize, align: usize) -> Option<&'static Mapping> {
 impl<L: Lock, H: Linked> Pool<L, H> {
     pub(super) const fn new(lock: L) -> Self {
         let (in_use, spare_segments, spare_huge, orphans) = (List::new(), List::new(), List::new(), List::new());
-        Self {
-            lock,
-            lists: Lists { in_use, spare_segments, spare_huge, orphans, newest_heap: core::cell::Cell::new(None) },
-        }
+        Self { lock, lists: Lists { in_use, spare_segments, spare_huge, orphans, newest_heap: Cell::new(None) } }
     }
 
     /// No system call is made under the lock.

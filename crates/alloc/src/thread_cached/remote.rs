@@ -11,7 +11,6 @@
 //! A sender never touches a page. So it cannot race with a page's filling up or its release: a page
 //! counts a block as taken until the owner has it back.
 
-use core::cell::Cell;
 use core::ptr::NonNull;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
@@ -19,6 +18,7 @@ use crossbeam_utils::CachePadded;
 
 use super::segment::pointer;
 use crate::sharing::word::Word;
+use crate::watched::{self, Cell};
 
 /// Blocks are aligned to 16, which leaves four bits of a link for the count.
 const COUNT: usize = 15;
@@ -41,11 +41,12 @@ impl<W: Word> Inbox<W> {
     /// # Safety
     /// The chain from `newest` to `oldest` is the caller's, and its blocks are this inbox's heap's.
     unsafe fn post(&self, newest: usize, oldest: usize) {
+        let link = word(oldest, 0);
         let mut head = self.0.load(Relaxed);
         loop {
             // SAFETY: the carrier is the caller's until the exchange.
-            unsafe { *word(oldest, 0) = head | (*word(oldest, 0) & COUNT) };
-            match self.0.compare_exchange(head, newest, Release) {
+            unsafe { watched::write(link, head | (watched::read(link) & COUNT)) };
+            match self.0.compare_exchange(head, newest, Release, Relaxed) {
                 Ok(_) => return,
                 Err(current) => head = current,
             }
@@ -57,7 +58,7 @@ impl<W: Word> Inbox<W> {
     pub(super) unsafe fn post_one(&self, block: NonNull<u8>) {
         // SAFETY: the caller's promise.
         unsafe {
-            *word(block.addr().get(), 0) = 0;
+            watched::write(word(block.addr().get(), 0), 0);
             self.post(block.addr().get(), block.addr().get());
         }
     }
@@ -84,9 +85,9 @@ impl<W: Word> Inbox<W> {
             let carrier = backlog.get();
             // SAFETY: the swap acquired the whole chain, and a carrier is received after it is read.
             unsafe {
-                let link = *word(carrier, 0);
+                let link = watched::read(word(carrier, 0));
                 backlog.set(link & !COUNT);
-                (1..=link & COUNT).for_each(|index| receive(pointer(*word(carrier, index))));
+                (1..=link & COUNT).for_each(|index| receive(pointer(watched::read(word(carrier, index)))));
                 receive(pointer(carrier));
                 received += 1 + (link & COUNT);
             }
@@ -124,12 +125,12 @@ impl<W: Word> Outbox<W> {
             if self.room.get() > 0 {
                 self.room.update(|room| room - 1);
                 self.link.update(|link| link + 1);
-                *word(self.newest.get(), self.link.get() & COUNT) = address;
+                watched::write(word(self.newest.get(), self.link.get() & COUNT), address);
             } else {
                 self.link.set(self.newest.replace(address));
                 self.room.set((size / size_of::<usize>() - 1).min(COUNT));
             }
-            *word(self.newest.get(), 0) = self.link.get();
+            watched::write(word(self.newest.get(), 0), self.link.get());
         }
         self.weight.update(|weight| weight + size.max(LIGHTEST));
         self.weight.get() >= BATCH_WEIGHT && self.send()
@@ -139,7 +140,9 @@ impl<W: Word> Outbox<W> {
     pub(super) fn send(&self) -> bool {
         self.room.set(0);
         self.weight.set(0);
+        let Some(inbox) = self.to.take() else { return false };
         // SAFETY: the chain is made of what `add` was given for this inbox.
-        self.to.take().map(|inbox| unsafe { inbox.post(self.newest.take(), self.oldest.get()) }).is_some()
+        unsafe { inbox.post(self.newest.take(), self.oldest.get()) };
+        true
     }
 }

@@ -6,12 +6,12 @@
 //! huge     | Mapping | one block, of any size ..................... |
 //! ```
 
-use core::cell::Cell;
 use core::ptr::{NonNull, with_exposed_provenance, with_exposed_provenance_mut};
 
 use super::list::{Linked, Links};
 use super::units::{UNITS, UnitSet};
 use crate::size_class::{class_of, size_of_class};
+use crate::watched::Cell;
 
 pub(super) const UNIT: usize = 16 << 10;
 pub(super) const SEGMENT: usize = UNIT * UNITS;

@@ -4,16 +4,18 @@ use core::alloc::Layout;
 use core::ffi::c_void;
 use core::ptr::{NonNull, with_exposed_provenance};
 use core::sync::atomic::AtomicUsize;
-use core::sync::atomic::Ordering::Relaxed;
 
+use super::exit_key::{ExitKey, Keys};
+use super::fork_lock::{ForkLock, ThreadIds};
 use super::pool::Pool;
 use super::segment::{Kind, LARGEST_SMALL, LARGEST_SPAN, Mapping, NOBODY};
 use super::slot;
-use crate::sharing::lock::{Lock, RawSpinLock};
 
-pub(super) type Local = super::local::Local<AtomicUsize, ForkLock>;
+type PoolLock = ForkLock<AtomicUsize, Pthreads>;
+pub(super) type Local = super::local::Local<AtomicUsize, PoolLock>;
 
-pub(super) static POOL: Pool<ForkLock, Local> = Pool::new(ForkLock::new());
+pub(super) static POOL: Pool<PoolLock, Local> = Pool::new(ForkLock::unlocked());
+static EXIT_KEY: ExitKey<AtomicUsize, Pthreads> = ExitKey::absent(Pthreads);
 
 /// A thread's slot holds its heap's address, `EXITED`, or the number of blocks that it has freed
 /// without a heap. It gets one only after a few, because the C library frees a little for a thread
@@ -21,55 +23,61 @@ pub(super) static POOL: Pool<ForkLock, Local> = Pool::new(ForkLock::new());
 const FREES_BEFORE_A_HEAP: usize = 32;
 const EXITED: usize = FREES_BEFORE_A_HEAP + 1;
 
-/// The pool's lock, which is held across `fork` so that the child finds the pool whole. The forking
-/// thread may still take it, since other libraries' fork handlers allocate.
-pub(super) struct ForkLock {
-    lock: RawSpinLock<AtomicUsize>,
-    /// Only the thread that it names can find its own name in it.
-    forking_thread: AtomicUsize,
-}
+/// The C library's threads.
+pub(super) struct Pthreads;
 
-impl ForkLock {
-    const fn new() -> Self {
-        Self { lock: RawSpinLock::unlocked(), forking_thread: AtomicUsize::new(0) }
+// SAFETY: the id is the address of the thread's own descriptor, which a forked child keeps.
+unsafe impl ThreadIds for Pthreads {
+    fn current() -> usize {
+        // SAFETY: it has no preconditions.
+        unsafe { libc::pthread_self() as usize }
     }
 }
 
-impl Default for ForkLock {
-    fn default() -> Self {
-        Self::new()
+impl Keys for Pthreads {
+    fn create(&self) -> Option<usize> {
+        let mut key = 0;
+        // SAFETY: `AT_UNLOAD` deletes the key before the destructor's code is gone.
+        let code = unsafe { libc::pthread_key_create(&mut key, Some(at_thread_exit)) };
+        (code == 0).then_some(key as usize)
     }
-}
 
-fn this_thread() -> usize {
-    // SAFETY: it has no preconditions.
-    unsafe { libc::pthread_self() as usize }
-}
+    unsafe fn set(&self, key: usize, value: *const c_void) {
+        // SAFETY: the caller's promise.
+        unsafe { libc::pthread_setspecific(key as libc::pthread_key_t, value) };
+    }
 
-// SAFETY: the forking thread holds the lock already, and forks from outside any `with`.
-unsafe impl Lock for ForkLock {
-    fn with<R>(&self, work: impl FnOnce() -> R) -> R {
-        if self.forking_thread.load(Relaxed) == this_thread() { work() } else { self.lock.with(work) }
+    unsafe fn delete(&self, key: usize) {
+        // SAFETY: the caller's promise.
+        unsafe { libc::pthread_key_delete(key as libc::pthread_key_t) };
     }
 }
 
 extern "C" fn before_fork() {
-    POOL.lock.lock.acquire();
-    POOL.lock.forking_thread.store(this_thread(), Relaxed);
+    POOL.lock.before_fork();
 }
 
-/// In the child, the other threads' heaps stay as they were, for good: they may be half changed.
-extern "C" fn after_fork() {
-    POOL.lock.forking_thread.store(0, Relaxed);
-    // SAFETY: `before_fork` took it.
-    unsafe { POOL.lock.lock.release() }
+extern "C" fn after_fork_in_parent() {
+    // SAFETY: the C library has called `before_fork` on this thread.
+    unsafe { POOL.lock.after_fork() }
+}
+
+/// The other threads' heaps stay as they were, for good: they may be half changed.
+extern "C" fn after_fork_in_child() {
+    // SAFETY: the C library has called `before_fork` on this thread, which is the child's only one.
+    unsafe {
+        EXIT_KEY.forget_users();
+        POOL.lock.after_fork();
+    }
 }
 
 extern "C" fn at_thread_exit(_: *mut c_void) {
     let heap = current();
     slot::set(EXITED);
-    // SAFETY: the slot no longer leads to it.
-    heap.into_iter().for_each(|heap| unsafe { heap.abandon() });
+    if let Some(heap) = heap {
+        // SAFETY: the slot no longer leads to it.
+        unsafe { heap.abandon() };
+    }
 }
 
 #[inline(always)]
@@ -79,18 +87,12 @@ pub(super) fn current() -> Option<&'static Local> {
     (value > EXITED).then(|| unsafe { &*with_exposed_provenance(value) })
 }
 
-/// The exit key plus one, while there is one.
-static KEY: AtomicUsize = AtomicUsize::new(0);
-
 /// A library that holds this code may be unloaded, and the key's destructor with it.
 #[used]
 #[unsafe(link_section = ".fini_array")]
 static AT_UNLOAD: extern "C" fn() = {
     extern "C" fn delete_key() {
-        if let Some(key) = KEY.swap(0, Relaxed).checked_sub(1) {
-            // SAFETY: it was created, and is deleted once.
-            unsafe { libc::pthread_key_delete(key as libc::pthread_key_t) };
-        }
+        EXIT_KEY.delete();
     }
     delete_key
 };
@@ -100,25 +102,17 @@ fn attach() -> Option<&'static Local> {
     /// Unlike the standard library's, it survives a fork.
     static mut ONCE: libc::pthread_once_t = libc::PTHREAD_ONCE_INIT;
     extern "C" fn register() {
-        let mut key = 0;
-        // SAFETY: when this code is unloaded, the C library drops the fork handlers, and we the key.
+        // SAFETY: this runs once. When this code is unloaded, the C library drops the fork handlers.
         unsafe {
-            if libc::pthread_key_create(&mut key, Some(at_thread_exit)) == 0 {
-                KEY.store(key as usize + 1, Relaxed);
-            }
-            libc::pthread_atfork(Some(before_fork), Some(after_fork), Some(after_fork));
+            EXIT_KEY.create();
+            libc::pthread_atfork(Some(before_fork), Some(after_fork_in_parent), Some(after_fork_in_child));
         }
     }
     let heap = Local::adopt(&POOL)?;
     // The slot comes first, because the calls below may allocate.
     slot::set(core::ptr::from_ref(heap).addr());
-    // SAFETY: `ONCE` is used only here, and the key is one that was created.
-    unsafe {
-        libc::pthread_once(&raw mut ONCE, register);
-        if let Some(key) = KEY.load(Relaxed).checked_sub(1) {
-            libc::pthread_setspecific(key as libc::pthread_key_t, core::ptr::from_ref(heap).cast());
-        }
-    }
+    // SAFETY: `ONCE` is used only here, and `register` creates the key.
+    unsafe { EXIT_KEY.set(core::ptr::from_ref(heap).cast(), || _ = libc::pthread_once(&raw mut ONCE, register)) };
     Some(heap)
 }
 

@@ -18,7 +18,7 @@ pub(super) fn with_head<W: Word, R>(word: &W, work: impl FnOnce(&mut usize) -> R
     let mut rounds = 0u32;
     loop {
         let head = word.load(Relaxed);
-        if head & LOCKED == 0 && word.compare_exchange(head, head | LOCKED, Acquire).is_ok() {
+        if head & LOCKED == 0 && word.compare_exchange(head, head | LOCKED, Acquire, Relaxed).is_ok() {
             return work(&mut Held(word, head).1);
         }
         W::pause(rounds);
@@ -31,7 +31,8 @@ mod models {
     use std::sync::Arc;
 
     use super::*;
-    use crate::sharing::word::model::{Watched, spawn, twins};
+    use crate::model::memory::Watched;
+    use crate::model::{spawn, twins};
 
     fn the_head_bit_excludes_and_keeps_every_update<W: Word + 'static>() {
         let shared = Arc::new((W::new(8), Watched::new()));

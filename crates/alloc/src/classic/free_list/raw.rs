@@ -176,3 +176,18 @@ impl List<'_> {
         }
     }
 }
+
+#[cfg(test)]
+mod models {
+    use super::*;
+    use crate::Region;
+    use crate::model::exclusion::assert_excludes;
+
+    #[test]
+    fn the_lock_in_the_region_excludes() {
+        let region = Region::anonymous(4096).unwrap();
+        // SAFETY: the region is ours alone, and outlasts the handle.
+        let list = unsafe { RawFreeList::init(region.start(), region.len()) }.unwrap();
+        assert_excludes(|work| list.locked(|_| work()));
+    }
+}

@@ -20,6 +20,7 @@ use crate::sharing::adapter::raw;
 use crate::sharing::lock::Lock;
 use crate::sharing::word::Word;
 use crate::size_class::class_of;
+use crate::watched;
 
 /// Blocks moved between a bin and the pages at a time, and taken from the inbox at a time. These
 /// bound the latency of a call.
@@ -52,7 +53,7 @@ pub(super) struct Local<W: 'static, L: 'static> {
     bins: [Bin; 64],
     countdown: Cell<u32>,
     next_tending: Cell<u64>,
-    backlog: Cell<usize>,
+    backlog: watched::Cell<usize>,
     has_grown: Cell<bool>,
     pub(super) pool: &'static Pool<L, Self>,
     outboxes: [Outbox<W>; OUTBOXES],

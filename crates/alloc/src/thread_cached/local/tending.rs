@@ -60,7 +60,7 @@ impl<W: Word, L: Lock> Local<W, L> {
     }
 
     /// Holds each of the `wanted` orphans for the time of `work`.
-    pub(super) fn with_orphans(&self, wanted: impl Fn(&Self) -> bool, mut work: impl FnMut(&Self)) {
+    pub(in crate::thread_cached) fn with_orphans(&self, wanted: impl Fn(&Self) -> bool, mut work: impl FnMut(&Self)) {
         let taken = List::new();
         self.pool.with(|lists| {
             for orphan in lists.orphans.iter().filter(|orphan| wanted(orphan)) {

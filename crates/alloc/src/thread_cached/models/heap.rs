@@ -8,36 +8,34 @@ use std::vec::Vec;
 
 use loom::thread::{JoinHandle, yield_now};
 
-use super::local::Local;
-use super::pool::Pool;
-use super::segment::{Mapping, UNIT, pointer, unit_of};
+use crate::model::memory::note_write;
+use crate::model::{spawn, twins};
 use crate::sharing::lock::RawSpinLock;
 use crate::sharing::word::Word;
-use crate::sharing::word::model::{Watched, spawn, twins};
+use crate::thread_cached::local::Local;
+use crate::thread_cached::pool::Pool;
+use crate::thread_cached::segment::{Mapping, UNIT, pointer};
 
 const SIZE: usize = 2 * UNIT;
 type Heap<W> = Local<W, RawSpinLock<W>>;
 
-/// A pool of its own. loom cannot see raw memory, so a cell stands for the bytes of each unit.
+/// A pool of its own.
 struct World<W: 'static> {
     pool: &'static Pool<RawSpinLock<W>, Heap<W>>,
-    units: [Watched; 32],
 }
 
 impl<W: Word + 'static> World<W> {
     fn new() -> Arc<Self> {
-        Arc::new(Self {
-            pool: Box::leak(Box::new(Pool::new(RawSpinLock::default()))),
-            units: core::array::from_fn(|_| Watched::new()),
-        })
+        Arc::new(Self { pool: Box::leak(Box::new(Pool::new(RawSpinLock::default()))) })
     }
 
     fn heap(&self) -> &'static Heap<W> {
         Local::adopt(self.pool).unwrap()
     }
 
+    /// A block's first word stands for its bytes.
     fn write(&self, block: NonNull<u8>) -> NonZero<usize> {
-        self.units[unit_of(block)].touch();
+        note_write(block.addr().get());
         block.addr()
     }
 
@@ -123,8 +121,8 @@ fn a_thread_exits_while_another_adopts<W: Word + 'static>() {
         move || {
             let heap = world.heap();
             let block = heap.allocate(SIZE, 16, false).unwrap();
-            // A cell for each heap, which its holders must use in turn.
-            world.units[usize::from(heap.older.is_some())].touch();
+            // A heap's first word stands for its caches, which its holders must use in turn.
+            note_write(core::ptr::from_ref(heap).addr());
             // SAFETY: the block is live, and the heap is not used again.
             unsafe {
                 heap.free(block);
@@ -144,3 +142,17 @@ fn a_thread_exits_while_another_adopts<W: Word + 'static>() {
     world.assert_holds(orphans[0], Vec::new());
 }
 twins!(a_thread_exits_while_another_adopts);
+
+fn an_orphan_is_tended_while_a_thread_adopts<W: Word + 'static>() {
+    let world = World::<W>::new();
+    let tender = world.heap();
+    // SAFETY: the heap is not used again.
+    unsafe { world.heap().abandon() };
+    let other = spawn({
+        let world = world.clone();
+        move || note_write(core::ptr::from_ref(world.heap()).addr())
+    });
+    tender.with_orphans(|_| true, |orphan| note_write(core::ptr::from_ref(orphan).addr()));
+    other.join().unwrap();
+}
+twins!(an_orphan_is_tended_while_a_thread_adopts);
