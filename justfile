@@ -48,6 +48,10 @@ test-install:
 loom:
     cargo test -p heapquake-alloc --lib loom_
 
+# Break the atomic code one change at a time, and list the changes that the models miss
+mutations *arguments:
+    python3 labs/mutations/mutate.py "$@"
+
 # Check formatting and lints, and that the heaps build without std
 lint:
     cargo fmt --check
