@@ -3,6 +3,7 @@
 
 use core::any::Any;
 use core::cell::RefCell;
+use core::mem::ManuallyDrop;
 use core::ops::Range;
 use core::panic::AssertUnwindSafe;
 use std::boxed::Box;
@@ -21,15 +22,20 @@ struct Execution {
 }
 
 std::thread_local! {
-    /// All of a model's threads run on one thread of the system, so they share this.
-    static EXECUTION: RefCell<Option<Execution>> = const { RefCell::new(None) };
+    /// All of a model's threads run on one thread of the system, so they share this. It has no
+    /// destructor, because an exiting thread gives up its heap after the destructors have run.
+    static EXECUTION: ManuallyDrop<RefCell<Option<Execution>>> = const { ManuallyDrop::new(RefCell::new(None)) };
+}
+
+fn with_execution<R>(work: impl FnOnce(&mut Option<Execution>) -> R) -> R {
+    EXECUTION.with(|execution| work(&mut execution.borrow_mut()))
 }
 
 /// Runs one execution of a model, and panics if it had a race.
 pub(super) fn watch(model: impl FnOnce()) {
-    EXECUTION.set(Some(Execution::default()));
+    with_execution(|execution| *execution = Some(Execution::default()));
     model();
-    if let Some(race) = EXECUTION.take().and_then(|execution| execution.race) {
+    if let Some(race) = with_execution(Option::take).and_then(|execution| execution.race) {
         resume_unwind(race);
     }
 }
@@ -39,12 +45,12 @@ pub(super) struct StopWatching;
 
 impl Drop for StopWatching {
     fn drop(&mut self) {
-        EXECUTION.set(None);
+        with_execution(Option::take);
     }
 }
 
 fn note(address: usize, access: impl FnOnce(&UnsafeCell<()>)) {
-    EXECUTION.with_borrow_mut(|execution| {
+    with_execution(|execution| {
         if let Some(Execution { cells, race: race @ None }) = execution {
             let cell = cells.entry(address).or_insert_with(|| UnsafeCell::new(()));
             *race = catch_unwind(AssertUnwindSafe(|| access(cell))).err();
@@ -62,7 +68,7 @@ pub(crate) fn note_write(address: usize) {
 
 /// Drops the past of addresses that the system has mapped anew.
 pub(crate) fn forget(addresses: Range<usize>) {
-    EXECUTION.with_borrow_mut(|execution| {
+    with_execution(|execution| {
         if let Some(execution) = execution {
             execution.cells.retain(|address, _| !addresses.contains(address));
         }
