@@ -1,0 +1,171 @@
+//! Making one step's call, and verifying its block.
+
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::{Mutex, OnceLock};
+
+use super::blocks::Blocks;
+use super::player::Setting;
+use super::steps::Step;
+use crate::code::breakpoints::{HOLDABLE, this_thread};
+use crate::engine::Subject;
+use crate::engine::caller::Caller;
+use crate::engine::crew::lock;
+use crate::engine::live::LiveTotal;
+use crate::engine::observer::{Checked, Held, Observer};
+use crate::engine::passes::Verified;
+use crate::engine::rules::Filling;
+use crate::engine::verify::{Conditions, Verify};
+use crate::event::Action;
+use crate::fault::Fault;
+use crate::plan::Kind;
+use crate::system::intercept::set_caller;
+use crate::system::link::Failure;
+
+pub(super) struct Calls<'p> {
+    setting: Setting<'p>,
+    loaded: OnceLock<Result<Box<dyn Subject + Send>, String>>,
+    live: LiveTotal,
+    /// Only the thread that has the turn takes this, and never across a call.
+    records: Mutex<Records>,
+}
+
+struct Records {
+    blocks: Blocks,
+    products: Vec<(u64, u64)>,
+    rounds: u64,
+    is_audited: bool,
+    tally: Verified,
+}
+
+/// The conditions of one call.
+struct Turn<'t, 'p> {
+    calls: &'t Calls<'p>,
+    thread: i32,
+    is_short_of_memory: bool,
+    wait_for_turn: &'t (dyn Fn() + Sync),
+}
+
+impl Conditions for Turn<'_, '_> {
+    fn enter(&self) {
+        set_caller(self.thread);
+        HOLDABLE.store(this_thread(), SeqCst);
+    }
+
+    fn leave(&self) {
+        HOLDABLE.store(0, SeqCst);
+        set_caller(0);
+        self.calls.setting.link.board.refused_in_this_call.store(false, Relaxed);
+        (self.wait_for_turn)();
+    }
+
+    fn is_short_of_memory(&self) -> bool {
+        self.is_short_of_memory
+    }
+
+    unsafe fn check_tail(&self, old: &Held<Filling>, new: &Held<Filling>) -> Checked {
+        // SAFETY: the caller's promise.
+        unsafe { lock(&self.calls.records).blocks.check_tail(old, new, self.calls.setting.rules) }
+    }
+}
+
+impl<'p> Calls<'p> {
+    pub(super) fn new(setting: Setting<'p>, slots: usize) -> Self {
+        let records = Records {
+            blocks: Blocks::new(slots),
+            products: Vec::with_capacity(1),
+            rounds: 0,
+            is_audited: false,
+            tally: Verified::default(),
+        };
+        Self { setting, loaded: OnceLock::new(), live: LiveTotal::default(), records: Mutex::new(records) }
+    }
+
+    /// The lane of the board on which a seat's calls show.
+    pub(super) fn lane(&self, seat: usize) -> usize {
+        seat.min(self.setting.rules.lanes - 1)
+    }
+
+    /// Marks a thread as inside the allocator, so that a crash shows its stack.
+    pub(super) fn note_resumption(&self, seat: usize) {
+        self.setting.link.board.lane(self.lane(seat)).in_call.store(true, Relaxed);
+    }
+
+    fn subject(&self) -> Result<&dyn Subject, Failure> {
+        let load = || self.setting.loader.map_or_else(|| Err("there is no library to load".to_owned()), |load| load());
+        match self.setting.subject {
+            Some(subject) => Ok(subject),
+            None => self
+                .loaded
+                .get_or_init(load)
+                .as_deref()
+                .map(|subject| subject as _)
+                .map_err(|cause| Failure::Unable(cause.clone())),
+        }
+    }
+
+    fn locate(&self, fault: Fault, step: Step) -> Failure {
+        match self.setting.source.events() {
+            [] => fault.during(step.seat, step.operation as u64, step.action).into(),
+            events => fault.in_script(events, step.operation).into(),
+        }
+    }
+
+    /// `is_alone` says that no other thread is inside the allocator. `wait_for_turn` is called when the call returns.
+    pub(super) fn make(
+        &self,
+        step: Step,
+        thread: i32,
+        is_short_of_memory: bool,
+        is_alone: bool,
+        wait_for_turn: &(dyn Fn() + Sync),
+    ) -> Result<(), Failure> {
+        if step.action == Action::Start {
+            return Ok(());
+        }
+        let (subject, rules, script_len) = (self.subject()?, self.setting.rules, self.setting.source.events().len());
+        let mut records = lock(&self.records);
+        if step.operation == script_len && is_alone && !std::mem::replace(&mut records.is_audited, true) {
+            records.blocks.audit(rules, subject.heap()).map_err(|fault| self.locate(fault, step))?;
+        }
+        records.products.clear();
+        let Some(mut op) = step.action.op(0, &mut records.products) else { return Ok(()) };
+        if op.kind == Kind::Free {
+            op.kind = Kind::Release;
+        }
+        let products = [records.products.first().copied().unwrap_or_default()];
+        let (mut block, position) =
+            (records.blocks.take(step.slot), records.rounds * script_len as u64 + step.operation as u64);
+        drop(records);
+
+        let turn = Turn { calls: self, thread, is_short_of_memory, wait_for_turn };
+        let mut caller = Caller::new(Verify::new(rules, self.lane(step.seat), &self.live, None), &products);
+        caller.observer.conditions = Some(&turn);
+        caller.observer.at(position);
+        let checked = caller.call(subject, &op, &mut block);
+        caller.observer.rest();
+        rules.board.beat();
+
+        let mut records = lock(&self.records);
+        records.tally.ops += u64::from(op.is_call());
+        records.tally.failed += caller.failed;
+        records.tally.served += caller.observer.served;
+        let stored = checked.map_err(|fault| *fault).and_then(|()| records.blocks.put(step.slot, block, rules));
+        stored.map_err(|fault| self.locate(fault, step))
+    }
+
+    /// Returns the calls made so far.
+    pub(super) fn end_round(&self) -> Result<u64, Failure> {
+        let mut records = lock(&self.records);
+        if records.rounds == 0 {
+            let audited =
+                records.blocks.audit(self.setting.rules, self.setting.subject.and_then(|subject| subject.heap()));
+            audited.map_err(|fault| fault.in_script(&[], 0))?;
+        }
+        records.rounds += 1;
+        Ok(records.tally.ops)
+    }
+
+    pub(super) fn tally(&self) -> Verified {
+        Verified { peak_live: self.live.peak(), ..lock(&self.records).tally.clone() }
+    }
+}

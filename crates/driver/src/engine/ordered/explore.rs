@@ -1,0 +1,268 @@
+//! The director that draws calls and holds as the threads go.
+//!
+//! A plan that was fixed beforehand would soon wait for the blocks of a held thread, and end its hold.
+
+use serde::{Deserialize, Serialize};
+
+use super::log::Entry;
+use super::stage::{Director, Move, Stage};
+use super::steps::Step;
+use crate::code::breakpoints;
+use crate::event::Action;
+use crate::random::Random;
+use crate::system::watch::Board;
+
+/// What an exploration draws from.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Exploration {
+    pub(crate) seed: u64,
+    /// How many threads, and how many blocks, can be live at once.
+    pub(crate) threads: usize,
+    pub(crate) slots: usize,
+    /// The calls in a round, after which every block is freed.
+    pub(crate) calls: u64,
+    /// The calls that allocate, resize or measure a block. At least one allocates.
+    pub(crate) requests: Vec<Action>,
+    /// A thread lives for about one of these numbers of calls.
+    pub(crate) lives: Vec<u64>,
+    /// Some threads go on making calls from a destructor that runs after the allocator's own.
+    pub(crate) late_calls: bool,
+    pub(crate) ownership: Ownership,
+    /// A thread makes up to this many calls in a row, and is held for up to this many of the others'.
+    pub(crate) longest_run: u64,
+    pub(crate) longest_hold: u64,
+    /// The instructions at which threads are held. Each is the start of one.
+    pub(crate) sites: Vec<u32>,
+    /// The breakpoints that were spent are set again after this many calls.
+    pub(crate) renewal: u64,
+    /// The first thread opens the library.
+    pub(crate) loads: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Ownership {
+    /// Any thread allocates, and frees any block.
+    Shared,
+    /// A thread frees its own blocks, while it has any.
+    Local,
+    /// The first thread allocates, and the others free.
+    Producer,
+}
+
+const START: u16 = 0;
+const EXIT: u16 = 1;
+const LOAD: u16 = 2;
+const FREE: u16 = 3;
+const DESTRUCTOR: u16 = 4;
+const FIRST_REQUEST: u16 = 5;
+
+impl Exploration {
+    /// Every operation that it can draw, in the order of the constants above.
+    pub(super) fn menu(&self) -> Vec<Action> {
+        [Action::Start, Action::Exit, Action::Load, Action::Free, Action::Destructor(2)]
+            .into_iter()
+            .chain(self.requests.clone())
+            .collect()
+    }
+}
+
+/// A stretch of one thread's calls.
+#[derive(Clone, Copy, Default)]
+struct Run {
+    seat: usize,
+    left: u64,
+    allocating_share: f64,
+}
+
+pub(super) struct Explorer<'e> {
+    plan: &'e Exploration,
+    board: &'e Board,
+    menu: Vec<Action>,
+    random: Random,
+    calls: u64,
+    round_end: u64,
+    run: Run,
+    /// For each seat: the calls that its thread has left, and when it goes on if it is held.
+    lives: Vec<u64>,
+    releases: Vec<u64>,
+    makes_late_calls: Vec<bool>,
+    empty: Vec<usize>,
+    /// Each slot that has a block, and the seat that allocated it.
+    full: Vec<(usize, usize)>,
+    next_renewal: u64,
+    is_loaded: bool,
+    uses_control: bool,
+}
+
+impl<'e> Explorer<'e> {
+    pub(super) fn new(plan: &'e Exploration, board: &'e Board) -> Self {
+        Self {
+            plan,
+            board,
+            menu: plan.menu(),
+            random: Random::new(plan.seed, 0),
+            calls: 0,
+            round_end: plan.calls,
+            run: Run::default(),
+            lives: vec![0; plan.threads],
+            releases: vec![0; plan.threads],
+            makes_late_calls: vec![false; plan.threads],
+            empty: (0..plan.slots).collect(),
+            full: Vec::with_capacity(plan.slots),
+            next_renewal: 0,
+            is_loaded: !plan.loads,
+            uses_control: false,
+        }
+    }
+
+    fn renew_breakpoints(&mut self) {
+        if !breakpoints::is_installed() || self.uses_control || self.calls < self.next_renewal {
+            return;
+        }
+        for &site in &self.plan.sites {
+            // SAFETY: the plan's sites are starts of instructions.
+            unsafe { breakpoints::set(site, true) };
+        }
+        self.next_renewal = self.calls + self.plan.renewal;
+    }
+
+    fn can_begin(stage: &Stage, seat: usize) -> bool {
+        stage.seats[seat].step.is_none() && (stage.seats[seat].is_occupied || stage.starting.is_none())
+    }
+
+    fn begin(&mut self, seat: usize, menu: u16, slot: usize) -> Move {
+        Entry::Call { menu, slot: slot as u16 }.log(seat, self.board);
+        self.calls += 1;
+        // A thread that turns out to wait for another goes on as soon as it can.
+        self.releases[seat] = 0;
+        Move::Begin(Step { slot, ..Step::new(seat, self.menu[usize::from(menu)], self.calls as usize) })
+    }
+
+    fn resume(&mut self, seat: usize) -> Move {
+        Entry::Resume.log(seat, self.board);
+        self.releases[seat] = 0;
+        Move::Resume(seat)
+    }
+
+    /// The next operation of the thread in `seat`, unless every block that it could use is in use.
+    fn draw(&mut self, stage: &Stage, seat: usize) -> Option<Move> {
+        let is_ending = self.calls >= self.round_end;
+        if !stage.seats[seat].is_occupied {
+            let life = self.random.pick(&self.plan.lives);
+            self.lives[seat] = self.random.between(life.div_ceil(2), life);
+            self.makes_late_calls[seat] = self.plan.late_calls && self.random.chance(0.5);
+            return Some(self.begin(seat, START, 0));
+        } else if !std::mem::replace(&mut self.is_loaded, true) {
+            return Some(self.begin(seat, LOAD, 0));
+        } else if self.lives[seat] == 0 && !is_ending && !self.uses_control {
+            self.run.left = 0;
+            if std::mem::take(&mut self.makes_late_calls[seat]) {
+                self.lives[seat] = self.random.log_uniform(1, 64);
+                return Some(self.begin(seat, DESTRUCTOR, 0));
+            }
+            return Some(self.begin(seat, EXIT, 0));
+        }
+        self.lives[seat] = self.lives[seat].saturating_sub(1);
+        let has_a_role = self.plan.ownership == Ownership::Producer && !is_ending;
+        let allocates = match has_a_role {
+            true => seat == 0,
+            false if is_ending || self.empty.is_empty() => false,
+            false => self.full.is_empty() || self.random.chance(self.run.allocating_share),
+        };
+        let is_idle = |slot: usize| stage.obstacle(Step { slot, ..Step::new(seat, Action::Free, 0) }).is_none();
+        let request = self.random.below(self.plan.requests.len() as u64) as usize;
+        if allocates && self.plan.requests[request].allocates() {
+            let slot = self.empty.swap_remove(self.empty.iter().rposition(|&slot| is_idle(slot))?);
+            self.full.push((slot, seat));
+            return Some(self.begin(seat, FIRST_REQUEST + request as u16, slot));
+        }
+        let place = self.pick_block(seat, is_idle)?;
+        let (slot, _) = self.full[place];
+        if allocates {
+            return Some(self.begin(seat, FIRST_REQUEST + request as u16, slot));
+        }
+        self.full.swap_remove(place);
+        self.empty.push(slot);
+        Some(self.begin(seat, FREE, slot))
+    }
+
+    /// A place in `full`: often the latest block, whose neighbours are then freed after it.
+    fn pick_block(&mut self, seat: usize, is_idle: impl Fn(usize) -> bool) -> Option<usize> {
+        const LOOKS: usize = 16;
+        let last = self.full.len().checked_sub(1)?;
+        let from = if self.run.left % 64 < 32 { last } else { self.random.between(0, last as u64) as usize };
+        let idle = (0..=from).rev().chain(from + 1..=last).take(LOOKS).filter(|&place| is_idle(self.full[place].0));
+        let is_own = |&place: &usize| self.plan.ownership != Ownership::Local || self.full[place].1 == seat;
+        idle.clone().find(is_own).or(idle.clone().next())
+    }
+
+    fn new_run(&mut self, stage: &Stage) -> Option<()> {
+        let first = self.random.below(self.plan.threads as u64) as usize;
+        let seat = (first..self.plan.threads).chain(0..first).find(|&seat| Self::can_begin(stage, seat))?;
+        let left = self.random.log_uniform(1, self.plan.longest_run);
+        self.run = Run { seat, left, allocating_share: self.random.pick(&[1.0, 0.0, 0.5]) };
+        Some(())
+    }
+}
+
+impl Director for Explorer<'_> {
+    fn seats(&self) -> usize {
+        self.plan.threads
+    }
+
+    fn slots(&self) -> usize {
+        self.plan.slots
+    }
+
+    fn live_bytes(&self) -> u64 {
+        self.plan.slots as u64 * self.plan.requests.iter().filter_map(|request| request.size()).max().unwrap_or(0)
+    }
+
+    fn next(&mut self, stage: &mut Stage) -> Option<Move> {
+        self.renew_breakpoints();
+        let due = stage.unfinished.iter().copied().find(|&seat| self.releases[seat] <= self.calls);
+        // A thread that waits for a held one ends that hold.
+        if let Some(seat) = due {
+            return Some(self.resume(stage.helper_of(seat)));
+        }
+        // A thread that opens the library goes first, and alone.
+        if !self.is_loaded {
+            return self.draw(stage, 0);
+        }
+        let is_over = self.calls >= self.round_end && self.full.is_empty();
+        for _ in 0..if is_over { 0 } else { 16 * self.plan.threads } {
+            if (self.run.left == 0 || !Self::can_begin(stage, self.run.seat)) && self.new_run(stage).is_none() {
+                break;
+            }
+            self.run.left -= 1;
+            match self.draw(stage, self.run.seat) {
+                Some(chosen) => return Some(chosen),
+                None => self.run.left = 0,
+            }
+        }
+        match stage.unfinished.iter().copied().min_by_key(|&seat| self.releases[seat]) {
+            Some(seat) => Some(self.resume(stage.helper_of(seat))),
+            None if is_over => {
+                self.round_end = self.calls + self.plan.calls;
+                None
+            }
+            None => self.next(stage),
+        }
+    }
+
+    fn holds(&mut self, stage: &Stage, seat: usize, offset: u32) -> bool {
+        // If no other thread can begin a call, holding this one would cut another's hold short.
+        let is_last = !(0..self.plan.threads).any(|other| Self::can_begin(stage, other));
+        if self.uses_control || (is_last && !self.random.chance(1.0 / 16.0)) {
+            return false;
+        }
+        self.releases[seat] = self.calls + self.random.log_uniform(1, self.plan.longest_hold);
+        Entry::Held { offset }.log(seat, self.board);
+        true
+    }
+
+    fn use_control(&mut self, yes: bool) -> bool {
+        self.uses_control = yes;
+        true
+    }
+}

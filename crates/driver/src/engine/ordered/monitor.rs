@@ -1,0 +1,49 @@
+//! The thread that notices when the running one has ended, or waits for one that is held.
+
+use std::time::Duration;
+
+use super::player::Player;
+use super::threads::{Life, is_alive};
+use crate::code::breakpoints::probe_the_holdable_thread;
+
+/// What the running thread is watched for.
+pub(super) enum Concern {
+    None,
+    /// It may be waiting for a lock that a held thread has.
+    Waiting,
+    /// It is on its way out, and nothing of ours runs after its last destructor.
+    Ending {
+        may_wait: bool,
+    },
+}
+
+pub(super) struct Monitor<'m, 'p>(pub(super) &'m Player<'p>);
+
+impl Life for Monitor<'_, '_> {
+    fn run(&self) {
+        crate::system::wake_promptly();
+        let (mut last_turn, mut looks) = (0, 0u32);
+        while let Some((turn, thread, concern)) = self.0.running() {
+            looks = if std::mem::replace(&mut last_turn, turn) == turn { looks + 1 } else { 0 };
+            let microseconds = match concern {
+                Concern::None => 120,
+                Concern::Ending { .. } if !is_alive(thread) => {
+                    self.0.note_end_of_thread(turn);
+                    60
+                }
+                Concern::Ending { may_wait: false } => 25,
+                Concern::Waiting | Concern::Ending { may_wait: true } => {
+                    if looks > 0 {
+                        // SAFETY: only this thread finds that another has ended, so the holdable one is not joined.
+                        unsafe { probe_the_holdable_thread() };
+                    }
+                    60
+                }
+            };
+            // A process that hangs must be seen to sleep.
+            std::thread::sleep(Duration::from_micros(microseconds << (looks / 32).min(9)));
+        }
+    }
+
+    fn on_destructor(&self, _: u8) {}
+}

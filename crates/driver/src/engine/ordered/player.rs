@@ -1,0 +1,441 @@
+//! Passing the turn from thread to thread, so that one runs at a time.
+//!
+//! Whoever has the turn asks the director for the next move, and wakes the thread that it names. The
+//! thread that calls `perform` is the *conductor*: it creates and joins the others, and plays nothing
+//! itself unless the script has only one thread. Nothing here allocates once the play has begun, since
+//! the heap under test may be the driver's own, with a held thread inside it.
+
+use std::cell::Cell;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize};
+use std::sync::{Mutex, MutexGuard};
+use std::time::{Duration, Instant};
+
+use rustix::thread::{futex, gettid};
+
+use super::calls::Calls;
+use super::monitor::{Concern, Monitor};
+use super::stage::{Director, Move, Stage};
+use super::steps::Step;
+use super::threads::{self, Handle, Life};
+use super::{Loader, Source};
+use crate::code::breakpoints::{HOLDABLE, Scheduler, this_thread, with_scheduler};
+use crate::engine::Subject;
+use crate::engine::crew::lock;
+use crate::engine::passes::Verified;
+use crate::engine::rules::Rules;
+use crate::event::Action;
+use crate::system::clock::thread_time;
+use crate::system::link::{Failure, Link};
+use crate::system::watch::Board;
+
+/// A thread that computes for this long in one turn, while another is held, is taken to be spinning.
+const LONGEST_COMPUTATION: Duration = Duration::from_micros(600);
+
+thread_local!(static OWN_SEAT: Cell<Option<usize>> = const { Cell::new(None) });
+
+#[derive(Clone, Copy)]
+pub(super) struct Setting<'p> {
+    pub(super) link: &'p Link<'p>,
+    pub(super) rules: &'p Rules<'p>,
+    pub(super) source: &'p Source,
+    pub(super) subject: Option<&'p dyn Subject>,
+    pub(super) loader: Option<Loader<'p>>,
+}
+
+pub(super) struct Player<'p> {
+    setting: Setting<'p>,
+    calls: Calls<'p>,
+    state: Mutex<State<'p>>,
+    /// The seat that has the turn. The conductor's number follows the last seat's.
+    running: AtomicUsize,
+    /// A futex for each of those.
+    gates: Vec<AtomicU32>,
+    conductor: usize,
+    /// The conductor is inside `pthread_create`, which may be the allocator's own.
+    is_creating: AtomicBool,
+    /// Every thread was waiting for another, so none is held any more. If that is a deadlock, it lasts.
+    is_unscheduled: AtomicBool,
+    /// The address of the handle that threads are started with.
+    handle: AtomicUsize,
+}
+
+struct State<'p> {
+    director: Box<dyn Director + 'p>,
+    stage: Stage,
+    /// For each seat, its thread's `pthread_t` and its id.
+    threads: Vec<(usize, i32)>,
+    /// Threads that have ended, and are not yet joined.
+    ended: Vec<usize>,
+    turn: u64,
+    /// The running thread's own time when it was first probed in this turn.
+    first_probe: Option<Duration>,
+    holds: u64,
+    failure: Option<Failure>,
+    phase: Phase,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Phase {
+    Playing,
+    /// The threads that are left exit, one after another.
+    Closing,
+    BetweenRounds,
+    Over,
+}
+
+/// Lets `lead` play rounds, and then ends every thread.
+pub(super) fn perform<'p>(
+    setting: Setting<'p>,
+    director: Box<dyn Director + 'p>,
+    lead: impl FnOnce(&Player<'p>) -> Result<Verified, Failure>,
+) -> Result<Verified, Failure> {
+    let (seats, calls) = (director.seats(), Calls::new(setting, director.slots()));
+    let state = State {
+        director,
+        stage: Stage::new(seats),
+        threads: vec![(0, 0); seats],
+        ended: Vec::with_capacity(seats),
+        turn: 0,
+        first_probe: None,
+        holds: 0,
+        failure: None,
+        phase: Phase::BetweenRounds,
+    };
+    let player = Player {
+        setting,
+        calls,
+        state: Mutex::new(state),
+        running: AtomicUsize::new(seats),
+        gates: (0..=seats).map(|_| AtomicU32::new(0)).collect(),
+        conductor: this_thread(),
+        is_creating: AtomicBool::new(false),
+        is_unscheduled: AtomicBool::new(false),
+        handle: AtomicUsize::new(0),
+    };
+    let player = &player;
+    let lead = || lead(player).map_err(|failure| player.give_up(failure));
+    if !setting.source.has_threads() {
+        Board::enter_lane(0);
+        return lead();
+    }
+    if setting.link.is_in_a_child() {
+        crate::system::stay_on_this_core();
+    }
+    let monitor = Monitor(player);
+    let (handle, monitor, mut monitor_thread) = (Handle::new(player)?, Handle::new(&monitor)?, 0);
+    player.handle.store(std::ptr::from_ref(&handle).expose_provenance(), Relaxed);
+    let play = || {
+        // In a child, a panic aborts. Elsewhere nothing that `lead` calls on this thread can panic.
+        let outcome = lead();
+        let closed = player.conduct(Phase::Closing);
+        player.join_ended_threads();
+        lock(&player.state).phase = Phase::Over;
+        outcome.and_then(|verified| closed.map(|()| verified))
+    };
+    // SAFETY: `play` joins every thread of `handle`, and the monitor is joined here.
+    unsafe {
+        monitor.spawn(&mut monitor_thread)?;
+        let outcome = if setting.source.holds() { with_scheduler(player, play) } else { play() };
+        threads::join(monitor_thread);
+        outcome
+    }
+}
+
+impl<'p> Player<'p> {
+    /// Returns the calls made so far.
+    pub(super) fn play_round(&self) -> Result<u64, Failure> {
+        if self.setting.source.has_threads() {
+            self.conduct(Phase::Playing)?;
+        } else {
+            self.play_alone()?;
+        }
+        self.calls.end_round()
+    }
+
+    pub(super) fn use_control(&self, yes: bool) -> bool {
+        lock(&self.state).director.use_control(yes)
+    }
+
+    pub(super) fn tally(&self) -> Verified {
+        Verified { holds: lock(&self.state).holds, ..self.calls.tally() }
+    }
+
+    fn play_alone(&self) -> Result<(), Failure> {
+        let (State { director, stage, .. }, thread) = (&mut *lock(&self.state), gettid().as_raw_pid());
+        while let Some(Move::Begin(step)) = director.next(stage) {
+            self.show(step);
+            self.calls.make(step, thread, stage.is_short_of_memory, true, &|| ())?;
+        }
+        Ok(())
+    }
+
+    /// Ends a child at a fault, without waiting for threads that a damaged heap may have caught.
+    fn give_up(&self, failure: Failure) -> Failure {
+        match failure {
+            Failure::Fault(fault) => self.setting.link.give_up(fault),
+            other => other,
+        }
+    }
+
+    fn conductors_seat(&self) -> usize {
+        self.gates.len() - 1
+    }
+
+    /// Starts threads on demand, until the director has no more moves.
+    fn conduct(&self, phase: Phase) -> Result<(), Failure> {
+        let mut state = lock(&self.state);
+        state.phase = phase;
+        self.pass_the_turn(state);
+        loop {
+            self.wait_for_turn(self.conductors_seat());
+            let mut state = lock(&self.state);
+            if state.phase == Phase::BetweenRounds {
+                return state.failure.take().map_or(Ok(()), Err);
+            }
+            drop(state);
+            self.create_thread();
+        }
+    }
+
+    fn join_ended_threads(&self) {
+        while let Some(thread) = { lock(&self.state).ended.pop() } {
+            HOLDABLE.store(self.conductor, SeqCst);
+            // SAFETY: each thread is put on that list once.
+            unsafe { threads::join(thread as libc::pthread_t) };
+            HOLDABLE.store(0, SeqCst);
+        }
+    }
+
+    /// The turn passes to the new thread. It is holdable from its first instruction, so that it can be
+    /// held in an allocator's wrapper around `pthread_create`.
+    fn create_thread(&self) {
+        self.join_ended_threads();
+        self.is_creating.store(true, SeqCst);
+        HOLDABLE.store(self.conductor, SeqCst);
+        let handle = std::ptr::with_exposed_provenance::<Handle>(self.handle.load(Relaxed));
+        // SAFETY: `perform` keeps the handle until every thread is joined, and a `pthread_t` is a word.
+        let created = unsafe { (*handle).spawn(HOLDABLE.as_ptr().cast()) };
+        if let Err(error) = created {
+            HOLDABLE.store(0, SeqCst);
+            self.is_creating.store(false, SeqCst);
+            let mut state = lock(&self.state);
+            if let Some(seat) = state.stage.starting.take() {
+                state.stage.finish(seat);
+                state.stage.seats[seat].is_occupied = false;
+            }
+            state.failure = Some(error.into());
+            return self.pass_the_turn(state);
+        }
+        // The new thread may have taken its seat already, if it grew tired of waiting.
+        _ = self.running.compare_exchange(self.conductors_seat(), usize::MAX, SeqCst, SeqCst);
+        self.is_creating.store(false, SeqCst);
+    }
+
+    /// The calling thread's seat. A new thread takes the one that is being started.
+    fn own_seat(&self) -> usize {
+        if this_thread() == self.conductor {
+            return self.conductors_seat();
+        } else if let Some(seat) = OWN_SEAT.get() {
+            return seat;
+        }
+        // A wrapper may keep the conductor until this thread has got further, so the wait has an end.
+        let deadline = Instant::now() + Duration::from_millis(200);
+        while self.is_creating.load(SeqCst) && Instant::now() < deadline {
+            std::thread::yield_now();
+        }
+        let mut state = lock(&self.state);
+        let seat = state.stage.starting.take().expect("a thread is created only for a seat");
+        state.threads[seat] = (this_thread(), gettid().as_raw_pid());
+        OWN_SEAT.set(Some(seat));
+        Board::enter_lane(self.calls.lane(seat));
+        // The turn is elsewhere only if no thread is scheduled any more.
+        if state.stage.current == Some(seat) {
+            self.running.store(seat, SeqCst);
+        }
+        seat
+    }
+
+    fn show(&self, step: Step) {
+        self.setting.link.board.operation.store(step.operation + 1, Relaxed);
+    }
+
+    fn next_move(state: &mut State) -> Option<Move> {
+        if state.phase == Phase::Playing && state.failure.is_none() {
+            return state.director.next(&mut state.stage);
+        }
+        let leaving =
+            state.stage.seats.iter().position(|seat| seat.is_occupied).filter(|_| state.phase == Phase::Closing);
+        state.stage.wind_down().or(leaving.map(|seat| Move::Begin(Step::new(seat, Action::Exit, usize::MAX - 1))))
+    }
+
+    /// The caller has the turn, and gives it up.
+    fn pass_the_turn(&self, mut state: MutexGuard<State>) {
+        let chosen = Self::next_move(&mut state);
+        state.turn += 1;
+        state.first_probe = None;
+        state.stage.current = chosen.map(|(Move::Begin(Step { seat, .. }) | Move::Resume(seat))| seat);
+        if let Some(Move::Begin(step)) = chosen {
+            state.stage.begin(step);
+        }
+        let next = match state.stage.current {
+            Some(seat) => {
+                if let Some(step) = state.stage.seats[seat].step {
+                    self.show(step);
+                }
+                if state.stage.starting == Some(seat) { self.conductors_seat() } else { seat }
+            }
+            None => {
+                state.phase = Phase::BetweenRounds;
+                self.conductors_seat()
+            }
+        };
+        let is_deadlocked = state.stage.is_deadlocked();
+        drop(state);
+        if is_deadlocked && !self.is_unscheduled.swap(true, SeqCst) {
+            (0..self.gates.len()).for_each(|seat| self.wake(seat));
+        }
+        if self.running.swap(next, SeqCst) != next {
+            self.wake(next);
+        }
+    }
+
+    fn wake(&self, seat: usize) {
+        self.gates[seat].fetch_add(1, SeqCst);
+        _ = futex::wake(&self.gates[seat], futex::Flags::PRIVATE, 1);
+    }
+
+    fn wait_until(&self, seat: usize, is_over: impl Fn() -> bool) {
+        loop {
+            let wakes = self.gates[seat].load(SeqCst);
+            if is_over() {
+                return;
+            }
+            _ = futex::wait(&self.gates[seat], futex::Flags::PRIVATE, wakes, None);
+        }
+    }
+
+    fn wait_for_turn(&self, seat: usize) {
+        self.wait_until(seat, || self.running.load(SeqCst) == seat);
+    }
+
+    /// Keeps a thread inside the allocator until it is resumed.
+    fn park(&self, seat: usize, state: MutexGuard<State>) {
+        self.pass_the_turn(state);
+        self.wait_until(seat, || self.running.load(SeqCst) == seat || self.is_unscheduled.load(SeqCst));
+        self.calls.note_resumption(seat);
+    }
+
+    /// Plays this seat's operations, until one has the thread return to the C library.
+    fn serve(&self, seat: usize) {
+        loop {
+            let mut state = lock(&self.state);
+            state.stage.finish(seat);
+            self.pass_the_turn(state);
+            self.wait_for_turn(seat);
+            let state = lock(&self.state);
+            let Some(step) = state.stage.seats[seat].step else { return };
+            let ((_, thread), stage) = (state.threads[seat], &state.stage);
+            let (is_short_of_memory, is_alone) = (stage.is_short_of_memory, stage.unfinished.len() == 1);
+            drop(state);
+            match step.action {
+                Action::Exit | Action::Destructor(0) => return,
+                Action::Destructor(_) => return threads::watch_key_destructors(),
+                _ => {}
+            }
+            let made = self.calls.make(step, thread, is_short_of_memory, is_alone, &|| self.wait_for_turn(seat));
+            if let Err(failure) = made {
+                lock(&self.state).failure = Some(self.give_up(failure));
+            }
+        }
+    }
+
+    /// Runs `work` between two stretches of the C library's code, in which an allocator's may run.
+    fn between_library_calls(&self, work: impl FnOnce(usize, Option<Step>)) {
+        // A wrapper may write the new thread's name late, so it is cleared only once that is over.
+        _ = HOLDABLE.compare_exchange(this_thread(), 0, SeqCst, SeqCst);
+        let seat = self.own_seat();
+        self.wait_for_turn(seat);
+        HOLDABLE.store(0, SeqCst);
+        let step = lock(&self.state).stage.seats[seat].step;
+        work(seat, step);
+        self.calls.note_resumption(seat);
+        HOLDABLE.store(this_thread(), SeqCst);
+    }
+
+    /// The turn's number, its thread's id, and what to watch for. `None` once the play is over.
+    pub(super) fn running(&self) -> Option<(u64, i32, Concern)> {
+        let state = lock(&self.state);
+        let may_wait = state.stage.unfinished.len() > 1 && !self.is_unscheduled.load(SeqCst);
+        let step = state.stage.current.and_then(|seat| state.stage.seats[seat].step);
+        let concern = match step.map(|step| step.action) {
+            Some(Action::Exit) => Concern::Ending { may_wait },
+            Some(_) if may_wait => Concern::Waiting,
+            _ => Concern::None,
+        };
+        (state.phase != Phase::Over).then(|| (state.turn, step.map_or(0, |step| state.threads[step.seat].1), concern))
+    }
+
+    /// The monitor takes the turn of a thread that has ended.
+    pub(super) fn note_end_of_thread(&self, turn: u64) {
+        let mut state = lock(&self.state);
+        let Some(seat) = state.stage.current.filter(|_| state.turn == turn) else { return };
+        HOLDABLE.store(0, SeqCst);
+        state.stage.finish(seat);
+        state.stage.seats[seat].is_occupied = false;
+        let (thread, _) = state.threads[seat];
+        state.ended.push(thread);
+        self.setting.link.board.beat();
+        self.pass_the_turn(state);
+    }
+}
+
+impl Life for Player<'_> {
+    fn run(&self) {
+        self.between_library_calls(|seat, start| {
+            if start.is_some_and(|start| start.needs_thread_local) {
+                threads::watch_thread_local_destructors();
+            }
+            self.serve(seat);
+        });
+    }
+
+    fn on_destructor(&self, round: u8) {
+        self.between_library_calls(|seat, step| match step.map(|step| step.action) {
+            Some(Action::Destructor(wanted)) if round >= wanted => self.serve(seat),
+            Some(Action::Destructor(_)) => threads::watch_key_destructors(),
+            _ => {}
+        });
+    }
+}
+
+impl Scheduler for Player<'_> {
+    fn on_breakpoint(&self, offset: u32, is_holdable: bool) {
+        if !is_holdable || this_thread() == self.conductor || self.is_unscheduled.load(SeqCst) {
+            return;
+        }
+        let seat = self.own_seat();
+        let mut guard = lock(&self.state);
+        let state = &mut *guard;
+        if state.phase == Phase::Playing && state.director.holds(&state.stage, seat, offset) {
+            state.holds += 1;
+            state.stage.note_progress();
+            self.park(seat, guard);
+        }
+    }
+
+    fn on_probe(&self, is_waiting: bool) {
+        if self.is_unscheduled.load(SeqCst) {
+            return;
+        }
+        let (seat, now) = (self.own_seat(), thread_time());
+        let mut state = lock(&self.state);
+        let is_spinning = now.saturating_sub(*state.first_probe.get_or_insert(now)) > LONGEST_COMPUTATION;
+        if let Some(current) = state.stage.current.filter(|_| state.stage.unfinished.len() > 1)
+            && (is_waiting || is_spinning)
+        {
+            state.stage.seats[current].is_blocked = true;
+            self.park(seat, state);
+        }
+    }
+}

@@ -1,0 +1,199 @@
+//! A script with nothing left implicit: every thread's start, and the frees at its end.
+
+use foldhash::HashMap;
+
+use crate::event::{Action, Event};
+use crate::plan::IMPOSSIBLE_SIZE;
+
+/// One operation. A *seat* holds one thread at a time, and a *slot* one block.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Step {
+    pub(crate) seat: usize,
+    pub(crate) slot: usize,
+    pub(crate) action: Action,
+    /// Its number in the script. Those that are added at the end have numbers past the script's.
+    pub(crate) operation: usize,
+    /// Set on the start of a thread that will make calls from a thread-local destructor.
+    pub(crate) needs_thread_local: bool,
+}
+
+impl Step {
+    pub(super) fn new(seat: usize, action: Action, operation: usize) -> Self {
+        Self { seat, slot: 0, action, operation, needs_thread_local: false }
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Steps {
+    pub(crate) steps: Vec<Step>,
+    pub(crate) seats: usize,
+    pub(crate) slots: usize,
+    pub(crate) peak_bytes: u64,
+}
+
+/// A thread that has started, and not yet exited.
+#[derive(Clone, Copy)]
+struct Thread {
+    seat: usize,
+    start: usize,
+    destructor: Option<u8>,
+}
+
+#[derive(Clone, Copy)]
+struct Block {
+    thread: u32,
+    size: u64,
+}
+
+#[derive(Default)]
+struct Expander {
+    done: Steps,
+    threads: HashMap<u32, Thread>,
+    /// A hold waits here for its thread's next operation, which may need that thread started first.
+    holds: HashMap<u32, Step>,
+    /// The seat that each thread had when it exited.
+    exited: HashMap<u32, usize>,
+    vacant_seats: Vec<usize>,
+    names: HashMap<u32, usize>,
+    blocks: Vec<Option<Block>>,
+    vacant_slots: Vec<usize>,
+    bytes: u64,
+}
+
+impl Steps {
+    /// What cannot be played is left out, so that any part of a script is a script.
+    pub(crate) fn of(events: &[Event]) -> Self {
+        let mut expander = Expander::default();
+        for (operation, &event) in events.iter().enumerate() {
+            expander.push(event, operation);
+        }
+        expander.finish(events.len())
+    }
+}
+
+impl Expander {
+    fn start(&mut self, thread: u32, operation: usize) -> Thread {
+        *self.threads.entry(thread).or_insert_with(|| {
+            let seat = self.vacant_seats.pop().unwrap_or(self.done.seats);
+            self.done.seats = self.done.seats.max(seat + 1);
+            self.done.steps.push(Step::new(seat, Action::Start, operation));
+            Thread { seat, start: self.done.steps.len() - 1, destructor: None }
+        })
+    }
+
+    fn push(&mut self, Event { thread, name, action }: Event, operation: usize) {
+        let known = self.threads.get(&thread).copied();
+        let is_void = match action {
+            Action::Hold(_) => {
+                self.holds.insert(thread, Step::new(0, action, operation));
+                return;
+            }
+            // A thread can be held in its exit, so its seat is still known then.
+            Action::Resume if known.is_none() => return self.resume_exit(thread, operation),
+            Action::Refuse(_) | Action::Allow => return self.done.steps.push(Step::new(0, action, operation)),
+            Action::Start => known.is_some(),
+            Action::Exit => known.is_none(),
+            Action::Destructor(round) => known.is_some_and(|known| known.destructor >= Some(round)),
+            Action::Merge | Action::Shrink | Action::Print => true,
+            _ => action.has_name() && !action.allocates() && !self.names.contains_key(&name),
+        };
+        if is_void {
+            return;
+        }
+        let Thread { seat, start, .. } = self.start(thread, operation);
+        if let Some(hold) = self.holds.remove(&thread) {
+            let before = self.done.steps.len() - usize::from(action == Action::Start);
+            self.done.steps.insert(before, Step { seat, ..hold });
+            self.threads.entry(thread).and_modify(|thread| thread.start += usize::from(action == Action::Start));
+        }
+        let slot = if action.has_name() { self.slot(thread, name, action) } else { 0 };
+        match action {
+            Action::Start => return,
+            Action::Exit => self.retire(thread, seat),
+            Action::Destructor(round) => {
+                self.done.steps[start].needs_thread_local |= round == 0;
+                self.threads.entry(thread).and_modify(|thread| thread.destructor = Some(round));
+            }
+            _ => {}
+        }
+        self.done.steps.push(Step { slot, ..Step::new(seat, action, operation) });
+    }
+
+    /// The seat of a thread that exits is free at once, unless that thread is to be held in its exit.
+    fn retire(&mut self, thread: u32, seat: usize) {
+        self.threads.remove(&thread);
+        let is_held = self.done.steps.last().is_some_and(|last| matches!(last.action, Action::Hold(_)));
+        self.exited.insert(thread, seat);
+        if !is_held {
+            self.vacant_seats.insert(0, seat);
+        }
+    }
+
+    fn resume_exit(&mut self, thread: u32, operation: usize) {
+        if let Some(&seat) = self.exited.get(&thread) {
+            self.done.steps.extend(self.holds.remove(&thread).map(|hold| Step { seat, ..hold }));
+            self.done.steps.push(Step::new(seat, Action::Resume, operation));
+        }
+    }
+
+    fn slot(&mut self, thread: u32, name: u32, action: Action) -> usize {
+        if action.allocates() {
+            let slot = self.vacant_slots.pop().unwrap_or(self.blocks.len());
+            self.blocks.resize(self.blocks.len().max(slot + 1), None);
+            self.names.insert(name, slot);
+        }
+        let slot = self.names[&name];
+        let old_size = self.blocks[slot].map_or(0, |block| block.size);
+        let size = action.size().filter(|&size| size < IMPOSSIBLE_SIZE).unwrap_or(old_size);
+        self.blocks[slot] = (!action.frees()).then_some(Block { thread, size });
+        self.bytes = self.bytes - old_size + if action.frees() { 0 } else { size };
+        self.done.peak_bytes = self.done.peak_bytes.max(self.bytes);
+        if action.frees() {
+            self.names.remove(&name);
+            self.vacant_slots.push(slot);
+        }
+        slot
+    }
+
+    /// Each block that is left is freed by the thread that last used it, or else by one that still lives.
+    fn finish(mut self, operation: usize) -> Steps {
+        let survivor = self.threads.keys().copied().min().unwrap_or(0);
+        for (slot, block) in std::mem::take(&mut self.blocks).into_iter().enumerate() {
+            self.done.slots = slot + 1;
+            if let Some(Block { thread, .. }) = block {
+                let seat =
+                    self.start(if self.threads.contains_key(&thread) { thread } else { survivor }, operation).seat;
+                self.done.steps.push(Step { slot, ..Step::new(seat, Action::Free, operation) });
+            }
+        }
+        // A thread in its destructors cannot wait for another round.
+        let mut ending: Vec<usize> =
+            self.threads.values().filter(|thread| thread.destructor.is_some()).map(|thread| thread.seat).collect();
+        ending.sort_unstable();
+        self.done.steps.extend(ending.into_iter().map(|seat| Step::new(seat, Action::Exit, operation)));
+        Steps { seats: self.done.seats.max(1), ..self.done }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::workload::script::Script;
+
+    fn words(script: &str) -> Vec<String> {
+        let steps = Steps::of(&Script::parse(script).unwrap().events).steps;
+        steps.iter().map(|step| format!("{} {}", step.seat, step.action.word())).collect()
+    }
+
+    #[test]
+    fn starts_and_last_frees_are_added() {
+        let expected = ["0 start", "0 malloc", "1 start", "1 hold", "1 malloc", "0 exit", "1 free", "1 free"];
+        assert_eq!(words("7 malloc a 1\n3 hold 1:1\n3 malloc b 1\n7 exit\n9 free c\n9 exit"), expected);
+    }
+
+    #[test]
+    fn a_thread_that_is_held_in_its_exit_keeps_its_seat() {
+        let expected = ["0 start", "0 hold", "0 exit", "1 start", "0 resume"];
+        assert_eq!(words("0 start\n0 hold 1:1\n0 exit\n1 start\n0 resume"), expected);
+    }
+}
