@@ -1,0 +1,131 @@
+//! Tiny plans in which threads are held at instructions inside the allocator.
+//!
+//! Sites are drawn from the code and not from the running time, so a rare slow path gets as much
+//! attention as the fast one.
+
+use super::{Cadence, Context, Need, Scenario};
+use crate::check::trial::Trial;
+use crate::engine::ordered::{Exploration, Ownership, Source};
+use crate::event::Action;
+use crate::plan::Align;
+
+pub(super) const SCENARIO: Scenario = Scenario {
+    name: "schedules",
+    exposes: "races, by holding a thread inside the allocator while others go on",
+    needs: &[Need::Threads, Need::Breakpoints],
+    cadence: Cadence::EveryRound(256),
+    trials: |context| {
+        let exploration = exploration(context);
+        vec![context.ordered(Source::Drawn(exploration))]
+    },
+};
+
+pub(super) const LOST_BLOCKS: Scenario = Scenario {
+    name: "growth-races",
+    exposes: "a race that only loses freed memory",
+    needs: &[Need::Unbounded, Need::Threads, Need::Breakpoints],
+    cadence: Cadence::SomeRounds,
+    trials: lost_blocks,
+};
+
+fn requests(context: &mut Context) -> Vec<Action> {
+    let largest = (context.limits().largest / 8).max(1);
+    let (from, to) = context.random.pick(&[
+        (8, 256),
+        (8, 4096),
+        (512, 16 << 10),
+        (4096, 64 << 10),
+        (4096, 64 << 10),
+        (32 << 10, 4 << 20),
+    ]);
+    let mut requests = Vec::new();
+    for _ in 0..context.random.pick(&[1, 1, 2, 3]) {
+        let size = context.random.log_uniform(from, to).min(largest);
+        requests.extend([Action::malloc(size); 3]);
+        match context.random.below(12) {
+            0 if size < 64 << 10 => requests.push(Action::Calloc { size, align: Align::NATURAL }),
+            1 if size < 64 << 10 => requests.push(Action::Realloc { size: (size + size / 2).min(largest) }),
+            2 => requests
+                .push(Action::Malloc { size, align: context.alignment(context.random.clone().pick(&[64, 4096])) }),
+            _ => {}
+        }
+    }
+    requests
+}
+
+pub(super) fn exploration(context: &mut Context) -> Exploration {
+    let requests = requests(context);
+    let size = requests.iter().filter_map(|request| request.size()).max().unwrap_or(1);
+    let room = context.limits().total.map_or(32 << 20, |total| total / 2);
+    let random = &mut context.random;
+    let lives = random.pick(&[
+        &[u64::MAX][..],
+        &[u64::MAX],
+        &[2000, 200],
+        &[u64::MAX, 20, 20, 20],
+        &[200, 20],
+        &[20, 4],
+        &[6, 2],
+    ]);
+    let is_brief = lives.iter().all(|&life| life <= 200);
+    let calls = random.log_uniform(60, if is_brief || size > 32 << 10 { 600 } else { 4000 });
+    let mut exploration = Exploration {
+        seed: random.below(u64::MAX),
+        threads: random.pick(if is_brief { &[3, 4, 4, 6] } else { &[2, 2, 3, 4] }),
+        slots: random.log_uniform(4, (calls / 2).min(room / size).clamp(4, 2048)) as usize,
+        calls,
+        requests,
+        lives: lives.to_vec(),
+        late_calls: random.chance(0.15),
+        ownership: random.pick(&[
+            Ownership::Shared,
+            Ownership::Shared,
+            Ownership::Shared,
+            Ownership::Local,
+            Ownership::Producer,
+        ]),
+        longest_run: random.pick(&[4, 32, 256, 1024]),
+        longest_hold: random.pick(&[16, 128, 1024]),
+        sites: Vec::new(),
+        renewal: random.log_uniform(4, 512),
+        loads: random.chance(0.1) && context.survey.can_be_loaded,
+    };
+    // These come last, so that a variation of the other draws leaves them alone.
+    let share = 1.0 / random.log_uniform(2, 64) as f64;
+    if let Ok(code) = context.host.code() {
+        exploration.sites = code.sites.iter().copied().filter(|_| random.chance(share)).collect();
+        let focus = context.draw.focus.iter().flat_map(|&block| code.sites_in_block(block));
+        let share = (16.0 / context.draw.focus.len() as f64).min(0.5);
+        exploration.sites.extend(focus.filter(|_| random.chance(share)));
+    }
+    exploration
+}
+
+/// One thread allocates and the others free. A store that overwrites another thread's is what loses a block.
+fn lost_blocks(context: &mut Context) -> Vec<Trial> {
+    let Ok(code) = context.host.code() else { return Vec::new() };
+    let random = &mut context.random;
+    let mut steady = |size: u64, ownership, lives: &[u64]| {
+        Source::Drawn(Exploration {
+            seed: random.below(u64::MAX),
+            threads: 2,
+            slots: 48,
+            calls: 500,
+            requests: vec![Action::malloc(random.between(size / 2, size))],
+            lives: lives.to_vec(),
+            late_calls: false,
+            ownership,
+            longest_run: 32,
+            longest_hold: 32,
+            sites: code.writes.clone(),
+            renewal: 24,
+            loads: false,
+        })
+    };
+    let sources = vec![
+        steady(1024, Ownership::Producer, &[u64::MAX]),
+        steady(8192, Ownership::Producer, &[u64::MAX]),
+        steady(4096, Ownership::Shared, &[u64::MAX]),
+    ];
+    vec![Trial::Growth { sources, patience: context.patience() }]
+}
