@@ -1,0 +1,103 @@
+//! One allocator on operations that are played in order.
+
+use crate::engine::Patience;
+use crate::engine::ordered::{Ordered, Source, Steps};
+use crate::engine::passes::Verified;
+use crate::event::{Action, Event, count_holds};
+use crate::fault::Rule;
+use crate::host::{Host, Task};
+use crate::system::link::Failure;
+
+/// A script that asks for more bytes than this in all has only parts of its larger blocks verified.
+const MOST_FILLED_BYTES: u64 = 128 << 20;
+const SPARSE_FROM: usize = 8192 + 1;
+
+const STALE_HOLDS: &str = "its holds no longer apply, since they were written for another build of the allocator; \
+     it was played without them, so run the whole check to look for the race again";
+
+#[derive(Clone, Copy)]
+pub(crate) struct OrderedCell<'c, 'a> {
+    pub(crate) host: Host<'c, 'a>,
+    pub(crate) heap_size: u64,
+    /// With this, the operations are repeated while memory is watched.
+    pub(crate) growth: Option<Patience>,
+}
+
+impl OrderedCell<'_, '_> {
+    pub(crate) fn play_any(&self, source: Source) -> Result<Verified, Failure> {
+        match source {
+            Source::Script(events) => self.play_script(&events),
+            drawn => self.play(drawn),
+        }
+    }
+
+    /// A leak for each thread or each hold is slow, and is told from a cache by a control.
+    fn patience_for(&self, source: &Source) -> Option<Patience> {
+        const LEAST_EXITS: u64 = 2400;
+        const ALARMING: u64 = 1 << 20;
+        let count = |is_counted: fn(Action) -> bool| {
+            source.events().iter().filter(|event| is_counted(event.action)).count() as u64
+        };
+        let least_ops = (LEAST_EXITS * count(Action::has_name)).checked_div(count(|action| action == Action::Exit));
+        let is_slow = least_ops.is_some() || source.holds();
+        self.growth.map(|usual| {
+            if is_slow { Patience { least_ops: least_ops.unwrap_or(0), alarming: ALARMING, ..usual } } else { usual }
+        })
+    }
+
+    pub(crate) fn play_script(&self, events: &[Event]) -> Result<Verified, Failure> {
+        let most = self.host.allocator.promises.max_align.unwrap_or(usize::MAX);
+        if let Some(event) = events.iter().find(|event| event.action.align().bytes() > most) {
+            return Err(super::too_aligned(event.action.align().bytes(), most));
+        }
+        let mut warning = None;
+        let mut events = events.to_vec();
+        if count_holds(&events) > 0 {
+            let code = self.host.code().map_err(|reason| Failure::Unable(reason.to_owned()))?;
+            // A breakpoint anywhere else could fall inside an instruction.
+            let applies = |event: &Event| match event.action {
+                Action::Hold(site) => site.build == code.build && code.sites.binary_search(&site.offset).is_ok(),
+                _ => true,
+            };
+            if !events.iter().all(applies) {
+                events.retain(|event| !matches!(event.action, Action::Hold(_) | Action::Resume));
+                warning = Some(STALE_HOLDS.to_owned());
+            }
+        }
+        let verified = self.play(Source::Script(events))?;
+        Ok(Verified { warning: warning.or(verified.warning.clone()), ..verified })
+    }
+
+    fn play(&self, source: Source) -> Result<Verified, Failure> {
+        let (host, events) = (self.host, source.events());
+        if (source.refuses() || host.allocator.needs_a_fork) && !host.settings.fork {
+            return Err(Failure::Unable(super::NEEDS_A_PROCESS.to_owned()));
+        }
+        if source.loads() && host.allocator.library.as_ref().is_some_and(|library| !library.can_be_opened) {
+            return Err(Failure::Unable(
+                "the library was linked with `-z nodlopen`, so no thread can load it".to_owned(),
+            ));
+        }
+        let mut checks = super::checks(&host, self.heap_size, source.has_threads())?;
+        let sizes =
+            events.iter().filter_map(|event| event.action.size()).filter(|&size| size < crate::plan::IMPOSSIBLE_SIZE);
+        if events.is_empty() || self.growth.is_some() || sizes.sum::<u64>() > MOST_FILLED_BYTES {
+            checks.terms.sparse_from = SPARSE_FROM;
+        }
+        // A system call that is interrupted or refused sets `errno`, through no fault of `free`.
+        if source.holds() || source.refuses() {
+            checks.terms.waived = checks.terms.waived.with(Rule::ErrnoOfFree);
+        }
+        if source.refuses() || self.growth.is_some() {
+            checks.capacity = None;
+        }
+        // With gigabytes live, the system itself may have no more to give.
+        if Steps::of(events).peak_bytes > 1 << 30 {
+            checks.terms.must_serve = 0;
+        }
+        let widens = events.iter().any(|event| event.action == Action::Usable) && !source.has_threads();
+        let growth = self.patience_for(&source);
+        let job = host.job(Task::Ordered(Ordered { source, checks, growth }), self.heap_size);
+        host.run(job).map_err(|failure| if widens { super::blame_usable_size(failure) } else { failure })
+    }
+}

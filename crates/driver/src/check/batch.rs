@@ -1,0 +1,113 @@
+//! The share of a check that one task does: some draws from one scenario or workload.
+
+use serde::{Deserialize, Serialize};
+
+use super::scenario::{Context, Scenario, Survey, workload};
+use super::trial::Trial;
+use crate::engine::passes::Verified;
+use crate::host::Host;
+use crate::random::Random;
+use crate::settings::Group;
+use crate::system::link::{Failure, REFUSED};
+
+/// Where a cell's trials come from.
+#[derive(Clone, Copy)]
+pub(super) enum Origin<'o> {
+    Scenario(&'static Scenario),
+    /// One of those that are checked when none is named.
+    BuiltIn(&'o Group),
+    /// The user's, and how many there are.
+    Named(&'o Group, usize),
+}
+
+/// All that decides what a scenario makes up.
+#[derive(Clone, Default)]
+pub(super) struct Draw {
+    pub(super) seed: u64,
+    pub(super) round: u64,
+    pub(super) number: u64,
+    /// Each changes a few of the draw's choices.
+    pub(super) variations: Vec<u64>,
+    /// The blocks of code that the draw which is varied was the first to reach.
+    pub(super) focus: Vec<u32>,
+    /// The number of its first trial that has yet to pass.
+    pub(super) first_trial: usize,
+}
+
+#[derive(Clone)]
+pub(super) struct Batch {
+    /// Its place in the table of verdicts.
+    pub(super) cell: usize,
+    pub(super) draws: Vec<Draw>,
+}
+
+/// What came of one trial.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Tried {
+    pub(super) draw: usize,
+    pub(super) trial: usize,
+    pub(super) threads: usize,
+    pub(super) passed: Vec<Verified>,
+    pub(super) failure: Option<Failure>,
+    pub(super) newly_reached: Vec<u32>,
+}
+
+impl Origin<'_> {
+    pub(super) fn name(&self) -> &str {
+        match self {
+            Self::Scenario(scenario) => scenario.name,
+            Self::BuiltIn(group) | Self::Named(group, _) => group.workload.name(),
+        }
+    }
+
+    pub(super) fn trials(self, host: Host, survey: &Survey, draw: &Draw) -> Vec<Trial> {
+        // No two scenarios make the same choices.
+        let stream =
+            self.name().bytes().fold(draw.number, |hash, byte| hash.wrapping_mul(257).wrapping_add(byte.into()));
+        let random = draw.variations.iter().fold(Random::new(draw.seed, stream), |random, &seed| random.varied(seed));
+        let context = &mut Context { host, survey, draw, random };
+        match self {
+            Self::Scenario(scenario) => (scenario.trials)(context),
+            Self::BuiltIn(group) => workload::brief(context, group),
+            Self::Named(group, count) => workload::named(context, group, count),
+        }
+    }
+}
+
+impl Batch {
+    /// Goes on until a fault, or until the system keeps it from going on.
+    pub(super) fn run(&self, origin: Origin, host: Host, survey: &Survey) -> Vec<Tried> {
+        let mut all = Vec::new();
+        for (draw_number, draw) in self.draws.iter().enumerate() {
+            for (number, trial) in origin.trials(host, survey, draw).into_iter().enumerate().skip(draw.first_trial) {
+                let mut passed = Vec::new();
+                let outcome = trial
+                    .run(host, &mut |verified| passed.push(Verified { timeline: Vec::new(), map: None, ..verified }));
+                let is_the_end = match &outcome {
+                    Err(Failure::Fault(_) | Failure::Interrupted) => true,
+                    Err(Failure::Unable(reason)) => reason.starts_with(REFUSED),
+                    _ => false,
+                };
+                all.push(Tried {
+                    draw: draw_number,
+                    trial: number,
+                    threads: trial.threads(),
+                    passed,
+                    failure: outcome.err(),
+                    newly_reached: host.known.newly_reached.take(),
+                });
+                if is_the_end {
+                    return all;
+                }
+            }
+        }
+        all
+    }
+
+    /// What is left of it, from the trial that was `tried` on.
+    pub(super) fn rest(mut self, tried: &Tried) -> Self {
+        self.draws.drain(..tried.draw);
+        self.draws[0].first_trial = tried.trial;
+        self
+    }
+}

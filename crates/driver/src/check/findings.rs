@@ -1,0 +1,141 @@
+//! The distinct faults of one allocator, and how the check steps around each.
+
+use crate::fault::{Fault, FaultKind, Rule};
+use crate::host::Concessions;
+use crate::plan::{Align, IMPOSSIBLE_SIZE};
+use crate::shrink::Explained;
+use crate::shrink::cause::{Cause, Situation};
+
+/// An allocator with more kinds of call to avoid than this has one fault that shows everywhere.
+const MOST_DETOURS: usize = 16;
+
+/// Where a fault was met.
+#[derive(Clone, Copy)]
+pub(super) struct Place {
+    pub(super) cell: usize,
+    pub(super) threads: usize,
+    pub(super) seed: u64,
+}
+
+pub(super) struct Finding {
+    pub(super) fault: Fault,
+    pub(super) place: Place,
+    cause: Cause,
+    /// The user has accepted its kind.
+    pub(super) is_allowed: bool,
+}
+
+pub(super) struct Findings {
+    pub(super) all: Vec<Finding>,
+    pub(super) concessions: Concessions,
+    /// Counts the changes to the concessions.
+    pub(super) revision: usize,
+    allowed: Vec<FaultKind>,
+}
+
+/// What follows from a fault that has been explained.
+pub(super) struct Consequence {
+    pub(super) is_new: bool,
+    /// The kind of the fault that it is, or is the same as.
+    pub(super) kind: FaultKind,
+    /// The trial that met it can now be tried again.
+    pub(super) is_avoided: bool,
+}
+
+impl Finding {
+    fn is_the_same_as(&self, kind: FaultKind, cause: &Cause) -> bool {
+        self.fault.kind.is_like(kind)
+            && match (&self.cause, cause) {
+                (Cause::Calls(known), Cause::Calls(detour)) => known.touches(detour),
+                // One bug shows in many ways, so a new one must be seen to have another cause.
+                (Cause::Situation(Situation::Unknown), Cause::Calls(_) | Cause::Situation(_)) => true,
+                (Cause::Calls(_) | Cause::Situation(_), Cause::Situation(Situation::Unknown)) => true,
+                (known, cause) => known == cause,
+            }
+    }
+}
+
+/// The narrowest option under which `fault` is none. `alignment` is that of a misaligned block.
+fn accepting_option(fault: &Fault, cause: &Cause, alignment: Option<usize>, largest: u64) -> String {
+    match (cause, alignment) {
+        (Cause::Rule(Rule::PlainAlignment), Some(alignment)) => format!("--min-align {alignment}"),
+        (Cause::Rule(Rule::Service), _) if largest < 1 << 20 => format!("--max-size {largest}"),
+        (Cause::Calls(detour), _) if detour.least_align > Align(5) => {
+            format!("--max-align {}", detour.least_align.bytes() / 2)
+        }
+        (Cause::Calls(detour), _) if *detour.sizes.end() == u64::MAX && *detour.sizes.start() > 1 => {
+            format!("--max-size {}", detour.sizes.start().min(&IMPOSSIBLE_SIZE) - 1)
+        }
+        _ => format!("--allow {}", fault.kind),
+    }
+}
+
+impl Findings {
+    pub(super) fn new(concessions: Concessions, allowed: Vec<FaultKind>) -> Self {
+        Self { all: Vec::new(), concessions, revision: 0, allowed }
+    }
+
+    pub(super) fn allows(&self, kind: FaultKind) -> bool {
+        self.allowed.contains(&kind)
+    }
+
+    pub(super) fn has_hang(&self) -> bool {
+        self.all.iter().any(|finding| finding.fault.kind == FaultKind::Hang)
+    }
+
+    /// Whether `fault` may well be a known one that no plan can step around.
+    pub(super) fn may_explain(&self, fault: &Fault) -> bool {
+        let is_unavoidable = |finding: &&Finding| matches!(finding.cause, Cause::Situation(_));
+        fault.evidence.rule.is_none()
+            && self.all.iter().filter(is_unavoidable).any(|finding| finding.fault.kind.is_like(fault.kind))
+    }
+
+    /// Whether a script of a call or two fails in a way that nothing avoids.
+    pub(super) fn is_hopeless(&self) -> bool {
+        self.all.iter().any(|finding| {
+            let is_short = finding.fault.shrunk.as_ref().is_some_and(|shrunk| shrunk.operations <= 2);
+            finding.fault.kind.is_damage() && is_short && finding.cause == Cause::Situation(Situation::OneThread)
+        })
+    }
+
+    /// Returns what the check does from now on, if that is new.
+    fn step_around(&mut self, cause: &Cause) -> Option<String> {
+        let Concessions { waived, detours, .. } = &mut self.concessions;
+        let workaround = match cause {
+            Cause::Rule(rule) if waived.enforces(*rule) => {
+                *waived = waived.with(*rule);
+                format!("no longer checked {}", rule.subject())
+            }
+            Cause::Calls(detour) if detours.len() < MOST_DETOURS && !detours.contains(detour) => {
+                detours.push(detour.clone());
+                format!("made no more {detour}")
+            }
+            _ => return None,
+        };
+        self.revision += 1;
+        Some(workaround)
+    }
+
+    /// `met` is the fault as it was first met, and `largest` the largest request that a new heap serves.
+    pub(super) fn add(&mut self, explained: Explained, met: &Fault, place: Place, largest: u64) -> Consequence {
+        let Explained { mut fault, cause } = explained;
+        fault.workaround = self.step_around(&cause);
+        fault.accept = Some(accepting_option(&fault, &cause, met.evidence.alignment, largest));
+        let (is_avoided, kind) = (fault.workaround.is_some(), fault.kind);
+        let is_allowed = self.allows(kind) || self.allows(met.kind);
+        let finding = Finding { fault, place, cause, is_allowed };
+        // A fault that is accepted must not hide one that is not.
+        let is_same =
+            |known: &&mut Finding| known.is_the_same_as(kind, &finding.cause) && (is_allowed || !known.is_allowed);
+        let Some(known) = self.all.iter_mut().find(is_same) else {
+            self.all.push(finding);
+            return Consequence { is_new: true, kind, is_avoided };
+        };
+        let is_vague =
+            |finding: &Finding| (finding.fault.shrunk.is_none(), finding.cause == Cause::Situation(Situation::Unknown));
+        if is_vague(&finding) < is_vague(known) && is_allowed == known.is_allowed {
+            *known = finding;
+        }
+        Consequence { is_new: false, kind: known.fault.kind, is_avoided }
+    }
+}

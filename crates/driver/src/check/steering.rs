@@ -1,0 +1,53 @@
+//! Keeping the draws that reach new code, and varying them.
+
+use std::collections::BTreeSet;
+
+use super::batch::Draw;
+use crate::code::map::CodeMap;
+use crate::random::Random;
+use crate::results::Coverage;
+
+/// After this many variations little is left of a draw.
+const MOST_VARIATIONS: usize = 6;
+
+pub(super) struct Steering {
+    /// Each with its cell, in the order in which they were found.
+    fruitful: Vec<(usize, Draw)>,
+    random: Random,
+}
+
+impl Steering {
+    pub(super) fn new(seed: u64) -> Self {
+        Self { fruitful: Vec::new(), random: Random::new(seed, u64::MAX / 3) }
+    }
+
+    pub(super) fn keep(&mut self, cell: usize, draw: &Draw, newly_reached: Vec<u32>) {
+        if draw.variations.len() < MOST_VARIATIONS {
+            self.fruitful.push((cell, Draw { focus: newly_reached, first_trial: 0, ..draw.clone() }));
+        }
+    }
+
+    /// A variation of one of the cell's fruitful draws. What was reached last is the rarest, so those are preferred.
+    pub(super) fn vary(&mut self, cell: usize, round: u64) -> Option<Draw> {
+        let own: Vec<&Draw> =
+            self.fruitful.iter().rev().filter(|(own, _)| *own == cell).map(|(_, draw)| draw).collect();
+        own.first()?;
+        let mut draw = own[self.random.log_uniform(1, own.len() as u64) as usize - 1].clone();
+        draw.variations.push(self.random.below(u64::MAX));
+        Some(Draw { round, ..draw })
+    }
+}
+
+pub(super) fn coverage(allocator: &str, code: &CodeMap, reached: &BTreeSet<u32>) -> Coverage {
+    let ran: Vec<u32> = code.blocks.iter().copied().filter(|block| reached.contains(block)).collect();
+    let functions_of =
+        |blocks: &[u32]| blocks.iter().map(|&block| code.function_of(block)).collect::<BTreeSet<usize>>();
+    let (all, entered) = (functions_of(&code.blocks), functions_of(&ran));
+    let names: BTreeSet<&String> = all.difference(&entered).map(|&function| &code.functions[function].0).collect();
+    Coverage {
+        allocator: allocator.to_owned(),
+        reached: ran.len() as u64,
+        reachable: code.blocks.len() as u64,
+        unreached_functions: names.into_iter().cloned().collect(),
+    }
+}

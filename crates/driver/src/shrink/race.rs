@@ -1,0 +1,111 @@
+//! Looking for a schedule that shows a race, or shows it in fewer calls.
+
+use std::time::Instant;
+
+use super::stage::Stage;
+use crate::engine::ordered::{Exploration, Ownership, Source};
+use crate::event::{Action, Event, count_holds};
+use crate::random::Random;
+
+/// A race that is this short is easy enough to read.
+const SHORT: usize = 24;
+
+/// A small exploration with some of the calls in `events`.
+fn like(events: &[Event], sites: Vec<u32>, most_calls: u64, random: &mut Random) -> Option<Exploration> {
+    let calls: Vec<Action> = events
+        .iter()
+        .map(|event| event.action)
+        .filter(|action| action.has_name() && !action.frees() && !action.is_operator())
+        .collect();
+    let allocations: Vec<Action> = calls.iter().copied().filter(|action| action.allocates()).take(10_000).collect();
+    allocations.first()?;
+    let mut requests = vec![random.pick(&allocations)];
+    requests.extend((0..random.below(4)).map(|_| random.pick(&calls)));
+    // A page or a span holds fewer of larger blocks, so its slow paths come sooner.
+    let scale = random.pick(&[1, 1, 1, 2, 4, 8, 16, 64]);
+    let scaled = |action: Action| {
+        action.size().map_or(action, |size| action.with_size(size.saturating_mul(scale).min(size.max(1 << 20))))
+    };
+    let has_exits = events.iter().any(|event| event.action == Action::Exit);
+    let calls = random.log_uniform(8, most_calls);
+    Some(Exploration {
+        seed: random.below(u64::MAX),
+        threads: random.pick(&[2, 2, 3, 4]),
+        slots: random.log_uniform(2, calls.min(2048)) as usize,
+        calls,
+        requests: requests.into_iter().map(scaled).collect(),
+        lives: if has_exits && random.chance(0.8) { vec![random.log_uniform(1, calls), calls] } else { vec![u64::MAX] },
+        late_calls: events.iter().any(|event| matches!(event.action, Action::Destructor(_))),
+        ownership: random.pick(&[Ownership::Shared, Ownership::Shared, Ownership::Local, Ownership::Producer]),
+        longest_run: random.log_uniform(1, calls),
+        longest_hold: random.log_uniform(2, calls),
+        sites,
+        renewal: random.log_uniform(1, calls.min(64)),
+        loads: events.iter().any(|event| event.action == Action::Load),
+    })
+}
+
+/// The script of `exploration`, if that shows the fault when it is played by itself.
+fn try_one(stage: &Stage, exploration: Exploration) -> Option<Vec<Event>> {
+    let once = crate::cell::OrderedCell { growth: None, ..stage.cell };
+    let outcome = once.play_any(Source::Drawn(exploration));
+    let script = match stage.cell.growth {
+        Some(_) => stage.cell.host.known.explored.take(),
+        None => stage.recognise(outcome)?.evidence.script?,
+    };
+    (count_holds(&script) > 0 && stage.shows(&script).is_some()).then_some(script)
+}
+
+fn held_sites(events: &[Event]) -> Vec<u32> {
+    let mut sites: Vec<u32> = events
+        .iter()
+        .filter_map(|event| if let Action::Hold(site) = event.action { Some(site.offset) } else { None })
+        .collect();
+    sites.sort_unstable();
+    sites.dedup();
+    sites
+}
+
+/// A script with holds for a fault that `events` met, and do not show again.
+pub(super) fn find(stage: &Stage, events: &[Event], deadline: Instant) -> Option<Vec<Event>> {
+    let (code, random) = (stage.cell.host.code().ok()?, &mut Random::new(events.len() as u64, 0));
+    let suspects = held_sites(events);
+    while Instant::now() < deadline {
+        let share = 1.0 / random.log_uniform(2, 32) as f64;
+        let sites = match suspects.len() {
+            1..=8 => suspects.clone(),
+            _ => code.sites.iter().copied().filter(|_| random.chance(share)).collect(),
+        };
+        if let Some(script) = try_one(stage, like(events, sites, 2000, random)?) {
+            return Some(script);
+        }
+    }
+    None
+}
+
+/// Cutting calls out moves a slow path to another call, and so loses the hold. Knowing where to
+/// hold, a short schedule is sooner found anew. `shrink` cuts a script until a deadline.
+pub(super) fn shorter(
+    stage: &Stage,
+    events: Vec<Event>,
+    deadline: Instant,
+    shrink: &dyn Fn(Vec<Event>, Instant) -> Vec<Event>,
+) -> Vec<Event> {
+    let (mut best, random) = (events, &mut Random::new(1, 0));
+    let cost = |events: &[Event]| events.len() + 6 * count_holds(events);
+    // The last part of the time is for the cuts that follow.
+    let last_search = deadline - deadline.saturating_duration_since(Instant::now()) / 4;
+    while (best.len() > SHORT + 4 || count_holds(&best) > 3) && Instant::now() < last_search {
+        let all = held_sites(&best);
+        let some: Vec<u32> = all.iter().copied().filter(|_| random.chance(0.7)).collect();
+        let sites = if some.is_empty() { all } else { some };
+        let exploration = like(&best, sites, (2 * best.len() as u64).clamp(16, 400), random);
+        if let Some(script) = exploration.and_then(|exploration| try_one(stage, exploration)) {
+            let script = shrink(script, deadline);
+            if cost(&script) < cost(&best) {
+                best = script;
+            }
+        }
+    }
+    shrink(best, deadline)
+}
