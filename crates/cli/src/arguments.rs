@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand};
+use heapquake_driver::FaultKind;
 use heapquake_driver::internal::{parse_count, parse_duration, parse_size};
 
 use crate::report::Format;
@@ -35,8 +36,9 @@ Examples:
     /// Look for faults over many seeds, and measure nothing
     #[command(after_help = "\
 Examples:
-  heapquake check -a ./libmine.so                  your own malloc, for ten seconds
+  heapquake check -a ./libmine.so                  your own malloc
   heapquake check -a jemalloc --seeds 100 --fork   a fixed number of seeds, and the fork check
+  heapquake check schedules -a ./libmine.so        one scenario from the table of verdicts
   heapquake check reproducer.script -a ./libmine.so")]
     Check(CheckArguments),
     /// Play a script on one heap, and show the layout after each operation
@@ -85,7 +87,7 @@ pub(crate) struct Selection {
     /// Built-in names, or paths of profiles, scripts or traces [default: the built-in ones]
     #[arg(value_name = "WORKLOAD")]
     pub(crate) workloads: Vec<String>,
-    /// NAME[:key=value]…[+SHARING], or the path of a malloc library; may be repeated
+    /// NAME[:key=value]…[+SHARING], or the path of a malloc library, after any VARIABLE=value; may be repeated
     #[arg(short, long = "allocator", value_name = "SPEC")]
     pub(crate) allocators: Vec<String>,
     /// Thread counts, such as 1,2,8 [default: each workload's own]
@@ -106,7 +108,7 @@ pub(crate) struct Selection {
     /// No progress for so long is a hang [default: 30s for `run`, 10s for `check`]
     #[arg(long, value_name = "TIME", value_parser = parse_duration)]
     pub(crate) timeout: Option<Duration>,
-    /// The time for cutting a fault down to a script; 0 turns it off [default: 5s for `run`, 15s for `check`]
+    /// The time for cutting each fault's script down [default: 5s for `run`, 15s for `check`]
     #[arg(long, value_name = "TIME", value_parser = duration_or_zero)]
     pub(crate) shrink_time: Option<Duration>,
     /// Do part K of N: of the cells for `run`, of the seeds for `check`
@@ -148,7 +150,7 @@ pub(crate) struct RunArguments {
 pub(crate) struct CheckArguments {
     #[command(flatten)]
     pub(crate) selection: Selection,
-    /// The time for each allocator [default: 10s, or 2s with no allocator named]
+    /// The time for each allocator [default: 15s, or 2s with no allocator named]
     #[arg(long, value_name = "TIME", value_parser = parse_duration)]
     pub(crate) duration: Option<Duration>,
     /// Try exactly this many seeds, however long they take
@@ -157,6 +159,24 @@ pub(crate) struct CheckArguments {
     /// Also check that a child can allocate when it is forked while other threads do
     #[arg(long)]
     pub(crate) fork: bool,
+    /// Note faults of this kind, and do not fail for them; may be repeated
+    #[arg(long = "allow", value_name = "KIND", value_delimiter = ',', value_parser = |text: &str| text.parse::<FaultKind>())]
+    pub(crate) allowed: Vec<FaultKind>,
+    /// The allocator aligns a plain request only to this
+    #[arg(long, value_name = "N", value_parser = alignment)]
+    pub(crate) min_align: Option<usize>,
+    /// Ask for no larger alignment
+    #[arg(long, value_name = "N", value_parser = alignment)]
+    pub(crate) max_align: Option<usize>,
+    /// Ask for no larger block
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    pub(crate) max_size: Option<u64>,
+    /// Stop at the first fault
+    #[arg(long)]
+    pub(crate) fail_fast: bool,
+    /// For measuring what steering gains
+    #[arg(long, hide = true)]
+    pub(crate) no_steering: bool,
     /// Also write the verdicts as JUnit XML
     #[arg(long, value_name = "FILE")]
     pub(crate) junit: Option<PathBuf>,
@@ -218,6 +238,11 @@ fn share(text: &str) -> Result<f64, String> {
     let number = text.trim_end_matches('%').trim().parse::<f64>().ok().filter(|number| (0.0..1e6).contains(number));
     let share = number.map(|number| if text.ends_with('%') || number >= 1.0 { number / 100.0 } else { number });
     share.ok_or_else(|| "expected a percentage, such as 10%".to_owned())
+}
+
+fn alignment(text: &str) -> Result<usize, String> {
+    let bytes = parse_size(text)?;
+    usize::try_from(bytes).ok().filter(|bytes| bytes.is_power_of_two()).ok_or(format!("{bytes} is not a power of two"))
 }
 
 fn count(text: &str) -> Result<usize, String> {

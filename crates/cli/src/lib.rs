@@ -3,6 +3,7 @@
 // Each module uses only those on the lines above it:
 //
 //   files, ranking       writing safely; who leads
+//   jobs                 this program, started anew for one pass
 //   recorder             a program under the shim (../shim), and its trace
 //   words                figures and verdicts as text
 //   report, regression   results in other forms; what changed between two
@@ -14,6 +15,7 @@ mod arguments;
 mod commands;
 mod files;
 mod folder;
+mod jobs;
 mod ranking;
 mod recorder;
 mod regression;
@@ -29,7 +31,7 @@ pub use heapquake_driver::Allocator;
 /// Runs the whole command line, with `own` among the allocators.
 ///
 /// They can be named with `-a`, are part of the default comparison, and are what `check` checks
-/// by default.
+/// by default. Give the program a global allocator other than `malloc`: only then can it preload a library.
 ///
 /// ```no_run
 /// fn main() -> std::process::ExitCode {
@@ -37,6 +39,7 @@ pub use heapquake_driver::Allocator;
 /// }
 /// ```
 pub fn main_with<'a>(own: impl IntoIterator<Item = Allocator<'a>>) -> ExitCode {
+    jobs::offer();
     let own: Vec<Allocator> = own.into_iter().collect();
     match commands::dispatch(arguments::Arguments::parse().command, &own) {
         Ok(status) => ExitCode::from(status.code()),

@@ -5,15 +5,16 @@
 
 // Each module uses only those on the lines above it:
 //
-//   input, fault, random, statistics, histogram   values, and reading what people type
-//   plan                                          ops per thread
-//   system                                        clock, memory, child processes
-//   workload, subject, results                    what is played, on what, and what comes out
-//   engine, step                                  the worker loop and the passes; a script, step by step
-//   allocator                                     names and specs, and how much each can give
-//   settings, host, cell                          options; a subject in a process; one allocator on one plan
-//   shrink                                        a fault, cut down to a script
-//   comparison, check                             the two things to do
+//   input, random, statistics, histogram   values, and reading what people type
+//   plan, event, fault                     ops per thread; operations in one order; what went wrong
+//   system                                 clock, memory, child processes, system calls
+//   code                                   an allocator's machine code, and breakpoints on it
+//   workload, subject, results             what is played, on what, and what comes out
+//   engine, step                           the worker loop, the ordered player and the passes; a script, step by step
+//   allocator                              names and specs
+//   settings, host, cell                   options; a subject in a process; one allocator on one plan or script
+//   shrink                                 a fault, cut down to a script and a cause
+//   comparison, check                      the two things to do
 
 mod allocator;
 mod cell;
@@ -42,7 +43,7 @@ pub use check::{Check, check};
 pub use comparison::Comparison;
 pub use fault::{Fault, FaultKind, Shrunk};
 pub use input::InputError;
-pub use results::{Harness, HeapMap, Latency, Machine, MemorySample, Repeat, Results, Run, Verdict};
+pub use results::{Coverage, Harness, HeapMap, Latency, Machine, MemorySample, Repeat, Results, Run, Verdict};
 pub use settings::Progress;
 pub use workload::Workload;
 
@@ -51,12 +52,14 @@ pub use workload::Workload;
 pub mod internal {
     pub use crate::allocator::registry::{allocators, default_allocators};
     pub use crate::allocator::stepper;
-    pub use crate::check::refusal;
+    pub use crate::check::{refusal, scenarios, without_steering};
+    pub use crate::fault::fault_account;
     pub use crate::histogram::decode as decode_histogram;
+    pub use crate::host::program::declare_serving;
+    pub use crate::host::serve::{serve, serve_early};
     pub use crate::input::names::{printable, shell_word};
     pub use crate::input::units::{parse_count, parse_duration, parse_size, show_size, three_digits};
     pub use crate::statistics::median;
-    pub use crate::subject::library::STATIC_TLS_TUNABLE;
     pub use crate::workload::builtin::workloads;
     pub use crate::workload::script_lines;
     pub use crate::workload::trace::recording::{Call, Recorded, write_trace};

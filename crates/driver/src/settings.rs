@@ -24,6 +24,8 @@ pub enum Progress<'a> {
         /// What is being done now.
         on: &'a str,
     },
+    /// A check has met a fault in this cell, and goes on to shrink it.
+    Found(&'a Run),
     /// A cell has its verdict and its figures.
     Finished(&'a Run),
 }
@@ -66,6 +68,16 @@ impl Settings {
         }
     }
 
+    /// For plans that do not say what they need.
+    pub(crate) fn usual_heap_size(&self) -> u64 {
+        self.heap_size.unwrap_or(crate::workload::DEFAULT_HEAP_SIZE)
+    }
+
+    /// Whether anything may run on two threads.
+    pub(crate) fn allows_threads(&self) -> bool {
+        self.threads.is_empty() || self.threads.iter().any(|&threads| threads > 1)
+    }
+
     pub(crate) fn notes(&self) -> Vec<String> {
         let each = self
             .workloads
@@ -94,8 +106,7 @@ impl Settings {
         Ok(Group { workload, recipe, shape })
     }
 
-    /// Everything to run. Whatever is impossible is refused here, before anything has run.
-    pub(crate) fn groups(&self) -> Result<Vec<Group>, InputError> {
+    pub(crate) fn validate(&self) -> Result<(), InputError> {
         let refuse = |cause: String| Err(InputError::new(cause));
         if let Some(threads) = self.threads.iter().find(|threads| !(1..=MAX_THREADS).contains(threads)) {
             return refuse(format!("threads: {threads} is not between 1 and {MAX_THREADS}"));
@@ -112,6 +123,13 @@ impl Settings {
         if self.shard.0 >= self.shard.1 {
             return refuse("a shard is K/N, with K from 1 to N".to_owned());
         }
+        Ok(())
+    }
+
+    /// Everything to run. Whatever is impossible is refused here, before anything has run.
+    pub(crate) fn groups(&self) -> Result<Vec<Group>, InputError> {
+        self.validate()?;
+        let refuse = |cause: String| Err(InputError::new(cause));
         let workloads = if self.workloads.is_empty() { builtin::defaults()? } else { self.workloads.clone() };
         let mut groups: Vec<Group> = Vec::new();
         for workload in workloads {

@@ -1,26 +1,42 @@
 //! `heapquake check`
 
+use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Result, bail};
-use heapquake_driver::internal::{default_allocators, refusal};
+use heapquake_driver::internal::{default_allocators, refusal, without_steering};
 use heapquake_driver::{Allocator, Check};
 
 use super::Status;
 use super::selection::{configured, set, status};
 use crate::arguments::CheckArguments;
-use crate::report::Format;
+use crate::report::{Format, junit};
 use crate::{files, terminal};
 
 pub(super) fn check(arguments: &CheckArguments, own: &[Allocator]) -> Result<Status> {
     let selection = &arguments.selection;
     let allocators = selection.allocators(own, if own.is_empty() { default_allocators() } else { Vec::new() })?;
-    let usual = Duration::from_secs(if selection.allocators.is_empty() && own.is_empty() { 2 } else { 10 });
-    let mut check =
-        configured!(Check::new().duration(arguments.duration.unwrap_or(usual)).fork_safety(arguments.fork), selection);
-    set!(check: seeds = arguments.seeds);
+    let usual = Duration::from_secs(if selection.allocators.is_empty() && own.is_empty() { 2 } else { 15 });
+    // A file of the user's goes before a scenario of the same name.
+    let is_a_scenario = |name: &&String| !Path::new(name).is_file() && Check::new().scenario(name).is_ok();
+    let (scenarios, workloads): (Vec<&String>, Vec<&String>) = selection.workloads.iter().partition(is_a_scenario);
+    let check = Check::new()
+        .duration(arguments.duration.unwrap_or(usual))
+        .fork_safety(arguments.fork)
+        .fail_fast(arguments.fail_fast);
+    let mut check = configured!(check, selection, workloads);
+    check = scenarios.into_iter().try_fold(check, |check, name| check.scenario(name))?;
+    check = arguments.allowed.iter().copied().fold(check, Check::allow);
+    set!(check: seeds = arguments.seeds, min_align = arguments.min_align, max_align = arguments.max_align, max_size = arguments.max_size);
+    if arguments.no_steering {
+        check = without_steering(check);
+    }
     files::ensure_writable(&selection.out)?;
-    arguments.junit.iter().try_for_each(|path| files::ensure_can_be_written(path))?;
+    // A check that is killed must not leave the verdicts of an earlier one.
+    if let Some(path) = &arguments.junit {
+        files::ensure_can_be_written(path)?;
+        files::write_atomically(path, junit::unfinished().as_bytes())?;
+    }
 
     let mut results = check.run_all(&allocators, terminal::progress::display())?;
     let delivered = selection.deliver(&mut results, terminal::verdicts::check);

@@ -13,7 +13,11 @@ pub(super) fn run(arguments: &RunArguments, own: &[Allocator]) -> Result<Status>
     let selection = &arguments.selection;
     let allocators = selection
         .allocators(own, if arguments.processes.is_some() { vec!["shared-memory"] } else { default_allocators() })?;
-    let mut comparison = configured!(allocators.into_iter().fold(Comparison::new(), Comparison::allocator), selection);
+    let mut comparison = configured!(
+        allocators.into_iter().fold(Comparison::new(), Comparison::allocator),
+        selection,
+        &selection.workloads
+    );
     set!(comparison: duration = arguments.duration, repeats = arguments.repeat, budget = arguments.budget, rate = arguments.rate,
         processes = arguments.processes, kill_every = arguments.kill_every);
     files::ensure_writable(&selection.out)?;

@@ -1,13 +1,11 @@
 //! What `run` and `check` do alike, before and after their work.
 
-use std::os::unix::process::CommandExt;
-use std::process::Command;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
 use anyhow::{Result, bail};
-use heapquake_driver::internal::{STATIC_TLS_TUNABLE, printable};
-use heapquake_driver::{Allocator, InputError, Results, Verdict};
+use heapquake_driver::internal::printable;
+use heapquake_driver::{Allocator, Results, Verdict};
 use signal_hook::consts::{SIGINT, SIGTERM};
 
 use super::Status;
@@ -16,10 +14,10 @@ use crate::{folder, terminal};
 
 /// Applies `$selection` to a `Comparison` or a `Check`, which have the same builder methods.
 macro_rules! configured {
-    ($builder:expr, $selection:expr) => {{
+    ($builder:expr, $selection:expr, $workloads:expr) => {{
         let selection = $selection;
         let mut builder = $builder.threads(selection.threads.clone()).seed(selection.seed).shard(selection.shard.0, selection.shard.1);
-        for workload in &selection.workloads {
+        for workload in $workloads {
             builder = builder.workload(heapquake_driver::Workload::load(workload)?);
         }
         $crate::commands::selection::set!(builder: ops = selection.ops, heap_size = selection.heap_size,
@@ -46,17 +44,6 @@ pub(super) fn catch_interrupt() -> Result<Arc<AtomicBool>> {
     Ok(flag)
 }
 
-/// Some libraries can be loaded only by a process that set room aside for them at its start.
-fn restart_if_it_helps(error: InputError) -> InputError {
-    let tunables = std::env::var("GLIBC_TUNABLES").unwrap_or_default();
-    if error.to_string().contains(STATIC_TLS_TUNABLE) && !tunables.contains(STATIC_TLS_TUNABLE) {
-        let (mut words, mut again) = (std::env::args_os(), Command::new("/proc/self/exe"));
-        again.arg0(words.next().unwrap_or_default()).args(words);
-        _ = again.env("GLIBC_TUNABLES", format!("{tunables}:{STATIC_TLS_TUNABLE}").trim_start_matches(':')).exec();
-    }
-    error
-}
-
 impl Selection {
     /// Those named, or else `own` and `defaults`.
     pub(super) fn allocators<'a>(&self, own: &[Allocator<'a>], defaults: Vec<&str>) -> Result<Vec<Allocator<'a>>> {
@@ -70,7 +57,7 @@ impl Selection {
             if chosen.iter().all(|other| other.name() != spec) {
                 chosen.push(match own.iter().find(|own| own.name() == spec) {
                     Some(own) => own.clone(),
-                    None => Allocator::parse(spec).map_err(restart_if_it_helps)?,
+                    None => Allocator::parse(spec)?,
                 });
             }
         }

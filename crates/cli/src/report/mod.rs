@@ -5,7 +5,7 @@ mod csv;
 mod hgrm;
 mod hlog;
 mod html;
-mod junit;
+pub(crate) mod junit;
 mod markdown;
 
 use anyhow::Result;

@@ -1,7 +1,7 @@
 //! A bar on a terminal, and a line for each cell in a pipe. Both go to standard error.
 
-use heapquake_driver::Progress;
 use heapquake_driver::internal::printable;
+use heapquake_driver::{Progress, Run};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use super::{note, paragraph};
@@ -18,6 +18,10 @@ pub(crate) fn display() -> impl FnMut(Progress) {
         Progress::Working { done, on, .. } => {
             bar.set_position((done * STEPS as f64) as u64);
             bar.set_message(printable(on));
+        }
+        Progress::Found(run @ Run { fault: Some(fault), .. }) => {
+            let text = format!("Found {} in {}: {}", fault.kind, words::cell_name(run), fault.message);
+            bar.suspend(|| note(paragraph("", &text).trim_end()));
         }
         Progress::Finished(run) if bar.is_hidden() => {
             note(paragraph("", &format!("{}: {}", words::cell_name(run), words::in_a_few_words(run))).trim_end());

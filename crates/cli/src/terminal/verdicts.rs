@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use anstyle::{AnsiColor, Style};
-use heapquake_driver::internal::printable;
+use heapquake_driver::internal::{fault_account, printable};
 use heapquake_driver::{Fault, Results, Run, Verdict};
 
 use super::paragraph;
@@ -30,18 +30,17 @@ pub(crate) fn check(results: &Results) -> String {
         text += &render(&["workload", "verdict", "threads", "plans", "ops", "null returns"], &rows);
         let warnings =
             runs.iter().flat_map(|run| run.warnings.iter().map(|warning| format!("{}: {warning}.", run.workload)));
-        text.extend(warnings.map(|warning| paragraph("  ", &warning)));
+        let mut warnings: Vec<String> = warnings.collect();
+        warnings.dedup();
+        warnings.extend(words::reach(results, &runs));
+        text.extend(warnings.iter().map(|warning| paragraph("  ", warning)));
     }
     text + &faults_and_totals(results)
 }
 
 /// Scripts and commands are not wrapped, so that they can be copied.
 fn reproduction(run: &Run, fault: &Fault) -> Vec<String> {
-    let mut lines: Vec<String> = fault
-        .shrunk
-        .iter()
-        .flat_map(|shrunk| shrunk.to_string().lines().map(str::to_owned).collect::<Vec<_>>())
-        .collect();
+    let mut lines = fault_account(fault);
     if let (Some(script), Some(shrunk)) = (&fault.reproducer, &fault.shrunk) {
         lines.push(format!("Play it: {}", words::replay_command(run, script, shrunk)));
         lines.extend(
@@ -52,6 +51,7 @@ fn reproduction(run: &Run, fault: &Fault) -> Vec<String> {
         );
     }
     lines.extend(fault.command.iter().map(|command| format!("Run it all again: {command}")));
+    lines.extend(fault.accept.iter().map(|option| format!("To accept it: {option}")));
     lines
 }
 

@@ -58,5 +58,12 @@ pub(crate) fn conditions(group: &[&Run]) -> String {
 
 pub(crate) fn replay_command(run: &Run, script: &str, shrunk: &Shrunk) -> String {
     let heap_size = shrunk.heap_size.map(|size| format!(" --heap-size {size}")).unwrap_or_default();
-    format!("heapquake check {} -a {}{heap_size}", shell_word(script), shell_word(&run.allocator))
+    // The script may have calls for which the allocator was held to a narrower promise.
+    let command = run.fault.as_ref().and_then(|fault| fault.command.as_deref()).unwrap_or_default();
+    let after_the_seed = command.rsplit_once(" --seed ").map_or("", |(_, rest)| rest);
+    let promises = [" --min-align ", " --max-align ", " --max-size ", " --allow "]
+        .into_iter()
+        .filter_map(|option| after_the_seed.find(option));
+    let promises = promises.min().map_or("", |start| &after_the_seed[start..]);
+    format!("heapquake check {} -a {} --seeds 1{heap_size}{promises}", shell_word(script), shell_word(&run.allocator))
 }

@@ -1,6 +1,6 @@
 //! What a reader needs beside the figures.
 
-use heapquake_driver::{Results, Run, Verdict};
+use heapquake_driver::{Coverage, Results, Run, Verdict};
 
 use super::figures::show_count;
 use super::names::plural;
@@ -29,6 +29,39 @@ pub(crate) fn notes(group: &[&Run]) -> Vec<String> {
         format!("{kills} kills, of which {recoveries} landed inside the lock and were recovered from.")
     });
     fills.into_iter().chain(kills).chain(warnings).collect()
+}
+
+pub(crate) fn share_reached(Coverage { reached, reachable, .. }: &Coverage) -> String {
+    let percent = reached.saturating_mul(100) / reachable.max(&1);
+    format!("{percent}% of the code that its entry points can lead to ({reached} of {reachable} blocks).")
+}
+
+/// How far the check of one allocator went: what was not tried, and the code that was reached.
+pub(crate) fn reach(results: &Results, runs: &[&Run]) -> Vec<String> {
+    const MOST_NAMES: usize = 12;
+    let mut reasons: Vec<(&str, Vec<&str>)> = Vec::new();
+    for (run, reason) in runs.iter().filter_map(|run| Some((run, run.reason.as_deref()?))) {
+        match reasons.iter_mut().find(|(known, _)| *known == reason) {
+            Some((_, names)) => names.push(&run.workload),
+            None => reasons.push((reason, vec![&run.workload])),
+        }
+    }
+    let mut lines: Vec<String> =
+        reasons.iter().map(|(reason, names)| format!("Not tried: {} ({reason}).", names.join(", "))).collect();
+    for coverage in results.coverage.iter().filter(|coverage| coverage.allocator == runs[0].allocator) {
+        let names = &coverage.unreached_functions;
+        let mut line = format!("Coverage: {}", share_reached(coverage));
+        if !names.is_empty() {
+            let more = if names.len() > MOST_NAMES { ", and more that the result lists" } else { "" };
+            line += &format!(
+                " {} never ran: {}{more}.",
+                plural(names.len(), "function"),
+                names[..names.len().min(MOST_NAMES)].join(", ")
+            );
+        }
+        lines.push(line);
+    }
+    lines
 }
 
 pub(crate) fn legend(results: &Results) -> String {

@@ -1,13 +1,15 @@
-//! Malloc libraries, by path or by a well-known name.
+//! Malloc libraries, by path or by a well-known name. Their code never runs in this process.
 
+use std::os::fd::IntoRawFd;
 use std::path::Path;
-use std::time::Duration;
+use std::process::{Command, Stdio};
 
+use super::spec::Spec;
 use super::{Allocator, Extent};
-use crate::subject::Promises;
-use crate::subject::library::load;
-use crate::system::isolate::Isolation;
-use crate::system::link::Failure;
+use crate::code::elf::{Elf, map_file};
+use crate::subject::library::{Library, Loading};
+use crate::subject::symbol::{Defined, Symbol};
+use crate::system::module::PROGRAM;
 
 /// Each name, its files from the most to the least wanted, and Debian's package.
 pub(super) const WELL_KNOWN: [(&str, &[&str], &str); 3] = [
@@ -16,44 +18,106 @@ pub(super) const WELL_KNOWN: [(&str, &[&str], &str); 3] = [
     ("tcmalloc", &["libtcmalloc_minimal.so.4", "libtcmalloc.so.4", "libtcmalloc.so"], "libtcmalloc-minimal4"),
 ];
 
-pub(super) fn is_path(spec: &str) -> bool {
-    spec.contains('/') || spec.ends_with(".so") || spec.contains(".so.")
+pub(super) const OPTIONS: [&str; 2] = ["load", "prefix"];
+
+pub(super) fn is_path(name: &str) -> bool {
+    name.contains('/') || name.ends_with(".so") || name.contains(".so.")
 }
 
-/// Loads it in a child, to see what it offers. This process never runs the library's code.
-fn inspect(path: &str) -> Result<Promises, Failure> {
-    let isolation = Isolation {
-        fork: true,
-        timeout: Duration::from_secs(10),
-        interrupt: None,
-        take_locks: None,
-        memory_limit: u64::MAX,
+/// What the loader prints when it lists the files that it would load, with `file` preloaded.
+fn loaders_list(file: &str) -> Result<String, String> {
+    // SAFETY: it has no preconditions.
+    if unsafe { libc::getauxval(libc::AT_BASE) } == 0 {
+        return Err("this program is linked statically, so it cannot load a library".to_owned());
+    }
+    let mut command = Command::new(PROGRAM);
+    command.env("LD_PRELOAD", file).envs(["LD_TRACE_LOADED_OBJECTS", "LD_WARN", "LD_BIND_NOW"].map(|name| (name, "1")));
+    let output =
+        command.stdin(Stdio::null()).output().map_err(|error| format!("the loader cannot be asked: {error}"))?;
+    Ok(String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned())
+}
+
+/// Where the loader finds the library with this file name.
+fn search(name: &str) -> Option<String> {
+    let list = loaders_list(name).ok()?;
+    let place = list.lines().find_map(|line| line.trim().strip_prefix(name)?.strip_prefix(" => "))?;
+    Some(place.rsplit_once(" (")?.0.to_owned())
+}
+
+/// A path that `LD_PRELOAD` can hold, which the loader splits at spaces and colons, and expands at `$`.
+fn preloadable(path: &str) -> std::io::Result<String> {
+    let absolute = std::path::absolute(path)?;
+    match absolute.to_str().filter(|text| !text.contains([' ', ':', '$', '\n'])) {
+        Some(text) => Ok(text.to_owned()),
+        // Every job inherits this descriptor.
+        None => {
+            let file = rustix::fs::open(path, rustix::fs::OFlags::RDONLY, rustix::fs::Mode::empty())?;
+            Ok(format!("/proc/self/fd/{}", file.into_raw_fd()))
+        }
+    }
+}
+
+fn open(path: &str, spec: &Spec) -> Result<Allocator<'static>, String> {
+    let refuse = |cause: &dyn std::fmt::Display| format!("{path}: {cause}");
+    if Path::new(path).is_dir() {
+        return Err(refuse(&"it is a folder, and not a library"));
+    }
+    let bytes = map_file(path).map_err(|error| refuse(&format_args!("cannot open shared object file: {error}")))?;
+    let elf = Elf::parse(&bytes).map_err(|cause| refuse(&cause))?;
+    let prefix = spec.text("prefix").unwrap_or_default();
+    let exports: Vec<&str> = elf.exports().map(|(name, _)| name).collect();
+    let is_defined = |symbol: &Symbol| symbol.prefixed(prefix).is_some_and(|name| exports.contains(&&*name));
+    let defined: Defined = Symbol::all().filter(is_defined).collect();
+    if let Some(missing) = [Symbol::MALLOC, Symbol::FREE].into_iter().find(|&symbol| !defined.has(symbol)) {
+        let has_a_free = |prefix: &&str| exports.contains(&&*format!("{prefix}free"));
+        let prefixes = exports.iter().filter_map(|name| name.strip_suffix("malloc")).filter(has_a_free);
+        let hint = prefixes.min_by_key(|prefix| prefix.len()).map(|prefix| format!("; try `{path}:prefix={prefix}`"));
+        let name = missing.name();
+        return Err(format!(
+            "{path} defines no `{prefix}{name}` of its own, so it is not a malloc library{}",
+            hint.unwrap_or_default()
+        ));
+    }
+
+    let file = preloadable(path).map_err(|error| refuse(&error))?;
+    let is_a_complaint = |line: &&str| {
+        ["cannot be preloaded", "not found", "undefined symbol", "error while"].iter().any(|words| line.contains(words))
     };
-    // SAFETY: the user named it as a malloc library, and only the child is at stake.
-    isolation.run(crate::system::crash_report::Played::Nothing, |_| {
-        unsafe { load(path) }.map(|subject| Promises::of_library(subject.defined())).map_err(Failure::Unable)
-    })
-}
-
-fn open(path: String) -> Result<Allocator<'static>, String> {
-    let promises = match inspect(&path) {
-        Ok(promises) => promises,
-        Err(Failure::Unable(cause)) => return Err(cause),
-        // It crashes or hangs as it loads. Each cell will find that, and report it as a fault.
-        Err(_) => Promises::of_library(Default::default()),
+    if let Some(complaint) = loaders_list(&file)?
+        .lines()
+        .find(is_a_complaint)
+        .filter(|line| !line.contains("undefined symbol") || elf.binds_at_once())
+    {
+        return Err(refuse(&format_args!("it cannot be loaded: {}", complaint.trim())));
+    }
+    // The C library would hand its own blocks to the `free` of a library that lacks these.
+    let can_be_the_malloc = !prefix.is_empty() || (defined.has(Symbol::CALLOC) && defined.has(Symbol::REALLOC));
+    let usual = if can_be_the_malloc || elf.forbids_dlopen() { "preload" } else { "dlopen" };
+    let loadings = [("preload", Loading::Preloaded), ("dlopen", Loading::Opened)];
+    let library = Library {
+        path: file,
+        prefix: prefix.to_owned(),
+        defined,
+        loading: crate::input::names::choose("way to load", spec.text("load").unwrap_or(usual), &loadings)?,
+        can_be_opened: !elf.forbids_dlopen(),
+        moves_the_break: elf.imports("sbrk") || elf.imports("brk"),
     };
-    // SAFETY: as in `inspect`; subjects are made only in the process of a pass.
-    Ok(Allocator { needs_a_fork: true, ..Allocator::c(promises, Extent::Unknown, move || unsafe { load(&path) }) })
+    if library.loading == Loading::Opened && !library.can_be_opened {
+        return Err(refuse(&"it was linked with `-z nodlopen`, so it can only be preloaded"));
+    }
+    Ok(Allocator { needs_a_fork: true, ..Allocator::c(Some(library), Extent::Unknown) })
 }
 
-pub(super) fn at_path(spec: &str) -> Result<Allocator<'static>, String> {
-    // With no slash, the loader would search the system's folders and not this one.
-    open(if !spec.contains('/') && Path::new(spec).exists() { format!("./{spec}") } else { spec.to_owned() })
+pub(super) fn at_path(spec: &Spec) -> Result<Allocator<'static>, String> {
+    let searched = (!spec.name.contains('/') && !Path::new(spec.name).exists()).then(|| search(spec.name)).flatten();
+    open(searched.as_deref().unwrap_or(spec.name), spec)
 }
 
-/// `None` if none of `files` is installed.
-pub(super) fn installed(files: &[&str]) -> Option<Result<Allocator<'static>, String>> {
-    let absent =
-        |opened: &Result<_, String>| opened.as_ref().is_err_and(|cause| cause.contains("cannot open shared object"));
-    files.iter().map(|&file| open(file.to_owned())).find(|opened| !absent(opened))
+/// The path of the first of `files` that is installed.
+pub(super) fn installed(files: &[&str]) -> Option<String> {
+    files.iter().find_map(|file| search(file))
+}
+
+pub(super) fn well_known(files: &[&str], spec: &Spec) -> Option<Result<Allocator<'static>, String>> {
+    installed(files).map(|path| open(&path, spec))
 }

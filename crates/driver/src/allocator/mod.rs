@@ -1,7 +1,6 @@
 //! Allocators by name, and the way to make a subject of each.
 
 mod library;
-pub(crate) mod reach;
 pub(crate) mod registry;
 mod spec;
 
@@ -16,6 +15,7 @@ use crate::input::InputError;
 use crate::step::Stepper;
 use crate::step::heaps::Stepped;
 use crate::subject::c::CSubject;
+use crate::subject::library::Library;
 use crate::subject::rust::{RustSubject, USUAL_ALIGN};
 use crate::subject::{Calls, Contract, Promises};
 use crate::system::isolate::Isolation;
@@ -29,6 +29,9 @@ pub struct Allocator<'a> {
     pub(crate) promises: Promises,
     pub(crate) extent: Extent,
     pub(crate) region: Option<Range<usize>>,
+    pub(crate) library: Option<Library>,
+    /// The variables that its processes get besides.
+    pub(crate) environment: Vec<(String, String)>,
     /// Its subject is sound only in a process of its own.
     pub(crate) needs_a_fork: bool,
     /// It is the shared heap.
@@ -53,13 +56,24 @@ pub(crate) enum Extent {
 }
 
 impl Allocator<'static> {
-    /// Reads a spec such as `tlsf+spin`, `buddy:min-block=1KiB`, `system` or `./libmine.so`.
+    /// Reads a spec such as `tlsf+spin`, `buddy:min-block=1KiB`, `./libmine.so` or `MALLOC_ARENA_MAX=2 system`.
+    ///
+    /// A library is preloaded in a program that runs the `heapquake` command line, and has a global
+    /// allocator other than `malloc`. Any other program opens it beside the C library's malloc.
     pub fn parse(spec: &str) -> Result<Self, InputError> {
-        Ok(registry::resolve(spec).map_err(InputError::new)?.named(spec))
+        let (environment, rest) = spec::split_environment(spec).map_err(InputError::new)?;
+        Ok(Self { environment, ..registry::resolve(rest).map_err(InputError::new)?.named(spec) })
     }
 
-    fn c(promises: Promises, extent: Extent, make: impl Fn() -> Result<CSubject, String> + 'static) -> Self {
-        Self::new(Rc::new(Maker(Box::new(move |_| make()))), promises, extent)
+    /// With no `library`, it is the C library's malloc.
+    fn c(library: Option<Library>, extent: Extent) -> Self {
+        let promises =
+            Promises::of_library(library.as_ref().map_or(CSubject::system().defined(), |library| library.defined));
+        let factory: Rc<dyn Factory> = match library.clone() {
+            Some(library) => Rc::new(library),
+            None => Rc::new(Maker(Box::new(|_| Ok(CSubject::system())))),
+        };
+        Self { library, ..Self::new(factory, promises, extent) }
     }
 }
 
@@ -110,6 +124,8 @@ impl<'a> Allocator<'a> {
             promises,
             extent,
             region: None,
+            library: None,
+            environment: Vec::new(),
             needs_a_fork: false,
             spans_processes: false,
             stepped: None,

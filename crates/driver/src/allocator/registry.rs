@@ -13,7 +13,6 @@ use super::spec::{Sharing, Spec};
 use super::{Allocator, Extent};
 use crate::input::names;
 use crate::step::heaps::{self, Narrated, Plain, Stepped};
-use crate::subject::c::CSubject;
 use crate::subject::rust::USUAL_ALIGN;
 
 type Made = Result<Allocator<'static>, String>;
@@ -54,20 +53,20 @@ const SHARING_SAMPLES: [&str; 2] = ["tlsf+spin", "tlsf+arenas"];
 
 pub(super) fn resolve(text: &str) -> Made {
     if library::is_path(text) {
-        return library::at_path(text);
+        return library::at_path(&Spec::of_path(text, &library::OPTIONS));
     }
     let spec = Spec::parse(text)?;
     let Some((name, files, package)) = WELL_KNOWN.into_iter().find(|(name, ..)| names::same(name, spec.name)) else {
         return strategy_named(text);
     };
-    spec.allow_only(&[])?;
+    spec.allow_only(&library::OPTIONS)?;
     let missing = || {
         format!(
             "{name} is not installed: there is no {}. Debian has it as {package}; or give a library's path",
             files[0]
         )
     };
-    unshared(&spec, library::installed(files).ok_or_else(missing)??)
+    unshared(&spec, library::well_known(files, &spec).ok_or_else(missing)??)
 }
 
 /// Like `resolve`, but it loads no library.
@@ -151,12 +150,7 @@ fn shared_memory(spec: &Spec) -> Made {
 }
 
 fn system(spec: &Spec) -> Made {
-    unshared(
-        spec,
-        Allocator::c(crate::subject::Promises::of_library(CSubject::system().defined()), Extent::Unbounded, || {
-            Ok(CSubject::system())
-        }),
-    )
+    unshared(spec, Allocator::c(None, Extent::Unbounded))
 }
 
 fn unshared(spec: &Spec, allocator: Allocator<'static>) -> Made {

@@ -1,4 +1,4 @@
-//! `NAME[:key=value]…[+SHARING]`
+//! `[VARIABLE=value ]…NAME[:key=value]…[+SHARING]`
 
 use crate::input::names;
 use crate::input::units::parse_size;
@@ -16,7 +16,51 @@ pub(super) struct Spec<'s> {
     pub(super) sharing: Option<Sharing>,
 }
 
+/// The name of the variable that `text` begins by setting.
+fn assigned_name(text: &str) -> Option<&str> {
+    let (name, _) = text.split_once('=')?;
+    let is_a_name = name.chars().all(|letter| letter.is_ascii_alphanumeric() || letter == '_');
+    (is_a_name && name.starts_with(|first: char| !first.is_ascii_digit())).then_some(name)
+}
+
+pub(super) type Environment = Vec<(String, String)>;
+
+/// The settings at the start of `text`, written as in a shell, and the rest of it.
+pub(super) fn split_environment(text: &str) -> Result<(Environment, &str), String> {
+    let (mut environment, mut rest) = (Vec::new(), text);
+    while let Some(name) = assigned_name(rest.trim_start()).filter(|_| !std::path::Path::new(rest).exists()) {
+        let setting = rest.trim_start();
+        // The setting ends at the first space that no quote covers.
+        let ends = setting.match_indices(char::is_whitespace).map(|(end, _)| end);
+        let word = ends.into_iter().find_map(|end| Some((shlex::split(&setting[..end])?.pop()?, end)));
+        let (word, end) = word
+            .filter(|(word, _)| !word.contains('\0'))
+            .ok_or_else(|| format!("`{}` has an open quote, or no allocator after it", names::excerpt(setting)))?;
+        environment.push((name.to_owned(), word[name.len() + 1..].to_owned()));
+        rest = setting[end..].trim_start();
+    }
+    Ok((environment, rest))
+}
+
 impl<'s> Spec<'s> {
+    /// A path may hold any character, so only options with one of these `keys` are taken off its end.
+    pub(super) fn of_path(text: &'s str, keys: &[&str]) -> Self {
+        let mut spec = Self { name: text, options: Vec::new(), sharing: None };
+        while let Some((name, option)) =
+            spec.name.rsplit_once(':').filter(|_| !std::path::Path::new(spec.name).exists())
+            && let Some((key, value)) = option.split_once('=')
+            && keys.iter().any(|known| names::same(known, key.trim()))
+        {
+            spec.name = name;
+            spec.options.insert(0, (key.trim(), value.trim()));
+        }
+        spec
+    }
+
+    pub(super) fn text(&self, key: &str) -> Option<&'s str> {
+        self.options.iter().rev().find(|(typed, _)| names::same(key, typed)).map(|&(_, value)| value)
+    }
+
     pub(super) fn parse(text: &'s str) -> Result<Self, String> {
         let sharings = [("mutex", Sharing::Mutex), ("spin", Sharing::Spin), ("arenas", Sharing::Arenas)];
         let (body, sharing) = match text.split_once('+') {
@@ -42,8 +86,8 @@ impl<'s> Spec<'s> {
     }
 
     fn option<T>(&self, key: &str, default: T, read: impl Fn(&str) -> Result<T, String>) -> Result<T, String> {
-        let typed = self.options.iter().rev().find(|(typed, _)| names::same(key, typed));
-        typed.map_or(Ok(default), |(_, value)| read(value).map_err(|cause| format!("{}: {key}: {cause}", self.name)))
+        self.text(key)
+            .map_or(Ok(default), |value| read(value).map_err(|cause| format!("{}: {key}: {cause}", self.name)))
     }
 
     pub(super) fn size(&self, key: &str, default: usize) -> Result<usize, String> {

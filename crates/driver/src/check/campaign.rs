@@ -1,201 +1,389 @@
-//! All that a check does to one allocator: a round of the scenarios for each seed.
+//! All that a check does to one allocator: it shares the time and the cores among the scenarios, and
+//! among the faults that have to be explained.
 
-use std::ops::ControlFlow::{self, Break, Continue};
-use std::time::Instant;
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
+
+use serde::{Deserialize, Serialize};
 
 use super::Check;
-use super::scenario::{self, Cadence, Context, Need, Scenario, workload};
-use super::trial::{BRIEF, Trial};
-use crate::allocator::Extent;
-use crate::cell::{Cell, Test};
-use crate::engine::passes::Patience;
-use crate::host::Host;
-use crate::random::Random;
-use crate::results::{Run, Verdict};
-use crate::settings::Group;
-use crate::subject::Contract;
-use crate::subject::symbol::Symbol;
+use super::batch::{Batch, Draw, Origin, Tried};
+use super::findings::{Findings, Place};
+use super::scenario::Survey;
+use super::steering::{Steering, coverage};
+use super::table::Table;
+use super::trial::Trial;
+use crate::allocator::Allocator;
+use crate::engine::ordered::Source;
+use crate::fault::Fault;
+use crate::host::{Concessions, Host, Known};
+use crate::results::{Coverage, Run, Verdict};
+use crate::settings::{Group, Progress, Settings};
+use crate::shrink::{Explained, without_a_script};
 use crate::system::link::{Failure, REFUSED};
-use crate::workload::Recipe;
+use crate::system::tasks::Tasks;
 
-/// The slower trials run in the first round, and then in one of this many.
-const SLOW_ROUNDS: u64 = 10;
+/// Once it has a fault to report, a check ends when it has found no other for this long.
+const TIME_FOR_ANOTHER_FAULT: Duration = Duration::from_secs(10);
+/// And at the latest this many shrinking times after its first.
+const SHRINKING_TIMES: u32 = 4;
+/// Once one hang is known, no trial waits longer than this for another.
+const KNOWN_HANG_TIMEOUT: Duration = Duration::from_secs(1);
+
+/// A fault that has been met, and not yet explained.
+#[derive(Clone)]
+struct Met {
+    fault: Fault,
+    place: Place,
+    /// What is left of the batch, from the trial that met it. It is empty for a fault that no trial met.
+    rest: Batch,
+    concessions: Concessions,
+    revision: usize,
+    is_announced: bool,
+}
+
+enum Work {
+    Trials { batch: Batch, concessions: Concessions, revision: usize },
+    Explaining(Box<Met>),
+}
+
+#[derive(Serialize, Deserialize)]
+enum Done {
+    Trials(Vec<Tried>),
+    Explained(Box<Explained>),
+}
 
 pub(super) struct Campaign<'c, 'a> {
     check: &'c Check,
-    host: &'c Host<'c, 'a>,
-    working: &'c mut dyn FnMut(f64, &str),
-    runs: Vec<Run>,
+    allocator: &'c Allocator<'a>,
+    known: &'c Known,
+    tell: &'c mut dyn FnMut(Progress),
+    survey: Survey,
+    table: Table<'c>,
+    findings: Findings,
+    steering: Steering,
+    tasks: Tasks<'c, Work, Done>,
+    queue: VecDeque<Batch>,
+    unexplained: VecDeque<Met>,
+    rounds: u64,
     started: Instant,
-    round: u64,
-    seed: u64,
+    /// When the first and the latest fault that fail the check were met.
+    faults_met: Option<(Instant, Instant)>,
+    is_cut_short: bool,
 }
 
 impl<'c, 'a> Campaign<'c, 'a> {
-    pub(super) fn new(check: &'c Check, host: &'c Host<'c, 'a>, working: &'c mut dyn FnMut(f64, &str)) -> Self {
-        Self { check, host, working, runs: Vec::new(), started: Instant::now(), round: 0, seed: check.settings.seed }
+    pub(super) fn new(
+        check: &'c Check,
+        allocator: &'c Allocator<'a>,
+        known: &'c Known,
+        groups: &'c [Group],
+        tell: &'c mut dyn FnMut(Progress),
+    ) -> Self {
+        Self {
+            check,
+            allocator,
+            known,
+            tell,
+            survey: Survey::new(check),
+            table: Table::new(check, allocator.name(), groups),
+            findings: Findings::new(check.concessions.clone(), check.allowed.clone()),
+            steering: Steering::new(check.settings.seed),
+            tasks: Tasks::new(allocator.isolation(check.settings.isolation())),
+            queue: VecDeque::new(),
+            unexplained: VecDeque::new(),
+            rounds: 0,
+            started: Instant::now(),
+            faults_met: None,
+            is_cut_short: false,
+        }
     }
 
-    /// Goes on until the time or the seeds are spent, or a fault is found.
-    pub(super) fn run(mut self, groups: &[Group]) -> Vec<Run> {
-        let settings = &self.check.settings;
-        let (shard, shards) = settings.shard;
-        for offset in (shard as u64..self.check.seeds.unwrap_or(u64::MAX)).step_by(shards) {
-            self.seed = settings.seed.wrapping_add(offset);
-            let growth_test = Test::Growth(Patience::thorough(self.check.duration));
-            let random = Random::new(self.seed, 0);
-            let context = &mut Context { host: self.host, settings, seed: self.seed, random, growth_test };
-            let round = match settings.workloads.is_empty() {
-                true => self.own_round(groups, context),
-                false => self.named_round(groups, context),
-            };
-            if round.is_break()
-                || self.play(&scenario::FORK, context).is_break()
-                || self.runs.iter().all(|run| run.verdict == Verdict::Skipped)
+    fn host(&self) -> Host<'_, 'a> {
+        let (allocator, known) = (self.allocator, self.known);
+        Host { allocator, settings: &self.check.settings, known, concessions: &self.findings.concessions }
+    }
+
+    pub(super) fn run(mut self) -> (Vec<Run>, Option<Coverage>) {
+        self.survey_the_allocator();
+        while self.step(true) {}
+        if self.is_cut_short && !self.check.settings.isolation().interrupted() {
+            for cell in
+                self.table.cells.iter_mut().filter(|cell| !cell.is_closed && cell.run.verdict == Verdict::Skipped)
             {
-                break;
-            }
-            self.round += 1;
-        }
-        self.runs
-    }
-
-    fn is_due(&self, cadence: Cadence) -> bool {
-        match cadence {
-            Cadence::Once => self.round == 0,
-            Cadence::SomeRounds => self.round.is_multiple_of(SLOW_ROUNDS),
-            Cadence::EveryRound => true,
-        }
-    }
-
-    /// The user's workloads, as they are.
-    fn named_round(&mut self, groups: &[Group], context: &Context) -> ControlFlow<()> {
-        let budget = (self.check.duration / groups.len() as u32).max(BRIEF);
-        for group in groups {
-            let name = group.workload.name();
-            if self.round == 0 && matches!(group.recipe, Recipe::Sequence(_)) {
-                self.try_one(name, Some(group), workload::once(group, self.seed, budget))?;
-            }
-            self.try_one(name, Some(group), workload::whole(group, self.seed, budget))?;
-            if self.is_due(Cadence::SomeRounds) && self.can_grow(context, group.shape.heap_size) {
-                let growth = workload::whole(group, self.seed, budget).endless(context.growth_test, 4 * BRIEF);
-                self.try_one(name, Some(group), growth)?;
+                cell.run.reason.get_or_insert_with(|| "the check ended at a fault before it came to this".to_owned());
             }
         }
-        Continue(())
-    }
-
-    /// The built-in workloads, and all that the check makes up.
-    fn own_round(&mut self, groups: &[Group], context: &mut Context) -> ControlFlow<()> {
-        self.play(&scenario::RANDOM, context)?;
-        for group in groups {
-            self.try_one(group.workload.name(), Some(group), workload::brief(group, self.seed))?;
-        }
-        scenario::TABLE.iter().try_for_each(|scenario| self.play(scenario, context))
-    }
-
-    fn play(&mut self, scenario: &Scenario, context: &mut Context) -> ControlFlow<()> {
-        if !self.is_due(scenario.cadence) {
-            return Continue(());
-        }
-        let is_c = matches!(self.host.allocator.promises.contract, Contract::C { .. });
-        match scenario.needs.iter().find(|&&need| !self.is_met(need, context)) {
-            Some(Need::PosixMemalign | Need::AlignedAlloc | Need::UsableSize) if is_c => {
-                self.cell(scenario.name, 1).reason = Some(format!("the library has no `{}`", scenario.name));
-                Continue(())
-            }
-            Some(_) => Continue(()),
-            None => {
-                (scenario.trials)(context).into_iter().try_for_each(|trial| self.try_one(scenario.name, None, trial))
-            }
-        }
-    }
-
-    fn is_met(&self, need: Need, context: &Context) -> bool {
-        let promises = self.host.allocator.promises;
-        match (need, promises.contract) {
-            (Need::Rust, Contract::Rust { .. }) | (Need::C, Contract::C { .. }) => true,
-            (Need::PosixMemalign, Contract::C { .. }) => promises.max_align.is_none(),
-            (Need::AlignedAlloc, Contract::C { defined }) => defined.has(Symbol::ALIGNED_ALLOC),
-            (Need::UsableSize, Contract::C { defined }) => defined.has(Symbol::USABLE_SIZE),
-            (Need::Unbounded, _) => self.can_grow(context, context.heap_size()),
-            (Need::Threads, _) => self.check.settings.threads != [1],
-            (Need::ForkSafety, _) => self.check.fork_safety,
-            _ => false,
-        }
-    }
-
-    /// A bounded heap that leaks loses capacity instead. Without a fork, resident memory is not its own.
-    fn can_grow(&self, context: &Context, heap_size: u64) -> bool {
-        self.check.settings.fork
-            && self.host.allocator.extent != Extent::HeapSize
-            && context.limits_at(heap_size).total.is_none()
-    }
-
-    fn cell(&mut self, workload: &str, threads: usize) -> &mut Run {
-        let found = self.runs.iter().position(|run| run.workload == workload && run.threads == threads);
-        let index = found.unwrap_or_else(|| {
-            self.runs.push(Run::new(self.host.allocator.name(), workload, threads, self.seed));
-            self.runs.len() - 1
+        let code = self.known.reached.borrow().as_ref().and_then(|reached| {
+            Some(coverage(self.allocator.name(), self.host().code().ok()?, reached))
+                .filter(|coverage| coverage.reached > 0)
         });
-        &mut self.runs[index]
+        (self.table.finish(self.findings.all), code)
     }
 
-    /// `name` is the cell that it counts towards, and `group` its workload, unless a scenario made it up.
-    fn try_one(&mut self, name: &str, group: Option<&Group>, trial: Trial) -> ControlFlow<()> {
-        let (check, allocator, shape) = (self.check, self.host.allocator, trial.shape);
-        let spent = match check.seeds {
-            Some(seeds) => (self.round * check.settings.shard.1 as u64) as f64 / seeds as f64,
-            None => self.started.elapsed().div_duration_f64(check.duration),
+    /// Finds out here what every task needs to know, so that none has to.
+    fn survey_the_allocator(&mut self) {
+        if let Err(Failure::Fault(fault)) = self.host().bounds(self.check.settings.usual_heap_size()) {
+            self.host().assume_no_bounds();
+            let place = Place { cell: 0, threads: 1, seed: self.check.settings.seed };
+            self.meet(fault, place, Batch { cell: 0, draws: Vec::new() }, self.findings.concessions.clone(), 0);
+            while self.step(false) {}
+        }
+        if self.is_cut_short {
+            return;
+        }
+        let hasty = Settings {
+            timeout: self.check.settings.timeout.min(3 * KNOWN_HANG_TIMEOUT),
+            ..self.check.settings.clone()
         };
-        if self.round > 0 && spent >= 1.0 {
-            return Break(());
+        let host = Host {
+            allocator: self.allocator,
+            settings: &hasty,
+            known: self.known,
+            concessions: &self.findings.concessions,
+        };
+        if host.code().is_ok() {
+            self.known.reached.replace(Some(Default::default()));
         }
-        (self.working)(spent, &format!("{} on {}", allocator.name(), name));
-        let mut plan = trial.recipe.plan(shape);
-        let budget = trial.budget.max(plan.least_budget);
-        // A profile's own duration must not overrun the check's.
-        plan.duration = plan.duration.map(|duration| duration.min(budget));
-        let plan = &plan;
-        let mut cell = Cell { host: *self.host, plan, recipe: &trial.recipe, shape, bounds: None };
-        let outcome = cell.prepare().and_then(|()| cell.test(trial.test, budget));
-        if matches!(outcome, Err(Failure::Interrupted)) {
-            return Break(());
-        }
-        // Made-up plans of all thread counts share a cell, which shows the most or the failing one.
-        let shared = self.runs.iter().find(|run| group.is_none() && run.workload == name);
-        let (seed, threads) = (self.seed, shared.map_or(shape.threads, |run| run.threads));
-        let command = self.command(group, &trial);
-        let run = self.cell(name, threads);
-        match outcome {
-            Ok(verified) => {
-                run.threads = threads.max(shape.threads);
-                run.add_verified(&verified);
-                run.ops += verified.ops;
-                run.failed_allocations += verified.failed;
-            }
-            Err(Failure::Fault(fault)) => {
-                (run.seed, run.threads) = (seed, shape.threads);
-                run.add_failure(crate::shrink::shrink(&cell, trial.test, fault, check.shrink_time).into(), command);
-                return Break(());
-            }
-            // The plans that are left would pass for a whole check.
-            Err(Failure::Unable(reason)) if reason.starts_with(REFUSED) => {
-                run.add_failure(Failure::Unable(reason), command);
-                return Break(());
-            }
-            Err(unable) if run.verdict == Verdict::Skipped => run.add_failure(unable, command),
-            Err(_) => {}
-        }
-        Continue(())
+        self.survey.try_loading(host);
+        self.table.close_unmet(&host, &self.survey, self.check.is_whole());
     }
 
-    fn command(&self, group: Option<&Group>, trial: &Trial) -> String {
-        let (settings, name) = (&self.check.settings, self.host.allocator.name());
-        let selection = match group {
-            Some(group) => settings.arguments(Some(&group.workload), name, &[trial.shape.threads], self.seed),
-            None => settings.arguments(None, name, &settings.threads, self.seed),
+    /// The share of the time or of the seeds that is spent.
+    fn spent(&self) -> f64 {
+        match self.check.seeds {
+            Some(seeds) => (self.rounds.saturating_sub(1) * self.check.settings.shard.1 as u64) as f64 / seeds as f64,
+            None => self.started.elapsed().div_duration_f64(self.check.duration),
+        }
+    }
+
+    fn is_time_up(&self) -> bool {
+        let has_dried_up = self.faults_met.is_some_and(|(_, latest)| latest.elapsed() > TIME_FOR_ANOTHER_FAULT);
+        self.check.seeds.is_none() && (self.spent() >= 1.0 || has_dried_up)
+    }
+
+    /// The time that is left for faults, once there is one.
+    fn time_for_faults(&self) -> Duration {
+        let allowance = SHRINKING_TIMES * self.check.shrink_time.max(Duration::from_secs(15));
+        self.faults_met.map_or(allowance, |(first, _)| allowance.saturating_sub(first.elapsed()))
+    }
+
+    /// Keeps every core at work, and takes in one result. Returns whether there is more to do.
+    fn step(&mut self, plays_rounds: bool) -> bool {
+        self.is_cut_short |= self.check.settings.isolation().interrupted() || self.time_for_faults().is_zero();
+        // The first round is always finished.
+        let (is_cut_short, is_time_up) = (self.is_cut_short, self.is_time_up());
+        let is_wanted =
+            |batch: &Batch| !is_cut_short && (!is_time_up || batch.draws.iter().all(|draw| draw.round == 0));
+        self.queue.retain(is_wanted);
+        self.tasks.retain(|work| if let Work::Trials { batch, .. } = work { is_wanted(batch) } else { true });
+
+        while self.tasks.keys().count() < self.check.workers() && self.start_work(plays_rounds) {}
+        let Some(work) = self.tasks.keys().next() else { return false };
+        let cell = match work {
+            Work::Trials { batch, .. } => batch.cell,
+            Work::Explaining(met) => met.place.cell,
         };
-        format!("heapquake check {selection}{}", if matches!(trial.test, Test::Fork) { " --fork" } else { "" })
+        let on = &format!("{} on {}", self.allocator.name(), self.table.cells[cell].origin.name());
+        let done = self.spent().min(1.0);
+        (self.tell)(Progress::Working { done, on });
+        match self.tasks.poll() {
+            Some((Work::Trials { batch, concessions, revision }, Ok(Done::Trials(all)))) => {
+                self.take_in(batch, all, concessions, revision)
+            }
+            Some((Work::Explaining(met), Ok(Done::Explained(explained)))) => self.conclude(*met, *explained),
+            Some((Work::Explaining(met), _)) => {
+                let explained = without_a_script(&self.host(), met.fault.clone(), "the search for one was stopped");
+                self.conclude(*met, explained);
+            }
+            Some((Work::Trials { batch, .. }, Err(Failure::Unable(reason)))) => self.give_up(batch.cell, reason),
+            Some(_) | None => {}
+        }
+        true
+    }
+
+    /// Returns whether there was any.
+    fn start_work(&mut self, plays_rounds: bool) -> bool {
+        // Faults that look alike are explained one at a time, since the first may explain the rest.
+        let is_like = |met: &Met, other: &Met| {
+            met.fault.kind.is_like(other.fault.kind) && met.fault.evidence.rule == other.fault.evidence.rule
+        };
+        let must_wait =
+            |met: &Met| self.tasks.keys().any(|work| matches!(work, Work::Explaining(other) if is_like(met, other)));
+        if let Some(met) =
+            self.unexplained.iter().position(|met| !must_wait(met)).and_then(|place| self.unexplained.remove(place))
+        {
+            self.explain(met);
+            return true;
+        }
+        if self.queue.is_empty() && plays_rounds {
+            self.queue_a_round();
+        }
+        let is_free = |batch: &Batch| !self.has_an_open_fault(batch.cell);
+        let Some(batch) = self.queue.iter().position(is_free).and_then(|place| self.queue.remove(place)) else {
+            return false;
+        };
+        if !self.table.cells[batch.cell].is_closed {
+            let (concessions, revision) = (self.findings.concessions.clone(), self.findings.revision);
+            let (origin, own) = (self.table.cells[batch.cell].origin, batch.clone());
+            let work = Work::Trials { batch, concessions: concessions.clone(), revision };
+            self.start_task(work, concessions, move |host, survey| Done::Trials(own.run(origin, host, survey)));
+        }
+        true
+    }
+
+    fn has_an_open_fault(&self, cell: usize) -> bool {
+        let explaining =
+            self.tasks.keys().filter_map(|work| if let Work::Explaining(met) = work { Some(&**met) } else { None });
+        explaining.chain(&self.unexplained).any(|met| met.place.cell == cell)
+    }
+
+    fn start_task(&mut self, work: Work, concessions: Concessions, task: impl Fn(Host, &Survey) -> Done + 'c) {
+        let (allocator, known, survey, mut settings) =
+            (self.allocator, self.known, self.survey.clone(), self.check.settings.clone());
+        if self.findings.has_hang() {
+            settings.timeout = settings.timeout.min(KNOWN_HANG_TIMEOUT);
+        }
+        self.tasks.start(work, move || {
+            task(Host { allocator, settings: &settings, known, concessions: &concessions }, &survey)
+        });
+    }
+
+    fn queue_a_round(&mut self) {
+        let (shard, shards) = self.check.settings.shard;
+        let offset = shard as u64 + self.rounds * shards as u64;
+        let nothing_applies =
+            self.table.cells.iter().all(|cell| cell.is_closed || cell.run.verdict == Verdict::Skipped);
+        let is_over = self.rounds > 0 && (self.is_time_up() || nothing_applies);
+        if !is_over && !self.is_cut_short && offset < self.check.seeds.unwrap_or(u64::MAX) {
+            let (seed, steering) =
+                (self.check.settings.seed.wrapping_add(offset), self.check.steers.then_some(&mut self.steering));
+            self.queue.extend(self.table.round(self.rounds, seed, self.survey.effort, steering));
+            self.rounds += 1;
+        }
+    }
+
+    fn take_in(&mut self, batch: Batch, all: Vec<Tried>, concessions: Concessions, revision: usize) {
+        for tried in &all {
+            self.table.count(batch.cell, tried);
+            if let Some(reached) = self.known.reached.borrow_mut().as_mut() {
+                // Another task may have reached the same code meanwhile.
+                let new: Vec<u32> =
+                    tried.newly_reached.iter().copied().filter(|&offset| reached.insert(offset)).collect();
+                if !new.is_empty() {
+                    self.steering.keep(batch.cell, &batch.draws[tried.draw], new);
+                }
+            }
+        }
+        let Some(last) = all.last() else { return };
+        match last.failure.clone() {
+            Some(Failure::Fault(fault)) => {
+                let place = Place { cell: batch.cell, threads: last.threads, seed: batch.draws[last.draw].seed };
+                self.meet(fault, place, batch.rest(last), concessions, revision);
+            }
+            Some(Failure::Unable(reason)) if reason.starts_with(REFUSED) => self.give_up(batch.cell, reason),
+            _ => {}
+        }
+    }
+
+    /// The plans that are left would pass for a whole check.
+    fn give_up(&mut self, cell: usize, reason: String) {
+        self.table.stop(cell, reason);
+        self.is_cut_short = true;
+    }
+
+    fn meet(&mut self, fault: Fault, place: Place, rest: Batch, concessions: Concessions, revision: usize) {
+        if !self.findings.allows(fault.kind) {
+            self.faults_met.get_or_insert((Instant::now(), Instant::now()));
+            self.is_cut_short |= self.check.stops_at_a_fault;
+        }
+        self.unexplained.push_back(Met { fault, place, rest, concessions, revision, is_announced: false });
+    }
+
+    fn announce(&mut self, place: Place, fault: &Fault) {
+        if !self.findings.allows(fault.kind) {
+            let fault = Fault { evidence: Default::default(), shrunk: None, ..fault.clone() };
+            (self.tell)(Progress::Found(&self.table.failing_run(place, fault)));
+        }
+    }
+
+    fn explain(&mut self, mut met: Met) {
+        let has_failed = self.findings.all.iter().any(|finding| !finding.is_allowed);
+        // What has been stepped around since the trial began may be what it met.
+        let was_stepped_around = match met.fault.evidence.rule {
+            Some(rule) => !self.findings.concessions.waived.enforces(rule),
+            None => self.findings.concessions.detours != met.concessions.detours,
+        };
+        if was_stepped_around && met.revision < self.findings.revision {
+            return self.queue.push_front(met.rest);
+        } else if self.check.stops_at_a_fault && has_failed {
+            return;
+        }
+        let may_be_known = self.findings.may_explain(&met.fault);
+        if !may_be_known {
+            self.announce(met.place, &met.fault);
+            met.is_announced = true;
+        }
+        let share = if may_be_known || self.findings.allows(met.fault.kind) { 5 } else { 1 };
+        let time = (self.check.shrink_time / share).min(self.time_for_faults());
+        if self.time_for_faults().is_zero() {
+            let explained =
+                without_a_script(&self.host(), met.fault.clone(), "the time for shrinking was spent on other faults");
+            return self.conclude(met, explained);
+        }
+        let (origin, fault, draw) =
+            (self.table.cells[met.place.cell].origin, met.fault.clone(), met.rest.draws.first().cloned());
+        let concessions = met.concessions.clone();
+        self.start_task(Work::Explaining(Box::new(met)), concessions, move |host, survey| {
+            let trial = draw
+                .as_ref()
+                .and_then(|draw: &Draw| origin.trials(host, survey, draw).into_iter().nth(draw.first_trial));
+            let survey_trial =
+                Trial::Ordered { source: Source::Script(Vec::new()), heap_size: host.settings.usual_heap_size() };
+            host.known.reached.take();
+            Done::Explained(Box::new(trial.unwrap_or(survey_trial).explain(host, fault.clone(), time)))
+        });
+    }
+
+    fn conclude(&mut self, met: Met, mut explained: Explained) {
+        explained.fault.command = Some(self.command(met.place));
+        let largest =
+            self.host().bounds(self.check.settings.usual_heap_size()).map_or(u64::MAX, |bounds| bounds.largest);
+        let fault = explained.fault.clone();
+        let consequence = self.findings.add(explained, &met.fault, met.place, largest);
+        if consequence.is_new && !met.is_announced {
+            self.announce(met.place, &fault);
+        }
+        if let Some((_, latest)) = self.faults_met.as_mut().filter(|_| consequence.is_new) {
+            *latest = Instant::now();
+        }
+        self.is_cut_short |= self.findings.is_hopeless();
+        if consequence.is_avoided {
+            self.queue.push_front(met.rest);
+        } else if self.findings.allows(consequence.kind) {
+            // Every other seed would meet it again.
+            let cell = &mut self.table.cells[met.place.cell];
+            cell.is_closed = true;
+            if cell.run.verdict == Verdict::Skipped {
+                cell.run.skip(format!("it cannot get past a fault that is allowed: {}", consequence.kind));
+            }
+        } else {
+            self.table
+                .stop(met.place.cell, format!("it was stopped by a fault that is reported: {}", consequence.kind));
+        }
+    }
+
+    fn command(&self, place: Place) -> String {
+        let (settings, allocator) = (&self.check.settings, self.allocator.name());
+        let selection = match self.table.cells[place.cell].origin {
+            Origin::Scenario(scenario) => {
+                format!("{} {}", scenario.name, settings.arguments(None, allocator, &settings.threads, place.seed))
+            }
+            Origin::BuiltIn(group) | Origin::Named(group, _) => {
+                let threads = if settings.allows_threads() { group.shape.threads } else { 1 };
+                settings.arguments(Some(&group.workload), allocator, &[threads], place.seed)
+            }
+        };
+        format!("heapquake check {selection}{}", self.check.promise_options())
     }
 }

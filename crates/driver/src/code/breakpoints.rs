@@ -16,7 +16,7 @@ use crate::system::fatal::{handle, on_fatal_signal};
 use crate::system::watch::Board;
 
 /// Asks a thread whether it is waiting for another.
-pub(crate) const PROBE_SIGNAL: c_int = libc::SIGURG;
+const PROBE_SIGNAL: c_int = libc::SIGURG;
 
 /// An entry of the table has the instruction's own first byte, and these flags above it.
 pub(super) const KNOWN: u16 = 1 << 8;
@@ -106,6 +106,9 @@ pub(crate) unsafe fn set(offset: u32, holds: bool) {
     let Some(entry) = entry_at(address) else { return };
     // SAFETY: `install` made it writable. A single byte changes atomically for every thread.
     let code = unsafe { AtomicU8::from_ptr(with_exposed_provenance_mut(address)) };
+    if code.load(Relaxed) == machine::BREAKPOINT && entry.load(Relaxed) & HOLDS != 0 {
+        return;
+    }
     if entry.fetch_or(if holds { HOLDS } else { 0 }, Relaxed) & KNOWN == 0 {
         entry.fetch_or(KNOWN | u16::from(code.load(Relaxed)), SeqCst);
     }
@@ -139,6 +142,16 @@ pub(super) unsafe extern "C" fn dispatch(
     }
     if is_holdable {
         HOLDABLE.store(this_thread(), SeqCst);
+    }
+}
+
+/// # Safety
+/// The thread that `HOLDABLE` names is not joined meanwhile.
+pub(crate) unsafe fn probe_the_holdable_thread() {
+    let thread = HOLDABLE.load(SeqCst);
+    if thread != 0 && is_installed() {
+        // SAFETY: the caller's promise, and the signal has a handler.
+        unsafe { libc::pthread_kill(thread as libc::pthread_t, PROBE_SIGNAL) };
     }
 }
 

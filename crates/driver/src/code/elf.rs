@@ -33,11 +33,21 @@ impl<'f> Elf<'f> {
 
     /// Whether it was linked with `-z nodlopen`.
     pub(crate) fn forbids_dlopen(&self) -> bool {
-        const DT_FLAGS_1: u64 = 0x6fff_fffb;
         const DF_1_NOOPEN: u64 = 0x40;
+        self.has_flag(DF_1_NOOPEN)
+    }
+
+    /// Whether it was linked with `-z now`, so that it cannot start with a function missing.
+    pub(crate) fn binds_at_once(&self) -> bool {
+        const DF_1_NOW: u64 = 1;
+        self.has_flag(DF_1_NOW)
+    }
+
+    fn has_flag(&self, flag: u64) -> bool {
+        const DT_FLAGS_1: u64 = 0x6fff_fffb;
         let entries = self.0.section_by_name(".dynamic").and_then(|section| section.data().ok()).unwrap_or_default();
         let words: Vec<u64> = entries.as_chunks().0.iter().map(|&word| u64::from_ne_bytes(word)).collect();
-        words.as_chunks().0.iter().any(|&[tag, value]| tag == DT_FLAGS_1 && value & DF_1_NOOPEN != 0)
+        words.as_chunks().0.iter().any(|&[tag, value]| tag == DT_FLAGS_1 && value & flag != 0)
     }
 
     pub(super) fn build_id(&self) -> Option<&'f [u8]> {

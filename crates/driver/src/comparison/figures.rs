@@ -7,6 +7,7 @@ use crate::cell::Cell;
 use crate::engine::CallKind;
 use crate::engine::passes::{Latencies, Throughput};
 use crate::histogram;
+use crate::host::Task;
 use crate::plan::Plan;
 use crate::results::{Latency, Repeat, Run};
 use crate::statistics::median;
@@ -29,9 +30,9 @@ pub(super) struct Measured {
 impl Measured {
     pub(super) fn take(cell: &Cell, budget: Duration, rate: Option<u64>) -> Result<Self, Failure> {
         let speed_before = reference_nanos();
-        let throughput = cell.pass(budget, |pass| pass.throughput())?;
+        let throughput = cell.pass(Task::Throughput, budget)?;
         let reference_ns = Some(speed_before.midpoint(reference_nanos()));
-        let latencies = cell.pass(budget, |pass| pass.latency(rate))?;
+        let latencies = cell.pass(Task::Latency(rate), budget)?;
         Ok(Self::new(throughput, &latencies, reference_ns))
     }
 

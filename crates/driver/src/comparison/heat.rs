@@ -5,12 +5,14 @@ use std::time::{Duration, Instant};
 use super::figures::{Measured, summarise};
 use super::{Comparison, harness, processes};
 use crate::allocator::Allocator;
-use crate::cell::{Cell, Test};
-use crate::host::{Host, KnownBounds};
+use crate::cell::{Cell, OrderedCell};
+use crate::fault::{Rule, Waived};
+use crate::host::bounds::Bounds;
+use crate::host::{Concessions, Host, Known};
 use crate::plan::Plan;
 use crate::results::{Run, Verdict};
 use crate::settings::{Group, Progress};
-use crate::shrink::shrink;
+use crate::shrink::{explain, history, without_a_script};
 use crate::system::link::Failure;
 
 /// Verifying is slower than the other passes, and runs once.
@@ -19,13 +21,13 @@ pub(super) const VERIFY_SHARE: u32 = 2;
 /// An allocator, and what is known of it so far.
 pub(super) struct Contender<'a> {
     allocator: Allocator<'a>,
-    bounds: KnownBounds,
+    known: Known,
     has_failed: bool,
 }
 
 impl<'a> Contender<'a> {
     pub(super) fn new(allocator: Allocator<'a>) -> Self {
-        Self { allocator, bounds: KnownBounds::default(), has_failed: false }
+        Self { allocator, known: Known::default(), has_failed: false }
     }
 }
 
@@ -64,6 +66,7 @@ pub(super) struct Heat<'h, 'a> {
     comparison: &'h Comparison<'a>,
     group: &'h Group,
     plan: Plan,
+    concessions: Concessions,
     repeats: Repeats,
     budget: Duration,
     rate: Option<u64>,
@@ -80,7 +83,17 @@ impl<'h, 'a> Heat<'h, 'a> {
         let is_named = !comparison.settings.workloads.is_empty();
         let budget =
             comparison.budget.unwrap_or(if is_named { usual_budget.max(plan.least_budget) } else { usual_budget });
-        Self { comparison, group, plan, repeats, budget, rate: comparison.rate.or(group.recipe.rate()) }
+        // A wrong `errno` changes no figure, so it is left to `check`.
+        let waived = Waived::default().with(Rule::ErrnoOfFailure).with(Rule::ErrnoOfFree);
+        Self {
+            comparison,
+            group,
+            plan,
+            concessions: Concessions { waived, ..Concessions::default() },
+            repeats,
+            budget,
+            rate: comparison.rate.or(group.recipe.rate()),
+        }
     }
 
     /// After an interrupt, only the cells with a verdict and figures are returned.
@@ -92,11 +105,16 @@ impl<'h, 'a> Heat<'h, 'a> {
         let Group { recipe, shape, .. } = self.group;
         let (settings, plan) = (&self.comparison.settings, &self.plan);
         let mut entries = Vec::new();
-        for Contender { allocator, bounds, has_failed } in contenders {
+        for Contender { allocator, known, has_failed } in contenders {
             let mut run = self.new_run(allocator);
             reporter.starting(&run);
-            let mut cell =
-                Cell { host: Host { allocator, settings, known: bounds }, recipe, shape: *shape, plan, bounds: None };
+            let mut cell = Cell {
+                host: Host { allocator, settings, known, concessions: &self.concessions },
+                recipe,
+                shape: *shape,
+                plan,
+                bounds: Bounds::NONE,
+            };
             let outcome = cell.prepare().and_then(|()| match self.comparison.in_processes {
                 true => processes::run(&cell, self.comparison.kill_every, self.repeats.least, &mut run),
                 false => self.verify(&cell, has_failed, &mut run),
@@ -104,7 +122,7 @@ impl<'h, 'a> Heat<'h, 'a> {
             match outcome {
                 Ok(()) => {}
                 Err(Failure::Interrupted) => break,
-                Err(failure) => run.add_failure(failure, self.command(allocator)),
+                Err(failure) => self.file(&cell, failure, &mut run),
             }
             entries.push((cell, run));
         }
@@ -129,16 +147,26 @@ impl<'h, 'a> Heat<'h, 'a> {
 
     fn verify(&self, cell: &Cell, has_failed: &mut bool, run: &mut Run) -> Result<(), Failure> {
         let verified = cell.verify(self.budget * VERIFY_SHARE, None).map_err(|failure| match failure {
+            // One reproducer for each allocator is enough, and leaves time for the others.
+            Failure::Fault(fault) if std::mem::replace(has_failed, true) => without_a_script(
+                &cell.host,
+                fault,
+                "only an allocator's first fault gets one here; `check` gives each its own",
+            )
+            .fault
+            .into(),
+            Failure::Fault(fault) if self.comparison.shrink_time.is_zero() => {
+                without_a_script(&cell.host, fault, "shrinking is turned off").fault.into()
+            }
             Failure::Fault(fault) => {
-                // One reproducer for each allocator is enough, and leaves time for the others.
-                let time =
-                    if std::mem::replace(has_failed, true) { Duration::ZERO } else { self.comparison.shrink_time };
-                shrink(cell, Test::Verify, fault, time).into()
+                let ordered = OrderedCell { host: cell.host, heap_size: cell.shape.heap_size, growth: None };
+                let events = history(cell.plan, &fault);
+                explain(ordered, fault, &events, self.comparison.shrink_time).fault.into()
             }
             other => other,
         })?;
         run.add_verified(&verified);
-        run.heap_size = cell.bounds.map(|bounds| bounds.total);
+        run.heap_size = cell.bounds.total;
         (run.timeline, run.heap_map) = (verified.timeline, verified.map);
         Ok(())
     }
@@ -157,7 +185,7 @@ impl<'h, 'a> Heat<'h, 'a> {
                 if run.verdict == Verdict::Pass {
                     match Measured::take(cell, self.budget, self.rate) {
                         Ok(figures) => measured[index].push(figures),
-                        Err(failure) => run.add_failure(failure, self.command(cell.host.allocator)),
+                        Err(failure) => self.file(cell, failure, run),
                     }
                 }
             }
@@ -174,6 +202,18 @@ impl<'h, 'a> Heat<'h, 'a> {
             Some(run)
         });
         finished.collect()
+    }
+
+    fn file(&self, cell: &Cell, failure: Failure, run: &mut Run) {
+        let failure = match failure {
+            Failure::Fault(fault) if fault.shrunk.is_none() && fault.no_script.is_none() => {
+                without_a_script(&cell.host, fault, "it was not met in a pass that verifies; `check` looks for one")
+                    .fault
+                    .into()
+            }
+            other => other,
+        };
+        run.add_failure(failure, self.command(cell.host.allocator));
     }
 
     /// The command that runs one cell again.

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::figures::{Measured, summarise};
 use crate::cell::Cell;
-use crate::engine::passes::{Orders, Task};
+use crate::engine::passes::{FleetReport, Orders, Task};
 use crate::results::{Run, Verdict};
 use crate::system::link::Failure;
 use crate::workload::profile::Length;
@@ -44,7 +44,8 @@ pub(super) fn run(cell: &Cell, kill_every: Option<Duration>, repeats: usize, run
     let (cell, mut kills, mut recoveries, mut seed) = (Cell { plan: &plan, ..*cell }, 0, 0, cell.shape.seed);
     let mut pass = |task| {
         seed = seed.wrapping_add(1);
-        let report = cell.pass(budget, |pass| pass.fleet(Orders { task, kill_every, ops, seed }))?;
+        let report: FleetReport =
+            cell.pass(crate::host::Task::Fleet(Orders { task, kill_every, ops, seed }), budget)?;
         (kills, recoveries) = (kills + report.kills, recoveries + report.recoveries);
         Ok::<_, Failure>(report)
     };

@@ -74,11 +74,22 @@ struct Shared<'c, 'a, O: Observer> {
     faulted: AtomicBool,
 }
 
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-/// Starts a thread for each lane of `plan`, lets `lead` direct them, and joins them.
+fn play_catching_panics<'a, O: Observer>(
+    play: &Play<'_, 'a, O>,
+    worker: &mut Worker<'a, O>,
+    order: Order,
+    lane: usize,
+) -> Halt {
+    std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| play(worker, order)))
+        .unwrap_or_else(|_| Halt::Fault(Box::new(Fault::new(FaultKind::Crash, format!("thread {lane} panicked")))))
+}
+
+/// Starts a thread for each lane of `plan`, lets `lead` direct them, and joins them. A lone lane is
+/// played on the calling thread: a program with one thread gets an allocator's paths for one thread.
 pub(super) fn assemble<'a, O: Observer, T>(
     plan: &'a Plan,
     link: &Link,
@@ -94,7 +105,7 @@ pub(super) fn assemble<'a, O: Observer, T>(
     thread::scope(|scope| {
         let mut crew = Crew { plan, shared, orders: Vec::new(), reports, stuck: false };
         let mut threads = Vec::new();
-        for lane in 0..plan.lanes.len() {
+        for lane in 0..if plan.has_threads() { plan.lanes.len() } else { 0 } {
             let (order, orders) = channel();
             let seat = Seat { lane, shared, orders, report: report.clone(), unfinished: None };
             threads.push(thread::Builder::new().spawn_scoped(scope, move || seat.run(plan.respawns))?);
@@ -161,10 +172,9 @@ impl<O: Observer> Seat<'_, '_, O> {
     fn obey(&mut self) {
         Board::enter_lane(self.lane);
         while let Some((order, started)) = self.unfinished.take().or_else(|| self.next_leg()) {
-            let play = || (self.shared.play)(&mut lock(&self.shared.workers[self.lane]), order);
-            let panicked =
-                |_| Halt::Fault(Box::new(Fault::new(FaultKind::Crash, format!("thread {} panicked", self.lane))));
-            let outcome = match std::panic::catch_unwind(std::panic::AssertUnwindSafe(play)).unwrap_or_else(panicked) {
+            let halt =
+                play_catching_panics(self.shared.play, &mut lock(&self.shared.workers[self.lane]), order, self.lane);
+            let outcome = match halt {
                 Halt::Arrived => Ok(true),
                 Halt::Paused => Ok(false),
                 Halt::Respawn => return self.unfinished = Some((order, started)),
@@ -195,6 +205,9 @@ impl<'a, O: Observer> Crew<'_, 'a, O> {
         const GRACE_AFTER_A_FAULT: Duration = Duration::from_millis(500);
         let Shared { signals, at_the_line, link, .. } = self.shared;
         signals.resume();
+        if self.orders.is_empty() {
+            return self.leg_on_this_thread(order(&self.plan.lanes[0]), overseer);
+        }
         at_the_line.store(0, Relaxed);
         self.orders.iter().zip(&self.plan.lanes).for_each(|(sender, lane)| _ = sender.send(order(lane)));
 
@@ -229,6 +242,41 @@ impl<'a, O: Observer> Crew<'_, 'a, O> {
         self.stuck = waiting > 0;
         link.board.beat();
         failure.map_or(Ok(Leg { elapsed: span.map_or(Duration::ZERO, |(first, last)| last - first), arrived }), Err)
+    }
+
+    /// Plays in stretches of about a millisecond, and lets the overseer look in between them.
+    fn leg_on_this_thread(&mut self, order: Order, overseer: Overseer) -> Result<Leg, Failure> {
+        const STRETCH: Duration = Duration::from_millis(1);
+        let Shared { workers, play, link, .. } = self.shared;
+        let worker = &mut *lock(&workers[0]);
+        Board::enter_lane(0);
+        link.board.beat();
+        let (mut elapsed, mut looked, mut ops) = (Duration::ZERO, Duration::ZERO, 1);
+        loop {
+            let (part, is_last) = match order {
+                Order::PlayTo(goal) => {
+                    let limit = worker.position().saturating_add(ops);
+                    (Order::PlayTo(goal.min(limit)), limit >= goal)
+                }
+                Order::FreeAll => (order, true),
+            };
+            let started = Instant::now();
+            let halt = play_catching_panics(*play, worker, part, 0);
+            let took = started.elapsed();
+            elapsed += took;
+            if let Halt::Fault(fault) = halt {
+                link.report(&fault);
+                return Err(Failure::Fault(*fault));
+            }
+            ops = if took < STRETCH { 2 * ops } else { ops.div_ceil(2) };
+            let is_due = elapsed - looked >= overseer.every;
+            if is_due {
+                looked = elapsed;
+            }
+            if is_last || overseer.budget.is_some_and(|budget| elapsed >= budget) || (is_due && !(overseer.go_on)()) {
+                return Ok(Leg { elapsed, arrived: is_last });
+            }
+        }
     }
 
     /// Each worker in turn. Call it between legs.

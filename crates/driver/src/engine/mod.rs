@@ -6,8 +6,10 @@ mod channel;
 mod compiled;
 mod count;
 mod crew;
+mod growth;
 mod live;
 mod observer;
+pub(crate) mod ordered;
 mod pace;
 pub(crate) mod passes;
 mod pattern;
@@ -21,6 +23,7 @@ mod worker;
 
 pub(crate) use compiled::Compiled;
 pub(crate) use count::Count;
+pub(crate) use growth::Patience;
 pub(crate) use rules::Terms;
 pub(crate) use sample::HUGE;
 pub(crate) use time::{CallKind, Time};
@@ -37,6 +40,11 @@ pub(crate) trait Subject: Calls {
 /// Makes a new subject for each pass.
 pub(crate) trait Factory {
     fn build(&self, heap_size: u64) -> Result<Box<dyn Subject + '_>, String>;
+
+    /// If the subject is this process's own malloc, the resident bytes that it took before the pass began.
+    fn start_up_bytes(&self) -> Option<u64> {
+        None
+    }
 }
 
 /// A factory from a function.

@@ -120,12 +120,14 @@ impl Observer for Verify<'_> {
     #[cold]
     fn refused(&mut self, size: usize, align: Align) -> Checked {
         let terms = self.rules.terms;
-        let is_ordinary = size <= terms.must_serve && align.bytes() <= ORDINARY_ALIGN;
+        // C lets a library turn down an alignment, or a size that is no multiple of it.
+        let is_unsupported = self.errno == libc::EINVAL && align != Align::NATURAL;
+        let is_ordinary = size <= terms.must_serve && align.bytes() <= ORDINARY_ALIGN && !is_unsupported;
         if is_ordinary && !self.conditions.is_some_and(Conditions::is_short_of_memory) {
             let message = || format!("a request for {size} bytes returns null, though the heap has no bound");
             self.rules.broken(Rule::Service, FaultKind::RefusedRequest, message)?;
         }
-        let is_right = self.errno == libc::ENOMEM || (self.errno == libc::EINVAL && align != Align::NATURAL);
+        let is_right = self.errno == libc::ENOMEM || is_unsupported;
         if is_right || !terms.contract.is_c() {
             return Ok(());
         }

@@ -85,6 +85,12 @@ impl FaultKind {
     pub(crate) fn is_damage(self) -> bool {
         self.rank() <= Self::Hang.rank()
     }
+
+    /// Whether one bug can show as either. Bytes that are wrongly said to be usable get damaged too.
+    pub(crate) fn is_like(self, other: Self) -> bool {
+        let damages = |kind: Self| kind.is_damage() || kind == Self::UsableSize;
+        self == other || (damages(self) && damages(other))
+    }
 }
 
 /// Reads a kind's name, such as `lost-capacity`.

@@ -134,6 +134,11 @@ impl Fault {
     }
 }
 
+/// The lines that follow a fault's message.
+pub fn fault_account(fault: &Fault) -> Vec<String> {
+    fault.account()
+}
+
 impl fmt::Display for Fault {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(out, "{}: {}", self.kind, self.message)?;

@@ -70,6 +70,12 @@ pub(crate) struct Plan {
     pub(crate) peak_bytes: Option<u64>,
 }
 
+impl Plan {
+    pub(crate) fn has_threads(&self) -> bool {
+        self.lanes.len() != 1 || self.respawns
+    }
+}
+
 impl Lane {
     fn round_total(&self, count: impl Fn(&[Op]) -> u64) -> u64 {
         let each =

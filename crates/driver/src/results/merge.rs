@@ -4,7 +4,7 @@ use super::{Results, Run, Verdict};
 
 impl Results {
     /// Adds the cells of `other`. A cell that both only checked becomes one, which fails if either
-    /// did. One that both measured stays twice, the second time with a number after its allocator.
+    /// did, unless they found different kinds of fault. One that both measured stays twice, the second time with a number after its allocator.
     #[must_use]
     pub fn merge(mut self, other: Self) -> Self {
         self.interrupted |= other.interrupted;
@@ -12,22 +12,39 @@ impl Results {
         if !self.command.lines().any(|line| line == other.command) {
             self.command = format!("{}\n{}", self.command, other.command);
         }
-        other.notes.into_iter().for_each(|note| {
+        for note in other.notes {
             if !self.notes.contains(&note) {
-                self.notes.push(note)
+                self.notes.push(note);
             }
-        });
-        other.runs.into_iter().for_each(|run| self.add(run));
+        }
+        // A result does not say which blocks were reached, so two counts cannot be added.
+        for coverage in other.coverage {
+            match self.coverage.iter_mut().find(|known| known.allocator == coverage.allocator) {
+                Some(known) => {
+                    known.reached = known.reached.max(coverage.reached);
+                    known.unreached_functions.retain(|name| coverage.unreached_functions.contains(name));
+                }
+                None => self.coverage.push(coverage),
+            }
+        }
+        // A cell of one check has a run for each of its faults, and they stay apart.
+        let earlier = self.runs.len();
+        for run in other.runs {
+            self.add(run, earlier);
+        }
         self
     }
 
-    fn add(&mut self, mut run: Run) {
+    fn add(&mut self, mut run: Run, earlier: usize) {
         let name = run.allocator.clone();
         for copy in 2.. {
             let same = |known: &&mut Run| {
+                let are_other_faults =
+                    known.fault.as_ref().zip(run.fault.as_ref()).is_some_and(|(one, other)| one.kind != other.kind);
                 (&known.allocator, &known.workload, known.threads) == (&run.allocator, &run.workload, run.threads)
+                    && !are_other_faults
             };
-            match self.runs.iter_mut().find(same) {
+            match self.runs[..earlier].iter_mut().find(same) {
                 None => break,
                 Some(known) if known.ops_per_second.is_none() && run.ops_per_second.is_none() => {
                     return known.absorb(run);
@@ -50,6 +67,7 @@ impl Run {
         self.ops = self.ops.saturating_add(other.ops);
         self.verified_ops = self.verified_ops.saturating_add(other.verified_ops);
         self.failed_allocations = self.failed_allocations.saturating_add(other.failed_allocations);
+        self.holds = self.holds.saturating_add(other.holds);
         self.plans = self.plans.saturating_add(other.plans);
         self.peak_live_bytes = self.peak_live_bytes.max(other.peak_live_bytes);
         self.warnings.extend(other.warnings);

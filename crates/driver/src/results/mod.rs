@@ -42,8 +42,26 @@ pub struct Results {
     /// What had to be passed over in the workloads.
     #[serde(default)]
     pub notes: Vec<String>,
+    /// For each allocator that was checked, how much of its code was reached, where that can be told.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub coverage: Vec<Coverage>,
     /// The cells.
     pub runs: Vec<Run>,
+}
+
+/// How much of an allocator's code a check reached. It counts basic blocks of machine code.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Coverage {
+    /// As the user typed it.
+    pub allocator: String,
+    /// The blocks that ran.
+    pub reached: u64,
+    /// The blocks that the tested entry points can lead to.
+    pub reachable: u64,
+    /// The functions among those of which no block ran.
+    pub unreached_functions: Vec<String>,
 }
 
 /// The floor under every figure.
@@ -119,6 +137,9 @@ pub struct Run {
     /// The number of plans that were verified.
     #[serde(default)]
     pub plans: u64,
+    /// How often a thread was held inside the allocator.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub holds: u64,
     /// Whether the time budget ended a throughput pass before the plan did.
     #[serde(default)]
     pub stopped_at_budget: bool,
@@ -162,6 +183,10 @@ pub struct Run {
     /// A bounded heap at the fullest that the verifying pass saw it.
     #[serde(default)]
     pub heap_map: Option<HeapMap>,
+}
+
+fn is_zero(count: &u64) -> bool {
+    *count == 0
 }
 
 /// A distribution of latencies, in nanoseconds. A cell has that of the repeat with the median p99.
@@ -250,6 +275,7 @@ impl Results {
             machine: Machine::this_one(),
             harness: None,
             notes,
+            coverage: Vec::new(),
             runs: Vec::new(),
         }
     }
@@ -280,6 +306,7 @@ impl Run {
             failed_allocations: 0,
             verified_ops: 0,
             plans: 0,
+            holds: 0,
             stopped_at_budget: false,
             oversubscribed: threads > crate::system::cores(),
             ops_per_second: None,

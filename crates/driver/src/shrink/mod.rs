@@ -1,169 +1,166 @@
-//! Cutting a failure down to a few lines.
+//! Cutting a fault down to a few lines, and finding what brings it about.
 
 mod c_program;
+pub(crate) mod cause;
+mod race;
 mod reduce;
+mod schedule;
+mod stage;
 
-use std::cell::Cell as Slot;
 use std::ops::ControlFlow;
 use std::time::{Duration, Instant};
 
-use reduce::{reduce, renumbered};
+use cause::{Cause, Situation};
+use reduce::{reduce, renumbered, with_unique_names};
+use stage::{Order, Stage};
 
-use crate::cell::{Cell, Test};
-use crate::engine::passes::Patience;
-use crate::event::{Action, Event};
-use crate::fault::{Fault, FaultKind, Shrunk};
+use crate::cell::OrderedCell;
+use crate::code::names::describe_stacks;
+use crate::engine::Patience;
+use crate::event::{Action, Event, count_holds, has_threads};
+use crate::fault::{Evidence, Fault, FaultKind, Shrunk};
 use crate::host::Host;
-use crate::plan::{ENDLESS, Lane};
+use crate::plan::{ENDLESS, Lane, Plan};
 use crate::settings::Settings;
-use crate::subject::Contract;
-use crate::system::link::Failure;
 use crate::workload::linear::linearise;
-use crate::workload::profile::Length;
 use crate::workload::script::Script;
-use crate::workload::sequence::Sequence;
-use crate::workload::{Recipe, Shape};
 
 const MOST_EVENTS: usize = 1_000_000;
 /// A leak shows in a loop, so a short stretch of the plan is enough to start from.
 const GROWTH_EVENTS: usize = 20_000;
-/// How long a script is played in a loop, for a fault that needs luck.
-const LOOP_TIME: Duration = Duration::from_millis(60);
-/// The tries that such a fault gets: at first, for each cut, and to measure how often it shows.
-const FIRST_TRIES: u32 = 8;
-const CUT_TRIES: u32 = 2;
 const FINAL_TRIES: u32 = 10;
-/// A hang is known by then, so a short wait can tell whether it is still there.
-const HANG_TIMEOUT: Duration = Duration::from_millis(120);
 
-/// Plays scripts in place of a cell's plan.
-struct Stage<'c, 'a> {
-    cell: Cell<'c, 'a>,
-    test: Test,
-    looped: bool,
-    /// Each try has another schedule.
-    seed: Slot<u64>,
+/// A fault as it is reported, and what a check can do about it.
+#[derive(serde::Serialize, serde::Deserialize)]
+pub(crate) struct Explained {
+    pub(crate) fault: Fault,
+    pub(crate) cause: Cause,
 }
 
-impl Stage<'_, '_> {
-    fn play(&self, events: &[Event]) -> Option<Fault> {
-        let sequence = Sequence::of_script(&events.to_vec().into()).ok()?;
-        let (length, budget) = match self.test {
-            Test::Growth(_) => (Length::Time(Duration::MAX), Duration::from_millis(30)),
-            _ if self.looped => (Length::Time(LOOP_TIME), LOOP_TIME),
-            _ => (Length::Ops(1), Duration::from_secs(10)),
-        };
-        let seed = self.seed.replace(self.seed.get() + 1);
-        let shape = Shape { threads: sequence.threads, seed, length: Some(length), ..self.cell.shape };
-        let recipe = &Recipe::Sequence(sequence.into());
-        recipe.ensure_fits(shape, self.cell.host.settings.memory_limit).ok()?;
-        match (Cell { recipe, shape, plan: &recipe.plan(shape), ..self.cell }).test(self.test, budget) {
-            Err(Failure::Fault(fault)) => Some(fault),
-            _ => None,
-        }
-    }
-
-    fn shows(&self, events: &[Event], tries: u32, wanted: impl Fn(&Fault) -> bool) -> Option<Fault> {
-        (0..if self.looped { tries } else { 1 }).find_map(|_| self.play(events).filter(&wanted))
-    }
-}
-
-/// What the cell's threads did, up to a little past the fault.
-fn history(cell: &Cell, test: Test, fault: &Fault) -> Vec<Event> {
-    let most = if matches!(test, Test::Growth(_)) { GROWTH_EVENTS } else { MOST_EVENTS };
-    let slack = if cell.plan.lanes.len() > 1 || fault.kind == FaultKind::Crash { 4096 } else { 1 };
+/// What the threads of `plan` did, up to a little past the fault.
+pub(crate) fn history(plan: &Plan, fault: &Fault) -> Vec<Event> {
+    let most = if fault.kind == FaultKind::UnboundedGrowth { GROWTH_EVENTS } else { MOST_EVENTS };
+    let slack = if plan.lanes.len() > 1 || fault.kind.is_damage() { 4096 } else { 1 };
     let limit = |lane: &Lane| fault.operation.map_or(ENDLESS, |position| position + slack).min(lane.end);
     let mut events = Vec::new();
-    _ = linearise(cell.plan, limit, |event| {
+    _ = linearise(plan, limit, |event| {
         events.push(event);
         if events.len() < most { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
     });
     events
 }
 
-fn on_one_thread(events: &[Event]) -> Vec<Event> {
-    events.iter().filter(|event| event.action != Action::Exit).map(|&event| Event { thread: 0, ..event }).collect()
+/// `fault` as a result holds it: with names for its stack, and nothing that only the check needs.
+pub(crate) fn presentable(host: &Host, mut fault: Fault) -> Fault {
+    let Evidence { stacks, .. } = std::mem::take(&mut fault.evidence);
+    if !stacks.is_empty() {
+        fault.stack = describe_stacks(&stacks, host.allocator.library.as_ref().map(|library| &*library.path));
+    }
+    fault
 }
 
-/// `fault`, with the shortest script for it that can be found in `time`, if there is one.
-pub(crate) fn shrink(cell: &Cell, test: Test, fault: Fault, time: Duration) -> Fault {
-    if time.is_zero() || matches!(test, Test::Fork | Test::ErrorCodes) {
-        return fault;
+/// A fault that is reported as it was met, for this reason.
+pub(crate) fn without_a_script(host: &Host, fault: Fault, reason: &str) -> Explained {
+    let cause = fault.evidence.rule.map_or(Cause::Situation(Situation::Unknown), Cause::Rule);
+    Explained { fault: Fault { no_script: Some(reason.to_owned()), ..presentable(host, fault) }, cause }
+}
+
+/// `fault`, which `events` led to on `cell`, with the shortest script for it that can be found in `time`.
+/// With no time, the script is as long as it was.
+pub(crate) fn explain(cell: OrderedCell, fault: Fault, events: &[Event], time: Duration) -> Explained {
+    let (host, deadline) = (cell.host, Instant::now() + time);
+    // A hang is known by now, so a short wait can tell whether it is still there.
+    let timeout = Duration::from_millis(if fault.kind == FaultKind::Hang { 120 } else { 1000 });
+    let hasty = Settings { timeout: host.settings.timeout.min(timeout), ..host.settings.clone() };
+    let patient = Settings { timeout: host.settings.timeout.min(Duration::from_secs(1)), ..host.settings.clone() };
+    let glance = cell.growth.map(|patience| patience.glance());
+    let quick = OrderedCell { host: Host { settings: &hasty, ..host }, growth: glance, ..cell };
+
+    let Some((stage, whole)) = reproduce(quick, &fault, &with_unique_names(events), time / 4) else {
+        return without_a_script(&host, fault, "it did not show again when its calls were played as a script");
+    };
+    let in_time = |deadline: Instant| move || Instant::now() < deadline && !host.settings.isolation().interrupted();
+    let shrink = |events, deadline| reduce(events, &in_time(deadline), &mut |events| stage.shows(events).is_some());
+    let mut events = shrink(whole.clone(), if count_holds(&whole) > 0 { deadline - time / 2 } else { deadline });
+    if count_holds(&events) > 0 {
+        events = race::shorter(&stage, events, deadline, &shrink);
     }
-    let deadline = Instant::now() + time;
-    let with_timeout =
-        |timeout| Settings { timeout: cell.host.settings.timeout.min(timeout), ..cell.host.settings.clone() };
-    let hasty = with_timeout(if fault.kind == FaultKind::Hang { HANG_TIMEOUT } else { Duration::from_secs(1) });
-    let quick = if matches!(test, Test::Growth(_)) { Test::Growth(Patience::QUICK) } else { test };
-    let stage = |settings, test, looped| Stage {
-        cell: Cell { host: Host { settings, ..cell.host }, ..*cell },
-        test,
-        looped,
-        seed: Slot::new(1),
-    };
-
-    let events = history(cell, test, &fault);
-    let alone = on_one_thread(&events);
-    // From the easiest to read to the hardest. Threads that share no block need a loop to meet.
-    let ways = [(&alone, false), (&events, false), (&events, true)];
-    let start = ways.into_iter().enumerate().filter(|&(way, _)| way != 1 || events != alone).find_map(
-        |(way, (events, looped))| {
-            let stage = stage(&hasty, quick, looped);
-            // A fault of another kind on one thread is as real, but a stall may be only the short timeout.
-            let counts = |found: &Fault| found.kind == fault.kind || (way == 0 && found.kind != FaultKind::Hang);
-            let found = (Instant::now() < deadline).then(|| stage.shows(events, FIRST_TRIES, counts))??;
-            let steady = events == &alone || looped || (0..4).all(|_| stage.shows(events, 1, counts).is_some());
-            steady.then(|| (stage, events.clone(), found))
-        },
-    );
-    let Some((hasty_stage, events, found)) = start else {
-        return Fault {
-            message: format!("{}; it did not show again when it was played as a script", fault.message),
-            ..fault
-        };
-    };
-
-    let same = |other: &Fault| other.kind == found.kind;
-    let in_time = || Instant::now() < deadline && !cell.host.settings.isolation().interrupted();
-    let events =
-        renumbered(&reduce(events, &in_time, &mut |events| hasty_stage.shows(events, CUT_TRIES, same).is_some()));
+    let is_least = in_time(deadline)();
 
     // The last word goes to the full test, with time to tell a hang from a slow machine.
-    let patient = with_timeout(Duration::from_secs(1));
-    let full = if let Test::Growth(patience) = test {
-        Test::Growth(Patience { purge_delay: Duration::ZERO, ..patience })
-    } else {
-        test
+    let growth = glance.map(|glance| Patience { shortest: 8 * glance.shortest, ..glance });
+    let last =
+        Stage { cell: OrderedCell { host: Host { settings: &patient, ..host }, growth, ..quick }, tries: 1, ..stage };
+    let confirmed = [events, whole].into_iter().find_map(|events| {
+        let events = renumbered(&events);
+        let tries = last.tries_to_confirm(&events);
+        let shown: Vec<Fault> = (0..tries).filter_map(|_| last.shows(&events)).collect();
+        Some((shown.len() as u32, shown.into_iter().next()?, tries, events))
+    });
+    let Some((reproduced, shown, tries, events)) = confirmed else {
+        return without_a_script(&host, fault, "the script that was made of its calls showed it in none of its plays");
     };
-    let final_stage = stage(&patient, full, hasty_stage.looped);
-    let concurrent = events.iter().any(|event| event.thread != 0 || event.action == Action::Exit);
-    let slow = matches!(found.kind, FaultKind::Hang | FaultKind::UnboundedGrowth);
-    let tries = if !(concurrent || hasty_stage.looped) {
-        1
-    } else if slow {
-        2
-    } else {
-        FINAL_TRIES
+    let cause = match fault.evidence.rule.or(shown.evidence.rule) {
+        Some(rule) => Cause::Rule(rule),
+        None => cause::find(&stage, &events, is_least),
     };
-    let shown: Vec<Fault> = (0..tries).filter_map(|_| final_stage.shows(&events, 1, same)).collect();
-    if shown.is_empty() && !concurrent {
-        return fault;
-    }
-    let is_c = matches!(cell.host.allocator.promises.contract, Contract::C { .. });
-    let c_program =
-        (is_c && !concurrent && !hasty_stage.looped).then(|| c_program::write(cell, &events, found.kind)).flatten();
+    let looped = stage.order == Order::Free || cell.growth.is_some();
+    let has_a_program = host.allocator.promises.contract.is_c() && stage.order == Order::Exact;
     let shrunk = Shrunk {
-        operations: events.len(),
-        script: Script::from(events).to_string(),
-        looped: hasty_stage.looped || matches!(test, Test::Growth(_)),
-        needs_concurrency: concurrent,
+        operations: events.iter().filter(|event| !matches!(event.action, Action::Hold(_) | Action::Resume)).count(),
+        needs_concurrency: has_threads(&events),
+        looped,
         tries,
-        reproduced: shown.len() as u32,
-        c_program,
-        schedule: None,
-        heap_size: (cell.host.allocator.extent == crate::allocator::Extent::HeapSize).then_some(cell.shape.heap_size),
+        reproduced,
+        heap_size: (host.allocator.extent == crate::allocator::Extent::HeapSize).then_some(cell.heap_size),
+        c_program: has_a_program.then(|| c_program::write(&cell, &events, &shown)).flatten(),
+        schedule: host
+            .code()
+            .ok()
+            .filter(|_| count_holds(&events) > 0)
+            .map(|code| schedule::describe(&events, code, shown.kind)),
+        script: Script::from(events).to_string(),
     };
-    // The script's own account matches its lines; a hang's or a leak's first one was the fuller.
-    let account = shown.into_iter().next().filter(|shown| !slow || shown.kind != fault.kind).unwrap_or(fault);
-    Fault { shrunk: Some(Box::new(shrunk)), ..account }
+    // The script's own account matches its lines, but a glance at a leak gives none.
+    let account = match shown.kind {
+        FaultKind::UnboundedGrowth => fault,
+        FaultKind::Hang if fault.kind == FaultKind::Hang => Fault { evidence: shown.evidence, ..fault },
+        _ => shown,
+    };
+    Explained { fault: Fault { shrunk: Some(Box::new(shrunk)), ..presentable(&host, account) }, cause }
+}
+
+pub(crate) fn on_one_thread(events: &[Event]) -> Vec<Event> {
+    let stays = |event: &&Event| event.action.has_name() || matches!(event.action, Action::Refuse(_) | Action::Allow);
+    events.iter().filter(stays).map(|&event| Event { thread: 0, ..event }).collect()
+}
+
+/// A script that shows the fault, and how to play it. The ways go from the easiest to read to the hardest.
+fn reproduce<'s, 'a>(
+    cell: OrderedCell<'s, 'a>,
+    fault: &'s Fault,
+    events: &[Event],
+    search_time: Duration,
+) -> Option<(Stage<'s, 'a>, Vec<Event>)> {
+    let exact = Stage { cell, fault, order: Order::Exact, tries: 1 };
+    let unheld: Vec<Event> =
+        events.iter().copied().filter(|event| !matches!(event.action, Action::Hold(_) | Action::Resume)).collect();
+    let mut scripts = vec![on_one_thread(events), unheld.clone(), events.to_vec()];
+    scripts.dedup();
+    if let Some(script) = scripts.into_iter().find(|script| exact.shows(script).is_some()) {
+        return Some((exact.as_patient_as_needed(&script), script));
+    }
+    if has_threads(events)
+        && let Some(script) = race::find(&exact, events, Instant::now() + search_time)
+    {
+        return Some((exact, script));
+    }
+    // An allocator may draw random numbers, or have a thread of its own.
+    let persistent = Stage { tries: 3, ..exact };
+    if persistent.shows(events).is_some() {
+        return Some((persistent, events.to_vec()));
+    }
+    let free = Stage { order: Order::Free, tries: 8, ..exact };
+    let can_run_freely = !unheld.iter().any(|event| event.action.needs_order() && event.action != Action::Start);
+    (can_run_freely && free.shows(&unheld).is_some()).then_some((Stage { tries: 2, ..free }, unheld))
 }

@@ -1,8 +1,9 @@
 //! Delta debugging on scripts.
 
 use std::collections::{HashMap, HashSet};
+use std::ops::Range;
 
-use crate::event::{Action, Event};
+use crate::event::{Action, Event, Refusal, count_holds};
 use crate::plan::Align;
 
 type Fails<'f> = dyn FnMut(&[Event]) -> bool + 'f;
@@ -28,8 +29,11 @@ fn repaired(events: impl Iterator<Item = Event>) -> Vec<Event> {
 
 impl Reducer<'_, '_> {
     fn attempt(&mut self, events: impl Iterator<Item = Event>) -> bool {
+        if !(self.in_time)() {
+            return false;
+        }
         let candidate = repaired(events);
-        let better = candidate != self.best && (self.in_time)() && (self.fails)(&candidate);
+        let better = candidate != self.best && (self.fails)(&candidate);
         if better {
             self.best = candidate;
         }
@@ -52,6 +56,50 @@ impl Reducer<'_, '_> {
                 end = start.min(self.best.len());
             }
             run = (run / 2).min(self.best.len().div_ceil(2));
+        }
+    }
+
+    /// Cuts whole blocks and whole threads, whose operations lie far apart.
+    fn cut_groups(&mut self, group_of: fn(&Event) -> Option<u32>) {
+        let mut groups: Vec<u32> = self.best.iter().filter_map(group_of).collect();
+        groups.sort_unstable();
+        groups.dedup();
+        // Finer cuts than this are left to `cut_runs`.
+        let sizes = std::iter::successors(Some(groups.len().div_ceil(2)), |&size| (size > 1).then(|| size.div_ceil(2)));
+        for size in sizes.take(4).filter(|&size| size > 0) {
+            for part in groups.chunks(size).rev() {
+                let is_kept = |event: &Event| group_of(event).is_none_or(|group| part.binary_search(&group).is_err());
+                self.attempt(self.best.clone().into_iter().filter(is_kept));
+            }
+        }
+    }
+
+    /// Cuts every operation of a kind at once.
+    fn cut_kinds(&mut self) {
+        let kinds: [fn(Action) -> bool; 7] = [
+            |action| matches!(action, Action::Destructor(_)),
+            |action| action == Action::Exit,
+            |action| action == Action::Start,
+            |action| action == Action::Usable,
+            |action| action.resizes(),
+            |action| action.frees(),
+            |action| action == Action::Resume,
+        ];
+        for is_of_the_kind in kinds {
+            self.attempt(self.best.clone().into_iter().filter(|event| !is_of_the_kind(event.action)));
+        }
+    }
+
+    /// Cuts holds, and the resumptions that go with them, from many at once to single ones.
+    fn cut_holds(&mut self) {
+        let mut size = count_holds(&self.best).div_ceil(2);
+        while size > 0 && (self.in_time)() {
+            let mut from = 0;
+            while from < count_holds(&self.best) && (self.in_time)() {
+                let shorter = without_holds(&self.best, from..from + size);
+                from += if self.attempt(shorter.into_iter()) { 0 } else { size };
+            }
+            size = (size / 2).min(count_holds(&self.best));
         }
     }
 
@@ -82,7 +130,7 @@ impl Reducer<'_, '_> {
             if let Some(earlier) =
                 events[..index].iter_mut().rfind(|event| event.name == name && event.action.size().is_some())
             {
-                earlier.action = resized(earlier.action, size);
+                earlier.action = earlier.action.with_size(size);
                 self.attempt(events.into_iter());
             }
         }
@@ -96,34 +144,43 @@ impl Reducer<'_, '_> {
                 events[index].action = change(events[index].action);
                 reducer.attempt(events.into_iter())
             };
-            let plain = |action: Action, align| {
-                action.size().filter(|_| action.allocates()).map_or(action, |size| Action::Malloc { size, align })
+            let plain = |action: Action, align| match action {
+                Action::FreeSized => Action::Free,
+                Action::ReallocArray { count, size } => Action::Realloc { size: count.saturating_mul(size) },
+                Action::Refuse(refusal) => Action::Refuse(Refusal { onward: false, ..refusal }),
+                _ => action.size().filter(|_| action.allocates()).map_or(action, |size| Action::Malloc { size, align }),
             };
-            _ = replace(self, &|action| plain(action, Align::NATURAL))
-                || replace(self, &|action| plain(action, action.align()));
-            let smaller = [16, 64, 256, 1024, 4096, 65_536]
-                .into_iter()
-                .filter(|&size| Some(size) < self.best[index].action.size());
-            _ = smaller.collect::<Vec<_>>().into_iter().any(|size| replace(self, &|action| resized(action, size)));
+            if !replace(self, &|action| plain(action, Align::NATURAL)) {
+                replace(self, &|action| plain(action, action.align()));
+                replace(self, &|action| action.with_align(Align::NATURAL));
+            }
+            let size = self.best[index].action.size();
+            // A size of 0 is a case of its own, so it stays only where it matters.
+            let mut others =
+                [16, 64, 256, 1024, 4096, 65_536].into_iter().filter(|&other| Some(other) < size || size == Some(0));
+            _ = others.any(|other| replace(self, &|action| action.with_size(other)));
         }
     }
 }
 
-fn resized(action: Action, size: u64) -> Action {
-    match action {
-        Action::Malloc { align, .. } => Action::Malloc { size, align },
-        Action::Calloc { align, .. } => Action::Calloc { size, align },
-        Action::AlignedAlloc { align, .. } => Action::AlignedAlloc { size, align },
-        Action::Realloc { .. } => Action::Realloc { size },
-        other => other,
-    }
+/// `events` without the holds that have these numbers.
+fn without_holds(events: &[Event], cut: Range<usize>) -> Vec<Event> {
+    let mut numbers = 0..;
+    let is_kept = |event: &Event| {
+        !matches!(event.action, Action::Hold(_)) || numbers.next().is_some_and(|number| !cut.contains(&number))
+    };
+    events.iter().copied().filter(is_kept).collect()
 }
 
 /// The shortest script found that still `fails`. Each block in `events` has a name of its own.
 pub(super) fn reduce(events: Vec<Event>, in_time: &dyn Fn() -> bool, fails: &mut Fails) -> Vec<Event> {
     let mut reducer = Reducer { best: events, in_time, fails };
+    reducer.cut_holds();
+    reducer.cut_kinds();
     loop {
         let before = reducer.best.len();
+        reducer.cut_groups(|event| Some(event.thread));
+        reducer.cut_groups(|event| event.action.has_name().then_some(event.name));
         reducer.merge_threads();
         reducer.cut_runs();
         reducer.fold_reallocs();
@@ -133,6 +190,19 @@ pub(super) fn reduce(events: Vec<Event>, in_time: &dyn Fn() -> bool, fails: &mut
             return reducer.best;
         }
     }
+}
+
+/// Gives a name that is used again for another block a number of its own.
+pub(super) fn with_unique_names(events: &[Event]) -> Vec<Event> {
+    let (mut names, mut next) = (HashMap::new(), 0);
+    let rename = |event: &Event| {
+        if event.action.allocates() {
+            names.insert(event.name, next);
+            next += 1;
+        }
+        Event { name: names.get(&event.name).copied().unwrap_or(u32::MAX), ..*event }
+    };
+    events.iter().map(rename).collect()
 }
 
 /// Numbers threads and names from 0, in the order in which they appear.

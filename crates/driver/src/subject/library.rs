@@ -1,32 +1,33 @@
-//! Loading a malloc library, inside the process that tests it.
-//!
-//! It is loaded beside the C library's malloc instead of in its place, so that the driver and the
-//! loader never run on the heap under test.
+//! Finding a malloc library's functions, inside the process that tests it.
 
 use std::ffi::{CStr, CString, c_void};
-use std::ptr::NonNull;
+use std::ptr::null;
+
+use serde::{Deserialize, Serialize};
 
 use super::c::CSubject;
+use super::symbol::{Defined, Symbol};
+use crate::system::module::Module;
 
-/// What a process must start with to load a library whose thread-locals are initial-exec.
-pub const STATIC_TLS_TUNABLE: &str = "glibc.rtld.optional_static_tls=1048576";
+/// What a process must start with to open a library whose thread-locals are initial-exec.
+pub(crate) const STATIC_TLS_TUNABLE: &str = "glibc.rtld.optional_static_tls=1048576";
 
-struct Library(NonNull<c_void>);
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Loading {
+    /// The process starts with it, and it takes the place of the C library's malloc.
+    Preloaded,
+    /// It is opened beside the C library's malloc, as a plug-in is.
+    Opened,
+}
 
-impl Library {
-    fn own_function(&self, name: &CStr) -> Option<*const c_void> {
-        /// `dladdr1`'s flag for the object that holds an address.
-        const RTLD_DL_LINKMAP: i32 = 2;
-        let (mut own, mut holder) = (std::ptr::null_mut::<c_void>(), std::ptr::null_mut());
-        // SAFETY: the handle is open, each out-pointer has the type asked for.
-        unsafe {
-            let address = NonNull::new(libc::dlsym(self.0.as_ptr(), name.as_ptr()))?;
-            libc::dlinfo(self.0.as_ptr(), libc::RTLD_DI_LINKMAP, (&raw mut own).cast());
-            libc::dladdr1(address.as_ptr(), &mut std::mem::zeroed(), &mut holder, RTLD_DL_LINKMAP);
-            // `dlsym` also searches what the library depends on, which includes the C library.
-            (!own.is_null() && holder == own).then(|| address.as_ptr().cast_const())
-        }
-    }
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Library {
+    pub(crate) path: String,
+    pub(crate) prefix: String,
+    pub(crate) defined: Defined,
+    pub(crate) loading: Loading,
+    pub(crate) can_be_opened: bool,
+    pub(crate) moves_the_break: bool,
 }
 
 /// Many small allocators take `sbrk` to be theirs alone. This grows the C library's heap once, by
@@ -52,20 +53,57 @@ fn last_error() -> String {
     }
 }
 
-/// Loads the library at `path`, for good.
-///
-/// # Safety
-/// The library's code runs. It is trusted to define these names as the C library does.
-pub(crate) unsafe fn load(path: &str) -> Result<CSubject, String> {
-    let name = CString::new(path).map_err(|error| error.to_string())?;
-    // Deep binding makes the library's calls to its own `malloc` reach its own.
-    let flags = libc::RTLD_NOW | libc::RTLD_LOCAL | libc::RTLD_DEEPBIND;
-    let missing = |function: &str| format!("{path} defines no `{function}` of its own, so it is not a malloc library");
-    leave_the_break_alone();
-    // SAFETY: the caller's promise; each field has the type of the function named.
-    unsafe {
-        let library = Library(NonNull::new(libc::dlopen(name.as_ptr(), flags)).ok_or_else(last_error)?);
-        let find = |symbol: super::symbol::Symbol| library.own_function(&CString::new(symbol.name()).ok()?);
-        CSubject::new(|symbol| find(symbol).unwrap_or(std::ptr::null())).ok_or_else(|| missing("malloc"))
+impl Library {
+    /// Whether the C library's own calls reach it.
+    pub(crate) fn is_the_malloc(&self) -> bool {
+        self.loading == Loading::Preloaded && self.prefix.is_empty()
+    }
+
+    /// Opens it for good, unless it is preloaded.
+    ///
+    /// # Safety
+    /// The library's code runs. It is trusted to define these names as the C library does.
+    pub(crate) unsafe fn load(&self) -> Result<CSubject, String> {
+        if self.moves_the_break && !self.is_the_malloc() {
+            leave_the_break_alone();
+        }
+        let mut scope = libc::RTLD_DEFAULT;
+        if self.loading == Loading::Opened {
+            let path = CString::new(&*self.path).map_err(|error| error.to_string())?;
+            // SAFETY: the caller's promise. Deep binding makes the library's calls to its own `malloc` reach its own.
+            scope = unsafe { libc::dlopen(path.as_ptr(), libc::RTLD_LAZY | libc::RTLD_LOCAL | libc::RTLD_DEEPBIND) };
+            if scope.is_null() {
+                return Err(last_error());
+            }
+        }
+        // SAFETY: the caller's promise.
+        unsafe { self.functions_in(scope) }
+    }
+
+    /// The functions of a library that is preloaded. It calls no allocator.
+    ///
+    /// # Safety
+    /// As for `load`.
+    pub(crate) unsafe fn preloaded(&self) -> Result<CSubject, String> {
+        // SAFETY: the caller's promise.
+        unsafe { self.functions_in(libc::RTLD_DEFAULT) }
+    }
+
+    /// # Safety
+    /// As for `load`, and `scope` is one for `dlsym`.
+    unsafe fn functions_in(&self, scope: *mut c_void) -> Result<CSubject, String> {
+        let find = |symbol: Symbol| {
+            // A search that fails would call malloc for its message.
+            let name = CString::new(symbol.prefixed(&self.prefix).filter(|_| self.defined.has(symbol))?).ok()?;
+            // SAFETY: the caller's promise.
+            Some(unsafe { libc::dlsym(scope, name.as_ptr()) }.cast_const())
+        };
+        let holder = find(Symbol::MALLOC).and_then(|malloc| Module::holding(malloc.addr()));
+        if self.loading == Loading::Preloaded && holder.is_none_or(|holder| holder.path != self.path) {
+            return Err(format!("the loader did not make {} the process's malloc", self.path));
+        }
+        // SAFETY: the caller's promise.
+        unsafe { CSubject::new(|symbol| find(symbol).unwrap_or(null())) }
+            .ok_or_else(|| format!("{} has changed", self.path))
     }
 }

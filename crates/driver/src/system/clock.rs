@@ -60,6 +60,11 @@ fn fence() {
     }
 }
 
+/// The time for which the calling thread has run.
+pub(crate) fn thread_time() -> std::time::Duration {
+    rustix::time::clock_gettime(rustix::time::ClockId::ThreadCPUTime).try_into().unwrap_or_default()
+}
+
 /// The time for which this process's threads have run.
 pub(crate) fn processor_time() -> std::time::Duration {
     rustix::time::clock_gettime(rustix::time::ClockId::ProcessCPUTime).try_into().unwrap_or_default()

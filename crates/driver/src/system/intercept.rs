@@ -31,6 +31,7 @@ static CALLER: AtomicI32 = AtomicI32::new(0);
 /// A bit for each system call that counts, and how many more go through before one is refused.
 static TARGETS: AtomicU32 = AtomicU32::new(0);
 static TO_PASS: AtomicUsize = AtomicUsize::new(0);
+static IS_SET_EARLY: AtomicBool = AtomicBool::new(false);
 static ONWARD: AtomicBool = AtomicBool::new(false);
 
 /// From now on `refusal` holds, or with `None` no call is refused.
@@ -40,6 +41,17 @@ pub(crate) fn set_refusal(refusal: Option<Refusal>) {
     TARGETS.store(refusal.map_or(0, |refusal| refusal.call.map_or(u32::MAX, |call| 1 << call as u32)), SeqCst);
 }
 
+/// Sets the refusal that a script begins with, before that script is played.
+pub(crate) fn set_early(refusal: Refusal) {
+    set_refusal(Some(refusal));
+    IS_SET_EARLY.store(true, Relaxed);
+}
+
+/// Whether `set_early` was called, the first time that this is asked.
+pub(crate) fn take_early() -> bool {
+    IS_SET_EARLY.swap(false, Relaxed)
+}
+
 /// Names the thread that is inside the allocator, or with 0 none.
 #[inline]
 pub(crate) fn set_caller(thread: i32) {
@@ -47,6 +59,7 @@ pub(crate) fn set_caller(thread: i32) {
 }
 
 /// One of the allocator's requests, as the board's log holds it.
+#[derive(Clone, Copy)]
 pub(crate) struct Request {
     pub(crate) call: SystemCall,
     /// The script's operation, or `None` before the first.

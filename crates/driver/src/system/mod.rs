@@ -44,6 +44,18 @@ pub(crate) fn stay_on_this_core() {
     _ = sched_setaffinity(None, &one);
 }
 
+/// Has the calling thread's short sleeps end on time, even while another thread computes on its core.
+pub(crate) fn wake_promptly() {
+    _ = rustix::thread::set_current_timer_slack(std::num::NonZeroU64::new(1));
+    let nice = rustix::process::getpriority_process(None).unwrap_or(0);
+    // SAFETY: zeroes are valid attributes, of the usual policy. Older kernels ignore the short slice.
+    unsafe {
+        let size = size_of::<libc::sched_attr>() as u32;
+        let attributes = libc::sched_attr { size, sched_nice: nice, sched_runtime: 100_000, ..std::mem::zeroed() };
+        libc::syscall(libc::SYS_sched_setattr, 0, &attributes, 0);
+    }
+}
+
 pub(crate) fn installed_memory() -> u64 {
     let info = rustix::system::sysinfo();
     info.totalram as u64 * u64::from(info.mem_unit)

@@ -56,10 +56,6 @@ impl<const CAPACITY: usize> Log<CAPACITY> {
         self.len.load(Relaxed).min(CAPACITY)
     }
 
-    pub(crate) fn clear(&self) {
-        self.len.store(0, Relaxed);
-    }
-
     pub(crate) fn iter(&self) -> impl Iterator<Item = u64> {
         self.entries[..self.len()].iter().map(|entry| entry.load(Relaxed))
     }

@@ -48,6 +48,7 @@ pub(super) fn page(results: &Results) -> Result<String> {
                         @for section in &sections { (section) }
                     }
                 }
+                (coverage(results))
                 (method(results))
                 script { (PreEscaped(include_str!("page.js"))) }
             }
@@ -78,7 +79,10 @@ fn faults(results: &Results) -> Markup {
             section.fault {
                 h2 { (fault.kind) ": " (words::cell_name(run)) }
                 p { (fault.message) }
+                @if !fault.stack.is_empty() { pre { (fault.stack.join("\n")) } }
+                @if let Some(reason) = &fault.no_script { p { "It has no script: " (reason) "." } }
                 @if let Some(shrunk) = &fault.shrunk {
+                    @if let Some(schedule) = &shrunk.schedule { p { (schedule) "." } }
                     p { "It " (shrunk.to_string().lines().next().unwrap_or_default().replacen("shrunk", "shrinks", 1)) ":" }
                     pre { (shrunk.script) }
                     @if let Some(script) = &fault.reproducer { pre { (words::replay_command(run, script, shrunk)) } }
@@ -87,6 +91,23 @@ fn faults(results: &Results) -> Markup {
                     pre { (script) }
                 }
                 @if let Some(command) = &fault.command { p { "To run it all again:" } pre { (command) } }
+                @if let Some(workaround) = &fault.workaround { p { "The check went on, and " (workaround) "." } }
+                @if let Some(option) = &fault.accept { p { "To accept it: " code { (option) } } }
+            }
+        }
+    }
+}
+
+fn coverage(results: &Results) -> Markup {
+    html! {
+        @if !results.coverage.is_empty() { h2 { "Coverage" } }
+        @for coverage in &results.coverage {
+            p { (coverage.allocator) ": " (words::share_reached(coverage)) }
+            @if !coverage.unreached_functions.is_empty() {
+                details {
+                    summary { (words::plural(coverage.unreached_functions.len(), "function")) " never ran" }
+                    pre { (coverage.unreached_functions.join("\n")) }
+                }
             }
         }
     }

@@ -5,6 +5,7 @@ use super::{Cadence, Context, Need, Scenario};
 use crate::check::trial::Trial;
 use crate::event::Action;
 use crate::plan::Align;
+use crate::subject::symbol::Symbol;
 
 pub(super) const RUST: Scenario = Scenario {
     name: "edge-alignments",
@@ -25,7 +26,7 @@ pub(super) const POSIX_MEMALIGN: Scenario = Scenario {
 pub(super) const ALIGNED_ALLOC: Scenario = Scenario {
     name: "aligned_alloc",
     exposes: "every alignment, with awkward sizes",
-    needs: &[Need::AlignedAlloc],
+    needs: &[Need::Function(Symbol::ALIGNED_ALLOC)],
     cadence: Cadence::Once,
     trials: |context| trials(context, |size, align| Action::AlignedAlloc { size, align }),
 };
@@ -40,5 +41,5 @@ fn trials(context: &Context, request: fn(u64, Align) -> Action) -> Vec<Trial> {
         script
             .together(sizes.into_iter().flat_map(|size| [request(size, Align::new(bytes).unwrap_or(NATURAL)), spacer]));
     }
-    context.script(script.events).into_iter().collect()
+    vec![context.script(script)]
 }

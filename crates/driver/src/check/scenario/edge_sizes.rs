@@ -62,5 +62,5 @@ fn trials(context: &mut Context) -> Vec<Trial> {
             script.on(name, Action::Free);
         }
     }
-    context.script(script.events).into_iter().collect()
+    vec![context.script(script)]
 }

@@ -2,7 +2,7 @@
 
 use super::{Cadence, Context, Need, Scenario, first_allocations};
 use crate::cell::Test;
-use crate::check::trial::Trial;
+use crate::check::trial::{PlanTrial, Trial};
 
 pub(super) const SCENARIO: Scenario = Scenario {
     name: "error-codes",
@@ -13,5 +13,6 @@ pub(super) const SCENARIO: Scenario = Scenario {
 };
 
 fn trials(context: &mut Context) -> Vec<Trial> {
-    vec![Trial { test: Test::ErrorCodes, ..context.profile(first_allocations::profile(1, context.limits())) }]
+    let profile = first_allocations::profile(1, context.limits());
+    vec![Trial::Plan(PlanTrial { test: Test::ErrorCodes, ..context.profile(profile) })]
 }

@@ -1,6 +1,6 @@
 //! Little more than each thread's first few calls, which they make together.
 
-use super::{Cadence, Context, Scenario};
+use super::{Cadence, Context, Need, Scenario};
 use crate::check::limits::Limits;
 use crate::check::trial::Trial;
 use crate::workload::profile::{Length, Profile};
@@ -8,15 +8,16 @@ use crate::workload::profile::{Length, Profile};
 pub(super) const SCENARIO: Scenario = Scenario {
     name: "first-allocations",
     exposes: "many threads' first calls at once",
-    needs: &[],
-    cadence: Cadence::EveryRound,
+    needs: &[Need::Threads],
+    cadence: Cadence::EveryRound(1),
     trials,
 };
 
 fn trials(context: &mut Context) -> Vec<Trial> {
     let trial = |usual| {
         let threads = context.threads(&[usual]);
-        context.profile(profile(threads, context.limits()))
+        let profile = profile(threads, context.limits());
+        Trial::Plan(context.profile(profile))
     };
     [2, 2, 2, 2, 3, 4, 8, 32].map(trial).into()
 }

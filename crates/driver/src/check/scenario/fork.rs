@@ -8,8 +8,8 @@ use crate::workload::profile::{Phase, Profile};
 pub(super) const SCENARIO: Scenario = Scenario {
     name: "fork",
     exposes: "a lock that is still held in a forked child",
-    needs: &[Need::ForkSafety],
-    cadence: Cadence::EveryRound,
+    needs: &[Need::Threads],
+    cadence: Cadence::EveryRound(1),
     trials,
 };
 

@@ -1,57 +1,143 @@
 //! Steady live sets, each of which leaks in its own way.
 
-use super::{Cadence, Context, Need, Scenario, thread_exits};
+use super::writer::Writer;
+use super::{Cadence, Context, Need, Scenario};
+use crate::cell::Test;
 use crate::check::trial::{BRIEF, Trial};
+use crate::engine::ordered::Source;
+use crate::event::Action;
 use crate::workload::profile::{Phase, Profile};
 
 pub(super) const SMALL: Scenario = Scenario {
     name: "growth-small",
-    exposes: "a leak of small blocks",
-    needs: &[Need::Unbounded],
+    exposes: "a leak of small blocks, through any entry point",
+    needs: &[Need::Unbounded, Need::OwnProcess],
     cadence: Cadence::SomeRounds,
-    trials: |context| local(context, 1000, 1024),
+    trials: |context| vec![bands(context, &BANDS[..2], 0), churn(context, 1000, 1024)],
 };
 
 pub(super) const LARGE: Scenario = Scenario {
     name: "growth-large",
-    exposes: "a leak of large blocks",
-    needs: &[Need::Unbounded],
+    exposes: "a leak of large blocks, through any entry point",
+    needs: &[Need::Unbounded, Need::OwnProcess],
     cadence: Cadence::SomeRounds,
-    trials: |context| local(context, 32, 1 << 19),
+    trials: |context| vec![bands(context, &BANDS[2..], 0), churn(context, 32, 1 << 19)],
 };
 
 pub(super) const REMOTE: Scenario = Scenario {
     name: "growth-remote",
     exposes: "a leak of blocks that another thread frees",
-    needs: &[Need::Unbounded, Need::Threads],
+    needs: &[Need::Unbounded, Need::OwnProcess, Need::Threads],
     cadence: Cadence::SomeRounds,
-    trials: remote,
+    trials: |context| vec![bands(context, &BANDS, 1), queue(context), backlog(context)],
 };
 
 pub(super) const THREAD_EXITS: Scenario = Scenario {
     name: "growth-thread-exits",
-    exposes: "a leak for each thread that exits",
-    needs: &[Need::Unbounded, Need::Threads],
+    exposes: "a leak for each thread that exits, down to 100 bytes",
+    needs: &[Need::Unbounded, Need::OwnProcess, Need::Threads],
     cadence: Cadence::SomeRounds,
-    trials: exits,
+    trials: |context| vec![exits(context)],
 };
 
-fn steady(context: &Context, profile: Profile) -> Vec<Trial> {
-    vec![context.profile(profile).endless(context.growth_test, 4 * BRIEF)]
+/// Each is watched by itself, since the noise of large blocks would hide a leak of small ones.
+const BANDS: [(u64, u64); 6] =
+    [(8, 512), (512, 8 << 10), (8 << 10, 128 << 10), (128 << 10, 1 << 20), (1 << 20, 8 << 20), (8 << 20, 64 << 20)];
+
+/// Every size of each band through every entry point. `freeing_thread` frees what thread 0 allocates.
+fn bands(context: &mut Context, bands: &[(u64, u64)], freeing_thread: u32) -> Trial {
+    let mut sources = Vec::new();
+    for &(smallest, largest) in bands {
+        let mut script = Writer::default();
+        let is_large = smallest >= 128 << 10;
+        for size in context.sizes(smallest, largest, if is_large { 2 } else { 8 }) {
+            let wide = 1 << context.random.between(12, 16);
+            let others = [
+                context.plain_requests(size),
+                context.aligned_requests(size, 64),
+                context.aligned_requests(size, wide),
+            ]
+            .concat();
+            // Zeroing or copying a large block takes as long as a thousand other calls.
+            let is_quick = |request: &Action| size < 1 << 20 || !matches!(request, Action::Calloc { .. });
+            let share = if is_large { 0.2 } else { 0.5 };
+            let chosen = others.into_iter().filter(|request| is_quick(request) && context.random.chance(share));
+            let requests: Vec<Action> = std::iter::once(Action::malloc(size)).chain(chosen).collect();
+            let mut names: Vec<u32> = requests.into_iter().map(|request| script.by(0).allocate(request)).collect();
+            let (grown, shrunk) =
+                (script.malloc(context.random.log_uniform(8, size.clamp(9, 64 << 10))), script.malloc(size));
+            script.realloc(grown, size);
+            script.by(freeing_thread).realloc(shrunk, context.random.log_uniform(1, size.min(64 << 10)));
+            names.extend([grown, shrunk]);
+            for name in names {
+                script.on(name, if context.random.chance(0.3) { Action::FreeSized } else { Action::Free });
+            }
+        }
+        sources.extend((!script.events.is_empty()).then_some(Source::Script(script.events)));
+    }
+    Trial::Growth { sources, patience: context.patience() }
 }
 
-fn local(context: &Context, blocks: u64, largest: u64) -> Vec<Trial> {
-    let limits = context.limits();
+/// Random sizes in a random order, whose holes a heap must join or use again.
+fn churn(context: &mut Context, blocks: u64, largest: u64) -> Trial {
+    let (limits, test) = (context.limits(), Test::Growth(context.patience()));
     let alignments = limits.alignments([64]);
     let every_call = Phase { calloc: 0.1, realloc: 0.2, burst: 8, alignments, ..limits.churn(blocks, largest) };
-    steady(context, Profile::new(1, None, vec![every_call]))
+    context.profile(Profile::new(1, None, vec![every_call])).endless(test, BRIEF)
 }
 
-fn remote(context: &mut Context) -> Vec<Trial> {
-    let queue = Profile::new(2, None, vec![context.limits().churn(1000, 4096)]);
-    steady(context, Profile { producer_consumer: true, ..queue })
+fn queue(context: &mut Context) -> Trial {
+    let (queue, test) =
+        (Profile::new(2, None, vec![context.limits().churn(1000, 4096)]), Test::Growth(context.patience()));
+    context.profile(Profile { producer_consumer: true, ..queue }).endless(test, BRIEF)
 }
 
-fn exits(context: &mut Context) -> Vec<Trial> {
-    steady(context, Profile { length: None, ..thread_exits::profile(2, context.limits()) })
+/// More remote frees than 16 bits can count wait for their owner.
+fn backlog(context: &mut Context) -> Trial {
+    let mut script = Writer::default();
+    let names = script.mallocs(context.random.between(66_000, 68_000), context.random.between(48, 128));
+    script.by(1).free_all(names);
+    let sources = (context.survey.effort >= 0.5).then_some(Source::Script(script.events)).into_iter().collect();
+    Trial::Growth { sources, patience: context.patience() }
+}
+
+fn exits(context: &mut Context) -> Trial {
+    let sizes = [context.random.between(16, 100), context.random.between(200, 1000)];
+    // Threads that live in each way, one after another.
+    let mut lives = Writer::default();
+    for life in 0..6 {
+        let given = sizes.map(|size| lives.by(0).malloc(size));
+        lives.by(1);
+        match life {
+            0 => lives.free_all(given),
+            1 => lives.together([Action::malloc(sizes[0])]),
+            2 => lives.together(sizes.repeat(40).into_iter().map(Action::malloc)),
+            3 => {
+                let left = lives.malloc(sizes[1]);
+                lives.by(1).exit();
+                lives.by(0).free_all([left]);
+            }
+            _ => {
+                let kept = lives.malloc(sizes[0]);
+                lives.on(0, Action::Destructor(if life == 4 { 0 } else { 1 }));
+                lives.free_all([kept]);
+                lives.together([Action::malloc(sizes[1])]);
+            }
+        }
+        if life != 3 {
+            lives.by(1).exit();
+        }
+        lives.by(0).free_all(given.into_iter().filter(|_| life != 0));
+    }
+    let mut wave = Writer::default();
+    let names: Vec<u32> = (1..=64).flat_map(|thread| sizes.map(|size| wave.by(thread).malloc(size))).collect();
+    for (thread, pair) in (1..).zip(names.chunks(2)) {
+        wave.by(thread).free_all([pair[0]]);
+        wave.exit();
+        wave.by(0).free_all([pair[1]]);
+    }
+    Trial::Growth {
+        sources: vec![Source::Script(lives.events), Source::Script(wave.events)],
+        patience: context.patience(),
+    }
 }

@@ -1,70 +1,80 @@
 //! The situations that a check puts an allocator in. A new one is a file here, and a line in the table.
 
 mod alignments;
+mod context;
 mod edge_sizes;
 mod error_codes;
 mod first_allocations;
+mod first_calls;
+mod foreign_blocks;
 mod fork;
 mod growth;
+mod huge;
+mod interface;
+mod need;
+mod over_read;
 mod random;
+mod refusals;
+mod scale;
+mod schedules;
+mod start_up;
 mod thread_exits;
+mod thread_life;
 mod usable_size;
 pub(super) mod workload;
 mod writer;
 
-use std::time::Duration;
+pub(super) use context::{Context, Survey};
+use need::Need;
 
-use super::limits::Limits;
-use super::trial::{BRIEF, Trial};
-use crate::cell::Test;
-use crate::event::Event;
-use crate::host::Host;
-use crate::random::Random;
-use crate::settings::Settings;
-use crate::workload::profile::{Length, Profile};
-use crate::workload::sequence::Sequence;
-use crate::workload::{DEFAULT_HEAP_SIZE, Recipe, Shape};
+use super::trial::Trial;
 
-pub(super) const RANDOM: Scenario = random::SCENARIO;
-pub(super) const FORK: Scenario = fork::SCENARIO;
+/// It is played only when it is asked for.
+pub(super) const FORK: &str = fork::SCENARIO.name;
 
-/// What follows the built-in workloads in each round.
+/// The slower scenarios run in the first round, and then in one of this many.
+pub(super) const SLOW_ROUNDS: u64 = 10;
+
+/// In the order in which they are played: faults that are easy to read come first. The built-in
+/// workloads follow the second.
 pub(super) const TABLE: &[Scenario] = &[
-    first_allocations::SCENARIO,
-    thread_exits::SCENARIO,
+    start_up::SCENARIO,
+    random::SCENARIO,
+    first_calls::SCENARIO,
     edge_sizes::SCENARIO,
     alignments::RUST,
     alignments::POSIX_MEMALIGN,
     alignments::ALIGNED_ALLOC,
     usable_size::SCENARIO,
     error_codes::SCENARIO,
+    interface::SCENARIO,
+    over_read::SCENARIO,
+    growth::THREAD_EXITS,
+    huge::SCENARIO,
+    refusals::SCENARIO,
+    first_allocations::SCENARIO,
+    thread_exits::SCENARIO,
+    thread_life::SCENARIO,
+    thread_life::LOADER,
+    foreign_blocks::SCENARIO,
+    schedules::SCENARIO,
+    scale::BLOCKS,
+    scale::THREADS,
     growth::SMALL,
     growth::LARGE,
     growth::REMOTE,
-    growth::THREAD_EXITS,
+    schedules::LOST_BLOCKS,
+    fork::SCENARIO,
 ];
 
 /// One situation. It knows nothing of the time that a check has, or of other scenarios.
 pub(super) struct Scenario {
     pub(super) name: &'static str,
-    #[expect(dead_code, reason = "nothing lists the scenarios yet")]
     pub(super) exposes: &'static str,
     pub(super) needs: &'static [Need],
     pub(super) cadence: Cadence,
+    /// The trials of one draw.
     pub(super) trials: fn(&mut Context) -> Vec<Trial>,
-}
-
-/// What a scenario needs of a subject, or of the check.
-#[derive(Clone, Copy)]
-pub(super) enum Need {
-    C,
-    Rust,
-    PosixMemalign,
-    AlignedAlloc,
-    UsableSize,
-    Unbounded,
-    Threads,
-    ForkSafety,
 }
 
 /// How often a scenario is worth playing.
@@ -74,51 +84,6 @@ pub(super) enum Cadence {
     Once,
     /// It is slow.
     SomeRounds,
-    EveryRound,
-}
-
-/// What a scenario makes its trials from.
-pub(super) struct Context<'c, 'a> {
-    pub(super) host: &'c Host<'c, 'a>,
-    pub(super) settings: &'c Settings,
-    pub(super) seed: u64,
-    pub(super) random: Random,
-    pub(super) growth_test: Test,
-}
-
-impl Context<'_, '_> {
-    /// One of the thread counts that the user asked for, or else of `usual`.
-    fn threads(&mut self, usual: &[usize]) -> usize {
-        self.random.pick(if self.settings.threads.is_empty() { usual } else { &self.settings.threads })
-    }
-
-    pub(super) fn heap_size(&self) -> u64 {
-        self.settings.heap_size.unwrap_or(DEFAULT_HEAP_SIZE)
-    }
-
-    fn limits(&self) -> Limits {
-        self.limits_at(self.heap_size())
-    }
-
-    /// If the allocator's bounds cannot be found, the next trial says why.
-    pub(super) fn limits_at(&self, heap_size: u64) -> Limits {
-        let bounds = self.host.bounds(heap_size).ok().flatten();
-        Limits {
-            largest: bounds.map_or(u64::MAX, |bounds| bounds.largest),
-            total: bounds.map(|bounds| bounds.total),
-            max_align: self.host.allocator.promises.max_align.map_or(u64::MAX, |align| align as u64),
-        }
-    }
-
-    fn profile(&self, profile: Profile) -> Trial {
-        let shape = Shape { threads: profile.threads, seed: self.seed, length: None, heap_size: self.heap_size() };
-        Trial { recipe: Recipe::Profile(profile), shape, test: Test::Verify, budget: BRIEF }
-    }
-
-    /// `None` if the limits have left no call in it.
-    fn script(&self, events: Vec<Event>) -> Option<Trial> {
-        let recipe = Recipe::Sequence(Sequence::of_script(&events.into()).ok()?.into());
-        let shape = Shape { threads: 1, seed: self.seed, length: Some(Length::Ops(1)), heap_size: self.heap_size() };
-        Some(Trial { recipe, shape, test: Test::Verify, budget: Duration::from_secs(60) })
-    }
+    /// This many draws in each.
+    EveryRound(u64),
 }

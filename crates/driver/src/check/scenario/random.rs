@@ -2,17 +2,17 @@
 
 use super::{Cadence, Context, Scenario};
 use crate::check::limits::Limits;
-use crate::check::trial::Trial;
+use crate::check::trial::{PlanTrial, Trial};
 use crate::plan::Align;
 use crate::random::Random;
-use crate::workload::DEFAULT_HEAP_SIZE;
 use crate::workload::profile::{FreeOrder, Length, Live, Phase, Profile, Sizes};
+use crate::workload::{DEFAULT_HEAP_SIZE, Shape};
 
 pub(super) const SCENARIO: Scenario = Scenario {
     name: "random",
     exposes: "random churn, with sizes near powers of two and near their alignment",
     needs: &[],
-    cadence: Cadence::EveryRound,
+    cadence: Cadence::EveryRound(PLANS),
     trials,
 };
 
@@ -21,18 +21,15 @@ const PLANS: u64 = 16;
 const MOST_LIVE_BYTES: u64 = 6 << 20;
 
 fn trials(context: &mut Context) -> Vec<Trial> {
-    let trial = |number| {
-        // One thread comes first, because its faults are the easiest to read.
-        let threads = context.threads(if number < PLANS / 2 { &[1] } else { &[2, 2, 2, 3, 4, 8, 16] });
-        let heap_size =
-            context.settings.heap_size.unwrap_or([300_000, 4 << 20, DEFAULT_HEAP_SIZE][number as usize % 3]);
-        let seed = context.seed.wrapping_mul(PLANS).wrapping_add(number);
-        let mut trial = context.profile(profile(seed, threads, context.limits_at(heap_size)));
-        trial.shape.seed = seed;
-        trial.shape.heap_size = heap_size;
-        trial
-    };
-    (0..PLANS).map(trial).collect()
+    let number = context.draw.number;
+    // One thread comes first, because its faults are the easiest to read.
+    let threads = context.threads(if number < PLANS / 2 { &[1] } else { &[2, 2, 2, 3, 4, 8, 16] });
+    let heap_size =
+        context.host.settings.heap_size.unwrap_or([300_000, 4 << 20, DEFAULT_HEAP_SIZE][number as usize % 3]);
+    let limits = context.limits_at(heap_size);
+    let profile = profile(&mut context.random, threads, limits);
+    let trial = context.profile(profile);
+    vec![Trial::Plan(PlanTrial { shape: Shape { heap_size, ..trial.shape }, ..trial })]
 }
 
 fn sizes(random: &mut Random, alignments: &[Align], limits: Limits) -> Sizes {
@@ -76,8 +73,7 @@ fn phase(random: &mut Random, limits: Limits) -> Phase {
     }
 }
 
-fn profile(seed: u64, threads: usize, limits: Limits) -> Profile {
-    let random = &mut Random::new(seed, u64::MAX / 2);
+fn profile(random: &mut Random, threads: usize, limits: Limits) -> Profile {
     let phases = (0..random.between(1, 3)).map(|_| phase(random, limits)).collect();
     Profile {
         turnover: random.pick(&[None, None, None, Some(1500)]),

@@ -1,6 +1,6 @@
 //! Threads that live for a moment, and leave their blocks to others.
 
-use super::{Cadence, Context, Scenario};
+use super::{Cadence, Context, Need, Scenario};
 use crate::check::limits::Limits;
 use crate::check::trial::Trial;
 use crate::workload::profile::{Length, Phase, Profile};
@@ -8,17 +8,18 @@ use crate::workload::profile::{Length, Phase, Profile};
 pub(super) const SCENARIO: Scenario = Scenario {
     name: "thread-exits",
     exposes: "frees after a block's owner has exited",
-    needs: &[],
-    cadence: Cadence::EveryRound,
+    needs: &[Need::Threads],
+    cadence: Cadence::EveryRound(1),
     trials,
 };
 
 fn trials(context: &mut Context) -> Vec<Trial> {
     let threads = context.threads(&[1, 2, 4]);
-    vec![context.profile(profile(threads, context.limits()))]
+    let profile = profile(threads, context.limits());
+    vec![Trial::Plan(context.profile(profile))]
 }
 
-pub(super) fn profile(threads: usize, limits: Limits) -> Profile {
+fn profile(threads: usize, limits: Limits) -> Profile {
     let phase = Phase { remote_free: 0.3, realloc: 0.1, ..limits.churn(400, 4096) };
     Profile { turnover: Some(150), ..Profile::new(threads, Some(Length::Ops(20_000)), vec![phase]) }
 }

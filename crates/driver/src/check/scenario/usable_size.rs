@@ -1,29 +1,44 @@
 //! Writing every byte that `malloc_usable_size` reports, with neighbours on both sides.
 
-use super::writer::{NATURAL, Writer};
+use super::writer::Writer;
 use super::{Cadence, Context, Need, Scenario};
 use crate::check::trial::Trial;
 use crate::event::Action;
-use crate::plan::Align;
+use crate::subject::symbol::Symbol;
 
 pub(super) const SCENARIO: Scenario = Scenario {
     name: "malloc_usable_size",
     exposes: "bytes that are reported as usable, and are not",
-    needs: &[Need::UsableSize],
-    cadence: Cadence::Once,
+    needs: &[Need::Function(Symbol::USABLE_SIZE)],
+    cadence: Cadence::SomeRounds,
     trials,
 };
 
 fn trials(context: &mut Context) -> Vec<Trial> {
-    let limits = context.limits();
     let mut script = Writer::default();
+    let widen_and_free = |script: &mut Writer, names: &[u32]| {
+        for &name in names {
+            script.on(name, Action::Usable);
+        }
+        script.free_all(names.iter().copied());
+    };
     for size in (0..=130).chain((8..=20).flat_map(|power| [(1 << power) - 1, 1 << power, (1 << power) + 1])) {
-        let aligned = Action::Malloc { size, align: Align::new(64.min(limits.max_align)).unwrap_or(NATURAL) };
+        let aligned = Action::Malloc { size, align: context.alignment(64) };
         let names = [script.malloc(size), script.malloc(size), script.allocate(aligned), script.malloc(size)];
-        script.on(names[3], Action::Realloc { size: size / 2 + 1 });
-        [Action::Usable, Action::Free]
-            .into_iter()
-            .for_each(|action| names.into_iter().for_each(|name| script.on(name, action)));
+        widen_and_free(&mut script, &names);
     }
-    context.script(script.events).into_iter().collect()
+    // A realloc can stay in place or move, and grow or shrink, by a little or by a lot.
+    for size in context.sizes(16, 4 << 20, 1) {
+        let requests = [context.plain_requests(size), context.aligned_requests(size, 4096)].concat();
+        let resizable: Vec<Action> = requests.into_iter().filter(|request| !request.is_operator()).collect();
+        for new_size in [size / 16 + 1, size / 2 + 1, size - 1, size + 1, 3 * size] {
+            let names =
+                [script.malloc(size), script.allocate(context.random.pick(&resizable)), script.malloc(new_size)];
+            script.realloc(names[0], new_size);
+            script.realloc(names[1], new_size);
+            let later = script.malloc(size / 2);
+            widen_and_free(&mut script, &[names[0], names[1], names[2], later]);
+        }
+    }
+    vec![context.script(script)]
 }

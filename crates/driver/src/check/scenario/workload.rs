@@ -2,28 +2,62 @@
 
 use std::time::Duration;
 
+use super::{Context, Need, SLOW_ROUNDS};
 use crate::cell::Test;
-use crate::check::trial::{BRIEF, Trial};
+use crate::check::trial::{BRIEF, PlanTrial, Trial};
+use crate::engine::ordered::Source;
+use crate::event::{Action, Event, count_holds};
 use crate::settings::Group;
-use crate::workload::Shape;
+use crate::shrink::{history, on_one_thread};
 use crate::workload::profile::Length;
+use crate::workload::{Recipe, Shape};
 
 const BRIEF_OPS: u64 = 100_000;
 
-fn trial(group: &Group, seed: u64, length: Option<Length>, budget: Duration) -> Trial {
-    Trial { recipe: group.recipe.clone(), shape: Shape { seed, length, ..group.shape }, test: Test::Verify, budget }
+fn plan(context: &Context, group: &Group, length: Option<Length>, budget: Duration) -> PlanTrial {
+    let shape = Shape { seed: context.draw.seed, length, ..group.shape };
+    PlanTrial { recipe: group.recipe.clone(), shape, test: Test::Verify, budget }
 }
 
 /// A short stretch, so that there is time for many seeds.
-pub(in crate::check) fn brief(group: &Group, seed: u64) -> Trial {
-    trial(group, seed, group.shape.length.or(Some(Length::Ops(BRIEF_OPS))), BRIEF)
+pub(in crate::check) fn brief(context: &Context, group: &Group) -> Vec<Trial> {
+    vec![Trial::Plan(plan(context, group, group.shape.length.or(Some(Length::Ops(BRIEF_OPS))), BRIEF))]
 }
 
-/// A fault in a script is clearest when it shows on the first time through.
-pub(in crate::check) fn once(group: &Group, seed: u64, budget: Duration) -> Trial {
-    trial(group, seed, Some(Length::Ops(1)), budget)
+/// The user's workload as it is, with a share of the time, since there are `count` of them.
+pub(in crate::check) fn named(context: &Context, group: &Group, count: usize) -> Vec<Trial> {
+    let budget = (context.survey.duration / count as u32).max(BRIEF);
+    let ordered =
+        |events: Vec<Event>| Trial::Ordered { source: Source::Script(events), heap_size: group.shape.heap_size };
+    let once = plan(context, group, Some(Length::Ops(1)), budget);
+    let script = group.workload.script().map(|script| &script.events);
+    if !context.has_threads() && group.shape.threads > 1 {
+        let played =
+            || history(&once.recipe.plan(once.shape), &crate::fault::Fault::new(crate::fault::FaultKind::Crash, ""));
+        return vec![ordered(on_one_thread(&script.cloned().unwrap_or_else(played)))];
+    }
+    let can_grow =
+        [Need::Unbounded, Need::OwnProcess].iter().all(|need| need.check(&context.host, context.survey).is_ok());
+    let watches_memory = can_grow && context.draw.round.is_multiple_of(SLOW_ROUNDS);
+
+    // A fault in a script is clearest when it shows in the script's own order.
+    let mut trials: Vec<Trial> = script.cloned().map(ordered).into_iter().collect();
+    if let Some(events) = script.filter(|events| watches_memory && !events.iter().any(is_for_one_play)) {
+        trials.push(Trial::Growth { sources: vec![Source::Script(events.clone())], patience: context.patience() });
+    }
+    if script.is_some_and(|events| count_holds(events) > 0 || events.iter().any(|event| event.action.needs_order())) {
+        return trials;
+    }
+    if context.draw.round == 0 && matches!(group.recipe, Recipe::Sequence(_)) {
+        trials.push(Trial::Plan(once));
+    }
+    trials.push(Trial::Plan(plan(context, group, group.shape.length, budget)));
+    if watches_memory {
+        trials.push(plan(context, group, None, budget).endless(Test::Growth(context.patience()), budget));
+    }
+    trials
 }
 
-pub(in crate::check) fn whole(group: &Group, seed: u64, budget: Duration) -> Trial {
-    trial(group, seed, group.shape.length, budget)
+fn is_for_one_play(event: &Event) -> bool {
+    matches!(event.action, Action::Refuse(_) | Action::Load)
 }

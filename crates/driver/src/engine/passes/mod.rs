@@ -4,21 +4,22 @@ mod capacity;
 mod fleet;
 mod forking;
 mod growth;
+mod questions;
 mod timing;
 mod verifying;
 
 use std::time::Duration;
 
 pub(crate) use capacity::Capacity;
-pub(crate) use fleet::{Orders, Task};
-pub(crate) use growth::Patience;
+pub(crate) use fleet::{FleetReport, Orders, Task};
+pub(crate) use questions::{Answer, PLENTY, PLENTY_OF_BLOCKS, Question, bisect};
 pub(crate) use timing::{Latencies, Throughput};
 pub(crate) use verifying::{Checks, Verified};
 
 use super::crew::{Crew, Overseer};
 use super::observer::Observer;
 use super::{Factory, Subject};
-use crate::fault::{Fault, FaultKind};
+use crate::fault::{Fault, FaultKind, Rule};
 use crate::plan::Plan;
 use crate::system::link::{Failure, Link};
 use crate::system::resident::Resident;
@@ -40,14 +41,15 @@ const GLANCE: Duration = Duration::from_millis(100);
 
 impl<'a> Pass<'a> {
     /// The subject, and the resident bytes that building it took.
-    fn subject(&self) -> Result<(Box<dyn Subject + 'a>, u64), Failure> {
-        if self.link.is_in_a_child() {
+    pub(super) fn subject(&self) -> Result<(Box<dyn Subject + 'a>, u64), Failure> {
+        let start_up_bytes = self.factory.start_up_bytes();
+        if self.link.is_in_a_child() && start_up_bytes.is_none() {
             crate::system::resident::release_spare_pages();
         }
         let before = Resident::read()?.now;
         let subject = self.factory.build(self.heap_size).map_err(Failure::Unable)?;
         self.link.board.beat();
-        Ok((subject, Resident::read()?.now.saturating_sub(before)))
+        Ok((subject, start_up_bytes.unwrap_or(0) + Resident::read()?.now.saturating_sub(before)))
     }
 
     /// The resident bytes that are the driver's own, once its threads run.
@@ -58,7 +60,9 @@ impl<'a> Pass<'a> {
 
     pub(crate) fn error_codes(&self) -> Result<Verified, Failure> {
         let (subject, _) = self.subject()?;
-        let calls = subject.check_error_codes().map_err(|message| Fault::new(FaultKind::ErrorCode, message))?;
+        let calls = subject
+            .check_error_codes()
+            .map_err(|message| Fault::new(FaultKind::ErrorCode, message).breaking(Rule::BadArguments))?;
         Ok(Verified { ops: calls, served: subject.serves(1).into(), ..Verified::default() })
     }
 

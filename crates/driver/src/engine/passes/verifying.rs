@@ -31,13 +31,17 @@ pub(crate) struct Checks {
     pub(crate) yield_seed: Option<u64>,
 }
 
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Verified {
     pub(crate) ops: u64,
     pub(crate) failed: u64,
     /// The allocations that succeeded.
     pub(crate) served: u64,
     pub(crate) warning: Option<String>,
+    /// The bytes by which memory was still growing for each call, in a pass that watched it.
+    pub(crate) slope: f64,
+    /// How often a thread was held.
+    pub(crate) holds: u64,
     pub(crate) peak_live: u64,
     pub(crate) timeline: Vec<MemorySample>,
     pub(crate) map: Option<HeapMap>,
@@ -187,10 +191,10 @@ impl Pass<'_> {
             ops: tally.calls,
             failed: tally.failed,
             served,
-            warning: None,
             peak_live: timeline.live.peak(),
             timeline: timeline.samples,
             map: auditor.map.take(),
+            ..Verified::default()
         })
     }
 }

@@ -1,0 +1,177 @@
+//! One allocator on one plan: whether it applies, and each pass in its own process.
+
+mod ordered;
+
+use std::time::Duration;
+
+pub(crate) use ordered::OrderedCell;
+use serde::de::DeserializeOwned;
+
+use crate::engine::passes::{Checks, Verified};
+use crate::engine::{HUGE, Patience, Terms};
+use crate::fault::{Fault, FaultKind, Rule};
+use crate::host::bounds::{Bounds, is_address_space_limited};
+use crate::host::{Host, Job, Task};
+use crate::plan::Plan;
+use crate::results::{Run, Verdict};
+use crate::system::link::Failure;
+use crate::workload::{Recipe, Shape};
+
+const NEEDS_A_PROCESS: &str = "this can be tested only in a process of its own";
+
+#[derive(Clone, Copy)]
+pub(crate) struct Cell<'c, 'a> {
+    pub(crate) host: Host<'c, 'a>,
+    pub(crate) recipe: &'c Recipe,
+    pub(crate) shape: Shape,
+    pub(crate) plan: &'c Plan,
+    pub(crate) bounds: Bounds,
+}
+
+/// A way to look for faults.
+#[derive(Clone, Copy)]
+pub(crate) enum Test {
+    Verify,
+    Growth(Patience),
+    Fork,
+    ErrorCodes,
+}
+
+impl Cell<'_, '_> {
+    /// Finds the allocator's bounds, and says why if the cell does not apply.
+    pub(crate) fn prepare(&mut self) -> Result<(), Failure> {
+        let skip = |reason: String| Err(Failure::Unable(reason));
+        if self.host.allocator.needs_a_fork && !self.host.settings.fork {
+            return skip(NEEDS_A_PROCESS.to_owned());
+        }
+        self.bounds = self.host.bounds(self.shape.heap_size)?;
+        if let Recipe::Profile(profile) = self.recipe {
+            if profile.producer_consumer && self.plan.lanes.len() < 2 {
+                return skip("a producer and a consumer need two threads".to_owned());
+            }
+            match self.bounds.total {
+                _ if !profile.needs_bounded_heap() => {}
+                None => return skip("the workload fills a bounded heap, and this has no bound".to_owned()),
+                Some(_) if self.bounds.holds_the_driver => {
+                    return skip("the workload fills the heap, which the driver's own memory comes from".to_owned());
+                }
+                Some(total) if total > self.shape.heap_size => {
+                    return skip(format!("the workload fills a smaller heap; pass --heap-size {total}"));
+                }
+                _ => {}
+            }
+        }
+        match self.host.allocator.promises.max_align {
+            Some(most) if self.plan.max_align.bytes() > most => Err(too_aligned(self.plan.max_align.bytes(), most)),
+            _ => Ok(()),
+        }
+    }
+
+    pub(crate) fn pass<T: DeserializeOwned>(&self, task: Task, budget: Duration) -> Result<T, Failure> {
+        self.host.run(Job { plan: self.plan.clone(), budget, ..self.host.job(task, self.shape.heap_size) })
+    }
+
+    /// Verifies on a perturbed schedule, or runs another test.
+    pub(crate) fn test(&self, test: Test, budget: Duration) -> Result<Verified, Failure> {
+        let live_bytes = self.recipe.live_bytes(self.shape.threads, self.shape.heap_size);
+        match test {
+            Test::Verify => self.verify(budget, Some(self.shape.seed)),
+            Test::Growth(patience) => self.pass(Task::Growth { live_bytes, patience }, budget),
+            Test::Fork => self.pass(Task::Fork { timeout: self.host.settings.timeout / 2 }, budget),
+            // No script shows these calls, so the message must.
+            Test::ErrorCodes => self.pass(Task::ErrorCodes, budget).map_err(|mut failure| {
+                if let Failure::Fault(Fault { kind: FaultKind::Crash | FaultKind::Hang, message, .. }) = &mut failure {
+                    *message +=
+                        ", in free(NULL), realloc(NULL, 1), or posix_memalign with a bad alignment or a huge size";
+                }
+                failure
+            }),
+        }
+    }
+
+    pub(crate) fn verify(&self, budget: Duration, yield_seed: Option<u64>) -> Result<Verified, Failure> {
+        let checks = Checks { yield_seed, ..checks(&self.host, self.shape.heap_size, self.plan.has_threads())? };
+        let verified = self.pass(Task::Verify(checks), budget);
+        verified.map_err(|failure| {
+            if self.plan.widens && !self.plan.has_threads() { blame_usable_size(failure) } else { failure }
+        })
+    }
+}
+
+/// What the allocator is held to.
+fn checks(host: &Host, heap_size: u64, has_threads: bool) -> Result<Checks, Failure> {
+    /// An unbounded heap owes requests up to the first of these, and up to the second unless it has a limit of its own.
+    const ORDINARY: (u64, u64) = (1 << 20, 64 << 20);
+    let (bounds, concessions) = (host.bounds(heap_size)?, host.concessions);
+    // A heap that cannot give a page is not one for ordinary programs.
+    let is_unbounded = bounds.total.is_none() && bounds.largest >= 4096 && !is_address_space_limited();
+    let terms = Terms {
+        region: host.allocator.region.clone(),
+        min_align: [concessions.min_align, concessions.max_align].into_iter().flatten().min().unwrap_or(usize::MAX),
+        must_serve: if is_unbounded { bounds.largest.clamp(ORDINARY.0, ORDINARY.1) as usize } else { 0 },
+        sparse_from: HUGE,
+        waived: concessions.waived,
+        ..Terms::new(host.allocator.promises.contract)
+    };
+    // The C library keeps some blocks of its own for threads that have ended.
+    let is_judged =
+        concessions.waived.enforces(Rule::Capacity) && !(has_threads && host.serves_the_c_library(has_threads));
+    Ok(Checks { terms, capacity: bounds.capacity().filter(|_| is_judged), yield_seed: None })
+}
+
+fn too_aligned(needed: usize, promised: usize) -> Failure {
+    Failure::Unable(format!("the workload needs alignment {needed}, and this heap promises {promised}"))
+}
+
+/// Bytes that are reported as usable, and are not, belong to something else.
+fn blame_usable_size(failure: Failure) -> Failure {
+    match failure {
+        Failure::Fault(fault)
+            if matches!(fault.kind, FaultKind::Overlap | FaultKind::Corruption | FaultKind::Crash) =>
+        {
+            let message = format!("after writing the bytes that malloc_usable_size reports: {}", fault.message);
+            Fault { kind: FaultKind::UsableSize, message, ..fault }.into()
+        }
+        other => other,
+    }
+}
+
+impl Run {
+    /// Counts a pass that found nothing.
+    pub(crate) fn add_verified(&mut self, verified: &Verified) {
+        self.plans += 1;
+        self.verified_ops += verified.ops;
+        self.peak_live_bytes = self.peak_live_bytes.max(verified.peak_live);
+        self.holds += verified.holds;
+        if self.warnings.is_empty() {
+            self.warnings.extend(verified.warning.clone());
+        }
+        if verified.served > 0 && self.verdict != Verdict::Fail {
+            self.verdict = Verdict::Pass;
+            self.reason = None;
+        } else if self.verdict == Verdict::Skipped {
+            self.reason = Some("no allocation succeeded, so nothing was checked".to_owned());
+        }
+    }
+
+    pub(crate) fn skip(&mut self, reason: String) {
+        self.verdict = Verdict::Skipped;
+        self.reason = Some(reason);
+    }
+
+    /// Files a pass that gave no result. `command` runs it again.
+    pub(crate) fn add_failure(&mut self, failure: Failure, command: String) {
+        match failure {
+            Failure::Fault(fault) => {
+                self.verdict = Verdict::Fail;
+                self.reason = None;
+                self.fault = Some(Fault { command: Some(command), ..fault });
+            }
+            Failure::Unable(reason) => self.skip(reason),
+            Failure::OverTheLimit => self.skip("it was stopped at the memory limit".to_owned()),
+            Failure::GaveUp(words) => self.skip(format!("the allocator gave up: {words}")),
+            Failure::TrapBlocked => self.skip("a thread blocks the signal of breakpoints".to_owned()),
+            Failure::Interrupted => {}
+        }
+    }
+}
