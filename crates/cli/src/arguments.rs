@@ -4,7 +4,6 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand};
-use heapquake_driver::FaultKind;
 use heapquake_driver::internal::{parse_count, parse_duration, parse_size};
 
 use crate::report::Format;
@@ -159,9 +158,9 @@ pub(crate) struct CheckArguments {
     /// Also check that a child can allocate when it is forked while other threads do
     #[arg(long)]
     pub(crate) fork: bool,
-    /// Note faults of this kind, and do not fail for them; may be repeated
-    #[arg(long = "allow", value_name = "KIND", value_delimiter = ',', value_parser = |text: &str| text.parse::<FaultKind>())]
-    pub(crate) allowed: Vec<FaultKind>,
+    /// Note faults of this kind, or those whose script needs that operation, and do not fail; may be repeated
+    #[arg(long = "allow", value_name = "KIND[:OPERATION]", value_delimiter = ',')]
+    pub(crate) allowed: Vec<String>,
     /// The allocator aligns a plain request only to this
     #[arg(long, value_name = "N", value_parser = alignment)]
     pub(crate) min_align: Option<usize>,

@@ -26,7 +26,12 @@ pub(super) fn check(arguments: &CheckArguments, own: &[Allocator]) -> Result<Sta
         .fail_fast(arguments.fail_fast);
     let mut check = configured!(check, selection, workloads);
     check = scenarios.into_iter().try_fold(check, |check, name| check.scenario(name))?;
-    check = arguments.allowed.iter().copied().fold(check, Check::allow);
+    for allowed in &arguments.allowed {
+        check = match allowed.split_once(':') {
+            Some((kind, operation)) => check.allow_with(kind.parse()?, operation)?,
+            None => check.allow(allowed.parse()?),
+        };
+    }
     set!(check: seeds = arguments.seeds, min_align = arguments.min_align, max_align = arguments.max_align, max_size = arguments.max_size);
     if arguments.no_steering {
         check = without_steering(check);

@@ -293,38 +293,40 @@ impl<'c, 'a> Campaign<'c, 'a> {
     }
 
     fn meet(&mut self, fault: Fault, place: Place, rest: Batch, concessions: Concessions, revision: usize) {
-        if !self.findings.allows(fault.kind) {
-            self.faults_met.get_or_insert((Instant::now(), Instant::now()));
-            self.is_cut_short |= self.check.stops_at_a_fault;
+        if !self.findings.may_allow(fault.kind) {
+            self.note_failure();
         }
         self.unexplained.push_back(Met { fault, place, rest, concessions, revision, is_announced: false });
     }
 
+    fn note_failure(&mut self) {
+        self.faults_met.get_or_insert((Instant::now(), Instant::now()));
+        self.is_cut_short |= self.check.stops_at_a_fault;
+    }
+
     fn announce(&mut self, place: Place, fault: &Fault) {
-        if !self.findings.allows(fault.kind) {
-            let fault = Fault { evidence: Default::default(), shrunk: None, ..fault.clone() };
-            (self.tell)(Progress::Found(&self.table.failing_run(place, fault)));
-        }
+        let fault = Fault { evidence: Default::default(), shrunk: None, ..fault.clone() };
+        (self.tell)(Progress::Found(&self.table.failing_run(place, fault)));
     }
 
     fn explain(&mut self, mut met: Met) {
         let has_failed = self.findings.all.iter().any(|finding| !finding.is_allowed);
         // What has been stepped around since the trial began may be what it met.
         let was_stepped_around = match met.fault.evidence.rule {
-            Some(rule) => !self.findings.concessions.waived.enforces(rule),
-            None => self.findings.concessions.detours != met.concessions.detours,
+            Some(rule) if !self.findings.concessions.waived.enforces(rule) => true,
+            _ => self.findings.concessions.detours != met.concessions.detours,
         };
         if was_stepped_around && met.revision < self.findings.revision {
             return self.queue.push_front(met.rest);
         } else if self.check.stops_at_a_fault && has_failed {
             return;
         }
-        let may_be_known = self.findings.may_explain(&met.fault);
+        let may_be_known = self.findings.may_explain(&met.fault) || self.findings.may_allow(met.fault.kind);
         if !may_be_known {
             self.announce(met.place, &met.fault);
             met.is_announced = true;
         }
-        let share = if may_be_known || self.findings.allows(met.fault.kind) { 5 } else { 1 };
+        let share = if may_be_known { 5 } else { 1 };
         let time = (self.check.shrink_time / share).min(self.time_for_faults());
         if self.time_for_faults().is_zero() {
             let explained =
@@ -351,16 +353,17 @@ impl<'c, 'a> Campaign<'c, 'a> {
             self.host().bounds(self.check.settings.usual_heap_size()).map_or(u64::MAX, |bounds| bounds.largest);
         let fault = explained.fault.clone();
         let consequence = self.findings.add(explained, &met.fault, met.place, largest);
-        if consequence.is_new && !met.is_announced {
-            self.announce(met.place, &fault);
-        }
-        if let Some((_, latest)) = self.faults_met.as_mut().filter(|_| consequence.is_new) {
-            *latest = Instant::now();
+        if consequence.is_new && !consequence.is_allowed {
+            self.note_failure();
+            self.faults_met = self.faults_met.map(|(first, _)| (first, Instant::now()));
+            if !met.is_announced {
+                self.announce(met.place, &fault);
+            }
         }
         self.is_cut_short |= self.findings.is_hopeless();
         if consequence.is_avoided {
             self.queue.push_front(met.rest);
-        } else if self.findings.allows(consequence.kind) {
+        } else if consequence.is_allowed {
             // Every other seed would meet it again.
             let cell = &mut self.table.cells[met.place.cell];
             cell.is_closed = true;

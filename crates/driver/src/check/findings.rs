@@ -1,7 +1,7 @@
 //! The distinct faults of one allocator, and how the check steps around each.
 
 use crate::fault::{Fault, FaultKind, Rule};
-use crate::host::Concessions;
+use crate::host::{Concessions, Detour};
 use crate::plan::{Align, IMPOSSIBLE_SIZE};
 use crate::shrink::Explained;
 use crate::shrink::cause::{Cause, Situation};
@@ -17,6 +17,26 @@ pub(super) struct Place {
     pub(super) seed: u64,
 }
 
+/// A kind of fault that the user accepts.
+#[derive(Clone, Debug)]
+pub(super) struct Allowance {
+    pub(super) kind: FaultKind,
+    /// With this, only a fault whose script needs that operation is accepted.
+    pub(super) operation: Option<&'static str>,
+}
+
+impl std::fmt::Display for Allowance {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(out, "--allow {}", self.kind)?;
+        self.operation.map_or(Ok(()), |operation| write!(out, ":{operation}"))
+    }
+}
+
+fn needs(fault: &Fault, operation: &str) -> bool {
+    let mut lines = fault.shrunk.iter().flat_map(|shrunk| shrunk.script.lines());
+    lines.any(|line| line.split(' ').nth(1) == Some(operation))
+}
+
 pub(super) struct Finding {
     pub(super) fault: Fault,
     pub(super) place: Place,
@@ -30,7 +50,7 @@ pub(super) struct Findings {
     pub(super) concessions: Concessions,
     /// Counts the changes to the concessions.
     pub(super) revision: usize,
-    allowed: Vec<FaultKind>,
+    allowed: Vec<Allowance>,
 }
 
 /// What follows from a fault that has been explained.
@@ -38,6 +58,7 @@ pub(super) struct Consequence {
     pub(super) is_new: bool,
     /// The kind of the fault that it is, or is the same as.
     pub(super) kind: FaultKind,
+    pub(super) is_allowed: bool,
     /// The trial that met it can now be tried again.
     pub(super) is_avoided: bool,
 }
@@ -60,6 +81,8 @@ fn accepting_option(fault: &Fault, cause: &Cause, alignment: Option<usize>, larg
     match (cause, alignment) {
         (Cause::Rule(Rule::PlainAlignment), Some(alignment)) => format!("--min-align {alignment}"),
         (Cause::Rule(Rule::Service), _) if largest < 1 << 20 => format!("--max-size {largest}"),
+        (Cause::Calls(Detour { call: Some(call), .. }), _) => format!("--allow {}:{call}", fault.kind),
+        (Cause::Situation(Situation::Refusal), _) => format!("--allow {}:refuse", fault.kind),
         (Cause::Calls(detour), _) if detour.least_align > Align(5) => {
             format!("--max-align {}", detour.least_align.bytes() / 2)
         }
@@ -71,12 +94,13 @@ fn accepting_option(fault: &Fault, cause: &Cause, alignment: Option<usize>, larg
 }
 
 impl Findings {
-    pub(super) fn new(concessions: Concessions, allowed: Vec<FaultKind>) -> Self {
+    pub(super) fn new(concessions: Concessions, allowed: Vec<Allowance>) -> Self {
         Self { all: Vec::new(), concessions, revision: 0, allowed }
     }
 
-    pub(super) fn allows(&self, kind: FaultKind) -> bool {
-        self.allowed.contains(&kind)
+    /// Whether a fault of this kind may be accepted, which only its script can settle.
+    pub(super) fn may_allow(&self, kind: FaultKind) -> bool {
+        self.allowed.iter().any(|allowance| allowance.kind == kind)
     }
 
     pub(super) fn has_hang(&self) -> bool {
@@ -122,20 +146,23 @@ impl Findings {
         fault.workaround = self.step_around(&cause);
         fault.accept = Some(accepting_option(&fault, &cause, met.evidence.alignment, largest));
         let (is_avoided, kind) = (fault.workaround.is_some(), fault.kind);
-        let is_allowed = self.allows(kind) || self.allows(met.kind);
+        let is_allowed = self.allowed.iter().any(|allowance| {
+            [kind, met.kind].contains(&allowance.kind)
+                && allowance.operation.is_none_or(|operation| needs(&fault, operation))
+        });
         let finding = Finding { fault, place, cause, is_allowed };
         // A fault that is accepted must not hide one that is not.
         let is_same =
             |known: &&mut Finding| known.is_the_same_as(kind, &finding.cause) && (is_allowed || !known.is_allowed);
         let Some(known) = self.all.iter_mut().find(is_same) else {
             self.all.push(finding);
-            return Consequence { is_new: true, kind, is_avoided };
+            return Consequence { is_new: true, kind, is_allowed, is_avoided };
         };
         let is_vague =
             |finding: &Finding| (finding.fault.shrunk.is_none(), finding.cause == Cause::Situation(Situation::Unknown));
         if is_vague(&finding) < is_vague(known) && is_allowed == known.is_allowed {
             *known = finding;
         }
-        Consequence { is_new: false, kind: known.fault.kind, is_avoided }
+        Consequence { is_new: false, kind: known.fault.kind, is_allowed: known.is_allowed, is_avoided }
     }
 }

@@ -17,6 +17,7 @@ use std::sync::{PoisonError, RwLock};
 use std::time::Duration;
 
 use campaign::Campaign;
+use findings::Allowance;
 
 use crate::allocator::{Allocator, Extent};
 use crate::fault::{Fault, FaultKind};
@@ -65,7 +66,7 @@ pub struct Check {
     region: Option<Range<usize>>,
     scenarios: Vec<&'static str>,
     concessions: Concessions,
-    allowed: Vec<FaultKind>,
+    allowed: Vec<Allowance>,
     stops_at_a_fault: bool,
     steers: bool,
 }
@@ -135,8 +136,17 @@ impl Check {
     /// Has faults of this kind noted as warnings. They do not fail the check.
     #[must_use]
     pub fn allow(mut self, kind: FaultKind) -> Self {
-        self.allowed.push(kind);
+        self.allowed.push(Allowance { kind, operation: None });
         self
+    }
+
+    /// Like [`allow`](Self::allow), but only for faults whose shrunk script needs `operation`, such
+    /// as `refuse` or `pvalloc`.
+    pub fn allow_with(mut self, kind: FaultKind, operation: &str) -> Result<Self, InputError> {
+        let choices: Vec<_> = crate::workload::script::operations().map(|word| (word, word)).collect();
+        let operation = Some(names::choose("operation", operation, &choices).map_err(InputError::new)?);
+        self.allowed.push(Allowance { kind, operation });
+        Ok(self)
     }
 
     /// Holds a request that names no alignment to no more than this one, a power of two.
@@ -302,15 +312,21 @@ impl Check {
             ("max-size", max_size),
         ];
         let limits = limits.into_iter().filter_map(|(option, bytes)| Some(format!(" --{option} {}", bytes?)));
-        limits.chain(self.allowed.iter().map(|kind| format!(" --allow {kind}"))).collect()
+        limits.chain(self.allowed.iter().map(|allowance| format!(" {allowance}"))).collect()
     }
 }
 
 /// An option of the command line, as the builder has it.
 fn as_a_method(option: &str) -> String {
     match option.trim_start_matches('-').split_once(' ') {
-        Some(("allow", kind)) => {
-            kind.parse().map_or(option.to_owned(), |kind: FaultKind| format!(".allow(FaultKind::{kind:?})"))
+        Some(("allow", what)) => {
+            let (kind, operation) = what.split_once(':').unwrap_or((what, ""));
+            let kind = kind.parse().map_or(String::new(), |kind: FaultKind| format!("FaultKind::{kind:?}"));
+            if operation.is_empty() {
+                format!(".allow({kind})")
+            } else {
+                format!(".allow_with({kind}, {operation:?})?")
+            }
         }
         Some((name, value)) => format!(".{}({value})", name.replace('-', "_")),
         None => option.to_owned(),
@@ -319,7 +335,11 @@ fn as_a_method(option: &str) -> String {
 
 /// A program that calls one of these gets a block of the C library's, and frees it with the library.
 fn warn_of_missing_functions(allocator: &Allocator, runs: &mut [Run]) {
-    let (Contract::C { defined }, Some(run)) = (allocator.promises.contract, runs.first_mut()) else { return };
+    let (Contract::C { defined }, Some(run)) =
+        (allocator.promises.contract, runs.iter_mut().min_by_key(|run| run.verdict != Verdict::Pass))
+    else {
+        return;
+    };
     let missing: Vec<&str> = Symbol::expected().filter(|&symbol| !defined.has(symbol)).map(Symbol::name).collect();
     if !missing.is_empty() {
         let consequence = "a program that calls one gets the C library's, which knows nothing of this heap";

@@ -6,7 +6,7 @@ use crate::cell::{Cell, OrderedCell, Test};
 use crate::engine::Patience;
 use crate::engine::ordered::{Exploration, Source, Steps};
 use crate::engine::passes::Verified;
-use crate::event::Event;
+use crate::event::{Action, Event};
 use crate::fault::Fault;
 use crate::host::Host;
 use crate::host::bounds::Bounds;
@@ -74,8 +74,10 @@ fn fitted(host: &Host, source: &Source) -> Source {
         Source::Drawn(exploration) => {
             let requests: Vec<_> =
                 exploration.requests.iter().filter_map(|&request| host.concessions.fit(request)).collect();
+            let loads = exploration.loads && host.concessions.fit(Action::Load).is_some();
+            let late_calls = exploration.late_calls && host.concessions.fit(Action::Destructor(0)).is_some();
             match requests.iter().any(|request| request.allocates()) {
-                true => Source::Drawn(Exploration { requests, ..exploration.clone() }),
+                true => Source::Drawn(Exploration { requests, loads, late_calls, ..exploration.clone() }),
                 false => Source::Script(Vec::new()),
             }
         }

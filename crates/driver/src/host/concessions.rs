@@ -32,10 +32,13 @@ pub(crate) struct Detour {
 impl Detour {
     pub(crate) const ANY: Self = Self { call: None, sizes: 0..=u64::MAX, least_align: Align::NATURAL };
 
+    pub(crate) fn of_every(action: Action) -> Self {
+        Self { call: Some(action.word().to_owned()), ..Self::ANY }
+    }
+
     /// The nearest call that is not among these. `None` if there is none.
     pub(crate) fn around(&self, action: Action) -> Option<Action> {
-        let is_among = action.has_name()
-            && self.call.as_ref().is_none_or(|call| call == action.word())
+        let is_among = self.call.as_ref().is_none_or(|call| call == action.word())
             && action.size().map_or(self.call.is_some(), |size| self.sizes.contains(&size))
             && action.align() >= self.least_align;
         let (&smallest, &largest) = (self.sizes.start(), self.sizes.end());
@@ -71,6 +74,8 @@ impl Detour {
 impl std::fmt::Display for Detour {
     fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match &self.call {
+            Some(call) if call == "load" => out.write_str("threads that open the library"),
+            Some(call) if call == "destructor" => out.write_str("calls from destructors"),
             Some(call) => write!(out, "calls of `{call}`"),
             None => out.write_str("requests"),
         }?;

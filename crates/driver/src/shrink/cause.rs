@@ -26,7 +26,6 @@ pub(crate) enum Situation {
     OneThread,
     Threads,
     Exits,
-    Destructors,
     Race,
     Refusal,
     /// There is no script, or there was no time to cut all that it does not need.
@@ -39,9 +38,7 @@ fn situation(stage: &Stage, events: &[Event]) -> Situation {
         Situation::Race
     } else if has(|action| matches!(action, Action::Refuse(_))) {
         Situation::Refusal
-    } else if has(|action| matches!(action, Action::Destructor(_))) {
-        Situation::Destructors
-    } else if has(|action| matches!(action, Action::Exit | Action::Load)) {
+    } else if has(|action| matches!(action, Action::Exit | Action::Load | Action::Destructor(_))) {
         Situation::Exits
     } else if has_threads(events) {
         Situation::Threads
@@ -53,6 +50,12 @@ fn situation(stage: &Stage, events: &[Event]) -> Situation {
 /// `events` show the fault, and `is_least` says that nothing more can be cut from them.
 pub(super) fn find(stage: &Stage, events: &[Event], is_least: bool) -> Cause {
     let situation = situation(stage, events);
+    let directions = [Action::Load, Action::Destructor(0)].map(Detour::of_every);
+    let is_needed =
+        |detour: &Detour| detour.around_all(events) != events && stage.shows(&detour.around_all(events)).is_none();
+    if let Some(detour) = directions.into_iter().find(is_needed) {
+        return Cause::Calls(detour);
+    }
     let can_be_avoided = !matches!(situation, Situation::Race | Situation::Refusal) && stage.cell.growth.is_none();
     let mut suspects: Vec<Action> = Vec::new();
     for action in

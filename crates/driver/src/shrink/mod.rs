@@ -18,7 +18,7 @@ use crate::cell::OrderedCell;
 use crate::code::names::describe_stacks;
 use crate::engine::Patience;
 use crate::event::{Action, Event, count_holds, has_threads};
-use crate::fault::{Evidence, Fault, FaultKind, Shrunk};
+use crate::fault::{Evidence, Fault, FaultKind, Rule, Shrunk};
 use crate::host::Host;
 use crate::plan::{ENDLESS, Lane, Plan};
 use crate::settings::Settings;
@@ -101,6 +101,8 @@ pub(crate) fn explain(cell: OrderedCell, fault: Fault, events: &[Event], time: D
         return without_a_script(&host, fault, "the script that was made of its calls showed it in none of its plays");
     };
     let cause = match fault.evidence.rule.or(shown.evidence.rule) {
+        // Waiving this for one function's sake would hide the faults of the others.
+        Some(Rule::RequestedAlignment) if let calls @ Cause::Calls(_) = cause::find(&stage, &events, is_least) => calls,
         Some(rule) => Cause::Rule(rule),
         None => cause::find(&stage, &events, is_least),
     };

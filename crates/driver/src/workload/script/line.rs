@@ -34,6 +34,14 @@ const USAGES: [&str; 26] = [
     "print",
 ];
 
+fn word_of(usage: &'static str) -> &'static str {
+    usage.split(' ').next().unwrap_or_default()
+}
+
+pub(crate) fn operations() -> impl Iterator<Item = &'static str> {
+    USAGES.into_iter().map(word_of)
+}
+
 /// The numbers on a line, each with the unit that may follow it after a space.
 fn numbers<'w>(words: impl Iterator<Item = &'w str>) -> Vec<String> {
     let mut numbers: Vec<String> = Vec::new();
@@ -60,9 +68,8 @@ pub(super) fn parse(line: &str) -> Result<(u32, Option<&str>, Action), String> {
     let thread =
         thread.parse().map_err(|_| format!("expected a thread number first, found `{}`", names::excerpt(thread)))?;
     let typed = typed.ok_or("expected an operation after the thread number")?;
-    let word_of = |usage: &'static str| usage.split(' ').next().unwrap_or_default();
     let usage = USAGES.into_iter().find(|usage| names::same(word_of(usage), typed));
-    let usage = usage.ok_or_else(|| names::unknown("operation", typed, USAGES.map(word_of)))?;
+    let usage = usage.ok_or_else(|| names::unknown("operation", typed, operations()))?;
     let (name, action) = match usage.contains("NAME") {
         true => {
             let name = words.next();

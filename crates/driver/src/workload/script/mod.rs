@@ -5,7 +5,7 @@ mod line;
 use std::collections::{HashMap, HashSet};
 use std::fmt;
 
-pub(crate) use line::arguments;
+pub(crate) use line::{arguments, operations};
 
 use crate::event::Event;
 use crate::input::units::parse_size;
