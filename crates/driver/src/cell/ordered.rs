@@ -39,9 +39,15 @@ impl OrderedCell<'_, '_> {
             source.events().iter().filter(|event| is_counted(event.action)).count() as u64
         };
         let least_ops = (LEAST_EXITS * count(Action::has_name)).checked_div(count(|action| action == Action::Exit));
-        let is_slow = least_ops.is_some() || source.holds();
-        self.growth.map(|usual| {
-            if is_slow { Patience { least_ops: least_ops.unwrap_or(0), alarming: ALARMING, ..usual } } else { usual }
+        let usual = self.growth?;
+        Some(match (source, least_ops) {
+            // Draws keep setting small records, which a script that repeats itself does not.
+            (Source::Drawn(_), _) => {
+                Patience { shortest: 4 * usual.shortest, floor: 6 * usual.floor, alarming: 4 * ALARMING, ..usual }
+            }
+            (_, Some(least_ops)) => Patience { least_ops, alarming: ALARMING, ..usual },
+            _ if source.holds() => Patience { alarming: ALARMING, ..usual },
+            _ => usual,
         })
     }
 
@@ -81,7 +87,7 @@ impl OrderedCell<'_, '_> {
         let mut checks = super::checks(&host, self.heap_size, source.has_threads())?;
         let sizes =
             events.iter().filter_map(|event| event.action.size()).filter(|&size| size < crate::plan::IMPOSSIBLE_SIZE);
-        if events.is_empty() || self.growth.is_some() || sizes.sum::<u64>() > MOST_FILLED_BYTES {
+        if events.is_empty() || self.growth.is_some() || source.refuses() || sizes.sum::<u64>() > MOST_FILLED_BYTES {
             checks.terms.sparse_from = SPARSE_FROM;
         }
         // A system call that is interrupted or refused sets `errno`, through no fault of `free`.

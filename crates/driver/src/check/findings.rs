@@ -65,7 +65,10 @@ pub(super) struct Consequence {
 
 impl Finding {
     fn is_the_same_as(&self, kind: FaultKind, cause: &Cause) -> bool {
-        self.fault.kind.is_like(kind)
+        let race = Cause::Situation(Situation::Race);
+        let are_races =
+            (&self.cause, cause) == (&race, &race) && ![self.fault.kind, kind].contains(&FaultKind::UnboundedGrowth);
+        (self.fault.kind.is_like(kind) || are_races)
             && match (&self.cause, cause) {
                 (Cause::Calls(known), Cause::Calls(detour)) => known.touches(detour),
                 // One bug shows in many ways, so a new one must be seen to have another cause.

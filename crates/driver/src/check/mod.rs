@@ -294,13 +294,11 @@ impl Check {
         self.settings.workloads.is_empty() && self.scenarios.is_empty()
     }
 
-    /// How many tasks run at once. Each may need most of a gibibyte.
+    /// How many tasks run at once. Threads that take turns often leave their core idle, so there are
+    /// more tasks than cores. Each may need most of a gibibyte.
     fn workers(&self) -> usize {
-        if self.settings.fork {
-            crate::system::cores().min((self.settings.memory_limit >> 30).max(1) as usize)
-        } else {
-            1
-        }
+        let (cores, gibibytes) = (crate::system::cores(), (self.settings.memory_limit >> 30).max(1) as usize);
+        if self.settings.fork { (cores + cores.div_ceil(2)).min(gibibytes) } else { 1 }
     }
 
     /// The options that say what the allocator promises, each with a space before it.

@@ -34,6 +34,9 @@ pub(crate) struct CodeMap {
     pub(crate) sites: Vec<u32>,
     /// Those among them that write.
     pub(crate) writes: Vec<u32>,
+    /// Those at which threads synchronise: atomic instructions, and calls of another library, as
+    /// for a lock or a system call.
+    pub(crate) synchronising: Vec<u32>,
 }
 
 /// Whose code the file holds besides the allocator's.
@@ -89,6 +92,11 @@ impl CodeMap {
     /// The function that holds `offset`, as an index.
     pub(crate) fn function_of(&self, offset: u32) -> usize {
         self.functions.partition_point(|&(_, start)| start <= offset).saturating_sub(1)
+    }
+
+    /// `site`, and up to `count` of the sites that follow it.
+    pub(crate) fn sites_from(&self, site: u32, count: usize) -> impl Iterator<Item = u32> {
+        self.sites[self.sites.partition_point(|&other| other < site)..].iter().copied().take(count + 1)
     }
 
     /// The sites from the start of a block to the start of the next.
@@ -220,7 +228,7 @@ impl<'w> Walk<'w> {
         followed.sort_unstable();
         let span = self.functions[*followed.first()?].start.try_into().ok()?
             ..self.functions[*followed.last()?].end.try_into().ok()?;
-        let (functions, blocks, sites, writes) = Default::default();
+        let (functions, blocks, sites, writes, synchronising) = Default::default();
         let mut map = CodeMap {
             path: path.to_owned(),
             file_stamp: file_stamp(path)?,
@@ -230,6 +238,7 @@ impl<'w> Walk<'w> {
             blocks,
             sites,
             writes,
+            synchronising,
         };
         let mut hasher = fnv::FnvHasher::default();
         for function in followed {
@@ -245,9 +254,17 @@ impl<'w> Walk<'w> {
                     self.decoded[&function].iter().filter(|instruction| self.visited.contains(&instruction.address));
                 for instruction in reached {
                     let calls = matches!(instruction.flow, Flow::Call(_) | Flow::CallThrough(_) | Flow::CallAnywhere);
-                    map.sites
-                        .extend((calls || instruction.access != Access::None).then_some(instruction.address as u32));
-                    map.writes.extend((instruction.access == Access::Write).then_some(instruction.address as u32));
+                    let leaves = match instruction.flow {
+                        Flow::Call(target) | Flow::Jump(target) => {
+                            self.stubs.iter().any(|stubs| stubs.contains(&target))
+                        }
+                        Flow::CallThrough(slot) | Flow::JumpThrough(slot) => self.function_stored_at(slot).is_none(),
+                        _ => false,
+                    };
+                    let offset = instruction.address as u32;
+                    map.sites.extend((calls || leaves || instruction.access != Access::None).then_some(offset));
+                    map.writes.extend((instruction.access >= Access::Write).then_some(offset));
+                    map.synchronising.extend((leaves || instruction.access == Access::Atomic).then_some(offset));
                 }
             }
             if !is_shared {

@@ -43,4 +43,6 @@ pub(crate) enum Access {
     None,
     Read,
     Write,
+    /// It reads and writes in one step.
+    Atomic,
 }

@@ -28,6 +28,7 @@ pub(super) fn decode(function: &[u8], address: u64) -> Vec<Instruction> {
                 (Register::RBP, _) if has_frame_pointer => Access::None,
                 _ if memory.segment() == Register::FS => Access::None,
                 (_, OpAccess::Read | OpAccess::CondRead) => Access::Read,
+                _ if instruction.has_lock_prefix() || instruction.mnemonic() == Mnemonic::Xchg => Access::Atomic,
                 _ => Access::Write,
             });
         Instruction {
@@ -135,7 +136,7 @@ mod tests {
         let code = b"\x48\x8b\x07\x48\x89\x04\x24\xf0\x48\x0f\xb1\x37\x48\x8d\x05\x01\0\0\0\x75\xeb\xc3";
         let decoded = decode(code, 0x100);
         let accesses: Vec<_> = decoded.iter().map(|instruction| instruction.access).collect();
-        assert_eq!(accesses, [Access::Read, Access::None, Access::Write, Access::None, Access::None, Access::None]);
+        assert_eq!(accesses, [Access::Read, Access::None, Access::Atomic, Access::None, Access::None, Access::None]);
         assert_eq!(
             (decoded[3].mentions, decoded[4].flow, decoded[5].flow),
             (Some(0x114), Flow::Branch(0x100), Flow::End)

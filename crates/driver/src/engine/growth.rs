@@ -146,6 +146,7 @@ impl Watcher {
         let least = if caches_are_full { self.patience.alarming } else { self.patience.alarming.max(LARGE_CACHE) };
         let alarming = least + 4 * self.live_bytes;
 
+        let started = Instant::now();
         let curve = self.follow(load, longest)?.without_start(8);
         let finding = format!(
             "resident memory grew by {} in {} ops, and was still growing, with about {} live throughout",
@@ -158,7 +159,7 @@ impl Watcher {
         } else if curve.growth(1) < alarming {
             let warning = (curve.growth(1) > alarming / 8).then(|| format!("{finding}; too little to call a leak"));
             Ok(Growth { slope, warning })
-        } else if self.purges(load, &curve)? {
+        } else if self.purges(load, &curve, started)? {
             Ok(Growth::default())
         } else {
             Err(Fault::new(FaultKind::UnboundedGrowth, finding).into())
@@ -186,10 +187,10 @@ impl Watcher {
         }
     }
 
-    /// Whether memory starts to come back under light use.
-    fn purges(&self, load: &mut dyn Load, curve: &Curve) -> Result<bool, Failure> {
+    /// Whether memory that has grown since `started` begins to come back under light use.
+    fn purges(&self, load: &mut dyn Load, curve: &Curve, started: Instant) -> Result<bool, Failure> {
         const TICK: Duration = Duration::from_millis(20);
-        let deadline = Instant::now() + self.patience.purge_delay;
+        let deadline = (started + self.patience.purge_delay).max(Instant::now() + self.patience.purge_delay / 4);
         let ticks = (self.patience.purge_delay.as_millis() / TICK.as_millis()) as u64;
         // All of the light use is a fiftieth of the load, so that it cannot hide a purge.
         let calls = (curve.ops() / 50 / ticks.max(1)).clamp(2, 2000);

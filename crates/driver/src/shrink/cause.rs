@@ -72,7 +72,7 @@ pub(super) fn find(stage: &Stage, events: &[Event], is_least: bool) -> Cause {
     let avoids = |detour: &Detour| stage.shows(&detour.around_all(events)).is_none();
     match suspects.into_iter().take(4).find_map(|suspect| calls_like(stage, events, suspect).filter(avoids)) {
         Some(detour) => Cause::Calls(detour),
-        None if is_least => Cause::Situation(situation),
+        None if is_least || situation == Situation::Race => Cause::Situation(situation),
         None => Cause::Situation(Situation::Unknown),
     }
 }

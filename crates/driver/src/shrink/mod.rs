@@ -101,6 +101,8 @@ pub(crate) fn explain(cell: OrderedCell, fault: Fault, events: &[Event], time: D
         return without_a_script(&host, fault, "the script that was made of its calls showed it in none of its plays");
     };
     let cause = match fault.evidence.rule.or(shown.evidence.rule) {
+        // A race can break any rule.
+        _ if count_holds(&events) > 0 || stage.order == Order::Free => cause::find(&stage, &events, is_least),
         // Waiving this for one function's sake would hide the faults of the others.
         Some(Rule::RequestedAlignment) if let calls @ Cause::Calls(_) = cause::find(&stage, &events, is_least) => calls,
         Some(rule) => Cause::Rule(rule),

@@ -30,11 +30,15 @@ fn like(events: &[Event], sites: Vec<u32>, most_calls: u64, random: &mut Random)
     let calls = random.log_uniform(8, most_calls);
     Some(Exploration {
         seed: random.below(u64::MAX),
-        threads: random.pick(&[2, 2, 3, 4]),
+        threads: random.pick(&[2, 2, 3, 4, 5]),
         slots: random.log_uniform(2, calls.min(2048)) as usize,
         calls,
         requests: requests.into_iter().map(scaled).collect(),
-        lives: if has_exits && random.chance(0.8) { vec![random.log_uniform(1, calls), calls] } else { vec![u64::MAX] },
+        lives: if has_exits && random.chance(0.8) {
+            vec![random.log_uniform(1, calls), random.log_uniform(1, calls), random.log_uniform(1, 8)]
+        } else {
+            vec![u64::MAX]
+        },
         late_calls: events.iter().any(|event| matches!(event.action, Action::Destructor(_))),
         ownership: random.pick(&[Ownership::Shared, Ownership::Shared, Ownership::Local, Ownership::Producer]),
         longest_run: random.log_uniform(1, calls),

@@ -19,6 +19,8 @@ const LONGEST_SILENCE: Duration = Duration::from_secs(60);
 pub(crate) struct Tasks<'t, K, T> {
     isolation: Isolation<'t>,
     running: Vec<(K, Running<'t>)>,
+    /// The core that each of those was sent to, counted among the usable ones.
+    cores: Vec<usize>,
     finished: Vec<(K, Result<T, Failure>)>,
 }
 
@@ -26,7 +28,7 @@ impl<'t, K, T: Serialize + DeserializeOwned> Tasks<'t, K, T> {
     /// Without a fork, each task is done as it is started.
     pub(crate) fn new(isolation: Isolation<'t>) -> Self {
         let isolation = Isolation { timeout: LONGEST_SILENCE, memory_limit: u64::MAX, ..isolation };
-        Self { isolation, running: Vec::new(), finished: Vec::new() }
+        Self { isolation, running: Vec::new(), cores: Vec::new(), finished: Vec::new() }
     }
 
     pub(crate) fn keys(&self) -> impl Iterator<Item = &K> {
@@ -37,15 +39,33 @@ impl<'t, K, T: Serialize + DeserializeOwned> Tasks<'t, K, T> {
         if !self.isolation.fork {
             return self.finished.push((key, Ok(task())));
         }
-        match self.isolation.start(Played::Nothing, Work::answering(move |_| Ok(task()))) {
-            Ok(running) => self.running.push((key, running)),
+        // Left to the kernel, short processes that mostly wait all stay on one core.
+        let load = |core: &usize| self.cores.iter().filter(|&other| other == core).count();
+        let core = (0..super::cores()).min_by_key(load).unwrap_or(0);
+        let first = std::process::id() as usize;
+        let work = Work::answering(move |_| {
+            super::spread(first + core);
+            Ok(task())
+        });
+        match self.isolation.start(Played::Nothing, work) {
+            Ok(running) => {
+                self.running.push((key, running));
+                self.cores.push(core);
+            }
             Err(failure) => self.finished.push((key, Err(failure))),
         }
     }
 
     /// Ends the tasks that are no longer wanted.
     pub(crate) fn retain(&mut self, is_wanted: impl Fn(&K) -> bool) {
-        self.running.retain(|(key, _)| is_wanted(key));
+        while let Some(index) = self.running.iter().position(|(key, _)| !is_wanted(key)) {
+            self.remove(index);
+        }
+    }
+
+    fn remove(&mut self, index: usize) -> K {
+        self.cores.remove(index);
+        self.running.remove(index).0
     }
 
     /// A task that has ended, if one does within a moment.
@@ -62,6 +82,6 @@ impl<'t, K, T: Serialize + DeserializeOwned> Tasks<'t, K, T> {
             Failure::Fault(fault) => Failure::Unable(format!("{REFUSED} to let the check go on: {}", fault.message)),
             other => other,
         });
-        Some((self.running.remove(index).0, outcome))
+        Some((self.remove(index), outcome))
     }
 }

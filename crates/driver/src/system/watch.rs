@@ -56,6 +56,13 @@ impl<const CAPACITY: usize> Log<CAPACITY> {
         self.len.load(Relaxed).min(CAPACITY)
     }
 
+    /// A log that fills would otherwise look like a leak.
+    pub(crate) fn make_resident(&self) {
+        for entry in self.entries.iter().step_by(256) {
+            entry.fetch_add(std::hint::black_box(0), Relaxed);
+        }
+    }
+
     pub(crate) fn iter(&self) -> impl Iterator<Item = u64> {
         self.entries[..self.len()].iter().map(|entry| entry.load(Relaxed))
     }

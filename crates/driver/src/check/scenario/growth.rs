@@ -119,7 +119,7 @@ fn exits(context: &mut Context) -> Trial {
             }
             _ => {
                 let kept = lives.malloc(sizes[0]);
-                lives.on(0, Action::Destructor(if life == 4 { 0 } else { 1 }));
+                lives.on(0, Action::Destructor(if life == 4 { 0 } else { 2 }));
                 lives.free_all([kept]);
                 lives.together([Action::malloc(sizes[1])]);
             }

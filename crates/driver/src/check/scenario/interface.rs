@@ -35,10 +35,9 @@ fn every_function(context: &mut Context) -> Trial {
 /// A sized free must cope with a block that realloc has moved between the allocator's kinds of block.
 fn every_resize(context: &mut Context) -> Trial {
     let mut script = Writer::default();
-    let sizes = context.sizes(8, 8 << 20, 1);
+    let sizes = context.sizes(8, 2 << 20, 3);
     for &from in &sizes {
-        for _ in 0..6 {
-            let to = context.random.pick(&sizes);
+        for to in [from / 2 + 1, from * 2 / 3 + 1, from * 9 / 10, from + from / 8, context.random.pick(&sizes)] {
             let (name, neighbour) = (script.malloc(from), script.malloc(to));
             match context.defines(Symbol::REALLOCARRAY) && context.random.chance(0.3) {
                 true => script.on(name, Action::ReallocArray { count: 3, size: to.div_ceil(3) }),

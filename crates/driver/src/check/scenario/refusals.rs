@@ -67,14 +67,14 @@ fn growth(context: &mut Context) -> Writer {
     let mut script = Writer::default();
     for (from, to, bytes) in [
         (256, 2048, 1 << 19),
-        (8 << 10, 32 << 10, 6 << 20),
-        (40 << 10, 512 << 10, 40 << 20),
-        (1 << 20, 8 << 20, 40 << 20),
+        (16 << 10, 48 << 10, 10 << 20),
+        (100 << 10, 512 << 10, 6 << 20),
+        (2 << 20, 8 << 20, 36 << 20),
     ] {
         let size = context.random.log_uniform(from, to);
         let names = script.mallocs(bytes / size, size);
         script.free_all(names);
-        script.together((0..(bytes / size).min((4 << 20) / size + 1)).map(|_| Action::Calloc { size, align: NATURAL }));
+        script.together((0..bytes.min(10 << 20) / size).map(|_| Action::Calloc { size, align: NATURAL }));
     }
     let name = script.malloc(300_000);
     for size in [3 << 20, 40 << 20, 1 << 20] {

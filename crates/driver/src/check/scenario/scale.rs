@@ -3,6 +3,7 @@
 use super::writer::{NATURAL, Writer};
 use super::{Cadence, Context, Need, Scenario};
 use crate::check::trial::{PlanTrial, Trial};
+use crate::engine::ordered::{Exploration, Ownership, Source};
 use crate::event::Action;
 use crate::workload::profile::{Length, Phase, Profile};
 
@@ -93,16 +94,34 @@ fn running_at_once(context: &mut Context) -> Trial {
     Trial::Plan(PlanTrial { budget: 2 * trial.budget, ..trial })
 }
 
+/// Where threads can be held, they are: two that come to share a heap do no harm while they take turns.
 fn in_turn(context: &mut Context) -> Trial {
-    let mut script = Writer::default();
     let size = context.random.log_uniform(16, 2000).min(context.limits().largest / 64).max(1);
+    let threads = (4200.0 * context.survey.effort.max(0.25)) as u64;
+    if let Ok(code) = context.host.code() {
+        return context.ordered(Source::Drawn(Exploration {
+            threads: 2,
+            slots: 16,
+            calls: 10 * threads,
+            requests: vec![Action::malloc(size)],
+            lives: vec![u64::MAX, 4],
+            late_calls: false,
+            ownership: Ownership::Shared,
+            longest_run: 8,
+            longest_hold: 16,
+            sites: code.writes.clone(),
+            renewal: 64,
+            loads: false,
+            seed: context.draw.seed,
+        }));
+    }
+    let mut script = Writer::default();
     let mut kept = std::collections::VecDeque::from(script.mallocs(16, size));
-    for _ in 0..(4200.0 * context.survey.effort.max(0.25)) as u32 {
-        script.by(1).free_all(kept.pop_front());
-        kept.extend(script.mallocs(1, size));
-        script.by(0).free_all(kept.pop_front());
-        kept.extend(script.mallocs(1, size));
-        script.by(1).together([Action::malloc(size)]);
+    for _ in 0..threads {
+        for thread in [0, 1] {
+            script.by(thread).free_all(kept.pop_front());
+            kept.extend(script.mallocs(1, size));
+        }
         script.exit();
     }
     context.script(script)

@@ -13,7 +13,7 @@ pub(super) const SCENARIO: Scenario = Scenario {
     name: "schedules",
     exposes: "races, by holding a thread inside the allocator while others go on",
     needs: &[Need::Threads, Need::Breakpoints],
-    cadence: Cadence::EveryRound(256),
+    cadence: Cadence::EveryRound(400),
     trials: |context| {
         let exploration = exploration(context);
         vec![context.ordered(Source::Drawn(exploration))]
@@ -35,7 +35,7 @@ fn requests(context: &mut Context) -> Vec<Action> {
         (8, 4096),
         (512, 16 << 10),
         (4096, 64 << 10),
-        (4096, 64 << 10),
+        (16 << 10, 64 << 10),
         (32 << 10, 4 << 20),
     ]);
     let mut requests = Vec::new();
@@ -61,17 +61,18 @@ pub(super) fn exploration(context: &mut Context) -> Exploration {
     let lives = random.pick(&[
         &[u64::MAX][..],
         &[u64::MAX],
+        &[u64::MAX],
         &[2000, 200],
-        &[u64::MAX, 20, 20, 20],
-        &[200, 20],
-        &[20, 4],
-        &[6, 2],
+        &[u64::MAX, 20, 6],
+        &[200, 60],
+        &[20, 20, 4],
+        &[6, 3],
     ]);
-    let is_brief = lives.iter().all(|&life| life <= 200);
-    let calls = random.log_uniform(60, if is_brief || size > 32 << 10 { 600 } else { 4000 });
+    let is_brief = lives.iter().any(|&life| life <= 40);
+    let calls = random.log_uniform(100, if is_brief || size > 128 << 10 { 600 } else { 3000 });
     let mut exploration = Exploration {
         seed: random.below(u64::MAX),
-        threads: random.pick(if is_brief { &[3, 4, 4, 6] } else { &[2, 2, 3, 4] }),
+        threads: random.pick(if is_brief { &[3, 4, 5, 6] } else { &[2, 2, 3, 4] }),
         slots: random.log_uniform(4, (calls / 2).min(room / size).clamp(4, 2048)) as usize,
         calls,
         requests,
@@ -91,12 +92,18 @@ pub(super) fn exploration(context: &mut Context) -> Exploration {
         loads: random.chance(0.1) && context.survey.can_be_loaded,
     };
     // These come last, so that a variation of the other draws leaves them alone.
-    let share = 1.0 / random.log_uniform(2, 64) as f64;
+    let share = 1.0 / random.log_uniform(3, 96) as f64;
     if let Ok(code) = context.host.code() {
         exploration.sites = code.sites.iter().copied().filter(|_| random.chance(share)).collect();
         let focus = context.draw.focus.iter().flat_map(|&block| code.sites_in_block(block));
         let share = (16.0 / context.draw.focus.len() as f64).min(0.5);
         exploration.sites.extend(focus.filter(|_| random.chance(share)));
+        // Most windows end at a compare-and-swap, or open just after one or after an unlock.
+        let (share, following) = (random.pick(&[0.0, 0.1, 0.3, 0.6]), random.pick(&[0, 2, 4]));
+        let near = code.synchronising.iter().flat_map(|&site| code.sites_from(site, following));
+        exploration.sites.extend(near.filter(|_| random.chance(share)));
+        exploration.sites.sort_unstable();
+        exploration.sites.dedup();
     }
     exploration
 }

@@ -23,7 +23,7 @@ pub(crate) struct Exploration {
     pub(crate) calls: u64,
     /// The calls that allocate, resize or measure a block. At least one allocates.
     pub(crate) requests: Vec<Action>,
-    /// A thread lives for about one of these numbers of calls.
+    /// A thread lives for about one of these numbers of calls. The first is for the first seat, and the rest for the others.
     pub(crate) lives: Vec<u64>,
     /// Some threads go on making calls from a destructor that runs after the allocator's own.
     pub(crate) late_calls: bool,
@@ -31,7 +31,7 @@ pub(crate) struct Exploration {
     /// A thread makes up to this many calls in a row, and is held for up to this many of the others'.
     pub(crate) longest_run: u64,
     pub(crate) longest_hold: u64,
-    /// The instructions at which threads are held. Each is the start of one.
+    /// The instructions at which threads are held, sorted. Each is the start of one.
     pub(crate) sites: Vec<u32>,
     /// The breakpoints that were spent are set again after this many calls.
     pub(crate) renewal: u64,
@@ -89,6 +89,8 @@ pub(super) struct Explorer<'e> {
     empty: Vec<usize>,
     /// Each slot that has a block, and the seat that allocated it.
     full: Vec<(usize, usize)>,
+    /// How often each site has been hit.
+    hits: Vec<u64>,
     next_renewal: u64,
     is_loaded: bool,
     uses_control: bool,
@@ -109,6 +111,7 @@ impl<'e> Explorer<'e> {
             makes_late_calls: vec![false; plan.threads],
             empty: (0..plan.slots).collect(),
             full: Vec::with_capacity(plan.slots),
+            hits: vec![0; plan.sites.len()],
             next_renewal: 0,
             is_loaded: !plan.loads,
             uses_control: false,
@@ -119,9 +122,12 @@ impl<'e> Explorer<'e> {
         if !breakpoints::is_installed() || self.uses_control || self.calls < self.next_renewal {
             return;
         }
-        for &site in &self.plan.sites {
-            // SAFETY: the plan's sites are starts of instructions.
-            unsafe { breakpoints::set(site, true) };
+        for (&site, &hits) in self.plan.sites.iter().zip(&self.hits) {
+            // The fast path would take nearly every hold, so a site that is hit often is set seldom.
+            if hits < 4 || self.random.below(hits.min(64) / 2) == 0 {
+                // SAFETY: the plan's sites are starts of instructions.
+                unsafe { breakpoints::set(site, true) };
+            }
         }
         self.next_renewal = self.calls + self.plan.renewal;
     }
@@ -148,7 +154,10 @@ impl<'e> Explorer<'e> {
     fn draw(&mut self, stage: &Stage, seat: usize) -> Option<Move> {
         let is_ending = self.calls >= self.round_end;
         if !stage.seats[seat].is_occupied {
-            let life = self.random.pick(&self.plan.lives);
+            let life = match self.plan.lives.split_first() {
+                Some((_, others)) if seat > 0 && !others.is_empty() => self.random.pick(others),
+                first => first.map_or(u64::MAX, |(&life, _)| life),
+            };
             self.lives[seat] = self.random.between(life.div_ceil(2), life);
             self.makes_late_calls[seat] = self.plan.late_calls && self.random.chance(0.5);
             return Some(self.begin(seat, START, 0));
@@ -251,6 +260,9 @@ impl Director for Explorer<'_> {
     }
 
     fn holds(&mut self, stage: &Stage, seat: usize, offset: u32) -> bool {
+        if let Ok(index) = self.plan.sites.binary_search(&offset) {
+            self.hits[index] += 1;
+        }
         // If no other thread can begin a call, holding this one would cut another's hold short.
         let is_last = !(0..self.plan.threads).any(|other| Self::can_begin(stage, other));
         if self.uses_control || (is_last && !self.random.chance(1.0 / 16.0)) {

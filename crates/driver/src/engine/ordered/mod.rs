@@ -28,7 +28,6 @@ use super::passes::{Checks, Pass, Verified};
 use super::rules::Rules;
 use crate::event::{Action, Event, count_holds, has_threads};
 use crate::system::link::Failure;
-use crate::system::resident::footprint;
 
 /// Where the operations come from.
 #[derive(Clone, Serialize, Deserialize)]
@@ -125,7 +124,7 @@ impl Pass<'_> {
                 player.play_round()?;
                 return Ok(player.tally());
             };
-            footprint()?;
+            self.link.board.schedule.make_resident();
             let growth = Watcher { patience, live_bytes, memory_limit: self.memory_limit }.watch(&mut player)?;
             Ok(Verified { slope: growth.slope, warning: growth.warning, ..player.tally() })
         })?;
