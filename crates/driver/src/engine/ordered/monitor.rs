@@ -22,6 +22,7 @@ pub(super) struct Monitor<'m, 'p>(pub(super) &'m Player<'p>);
 impl Life for Monitor<'_, '_> {
     fn run(&self) {
         crate::system::wake_promptly();
+        self.0.note_start_of_monitor();
         let (mut last_turn, mut looks) = (0, 0u32);
         while let Some((turn, thread, concern)) = self.0.running() {
             looks = if std::mem::replace(&mut last_turn, turn) == turn { looks + 1 } else { 0 };

@@ -67,6 +67,8 @@ struct State<'p> {
     threads: Vec<(usize, i32)>,
     /// Threads that have ended, and are not yet joined.
     ended: Vec<usize>,
+    /// How many threads have taken a seat.
+    starts: u64,
     turn: u64,
     /// The running thread's own time when it was first probed in this turn.
     first_probe: Option<Duration>,
@@ -96,6 +98,7 @@ pub(super) fn perform<'p>(
         stage: Stage::new(seats),
         threads: vec![(0, 0); seats],
         ended: Vec::with_capacity(seats),
+        starts: 0,
         turn: 0,
         first_probe: None,
         holds: 0,
@@ -106,7 +109,7 @@ pub(super) fn perform<'p>(
         setting,
         calls,
         state: Mutex::new(state),
-        running: AtomicUsize::new(seats),
+        running: AtomicUsize::new(if setting.source.has_threads() { usize::MAX } else { seats }),
         gates: (0..=seats).map(|_| AtomicU32::new(0)).collect(),
         conductor: this_thread(),
         is_creating: AtomicBool::new(false),
@@ -136,6 +139,8 @@ pub(super) fn perform<'p>(
     // SAFETY: `play` joins every thread of `handle`, and the monitor is joined here.
     unsafe {
         monitor.spawn(&mut monitor_thread)?;
+        // An allocator's wrapper may take its locks in the new thread, so none is held before the monitor runs.
+        player.wait_for_turn(seats);
         let outcome = if setting.source.holds() { with_scheduler(player, play) } else { play() };
         threads::join(monitor_thread);
         outcome
@@ -211,6 +216,7 @@ impl<'p> Player<'p> {
     /// held in an allocator's wrapper around `pthread_create`.
     fn create_thread(&self) {
         self.join_ended_threads();
+        let starts = lock(&self.state).starts;
         self.is_creating.store(true, SeqCst);
         HOLDABLE.store(self.conductor, SeqCst);
         let handle = std::ptr::with_exposed_provenance::<Handle>(self.handle.load(Relaxed));
@@ -227,8 +233,11 @@ impl<'p> Player<'p> {
             state.failure = Some(error.into());
             return self.pass_the_turn(state);
         }
-        // The new thread may have taken its seat already, if it grew tired of waiting.
-        _ = self.running.compare_exchange(self.conductors_seat(), usize::MAX, SeqCst, SeqCst);
+        // The new thread may have taken its seat already, and the turn may even have come back since.
+        let state = lock(&self.state);
+        if state.starts == starts {
+            _ = self.running.compare_exchange(self.conductors_seat(), usize::MAX, SeqCst, SeqCst);
+        }
         self.is_creating.store(false, SeqCst);
     }
 
@@ -246,6 +255,7 @@ impl<'p> Player<'p> {
         }
         let mut state = lock(&self.state);
         let seat = state.stage.starting.take().expect("a thread is created only for a seat");
+        state.starts += 1;
         state.threads[seat] = (this_thread(), gettid().as_raw_pid());
         OWN_SEAT.set(Some(seat));
         Board::enter_lane(self.calls.lane(seat));
@@ -361,6 +371,12 @@ impl<'p> Player<'p> {
         work(seat, step);
         self.calls.note_resumption(seat);
         HOLDABLE.store(this_thread(), SeqCst);
+    }
+
+    /// The monitor gives the conductor its first turn.
+    pub(super) fn note_start_of_monitor(&self) {
+        self.running.store(self.conductors_seat(), SeqCst);
+        self.wake(self.conductors_seat());
     }
 
     /// The turn's number, its thread's id, and what to watch for. `None` once the play is over.

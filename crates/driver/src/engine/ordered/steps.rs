@@ -57,6 +57,8 @@ struct Expander {
     names: HashMap<u32, usize>,
     blocks: Vec<Option<Block>>,
     vacant_slots: Vec<usize>,
+    /// The slot that each thread is freeing. To give it out again would end a hold inside that free.
+    emptying: HashMap<u32, usize>,
     bytes: u64,
 }
 
@@ -64,11 +66,26 @@ impl Steps {
     /// What cannot be played is left out, so that any part of a script is a script.
     pub(crate) fn of(events: &[Event]) -> Self {
         let mut expander = Expander::default();
-        for (operation, &event) in events.iter().enumerate() {
-            expander.push(event, operation);
+        for (operation, (&event, is_resumed)) in events.iter().zip(resumptions(events)).enumerate() {
+            expander.push(event, operation, is_resumed);
         }
         expander.finish(events.len())
     }
+}
+
+/// For each event, whether its thread's next operation is to resume it.
+fn resumptions(events: &[Event]) -> Vec<bool> {
+    let mut resuming = foldhash::HashSet::default();
+    let mut resumptions = vec![false; events.len()];
+    for (event, is_resumed) in events.iter().zip(&mut resumptions).rev() {
+        *is_resumed = resuming.contains(&event.thread);
+        match event.action {
+            Action::Resume => drop(resuming.insert(event.thread)),
+            Action::Hold(_) => {}
+            _ => drop(resuming.remove(&event.thread)),
+        }
+    }
+    resumptions
 }
 
 impl Expander {
@@ -81,7 +98,7 @@ impl Expander {
         })
     }
 
-    fn push(&mut self, Event { thread, name, action }: Event, operation: usize) {
+    fn push(&mut self, Event { thread, name, action }: Event, operation: usize, is_resumed: bool) {
         let known = self.threads.get(&thread).copied();
         let is_void = match action {
             Action::Hold(_) => {
@@ -89,7 +106,7 @@ impl Expander {
                 return;
             }
             // A thread can be held in its exit, so its seat is still known then.
-            Action::Resume if known.is_none() => return self.resume_exit(thread, operation),
+            Action::Resume if known.is_none() => return self.resume_exit(thread, operation, is_resumed),
             Action::Refuse(_) | Action::Allow => return self.done.steps.push(Step::new(0, action, operation)),
             Action::Start => known.is_some(),
             Action::Exit => known.is_none(),
@@ -106,10 +123,13 @@ impl Expander {
             self.done.steps.insert(before, Step { seat, ..hold });
             self.threads.entry(thread).and_modify(|thread| thread.start += usize::from(action == Action::Start));
         }
+        if action != Action::Resume {
+            self.vacant_slots.extend(self.emptying.remove(&thread));
+        }
         let slot = if action.has_name() { self.slot(thread, name, action) } else { 0 };
         match action {
             Action::Start => return,
-            Action::Exit => self.retire(thread, seat),
+            Action::Exit => self.retire(thread, seat, is_resumed),
             Action::Destructor(round) => {
                 self.done.steps[start].needs_thread_local |= round == 0;
                 self.threads.entry(thread).and_modify(|thread| thread.destructor = Some(round));
@@ -119,19 +139,21 @@ impl Expander {
         self.done.steps.push(Step { slot, ..Step::new(seat, action, operation) });
     }
 
-    /// The seat of a thread that exits is free at once, unless that thread is to be held in its exit.
-    fn retire(&mut self, thread: u32, seat: usize) {
+    /// The seat of a thread that exits is free at once, unless that thread is held in its exit, or waits in it.
+    fn retire(&mut self, thread: u32, seat: usize, is_resumed: bool) {
         self.threads.remove(&thread);
         let is_held = self.done.steps.last().is_some_and(|last| matches!(last.action, Action::Hold(_)));
-        self.exited.insert(thread, seat);
-        if !is_held {
+        if is_held || is_resumed {
+            self.exited.insert(thread, seat);
+        } else {
             self.vacant_seats.insert(0, seat);
         }
     }
 
-    fn resume_exit(&mut self, thread: u32, operation: usize) {
-        if let Some(&seat) = self.exited.get(&thread) {
+    fn resume_exit(&mut self, thread: u32, operation: usize, is_resumed: bool) {
+        if let Some(seat) = self.exited.remove(&thread) {
             self.done.steps.extend(self.holds.remove(&thread).map(|hold| Step { seat, ..hold }));
+            self.retire(thread, seat, is_resumed);
             self.done.steps.push(Step::new(seat, Action::Resume, operation));
         }
     }
@@ -150,7 +172,7 @@ impl Expander {
         self.done.peak_bytes = self.done.peak_bytes.max(self.bytes);
         if action.frees() {
             self.names.remove(&name);
-            self.vacant_slots.push(slot);
+            self.emptying.insert(thread, slot);
         }
         slot
     }
@@ -189,6 +211,14 @@ mod tests {
     fn starts_and_last_frees_are_added() {
         let expected = ["0 start", "0 malloc", "1 start", "1 hold", "1 malloc", "0 exit", "1 free", "1 free"];
         assert_eq!(words("7 malloc a 1\n3 hold 1:1\n3 malloc b 1\n7 exit\n9 free c\n9 exit"), expected);
+    }
+
+    #[test]
+    fn a_free_that_is_held_keeps_its_slot() {
+        let script = Script::parse("0 malloc a 1\n0 hold 1:1\n0 free a\n1 malloc b 1\n0 resume\n0 malloc c 1").unwrap();
+        let steps = Steps::of(&script.events).steps;
+        let slots: Vec<usize> = steps.iter().filter(|step| step.action.allocates()).map(|step| step.slot).collect();
+        assert_eq!(slots, [0, 1, 0]);
     }
 
     #[test]
