@@ -49,8 +49,8 @@ pub(super) fn check(arguments: &CheckArguments, own: &[Allocator]) -> Result<Sta
         files::write_atomically(path, Format::Junit.render(&results)?.as_bytes())?;
     }
     delivered?;
-    match (status(&results)?, refusal(&results)) {
-        (Status::Passed, Some(reason)) => bail!("the check is incomplete: {reason}"),
-        (status, _) => Ok(status),
+    match (status(&results), refusal(&results)) {
+        (Ok(Status::Passed) | Err(_), Some(reason)) => bail!("the check is incomplete: {reason}"),
+        (status, _) => status,
     }
 }

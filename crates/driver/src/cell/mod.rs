@@ -17,6 +17,7 @@ use crate::results::{Run, Verdict};
 use crate::system::link::Failure;
 use crate::workload::{Recipe, Shape};
 
+pub(crate) const NOTHING_SERVED: &str = "no allocation succeeded, so nothing was checked";
 const NEEDS_A_PROCESS: &str = "this can be tested only in a process of its own";
 
 #[derive(Clone, Copy)]
@@ -150,7 +151,7 @@ impl Run {
             self.verdict = Verdict::Pass;
             self.reason = None;
         } else if self.verdict == Verdict::Skipped {
-            self.reason = Some("no allocation succeeded, so nothing was checked".to_owned());
+            self.reason = Some(NOTHING_SERVED.to_owned());
         }
     }
 

@@ -14,6 +14,7 @@ use super::steering::{Steering, coverage};
 use super::table::Table;
 use super::trial::Trial;
 use crate::allocator::Allocator;
+use crate::cell::NOTHING_SERVED;
 use crate::engine::ordered::Source;
 use crate::fault::Fault;
 use crate::host::{Concessions, Host, Known};
@@ -111,7 +112,7 @@ impl<'c, 'a> Campaign<'c, 'a> {
             for cell in
                 self.table.cells.iter_mut().filter(|cell| !cell.is_closed && cell.run.verdict == Verdict::Skipped)
             {
-                cell.run.reason.get_or_insert_with(|| "the check ended at a fault before it came to this".to_owned());
+                cell.run.reason.get_or_insert_with(|| "the check ended before it came to this".to_owned());
             }
         }
         let code = self.known.reached.borrow().as_ref().and_then(|reached| {
@@ -147,6 +148,9 @@ impl<'c, 'a> Campaign<'c, 'a> {
         }
         self.survey.try_loading(host);
         self.table.close_unmet(&host, &self.survey, self.check.is_whole());
+        if host.bounds(self.check.settings.usual_heap_size()).is_ok_and(|bounds| bounds.largest == 0) {
+            self.table.stop_all(NOTHING_SERVED);
+        }
     }
 
     /// The share of the time or of the seeds that is spent.

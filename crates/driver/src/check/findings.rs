@@ -63,8 +63,18 @@ pub(super) struct Consequence {
     pub(super) is_avoided: bool,
 }
 
+/// The frames that say where a crash happened. Many bugs end in one function that aborts, so there it takes them all.
+fn crash_site(fault: &Fault) -> Option<&[String]> {
+    let frames = if fault.message.contains(" at address ") { 1 } else { fault.stack.len().max(1) };
+    fault.stack.get(..frames).filter(|_| fault.kind == FaultKind::Crash)
+}
+
 impl Finding {
-    fn is_the_same_as(&self, kind: FaultKind, cause: &Cause) -> bool {
+    fn is_the_same_as(&self, other: &Self) -> bool {
+        let (kind, cause) = (other.fault.kind, &other.cause);
+        if crash_site(&self.fault).is_some_and(|site| Some(site) == crash_site(&other.fault)) {
+            return true;
+        }
         let race = Cause::Situation(Situation::Race);
         let are_races =
             (&self.cause, cause) == (&race, &race) && ![self.fault.kind, kind].contains(&FaultKind::UnboundedGrowth);
@@ -155,8 +165,7 @@ impl Findings {
         });
         let finding = Finding { fault, place, cause, is_allowed };
         // A fault that is accepted must not hide one that is not.
-        let is_same =
-            |known: &&mut Finding| known.is_the_same_as(kind, &finding.cause) && (is_allowed || !known.is_allowed);
+        let is_same = |known: &&mut Finding| known.is_the_same_as(&finding) && (is_allowed || !known.is_allowed);
         let Some(known) = self.all.iter_mut().find(is_same) else {
             self.all.push(finding);
             return Consequence { is_new: true, kind, is_allowed, is_avoided };

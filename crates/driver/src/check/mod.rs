@@ -20,7 +20,7 @@ use campaign::Campaign;
 use findings::Allowance;
 
 use crate::allocator::{Allocator, Extent};
-use crate::fault::{Fault, FaultKind};
+use crate::fault::{Fault, FaultKind, Rule};
 use crate::host::{Concessions, Known};
 use crate::input::units::YEAR;
 use crate::input::{InputError, names};
@@ -211,6 +211,7 @@ impl Check {
         // allocator behaves. Other tests may hold blocks in it, so its capacity is not judged.
         let mut last = unshrunk.in_process(true).fork_safety(false).seeds(1).ops(10_000);
         last.scenarios.clear();
+        last.concessions.waived = last.concessions.waived.with(Rule::Service);
         last.settings.workloads = vec![Workload::load("small-churn").map_err(not_checked)?];
         last.verdict(Allocator { extent: Extent::Unbounded, ..allocator }).or_else(|fault| match fault.kind {
             FaultKind::NotChecked => Ok(()),

@@ -35,7 +35,7 @@ impl<'c> Table<'c> {
         };
         let mut origins: Vec<Origin> = scenario::TABLE.iter().filter(is_wanted).map(Origin::Scenario).collect();
         match is_whole {
-            true => drop(origins.splice(2..2, groups.iter().map(Origin::BuiltIn))),
+            true => drop(origins.splice(3..3, groups.iter().map(Origin::BuiltIn))),
             false => drop(origins.splice(0..0, groups.iter().map(|group| Origin::Named(group, groups.len())))),
         }
         let cell = |origin: Origin<'c>| {
@@ -67,12 +67,14 @@ impl<'c> Table<'c> {
     /// The batches of one round. With `steering`, up to half of a scenario's draws vary earlier ones.
     pub(super) fn round(&self, round: u64, seed: u64, effort: f64, mut steering: Option<&mut Steering>) -> Vec<Batch> {
         let mut batches = Vec::new();
+        let fills_rounds = |cell: &Cell| !matches!(cell.origin, Origin::Scenario(scenario) if !matches!(scenario.cadence, Cadence::EveryRound(_)));
+        let has_only_slow_cells = !self.cells.iter().any(|cell| !cell.is_closed && fills_rounds(cell));
         for (index, cell) in self.cells.iter().enumerate().filter(|(_, cell)| !cell.is_closed) {
             let cadence =
                 if let Origin::Scenario(scenario) = cell.origin { scenario.cadence } else { Cadence::EveryRound(1) };
             let count = match cadence {
                 Cadence::Once => u64::from(round == 0),
-                Cadence::SomeRounds => u64::from(round.is_multiple_of(SLOW_ROUNDS)),
+                Cadence::SomeRounds => u64::from(has_only_slow_cells || round.is_multiple_of(SLOW_ROUNDS)),
                 Cadence::EveryRound(count) if count > BATCH as u64 => (count as f64 * effort) as u64,
                 Cadence::EveryRound(count) => count,
             };
@@ -106,6 +108,13 @@ impl<'c> Table<'c> {
                 run.warnings.extend((!run.warnings.contains(&warning)).then_some(warning));
             }
             Some(_) => {}
+        }
+    }
+
+    pub(super) fn stop_all(&mut self, reason: &str) {
+        for cell in self.cells.iter_mut().filter(|cell| !cell.is_closed) {
+            cell.is_closed = true;
+            cell.run.skip(reason.to_owned());
         }
     }
 

@@ -102,19 +102,26 @@ pub(super) fn assemble<'a, O: Observer, T>(
     let shared =
         &Shared { workers, play, link, signals, at_the_line: AtomicUsize::new(0), faulted: AtomicBool::new(false) };
     let (report, reports) = channel();
-    thread::scope(|scope| {
-        let mut crew = Crew { plan, shared, orders: Vec::new(), reports, stuck: false };
+    let mut crew = Crew { plan, shared, orders: Vec::new(), reports, stuck: false };
+    let lead = |crew: &mut Crew<'_, 'a, O>| {
+        lead(crew).map_err(|failure| match failure {
+            Failure::Fault(fault) => link.give_up(fault),
+            other => other,
+        })
+    };
+    // A scope takes a block from malloc and keeps it, which a bounded library would then lack.
+    if !plan.has_threads() {
+        return lead(&mut crew);
+    }
+    thread::scope(move |scope| {
         let mut threads = Vec::new();
-        for lane in 0..if plan.has_threads() { plan.lanes.len() } else { 0 } {
+        for lane in 0..plan.lanes.len() {
             let (order, orders) = channel();
             let seat = Seat { lane, shared, orders, report: report.clone(), unfinished: None };
             threads.push(thread::Builder::new().spawn_scoped(scope, move || seat.run(plan.respawns))?);
             crew.orders.push(order);
         }
-        let outcome = lead(&mut crew).map_err(|failure| match failure {
-            Failure::Fault(fault) => link.give_up(fault),
-            other => other,
-        });
+        let outcome = lead(&mut crew);
         drop(crew);
         // A scope alone does not wait for thread-local destructors, in which caches are flushed.
         threads.into_iter().for_each(|thread| _ = thread.join());

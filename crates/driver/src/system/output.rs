@@ -3,11 +3,18 @@
 use crate::input::names::printable;
 
 const KEPT: usize = 600;
-/// A sanitizer's report says what happened in its first lines, and ends in a table.
+/// A sanitizer's report and a panic say what happened in their first lines, and end in a table or a backtrace.
 const KEPT_OF_A_REPORT: usize = 1500;
-const REPORT_STARTS: [&str; 4] = ["ERROR: ", "WARNING: ThreadSanitizer", "WARNING: MemorySanitizer", "runtime error: "];
+const REPORT_STARTS: [&str; 6] = [
+    " panicked at ",
+    "memory allocation of ",
+    "ERROR: ",
+    "WARNING: ThreadSanitizer",
+    "WARNING: MemorySanitizer",
+    "runtime error: ",
+];
 
-/// The head of a sanitizer's report, or else the end of the output.
+/// The head of a report, or else the end of the output.
 #[derive(Default)]
 pub(super) struct Output {
     bytes: Vec<u8>,
@@ -29,7 +36,9 @@ impl Output {
     }
 
     pub(super) fn on_one_line(&self) -> String {
-        printable(&String::from_utf8_lossy(&self.bytes).split_whitespace().collect::<Vec<_>>().join(" "))
+        // The fault has its own stack.
+        let end = memchr::memmem::find(&self.bytes, b"stack backtrace:").unwrap_or(self.bytes.len());
+        printable(&String::from_utf8_lossy(&self.bytes[..end]).split_whitespace().collect::<Vec<_>>().join(" "))
     }
 }
 

@@ -36,9 +36,10 @@ pub(super) const FORK: &str = fork::SCENARIO.name;
 pub(super) const SLOW_ROUNDS: u64 = 10;
 
 /// In the order in which they are played: faults that are easy to read come first. The built-in
-/// workloads follow the second.
+/// workloads follow the third.
 pub(super) const TABLE: &[Scenario] = &[
     start_up::SCENARIO,
+    error_codes::SCENARIO,
     random::SCENARIO,
     first_calls::SCENARIO,
     edge_sizes::SCENARIO,
@@ -46,7 +47,6 @@ pub(super) const TABLE: &[Scenario] = &[
     alignments::POSIX_MEMALIGN,
     alignments::ALIGNED_ALLOC,
     usable_size::SCENARIO,
-    error_codes::SCENARIO,
     interface::SCENARIO,
     over_read::SCENARIO,
     growth::THREAD_EXITS,
