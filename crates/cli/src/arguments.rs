@@ -149,7 +149,7 @@ pub(crate) struct RunArguments {
 pub(crate) struct CheckArguments {
     #[command(flatten)]
     pub(crate) selection: Selection,
-    /// The time for each allocator [default: 20s, or 2s with no allocator named]
+    /// The time for each allocator [default: 24s, or 2s with no allocator named]
     #[arg(long, value_name = "TIME", value_parser = parse_duration)]
     pub(crate) duration: Option<Duration>,
     /// Try exactly this many seeds, however long they take

@@ -16,7 +16,7 @@ use crate::{files, terminal};
 pub(super) fn check(arguments: &CheckArguments, own: &[Allocator]) -> Result<Status> {
     let selection = &arguments.selection;
     let allocators = selection.allocators(own, if own.is_empty() { default_allocators() } else { Vec::new() })?;
-    let usual = Duration::from_secs(if selection.allocators.is_empty() && own.is_empty() { 2 } else { 20 });
+    let usual = Duration::from_secs(if selection.allocators.is_empty() && own.is_empty() { 2 } else { 24 });
     // A file of the user's goes before a scenario of the same name.
     let is_a_scenario = |name: &&String| !Path::new(name).is_file() && Check::new().scenario(name).is_ok();
     let (scenarios, workloads): (Vec<&String>, Vec<&String>) = selection.workloads.iter().partition(is_a_scenario);

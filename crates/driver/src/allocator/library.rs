@@ -101,6 +101,7 @@ fn open(path: &str, spec: &Spec) -> Result<Allocator<'static>, String> {
         loading: crate::input::names::choose("way to load", spec.text("load").unwrap_or(usual), &loadings)?,
         can_be_opened: !elf.forbids_dlopen(),
         moves_the_break: elf.imports("sbrk") || elf.imports("brk"),
+        wraps_threads: exports.contains(&"pthread_create"),
     };
     if library.loading == Loading::Opened && !library.can_be_opened {
         return Err(refuse(&"it was linked with `-z nodlopen`, so it can only be preloaded"));

@@ -147,6 +147,7 @@ impl<'c, 'a> Campaign<'c, 'a> {
             self.known.reached.replace(Some(Default::default()));
         }
         self.survey.try_loading(host);
+        self.known.works_when_opened.set(self.survey.can_be_loaded);
         self.table.close_unmet(&host, &self.survey, self.check.is_whole());
         if host.bounds(self.check.settings.usual_heap_size()).is_ok_and(|bounds| bounds.largest == 0) {
             self.table.stop_all(NOTHING_SERVED);
@@ -313,6 +314,13 @@ impl<'c, 'a> Campaign<'c, 'a> {
         (self.tell)(Progress::Found(&self.table.failing_run(place, fault)));
     }
 
+    /// Whether the damage may come of a fault that the C library met, and that is stepped around by now.
+    fn may_be_an_effect(&self, met: &Met) -> bool {
+        let is_spared_now =
+            self.findings.concessions.endanger_the_c_library() && !met.concessions.endanger_the_c_library();
+        is_spared_now && met.fault.kind.is_damage() && met.place.threads > 1
+    }
+
     fn explain(&mut self, mut met: Met) {
         let has_failed = self.findings.all.iter().any(|finding| !finding.is_allowed);
         // What has been stepped around since the trial began may be what it met.
@@ -320,7 +328,7 @@ impl<'c, 'a> Campaign<'c, 'a> {
             Some(rule) if !self.findings.concessions.waived.enforces(rule) => true,
             _ => self.findings.concessions.detours != met.concessions.detours,
         };
-        if was_stepped_around && met.revision < self.findings.revision {
+        if (was_stepped_around && met.revision < self.findings.revision) || self.may_be_an_effect(&met) {
             return self.queue.push_front(met.rest);
         } else if self.check.stops_at_a_fault && has_failed {
             return;
@@ -352,6 +360,9 @@ impl<'c, 'a> Campaign<'c, 'a> {
     }
 
     fn conclude(&mut self, met: Met, mut explained: Explained) {
+        if self.may_be_an_effect(&met) && !self.is_cut_short {
+            return self.queue.push_front(met.rest);
+        }
         explained.fault.command = Some(self.command(met.place));
         let largest =
             self.host().bounds(self.check.settings.usual_heap_size()).map_or(u64::MAX, |bounds| bounds.largest);

@@ -41,6 +41,7 @@ pub(super) struct Finding {
     pub(super) fault: Fault,
     pub(super) place: Place,
     cause: Cause,
+    rule: Option<Rule>,
     /// The user has accepted its kind.
     pub(super) is_allowed: bool,
 }
@@ -72,7 +73,10 @@ fn crash_site(fault: &Fault) -> Option<&[String]> {
 impl Finding {
     fn is_the_same_as(&self, other: &Self) -> bool {
         let (kind, cause) = (other.fault.kind, &other.cause);
-        if crash_site(&self.fault).is_some_and(|site| Some(site) == crash_site(&other.fault)) {
+        // Each function that takes an alignment can get it wrong in its own way.
+        let breaks_the_same_rule =
+            self.rule.is_some_and(|rule| rule != Rule::RequestedAlignment) && self.rule == other.rule;
+        if breaks_the_same_rule || crash_site(&self.fault).is_some_and(|site| Some(site) == crash_site(&other.fault)) {
             return true;
         }
         let race = Cause::Situation(Situation::Race);
@@ -163,7 +167,7 @@ impl Findings {
             [kind, met.kind].contains(&allowance.kind)
                 && allowance.operation.is_none_or(|operation| needs(&fault, operation))
         });
-        let finding = Finding { fault, place, cause, is_allowed };
+        let finding = Finding { fault, place, cause, rule: met.evidence.rule, is_allowed };
         // A fault that is accepted must not hide one that is not.
         let is_same = |known: &&mut Finding| known.is_the_same_as(&finding) && (is_allowed || !known.is_allowed);
         let Some(known) = self.all.iter_mut().find(is_same) else {

@@ -299,7 +299,7 @@ impl Check {
     /// more tasks than cores. Each may need most of a gibibyte.
     fn workers(&self) -> usize {
         let (cores, gibibytes) = (crate::system::cores(), (self.settings.memory_limit >> 30).max(1) as usize);
-        if self.settings.fork { (cores + cores.div_ceil(2)).min(gibibytes) } else { 1 }
+        if self.settings.fork { (2 * cores).min(gibibytes) } else { 1 }
     }
 
     /// The options that say what the allocator promises, each with a space before it.

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use crate::event::{Action, Event};
-use crate::fault::Waived;
+use crate::fault::{Rule, Waived};
 use crate::input::units::show_size;
 use crate::plan::{Align, IMPOSSIBLE_SIZE, Kind, Op, Plan};
 
@@ -96,6 +96,18 @@ impl std::fmt::Display for Detour {
 impl Concessions {
     fn spare_nothing(&self) -> bool {
         self.detours.is_empty() && self.max_size.is_none() && self.max_align.is_none()
+    }
+
+    /// Whether a known fault lies in the way of the calls that the C library makes for a new thread.
+    pub(crate) fn endanger_the_c_library(&self) -> bool {
+        let is_ordinary = |detour: &Detour| {
+            matches!(detour.call.as_deref(), None | Some("calloc" | "realloc"))
+                && detour.least_align == Align::NATURAL
+                && *detour.sizes.start() < 1024
+                && *detour.sizes.end() > 0
+        };
+        [Rule::Zeroing, Rule::ReallocContents, Rule::Service].into_iter().any(|rule| !self.waived.enforces(rule))
+            || self.detours.iter().any(is_ordinary)
     }
 
     /// The call that is made in the place of `action`, if one is.

@@ -45,6 +45,8 @@ pub(crate) struct Known {
     pub(crate) requests: RefCell<Vec<Request>>,
     /// What the latest exploration played, if it passed.
     pub(crate) explored: RefCell<Vec<crate::event::Event>>,
+    /// It is a library that works beside the C library's malloc too.
+    pub(crate) works_when_opened: std::cell::Cell<bool>,
     /// One of its threads blocks the signal of breakpoints.
     blocks_traps: std::cell::Cell<bool>,
 }
@@ -108,8 +110,11 @@ impl Host<'_, '_> {
         // No thread could be started while a plan has a bounded heap full.
         let is_bounded =
             self.known.bounds.borrow().iter().any(|(_, known)| known.as_ref().is_ok_and(|known| known.total.is_some()));
-        let is_opened =
-            !program::serves_jobs() || is_loaded_by_a_thread || (is_bounded && has_threads && library.can_be_opened);
+        // The C library would meet a known fault in calls that no plan can leave out.
+        let is_unsafe =
+            self.concessions.endanger_the_c_library() && self.known.works_when_opened.get() && !library.wraps_threads;
+        let needs_glibc_beside = has_threads && library.can_be_opened && (is_bounded || is_unsafe);
+        let is_opened = !program::serves_jobs() || is_loaded_by_a_thread || needs_glibc_beside;
         Some(Library { loading: if is_opened { Loading::Opened } else { library.loading }, ..library.clone() })
     }
 

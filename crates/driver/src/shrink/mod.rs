@@ -40,7 +40,7 @@ pub(crate) struct Explained {
 /// What the threads of `plan` did, up to a little past the fault.
 pub(crate) fn history(plan: &Plan, fault: &Fault) -> Vec<Event> {
     let most = if fault.kind == FaultKind::UnboundedGrowth { GROWTH_EVENTS } else { MOST_EVENTS };
-    let slack = if plan.lanes.len() > 1 || fault.kind.is_damage() { 4096 } else { 1 };
+    let slack = if plan.lanes.len() > 1 || fault.kind.is_damage() { 4096 } else { 64 };
     let limit = |lane: &Lane| fault.operation.map_or(ENDLESS, |position| position + slack).min(lane.end);
     let mut events = Vec::new();
     _ = linearise(plan, limit, |event| {
@@ -102,7 +102,9 @@ pub(crate) fn explain(cell: OrderedCell, fault: Fault, events: &[Event], time: D
     };
     let cause = match fault.evidence.rule.or(shown.evidence.rule) {
         // A race can break any rule.
-        _ if count_holds(&events) > 0 || stage.order == Order::Free => cause::find(&stage, &events, is_least),
+        _ if count_holds(&events) > 0 || (stage.order == Order::Free && has_threads(&events)) => {
+            cause::find(&stage, &events, is_least)
+        }
         // Waiving this for one function's sake would hide the faults of the others.
         Some(Rule::RequestedAlignment) if let calls @ Cause::Calls(_) = cause::find(&stage, &events, is_least) => calls,
         Some(rule) => Cause::Rule(rule),

@@ -28,6 +28,8 @@ pub(crate) struct Library {
     pub(crate) loading: Loading,
     pub(crate) can_be_opened: bool,
     pub(crate) moves_the_break: bool,
+    /// It defines `pthread_create`, and so learns of threads only when it is preloaded.
+    pub(crate) wraps_threads: bool,
 }
 
 /// Many small allocators take `sbrk` to be theirs alone. This grows the C library's heap once, by

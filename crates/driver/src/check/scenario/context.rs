@@ -29,7 +29,7 @@ pub(in crate::check) struct Survey {
     pub(super) duration: Duration,
     /// Up to 1. A short check makes fewer draws, and leaves out the largest.
     pub(in crate::check) effort: f64,
-    pub(super) can_be_loaded: bool,
+    pub(in crate::check) can_be_loaded: bool,
 }
 
 impl Survey {
