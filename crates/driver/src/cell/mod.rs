@@ -18,7 +18,6 @@ use crate::system::link::Failure;
 use crate::workload::{Recipe, Shape};
 
 pub(crate) const NOTHING_SERVED: &str = "no allocation succeeded, so nothing was checked";
-const NEEDS_A_PROCESS: &str = "this can be tested only in a process of its own";
 
 #[derive(Clone, Copy)]
 pub(crate) struct Cell<'c, 'a> {
@@ -42,9 +41,6 @@ impl Cell<'_, '_> {
     /// Finds the allocator's bounds, and says why if the cell does not apply.
     pub(crate) fn prepare(&mut self) -> Result<(), Failure> {
         let skip = |reason: String| Err(Failure::Unable(reason));
-        if self.host.allocator.needs_a_fork && !self.host.settings.fork {
-            return skip(NEEDS_A_PROCESS.to_owned());
-        }
         self.bounds = self.host.bounds(self.shape.heap_size)?;
         if let Recipe::Profile(profile) = self.recipe {
             if profile.producer_consumer && self.plan.lanes.len() < 2 {

@@ -76,8 +76,8 @@ impl OrderedCell<'_, '_> {
 
     fn play(&self, source: Source) -> Result<Verified, Failure> {
         let (host, events) = (self.host, source.events());
-        if (source.refuses() || host.allocator.needs_a_fork) && !host.settings.fork {
-            return Err(Failure::Unable(super::NEEDS_A_PROCESS.to_owned()));
+        if source.refuses() && !host.settings.fork {
+            return Err(Failure::Unable("the system refuses memory only to a process of its own".to_owned()));
         }
         if source.loads() && host.allocator.library.as_ref().is_some_and(|library| !library.can_be_opened) {
             return Err(Failure::Unable(

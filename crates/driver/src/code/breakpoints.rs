@@ -7,7 +7,7 @@ use std::io;
 use std::ops::Range;
 use std::ptr::{null_mut, with_exposed_provenance_mut};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicPtr, AtomicU8, AtomicU16, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU8, AtomicU16, AtomicUsize};
 
 use rustix::mm::{MapFlags, MprotectFlags, ProtFlags, mmap_anonymous, mprotect};
 
@@ -42,12 +42,17 @@ pub(super) static TABLE: Table = Table {
 /// The `pthread_t` of the thread that may be held now, or 0. The handler takes it for as long as it runs.
 pub(crate) static HOLDABLE: AtomicUsize = AtomicUsize::new(0);
 
+/// `pthread_create` writes a new thread's `pthread_t` here, before that thread runs any code.
+pub(crate) static NEWBORN: AtomicUsize = AtomicUsize::new(0);
+/// While this is set, that thread is the one that may be held, though `HOLDABLE` does not name it yet.
+pub(crate) static IS_NEWBORN_HOLDABLE: AtomicBool = AtomicBool::new(false);
+
 static SCHEDULER: AtomicPtr<&dyn Scheduler> = AtomicPtr::new(null_mut());
 
 /// Its methods run in a signal handler, on the thread that was interrupted, and may keep it there.
 pub(crate) trait Scheduler: Sync {
-    /// A thread has hit a breakpoint for holding. It `is_holdable` if `HOLDABLE` named it.
-    fn on_breakpoint(&self, offset: u32, is_holdable: bool);
+    /// The holdable thread has hit a breakpoint for holding.
+    fn on_breakpoint(&self, offset: u32);
     /// The holdable thread has been probed.
     fn on_probe(&self, is_waiting: bool);
 }
@@ -55,7 +60,7 @@ pub(crate) trait Scheduler: Sync {
 /// Has `scheduler` told of breakpoints and probes while `work` runs.
 ///
 /// # Safety
-/// No thread is inside one of its methods when `work` returns.
+/// No thread is holdable, or inside one of its methods, when `work` returns.
 pub(crate) unsafe fn with_scheduler<T>(scheduler: &dyn Scheduler, work: impl FnOnce() -> T) -> T {
     SCHEDULER.store(std::ptr::from_ref(&scheduler).cast_mut().cast(), SeqCst);
     let outcome = work();
@@ -74,7 +79,7 @@ pub(crate) fn is_installed() -> bool {
 pub(crate) unsafe fn install(bias: usize, offsets: Range<u32>, board: &Board) -> io::Result<()> {
     let (start, len) = (bias + offsets.start as usize, offsets.len());
     let lead = start % rustix::param::page_size();
-    // SAFETY: the caller's promise. The handler is written for these signals.
+    // SAFETY: the caller's promise.
     unsafe {
         let access = MprotectFlags::READ | MprotectFlags::WRITE | MprotectFlags::EXEC;
         mprotect(with_exposed_provenance_mut(start - lead), len + lead, access)?;
@@ -83,12 +88,21 @@ pub(crate) unsafe fn install(bias: usize, offsets: Range<u32>, board: &Board) ->
         TABLE.bias.store(bias, SeqCst);
         TABLE.start.store(start, SeqCst);
         TABLE.len.store(len, SeqCst);
-        // A handler can meet a breakpoint itself. A probe must interrupt a wait, and not restart it.
-        handle(libc::SIGTRAP, machine::on_signal, libc::SA_NODEFER);
-        handle(PROBE_SIGNAL, machine::on_signal, libc::SA_NODEFER);
     }
+    take_signals();
     board.has_breakpoints.store(true, Relaxed);
     Ok(())
+}
+
+/// Installs the handlers, if there are breakpoints. A library's constructor may have replaced them.
+pub(crate) fn take_signals() {
+    if is_installed() {
+        // SAFETY: the handler is written for these signals, and can meet a breakpoint itself.
+        unsafe {
+            handle(libc::SIGTRAP, machine::on_signal, libc::SA_NODEFER);
+            handle(PROBE_SIGNAL, machine::on_signal, libc::SA_NODEFER | libc::SA_RESTART);
+        }
+    }
 }
 
 fn entry_at(address: usize) -> Option<&'static AtomicU16> {
@@ -123,20 +137,21 @@ pub(super) unsafe extern "C" fn dispatch(
     address: usize,
     is_holdable: bool,
 ) {
+    let is_holdable = is_holdable || (NEWBORN.load(SeqCst) == this_thread() && IS_NEWBORN_HOLDABLE.swap(false, SeqCst));
     // SAFETY: the promise of `with_scheduler`.
-    let scheduler = unsafe { SCHEDULER.load(SeqCst).as_ref() };
+    let scheduler = if is_holdable { unsafe { SCHEDULER.load(SeqCst).as_ref() } } else { None };
     if let Some(entry) = entry_at(address) {
         let (flags, offset) = (entry.fetch_or(LOGGED, Relaxed), (address - TABLE.bias.load(Relaxed)) as u32);
         if let Some(board) = Board::own().filter(|_| flags & LOGGED == 0) {
             board.reached.push(offset.into());
         }
         if let Some(scheduler) = scheduler.filter(|_| flags & HOLDS != 0) {
-            scheduler.on_breakpoint(offset, is_holdable);
+            scheduler.on_breakpoint(offset);
         }
     } else if signal == libc::SIGTRAP {
         // SAFETY: these are a handler's arguments. The trap is the allocator's own.
         unsafe { on_fatal_signal(signal, info, context) };
-    } else if let Some(scheduler) = scheduler.filter(|_| is_holdable) {
+    } else if let Some(scheduler) = scheduler {
         // SAFETY: as above.
         scheduler.on_probe(unsafe { machine::is_waiting(context) });
     }
@@ -148,7 +163,10 @@ pub(super) unsafe extern "C" fn dispatch(
 /// # Safety
 /// The thread that `HOLDABLE` names is not joined meanwhile.
 pub(crate) unsafe fn probe_the_holdable_thread() {
-    let thread = HOLDABLE.load(SeqCst);
+    let thread = match NEWBORN.load(SeqCst) {
+        newborn if newborn != 0 && IS_NEWBORN_HOLDABLE.load(SeqCst) => newborn,
+        _ => HOLDABLE.load(SeqCst),
+    };
     if thread != 0 && is_installed() {
         // SAFETY: the caller's promise, and the signal has a handler.
         unsafe { libc::pthread_kill(thread as libc::pthread_t, PROBE_SIGNAL) };

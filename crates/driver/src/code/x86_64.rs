@@ -123,7 +123,9 @@ pub(super) unsafe fn is_waiting(context: *mut c_void) -> bool {
         is_on_the_page && expected.iter().enumerate().all(|(offset, &expected)| byte(offset) == expected)
     };
     let is_after_a_wait = matches(2, &SYSCALL) && (result == -i64::from(libc::EINTR) || matches(7, &LOAD_SCHED_YIELD));
-    is_after_a_wait || matches(2, &PAUSE) || matches(0, &PAUSE)
+    // The kernel has wound an interrupted wait back, so that it starts again.
+    let is_before_a_wait = matches(0, &SYSCALL) && result == libc::SYS_futex;
+    is_after_a_wait || is_before_a_wait || matches(2, &PAUSE) || matches(0, &PAUSE)
 }
 
 #[cfg(test)]

@@ -140,14 +140,21 @@ impl Watcher {
         if longest.is_zero() {
             return Ok(Growth { slope, warning: None });
         }
-        // Once the same calls have filled every cache, a small leak that needs exits or holds stands out.
-        let caches_are_full = load.use_control(true) && !self.follow(load, longest)?.may_keep_growing(floor);
+        let is_at_the_limit = |curve: &Curve| curve.end().1 >= self.memory_limit;
+        let control =
+            if !is_at_the_limit(&first) && load.use_control(true) { Some(self.follow(load, longest)?) } else { None };
         load.use_control(false);
+        // Once the same calls have filled every cache, a small leak that needs exits or holds stands out.
+        let caches_are_full = control.as_ref().is_some_and(|control| !control.may_keep_growing(floor));
         let least = if caches_are_full { self.patience.alarming } else { self.patience.alarming.max(LARGE_CACHE) };
         let alarming = least + 4 * self.live_bytes;
 
         let started = Instant::now();
-        let curve = self.follow(load, longest)?.without_start(8);
+        let curve = match [Some(first), control].into_iter().flatten().find(is_at_the_limit) {
+            Some(curve) => curve,
+            None => self.follow(load, longest)?,
+        };
+        let curve = curve.without_start(8);
         let finding = format!(
             "resident memory grew by {} in {} ops, and was still growing, with about {} live throughout",
             show_size(curve.growth(1)),

@@ -31,6 +31,8 @@ use crate::system::isolate::Work;
 use crate::system::link::{Failure, Link};
 use crate::system::watch::Board;
 
+const NEEDS_A_PROCESS: &str = "this can be tested only in a process of its own";
+
 /// What has been found out about an allocator.
 #[derive(Default)]
 pub(crate) struct Known {
@@ -148,6 +150,9 @@ impl Host<'_, '_> {
     fn run_once(&self, job: &Job) -> Result<Value, Failure> {
         let (allocator, source) = (self.allocator, job.ordered().map(|ordered| &ordered.source));
         let isolation = allocator.isolation(self.settings.isolation());
+        if !isolation.fork && (allocator.needs_a_fork || !allocator.environment.is_empty()) {
+            return Err(Failure::Unable(NEEDS_A_PROCESS.to_owned()));
+        }
         let played = match source {
             Some(Source::Script(events)) => Played::Script(events),
             None if !job.plan.lanes.is_empty() => Played::Plan(&job.plan),
@@ -155,11 +160,10 @@ impl Host<'_, '_> {
         };
         let library = self.library(job.has_threads(), source.is_some_and(Source::loads));
         let is_a_new_program = allocator.promises.contract.is_c() && program::serves_jobs() && isolation.fork;
-        if !is_a_new_program && library.is_none() && !allocator.environment.is_empty() {
+        let is_the_system_heap = library.is_none() && allocator.promises.contract.is_c();
+        if !is_a_new_program && is_the_system_heap && !allocator.environment.is_empty() {
             let reason = "only a program that runs the command line can give the C library's malloc an environment";
-            if allocator.promises.contract.is_c() || !isolation.fork {
-                return Err(Failure::Unable(reason.to_owned()));
-            }
+            return Err(Failure::Unable(reason.to_owned()));
         }
         let in_a_copy = |link: &Link| {
             for (name, value) in &allocator.environment {

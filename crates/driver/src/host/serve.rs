@@ -107,6 +107,7 @@ fn refuse_from_the_start(served: &Served) {
 pub extern "C" fn serve() {
     let Some(Served { job, library, board, answers, resident_before }) = SERVED.get() else { return };
     intercept::set_caller(0);
+    crate::code::breakpoints::take_signals();
     board.refused_in_this_call.store(false, Relaxed);
     let link = Link { board, answers: Some(answers) };
     let outcome = Resident::read().map_err(Failure::from).and_then(|resident| {

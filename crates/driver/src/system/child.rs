@@ -116,6 +116,8 @@ fn become_child(parent: Pid, output: &io::PipeWriter, board: &Board) {
     }
     _ = process::setrlimit(Resource::Core, Rlimit { current: Some(0), maximum: Some(0) });
     _ = rustix::stdio::dup2_stdout(output).and(rustix::stdio::dup2_stderr(output));
+    // SAFETY: a zeroed set is empty. The signals of breakpoints and probes must get through.
+    unsafe { libc::sigprocmask(libc::SIG_SETMASK, &std::mem::zeroed(), std::ptr::null_mut()) };
     // SAFETY: the child leaves by `_exit`, so nothing unmaps its copy of the board.
     unsafe { super::fatal::report_to(board) };
 }

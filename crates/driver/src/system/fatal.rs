@@ -1,6 +1,7 @@
 //! Leaving a record on the board when a job's process crashes, or is found to hang.
 
 use std::ffi::{c_int, c_void};
+use std::sync::OnceLock;
 use std::sync::atomic::Ordering::Relaxed;
 
 use rustix::mm::{MapFlags, ProtFlags, mmap_anonymous};
@@ -22,6 +23,21 @@ pub(crate) unsafe fn handle(signal: c_int, handler: Handler, flags: c_int) {
     }
 }
 
+/// The program's own handler of faults. An allocator may commit its pages from one.
+static EARLIER_HANDLER: OnceLock<Option<Handler>> = OnceLock::new();
+
+/// The handler of `SIGSEGV`, if there is one that takes all three arguments.
+fn segmentation_handler() -> Option<Handler> {
+    // SAFETY: it only reads the action. With that flag, a handler has this type.
+    unsafe {
+        let mut action: libc::sigaction = std::mem::zeroed();
+        libc::sigaction(libc::SIGSEGV, std::ptr::null(), &mut action);
+        let has_one =
+            action.sa_flags & libc::SA_SIGINFO != 0 && ![libc::SIG_DFL, libc::SIG_IGN].contains(&action.sa_sigaction);
+        has_one.then(|| std::mem::transmute::<usize, Handler>(action.sa_sigaction))
+    }
+}
+
 /// # Safety
 /// `board` stays mapped until this process ends.
 pub(crate) unsafe fn report_to(board: &Board) {
@@ -30,6 +46,7 @@ pub(crate) unsafe fn report_to(board: &Board) {
         _ = rustix::io::write(rustix::stdio::stderr(), panic.to_string().as_bytes());
         std::process::abort();
     }));
+    EARLIER_HANDLER.get_or_init(segmentation_handler);
     // SAFETY: the caller's promise. The handlers only unwind and store to atomics.
     unsafe {
         board.adopt();
@@ -60,7 +77,15 @@ fn give_signals_a_stack() {
 ///
 /// # Safety
 /// It is called with a signal handler's arguments.
-pub(crate) unsafe extern "C" fn on_fatal_signal(signal: c_int, info: *mut libc::siginfo_t, _: *mut c_void) {
+pub(crate) unsafe extern "C" fn on_fatal_signal(signal: c_int, info: *mut libc::siginfo_t, context: *mut c_void) {
+    if let (libc::SIGSEGV, Some(Some(earlier))) = (signal, EARLIER_HANDLER.get()) {
+        // SAFETY: it was installed for this signal.
+        unsafe { earlier(signal, info, context) };
+        // One that cannot deal with a fault restores the default action, as the standard library's does.
+        if segmentation_handler().is_some() {
+            return;
+        }
+    }
     if let Some(board) = Board::own() {
         if board.signalled.swap(true, Relaxed) {
             // Another thread's record is being written, and then that thread ends the process.

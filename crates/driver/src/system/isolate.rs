@@ -189,11 +189,11 @@ impl Running<'_> {
                 self.may_be_killed = false;
             }
             (None, Some(status)) => return Err(crash(status, board, self.played, &child.last_words())),
-            (None, None) if board.progress() == 0 && self.attempts < STARTS => {}
-            (None, None) if board.progress() == 0 => {
+            (None, None) if stall.progress == 0 && self.attempts < STARTS => {}
+            (None, None) if stall.progress == 0 => {
                 return Err(Failure::Unable(format!("{REFUSED} to start a process in time")));
             }
-            (None, None) if board.progress() < EARLY && self.may_hang_early => self.may_hang_early = false,
+            (None, None) if stall.progress < EARLY && self.may_hang_early => self.may_hang_early = false,
             (None, None) => return Err(hang(self.isolation.timeout, board, self.played, Some(child.pid)).into()),
         }
         self.attempts += 1;

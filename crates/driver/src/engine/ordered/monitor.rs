@@ -6,6 +6,9 @@ use super::player::Player;
 use super::threads::{Life, is_alive};
 use crate::code::breakpoints::probe_the_holdable_thread;
 
+/// A thread that has not given way after this many looks cannot be probed, as when it blocks every signal.
+const MOST_PROBES: u32 = 192;
+
 /// What the running thread is watched for.
 pub(super) enum Concern {
     None,
@@ -34,7 +37,9 @@ impl Life for Monitor<'_, '_> {
                 }
                 Concern::Ending { may_wait: false } => 25,
                 Concern::Waiting | Concern::Ending { may_wait: true } => {
-                    if looks > 0 {
+                    if looks == MOST_PROBES {
+                        self.0.release_all();
+                    } else if looks > 0 {
                         // SAFETY: only this thread finds that another has ended, so the holdable one is not joined.
                         unsafe { probe_the_holdable_thread() };
                     }

@@ -19,12 +19,13 @@ use super::stage::{Director, Move, Stage};
 use super::steps::Step;
 use super::threads::{self, Handle, Life};
 use super::{Loader, Source};
-use crate::code::breakpoints::{HOLDABLE, Scheduler, this_thread, with_scheduler};
+use crate::code::breakpoints::{HOLDABLE, IS_NEWBORN_HOLDABLE, NEWBORN, Scheduler, this_thread, with_scheduler};
 use crate::engine::Subject;
 use crate::engine::crew::lock;
 use crate::engine::passes::Verified;
 use crate::engine::rules::Rules;
 use crate::event::Action;
+use crate::fault::{Fault, FaultKind};
 use crate::system::clock::thread_time;
 use crate::system::link::{Failure, Link};
 use crate::system::watch::Board;
@@ -54,7 +55,7 @@ pub(super) struct Player<'p> {
     conductor: usize,
     /// The conductor is inside `pthread_create`, which may be the allocator's own.
     is_creating: AtomicBool,
-    /// Every thread was waiting for another, so none is held any more. If that is a deadlock, it lasts.
+    /// Every thread was waiting for another, so none is held until all have finished. If that is a deadlock, it lasts.
     is_unscheduled: AtomicBool,
     /// The address of the handle that threads are started with.
     handle: AtomicUsize,
@@ -129,8 +130,9 @@ pub(super) fn perform<'p>(
     let (handle, monitor, mut monitor_thread) = (Handle::new(player)?, Handle::new(&monitor)?, 0);
     player.handle.store(std::ptr::from_ref(&handle).expose_provenance(), Relaxed);
     let play = || {
-        // In a child, a panic aborts. Elsewhere nothing that `lead` calls on this thread can panic.
-        let outcome = lead();
+        // A heap's own self-check may panic, and the threads must be joined even then.
+        let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(lead))
+            .unwrap_or_else(|_| Err(Fault::new(FaultKind::Crash, "the heap panicked").into()));
         let closed = player.conduct(Phase::Closing);
         player.join_ended_threads();
         lock(&player.state).phase = Phase::Over;
@@ -218,12 +220,15 @@ impl<'p> Player<'p> {
         self.join_ended_threads();
         let starts = lock(&self.state).starts;
         self.is_creating.store(true, SeqCst);
+        NEWBORN.store(0, SeqCst);
+        IS_NEWBORN_HOLDABLE.store(self.setting.source.holds(), SeqCst);
         HOLDABLE.store(self.conductor, SeqCst);
         let handle = std::ptr::with_exposed_provenance::<Handle>(self.handle.load(Relaxed));
         // SAFETY: `perform` keeps the handle until every thread is joined, and a `pthread_t` is a word.
-        let created = unsafe { (*handle).spawn(HOLDABLE.as_ptr().cast()) };
+        let created = unsafe { (*handle).spawn(NEWBORN.as_ptr().cast()) };
+        _ = HOLDABLE.compare_exchange(self.conductor, 0, SeqCst, SeqCst);
         if let Err(error) = created {
-            HOLDABLE.store(0, SeqCst);
+            IS_NEWBORN_HOLDABLE.store(false, SeqCst);
             self.is_creating.store(false, SeqCst);
             let mut state = lock(&self.state);
             if let Some(seat) = state.stage.starting.take() {
@@ -281,6 +286,9 @@ impl<'p> Player<'p> {
 
     /// The caller has the turn, and gives it up.
     fn pass_the_turn(&self, mut state: MutexGuard<State>) {
+        if state.stage.unfinished.is_empty() {
+            self.is_unscheduled.store(false, SeqCst);
+        }
         let chosen = Self::next_move(&mut state);
         state.turn += 1;
         state.first_probe = None;
@@ -300,13 +308,21 @@ impl<'p> Player<'p> {
                 self.conductors_seat()
             }
         };
-        let is_deadlocked = state.stage.is_deadlocked();
-        drop(state);
-        if is_deadlocked && !self.is_unscheduled.swap(true, SeqCst) {
-            (0..self.gates.len()).for_each(|seat| self.wake(seat));
+        if state.stage.is_deadlocked() {
+            self.release_all();
         }
-        if self.running.swap(next, SeqCst) != next {
+        // The turn changes under the lock, because the monitor may pass it on at any moment after.
+        let has_changed = self.running.swap(next, SeqCst) != next;
+        drop(state);
+        if has_changed {
             self.wake(next);
+        }
+    }
+
+    /// Lets every held thread go on, where the one that has the turn cannot be helped otherwise.
+    pub(super) fn release_all(&self) {
+        if !self.is_unscheduled.swap(true, SeqCst) {
+            (0..self.gates.len()).for_each(|seat| self.wake(seat));
         }
     }
 
@@ -362,7 +378,9 @@ impl<'p> Player<'p> {
 
     /// Runs `work` between two stretches of the C library's code, in which an allocator's may run.
     fn between_library_calls(&self, work: impl FnOnce(usize, Option<Step>)) {
-        // A wrapper may write the new thread's name late, so it is cleared only once that is over.
+        if OWN_SEAT.get().is_none() {
+            IS_NEWBORN_HOLDABLE.store(false, SeqCst);
+        }
         _ = HOLDABLE.compare_exchange(this_thread(), 0, SeqCst, SeqCst);
         let seat = self.own_seat();
         self.wait_for_turn(seat);
@@ -410,7 +428,11 @@ impl Life for Player<'_> {
     fn run(&self) {
         self.between_library_calls(|seat, start| {
             if start.is_some_and(|start| start.needs_thread_local) {
+                // The C library allocates here, so the thread may have to wait for one that is held.
+                HOLDABLE.store(this_thread(), SeqCst);
                 threads::watch_thread_local_destructors();
+                HOLDABLE.store(0, SeqCst);
+                self.wait_for_turn(seat);
             }
             self.serve(seat);
         });
@@ -426,8 +448,8 @@ impl Life for Player<'_> {
 }
 
 impl Scheduler for Player<'_> {
-    fn on_breakpoint(&self, offset: u32, is_holdable: bool) {
-        if !is_holdable || this_thread() == self.conductor || self.is_unscheduled.load(SeqCst) {
+    fn on_breakpoint(&self, offset: u32) {
+        if this_thread() == self.conductor || self.is_unscheduled.load(SeqCst) {
             return;
         }
         let seat = self.own_seat();
@@ -441,7 +463,10 @@ impl Scheduler for Player<'_> {
     }
 
     fn on_probe(&self, is_waiting: bool) {
-        if self.is_unscheduled.load(SeqCst) {
+        // Once the new thread exists, the turn is its own.
+        let has_handed_over =
+            this_thread() == self.conductor && self.is_creating.load(SeqCst) && NEWBORN.load(SeqCst) != 0;
+        if has_handed_over || self.is_unscheduled.load(SeqCst) {
             return;
         }
         let (seat, now) = (self.own_seat(), thread_time());
