@@ -86,7 +86,7 @@ pub(crate) struct Selection {
     /// Built-in names, or paths of profiles, scripts or traces [default: the built-in ones]
     #[arg(value_name = "WORKLOAD")]
     pub(crate) workloads: Vec<String>,
-    /// NAME[:key=value]…[+SHARING], or the path of a malloc library, after any VARIABLE=value; may be repeated
+    /// NAME[:key=value]…[+SHARING], or the path of a library or a C file, after any VARIABLE=value; may be repeated
     #[arg(short, long = "allocator", value_name = "SPEC")]
     pub(crate) allocators: Vec<String>,
     /// Thread counts, such as 1,2,8 [default: each workload's own]
@@ -170,6 +170,9 @@ pub(crate) struct CheckArguments {
     /// Ask for no larger block
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     pub(crate) max_size: Option<u64>,
+    /// The allocator is an arena, which need not use freed memory again
+    #[arg(long)]
+    pub(crate) arena: bool,
     /// Stop at the first fault
     #[arg(long)]
     pub(crate) fail_fast: bool,

@@ -42,6 +42,12 @@ pub(crate) enum Action {
         count: u64,
         size: u64,
     },
+    /// It can change the alignment too, and a size of 0 does not free.
+    Resize {
+        size: u64,
+        align: Align,
+        zeroed: bool,
+    },
     Free,
     FreeSized,
     Usable,
@@ -63,6 +69,18 @@ pub(crate) enum Action {
     /// The thread's next call, or the call that it resumes next, stops before this instruction.
     Hold(Site),
     Resume,
+    Hook(Hook),
+}
+
+/// An operation that only some heaps have.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Hook {
+    /// The region grows by this many bytes.
+    Extend(u64),
+    /// Every block is gone.
+    Reset,
+    /// One of the user's own, counted from 0.
+    Operation { index: u8, number: u64 },
 }
 
 /// The last round of key destructors in which a script can make calls. There is one more, which
@@ -115,7 +133,7 @@ impl Action {
     }
 
     pub(crate) fn resizes(self) -> bool {
-        matches!(self, Self::Realloc { .. } | Self::ReallocArray { .. })
+        matches!(self, Self::Realloc { .. } | Self::ReallocArray { .. } | Self::Resize { .. })
     }
 
     pub(crate) fn frees(self) -> bool {
@@ -140,7 +158,7 @@ impl Action {
     pub(crate) fn size(self) -> Option<u64> {
         match self {
             Self::Malloc { size, .. } | Self::Calloc { size, .. } | Self::Allocate { size, .. } => Some(size),
-            Self::AlignedAlloc { size, .. } | Self::Realloc { size } => Some(size),
+            Self::AlignedAlloc { size, .. } | Self::Realloc { size } | Self::Resize { size, .. } => Some(size),
             Self::CallocArray { count, size } | Self::ReallocArray { count, size } => Some(count.saturating_mul(size)),
             _ => None,
         }
@@ -156,6 +174,7 @@ impl Action {
             Self::AlignedAlloc { align, .. } => Self::AlignedAlloc { size, align },
             Self::Allocate { function, align, .. } => Self::Allocate { function, size, align },
             Self::Realloc { .. } | Self::ReallocArray { .. } => Self::Realloc { size },
+            Self::Resize { align, zeroed, .. } => Self::Resize { size, align, zeroed },
             other => other,
         }
     }
@@ -163,7 +182,7 @@ impl Action {
     pub(crate) fn align(self) -> Align {
         match self {
             Self::Malloc { align, .. } | Self::Calloc { align, .. } => align,
-            Self::AlignedAlloc { align, .. } | Self::Allocate { align, .. } => align,
+            Self::AlignedAlloc { align, .. } | Self::Allocate { align, .. } | Self::Resize { align, .. } => align,
             _ => Align::NATURAL,
         }
     }
@@ -173,6 +192,7 @@ impl Action {
         match self {
             _ if self.align() == align => self,
             Self::Calloc { size, .. } => Self::Calloc { size, align },
+            Self::Resize { size, zeroed, .. } => Self::Resize { size, align, zeroed },
             Self::AlignedAlloc { size, .. } if align != Align::NATURAL => Self::AlignedAlloc { size, align },
             Self::Allocate { function, size, .. }
                 if function.is_operator() || (function == Function::Memalign && align != Align::NATURAL) =>
@@ -194,6 +214,11 @@ impl Action {
             Self::Allocate { function, .. } => function.word(),
             Self::Realloc { .. } => "realloc",
             Self::ReallocArray { .. } => "reallocarray",
+            Self::Resize { zeroed: false, .. } => "resize",
+            Self::Resize { zeroed: true, .. } => "resize_zeroed",
+            Self::Hook(Hook::Extend(_)) => "extend",
+            Self::Hook(Hook::Reset) => "reset",
+            Self::Hook(Hook::Operation { .. }) => "operation",
             Self::Free => "free",
             Self::FreeSized => "free_sized",
             Self::Usable => "usable",
@@ -226,6 +251,7 @@ impl Action {
             Self::Allocate { function, size, .. } => (Kind::Allocate, size, Some(function)),
             Self::Realloc { size } => (Kind::Realloc, size, None),
             Self::ReallocArray { count, size } => (Kind::ReallocArray, product(count, size), None),
+            Self::Resize { size, zeroed, .. } => (if zeroed { Kind::ResizeZeroed } else { Kind::Resize }, size, None),
             Self::Free => (Kind::Free, 0, None),
             Self::FreeSized => (Kind::ReleaseSized, 0, None),
             Self::Usable => (Kind::Usable, 0, None),
@@ -246,6 +272,7 @@ impl Action {
             Kind::Allocate => Self::Allocate { function: op.function?, size, align },
             Kind::Realloc => Self::Realloc { size },
             Kind::ReallocArray => product().map(|(count, size)| Self::ReallocArray { count, size })?,
+            Kind::Resize | Kind::ResizeZeroed => Self::Resize { size, align, zeroed: op.kind == Kind::ResizeZeroed },
             Kind::Free | Kind::Release => Self::Free,
             Kind::ReleaseSized => Self::FreeSized,
             Kind::Usable => Self::Usable,
@@ -258,7 +285,9 @@ impl Action {
 impl std::fmt::Display for Action {
     fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         out.write_str(self.word())?;
-        if let Some(size) = self.size() {
+        if let Self::Hook(Hook::Extend(bytes)) = self {
+            write!(out, " by {bytes}")?;
+        } else if let Some(size) = self.size() {
             write!(out, "{} {size}", if self.resizes() { " to" } else { "" })?;
         }
         if self.align() == Align::NATURAL { Ok(()) } else { write!(out, " aligned to {}", self.align().bytes()) }

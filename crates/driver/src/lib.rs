@@ -38,8 +38,8 @@ mod subject;
 mod system;
 mod workload;
 
-pub use allocator::Allocator;
-pub use check::{Check, check};
+pub use allocator::{Adapter, Allocator, AnyAllocator};
+pub use check::{Check, check, check_allocator, check_region};
 pub use comparison::Comparison;
 pub use fault::{Fault, FaultKind, Shrunk};
 pub use input::InputError;

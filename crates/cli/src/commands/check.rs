@@ -33,6 +33,9 @@ pub(super) fn check(arguments: &CheckArguments, own: &[Allocator]) -> Result<Sta
         };
     }
     set!(check: seeds = arguments.seeds, min_align = arguments.min_align, max_align = arguments.max_align, max_size = arguments.max_size);
+    if arguments.arena {
+        check = check.arena(true);
+    }
     if arguments.no_steering {
         check = without_steering(check);
     }

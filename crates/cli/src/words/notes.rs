@@ -28,7 +28,11 @@ pub(crate) fn notes(group: &[&Run]) -> Vec<String> {
     let kills = group.iter().filter_map(|run| run.kills.zip(run.recoveries)).map(|(kills, recoveries)| {
         format!("{kills} kills, of which {recoveries} landed inside the lock and were recovered from.")
     });
-    fills.into_iter().chain(kills).chain(warnings).collect()
+    let utilisations: Vec<String> =
+        group.iter().filter_map(|run| Some(format!("{} {:.1}%", run.allocator, 100.0 * run.utilisation?))).collect();
+    let utilisations = (!utilisations.is_empty())
+        .then(|| format!("Utilisation, the peak of live bytes over the heap's size: {}.", utilisations.join(", ")));
+    fills.into_iter().chain(utilisations).chain(kills).chain(warnings).collect()
 }
 
 pub(crate) fn share_reached(Coverage { reached, reachable, .. }: &Coverage) -> String {

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::process::{Command, Stdio};
 
 use super::spec::Spec;
-use super::{Allocator, Extent};
+use super::{Allocator, Extent, c_source, pool};
 use crate::code::elf::{Elf, map_file};
 use crate::subject::library::{Library, Loading};
 use crate::subject::symbol::{Defined, Symbol};
@@ -21,7 +21,7 @@ pub(super) const WELL_KNOWN: [(&str, &[&str], &str); 3] = [
 pub(super) const OPTIONS: [&str; 2] = ["load", "prefix"];
 
 pub(super) fn is_path(name: &str) -> bool {
-    name.contains('/') || name.ends_with(".so") || name.contains(".so.")
+    name.contains('/') || name.ends_with(".so") || name.contains(".so.") || c_source::is_one(name)
 }
 
 /// What the loader prints when it lists the files that it would load, with `file` preloaded.
@@ -57,29 +57,41 @@ fn preloadable(path: &str) -> std::io::Result<String> {
     }
 }
 
+/// The end of an error, with each prefix that the library has a `malloc` and a `free` under.
+fn prefixes_in(path: &str, exports: &[&str]) -> String {
+    let has_a_free = |prefix: &&str| !prefix.is_empty() && exports.contains(&&*format!("{prefix}free"));
+    let mut prefixes: Vec<&str> =
+        exports.iter().filter_map(|name| name.strip_suffix("malloc")).filter(has_a_free).collect();
+    prefixes.sort_by_key(|prefix| (prefix.len(), *prefix));
+    prefixes.dedup();
+    match prefixes.first() {
+        Some(shortest) => format!("; it has these prefixes: {}. Try `{path}:prefix={shortest}`", prefixes.join(", ")),
+        None => String::new(),
+    }
+}
+
 fn open(path: &str, spec: &Spec) -> Result<Allocator<'static>, String> {
     let refuse = |cause: &dyn std::fmt::Display| format!("{path}: {cause}");
     if Path::new(path).is_dir() {
         return Err(refuse(&"it is a folder, and not a library"));
     }
-    let bytes = map_file(path).map_err(|error| refuse(&format_args!("cannot open shared object file: {error}")))?;
+    let compiled = c_source::is_one(path).then(|| c_source::compile(path)).transpose()?;
+    let bytes = map_file(compiled.as_deref().unwrap_or(path))
+        .map_err(|error| refuse(&format_args!("cannot open shared object file: {error}")))?;
     let elf = Elf::parse(&bytes).map_err(|cause| refuse(&cause))?;
     let prefix = spec.text("prefix").unwrap_or_default();
     let exports: Vec<&str> = elf.exports().map(|(name, _)| name).collect();
+    let file = compiled.clone().map_or_else(|| preloadable(path), Ok).map_err(|error| refuse(&error))?;
+    if pool::is_one(&exports) && prefix.is_empty() {
+        return pool::open(&file, &exports).map_err(|cause| refuse(&cause));
+    }
     let is_defined = |symbol: &Symbol| symbol.prefixed(prefix).is_some_and(|name| exports.contains(&&*name));
     let defined: Defined = Symbol::all().filter(is_defined).collect();
     if let Some(missing) = [Symbol::MALLOC, Symbol::FREE].into_iter().find(|&symbol| !defined.has(symbol)) {
-        let has_a_free = |prefix: &&str| exports.contains(&&*format!("{prefix}free"));
-        let prefixes = exports.iter().filter_map(|name| name.strip_suffix("malloc")).filter(has_a_free);
-        let hint = prefixes.min_by_key(|prefix| prefix.len()).map(|prefix| format!("; try `{path}:prefix={prefix}`"));
-        let name = missing.name();
-        return Err(format!(
-            "{path} defines no `{prefix}{name}` of its own, so it is not a malloc library{}",
-            hint.unwrap_or_default()
-        ));
+        let (name, hint) = (missing.name(), prefixes_in(path, &exports));
+        return Err(format!("{path} defines no `{prefix}{name}` of its own, so it is not a malloc library{hint}"));
     }
 
-    let file = preloadable(path).map_err(|error| refuse(&error))?;
     let is_a_complaint = |line: &&str| {
         ["cannot be preloaded", "not found", "undefined symbol", "error while"].iter().any(|words| line.contains(words))
     };
@@ -110,7 +122,9 @@ fn open(path: &str, spec: &Spec) -> Result<Allocator<'static>, String> {
 }
 
 pub(super) fn at_path(spec: &Spec) -> Result<Allocator<'static>, String> {
-    let searched = (!spec.name.contains('/') && !Path::new(spec.name).exists()).then(|| search(spec.name)).flatten();
+    let searched = (!spec.name.contains('/') && !c_source::is_one(spec.name) && !Path::new(spec.name).exists())
+        .then(|| search(spec.name))
+        .flatten();
     open(searched.as_deref().unwrap_or(spec.name), spec)
 }
 

@@ -1,14 +1,23 @@
 //! Allocators by name, and the way to make a subject of each.
 
+mod adapter;
+mod api;
+mod c_source;
 mod library;
+mod pool;
 pub(crate) mod registry;
 mod spec;
+mod traits;
 
 use std::alloc::GlobalAlloc;
 use std::ops::{Deref, Range};
 use std::rc::Rc;
 
 use heapquake_alloc::{Heap, SetupError};
+
+pub use adapter::Adapter;
+pub use api::AnyAllocator;
+pub(crate) use traits::{Interface, Threads, Traits, Written};
 
 use crate::engine::{Factory, Maker};
 use crate::input::InputError;
@@ -18,6 +27,8 @@ use crate::subject::c::CSubject;
 use crate::subject::library::Library;
 use crate::subject::rust::{RustSubject, USUAL_ALIGN};
 use crate::subject::{Calls, Contract, Promises};
+use crate::system::fatal::catch_panic;
+use crate::system::guarded::{GuardedRegion, Placement};
 use crate::system::isolate::Isolation;
 use crate::workload::{DEFAULT_HEAP_SIZE, Workload};
 
@@ -26,7 +37,10 @@ use crate::workload::{DEFAULT_HEAP_SIZE, Workload};
 pub struct Allocator<'a> {
     pub(crate) name: String,
     pub(crate) factory: Rc<dyn Factory + 'a>,
+    /// What a comparison uses in its place, where a check's garbage and bounds would cost time and memory.
+    pub(crate) measured_factory: Option<Rc<dyn Factory + 'a>>,
     pub(crate) promises: Promises,
+    pub(crate) traits: Traits,
     pub(crate) extent: Extent,
     pub(crate) region: Option<Range<usize>>,
     pub(crate) library: Option<Library>,
@@ -80,7 +94,7 @@ impl Allocator<'static> {
 impl<'a> Allocator<'a> {
     /// Any Rust allocator. Each pass works on its own copy, in a forked process.
     pub fn global<A: GlobalAlloc + Sync>(name: &str, allocator: &'a A) -> Self {
-        let subject = RustSubject { allocator, natural: USUAL_ALIGN, inspect: |_| None };
+        let subject = RustSubject { allocator, natural: USUAL_ALIGN, inspect: |_| None, region: None };
         let take_locks = move || (3..18).for_each(|power| _ = subject.serves(1 << power));
         let unnamed = Self::rust(Extent::Unknown, USUAL_ALIGN, |_| None, move |_| Ok(allocator));
         Self { take_locks: Some(Rc::new(take_locks)), ..unnamed }.named(name)
@@ -89,6 +103,23 @@ impl<'a> Allocator<'a> {
     /// A Rust allocator of which `make` gives each pass a new one. It is not moved once it is used.
     pub fn fresh<A: GlobalAlloc + Sync + 'a>(name: &str, make: impl Fn() -> A + 'a) -> Self {
         Self::rust(Extent::Unknown, USUAL_ALIGN, |_| None, move |_| Ok(Box::new(make()))).named(name)
+    }
+
+    /// A Rust allocator that is made on each region that it is given.
+    pub(crate) fn on_regions<A: GlobalAlloc + Sync + 'a>(make: impl Fn(*mut u8, usize) -> A + 'a) -> Self {
+        let factory = Maker(Box::new(move |size| {
+            let (allocator, region) = on_a_region(size, Placement::HOSTILE, &make)?;
+            Ok(RustSubject { allocator, natural: USUAL_ALIGN, inspect: |_| None, region: Some(region) })
+        }));
+        let promises = Promises { contract: Contract::Rust { natural: USUAL_ALIGN }, max_align: None };
+        let traits = Traits { placement: Some(Placement::HOSTILE), ..Traits::default() };
+        Self { traits, needs_a_fork: true, ..Self::new(Rc::new(factory), promises, Extent::HeapSize) }
+            .named("allocator")
+    }
+
+    pub(crate) fn written(mut self, written: Written) -> Self {
+        self.traits.written = Some(written);
+        self
     }
 
     /// A bounded heap that can be inspected, so that its self-check and accounting are tested too.
@@ -112,8 +143,9 @@ impl<'a> Allocator<'a> {
         inspect: fn(&P::Target) -> Option<&dyn Heap>,
         make: impl Fn(u64) -> Result<P, String> + 'a,
     ) -> Self {
-        let factory =
-            Rc::new(Maker(Box::new(move |size| Ok(RustSubject { allocator: make(size)?, natural, inspect }))));
+        let factory = Rc::new(Maker(Box::new(move |size| {
+            Ok(RustSubject { allocator: make(size)?, natural, inspect, region: None })
+        })));
         Self::new(factory, Promises { contract: Contract::Rust { natural }, max_align: None }, extent)
     }
 
@@ -121,7 +153,9 @@ impl<'a> Allocator<'a> {
         Self {
             name: String::new(),
             factory,
+            measured_factory: None,
             promises,
+            traits: Traits::default(),
             extent,
             region: None,
             library: None,
@@ -156,6 +190,21 @@ impl<'a> Allocator<'a> {
     pub fn name(&self) -> &str {
         &self.name
     }
+}
+
+fn new_region(size: u64, placement: Placement) -> Result<GuardedRegion, String> {
+    GuardedRegion::new(size as usize, placement).map_err(|error| format!("no region of {size} bytes: {error}"))
+}
+
+/// A heap from `make` on a new region. A panic is how a heap refuses one.
+fn on_a_region<H>(
+    size: u64,
+    placement: Placement,
+    make: &dyn Fn(*mut u8, usize) -> H,
+) -> Result<(Box<H>, GuardedRegion), String> {
+    let region = new_region(size, placement)?;
+    let heap = catch_panic(|| Box::new(make(region.start(), region.size())));
+    Ok((heap.map_err(|words| format!("the heap refuses a region of {size} bytes: {words}"))?, region))
 }
 
 impl std::fmt::Debug for Allocator<'_> {

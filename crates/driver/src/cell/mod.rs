@@ -7,6 +7,7 @@ use std::time::Duration;
 pub(crate) use ordered::OrderedCell;
 use serde::de::DeserializeOwned;
 
+use crate::allocator::Threads;
 use crate::engine::passes::{Checks, Verified};
 use crate::engine::{HUGE, Patience, Terms};
 use crate::fault::{Fault, FaultKind, Rule};
@@ -41,6 +42,9 @@ impl Cell<'_, '_> {
     /// Finds the allocator's bounds, and says why if the cell does not apply.
     pub(crate) fn prepare(&mut self) -> Result<(), Failure> {
         let skip = |reason: String| Err(Failure::Unable(reason));
+        if self.host.allocator.traits.threads == Threads::One && self.plan.has_threads() {
+            return skip("the allocator is for one thread".to_owned());
+        }
         self.bounds = self.host.bounds(self.shape.heap_size)?;
         if let Recipe::Profile(profile) = self.recipe {
             if profile.producer_consumer && self.plan.lanes.len() < 2 {
@@ -111,8 +115,9 @@ fn checks(host: &Host, heap_size: u64, has_threads: bool) -> Result<Checks, Fail
         ..Terms::new(host.allocator.promises.contract)
     };
     // The C library keeps some blocks of its own for threads that have ended.
-    let is_judged =
-        concessions.waived.enforces(Rule::Capacity) && !(has_threads && host.serves_the_c_library(has_threads));
+    let is_judged = concessions.waived.enforces(Rule::Capacity)
+        && !concessions.is_arena
+        && !(has_threads && host.serves_the_c_library(has_threads));
     Ok(Checks { terms, capacity: bounds.capacity().filter(|_| is_judged), yield_seed: None })
 }
 
@@ -126,7 +131,7 @@ fn blame_usable_size(failure: Failure) -> Failure {
         Failure::Fault(fault)
             if matches!(fault.kind, FaultKind::Overlap | FaultKind::Corruption | FaultKind::Crash) =>
         {
-            let message = format!("after writing the bytes that malloc_usable_size reports: {}", fault.message);
+            let message = format!("after writing all the bytes that a block is said to have: {}", fault.message);
             Fault { kind: FaultKind::UsableSize, message, ..fault }.into()
         }
         other => other,

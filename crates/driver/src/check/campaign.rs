@@ -16,7 +16,8 @@ use super::trial::Trial;
 use crate::allocator::Allocator;
 use crate::cell::NOTHING_SERVED;
 use crate::engine::ordered::Source;
-use crate::fault::Fault;
+use crate::event::Hook;
+use crate::fault::{Fault, FaultKind};
 use crate::host::{Concessions, Host, Known};
 use crate::results::{Coverage, Run, Verdict};
 use crate::settings::{Group, Progress, Settings};
@@ -133,6 +134,9 @@ impl<'c, 'a> Campaign<'c, 'a> {
         if self.is_cut_short {
             return;
         }
+        if self.check.is_arena.is_none() && self.is_plainly_an_arena() {
+            self.findings.concessions.is_arena = true;
+        }
         let hasty = Settings {
             timeout: self.check.settings.timeout.min(3 * KNOWN_HANG_TIMEOUT),
             ..self.check.settings.clone()
@@ -154,6 +158,13 @@ impl<'c, 'a> Campaign<'c, 'a> {
         }
     }
 
+    /// Whether it never reuses a block, and has another way to give its memory back.
+    fn is_plainly_an_arena(&self) -> bool {
+        let (host, traits) = (self.host(), &self.allocator.traits);
+        let has_a_reset = traits.hooks.contains(&Hook::Reset);
+        (has_a_reset || traits.realigns) && host.never_reuses() && (has_a_reset || host.frees_when_dropped())
+    }
+
     /// The share of the time or of the seeds that is spent.
     fn spent(&self) -> f64 {
         match self.check.seeds {
@@ -170,7 +181,8 @@ impl<'c, 'a> Campaign<'c, 'a> {
     /// The time that is left for faults, once there is one.
     fn time_for_faults(&self) -> Duration {
         let allowance = SHRINKING_TIMES * self.check.shrink_time.max(Duration::from_secs(15));
-        self.faults_met.map_or(allowance, |(first, _)| allowance.saturating_sub(first.elapsed()))
+        let first_fault = self.faults_met.filter(|_| self.check.seeds.is_none());
+        first_fault.map_or(allowance, |(first, _)| allowance.saturating_sub(first.elapsed()))
     }
 
     /// Keeps every core at work, and takes in one result. Returns whether there is more to do.
@@ -366,6 +378,11 @@ impl<'c, 'a> Campaign<'c, 'a> {
         explained.fault.command = Some(self.command(met.place));
         let largest =
             self.host().bounds(self.check.settings.usual_heap_size()).map_or(u64::MAX, |bounds| bounds.largest);
+        let is_waste = matches!(explained.fault.kind, FaultKind::LostCapacity | FaultKind::UnboundedGrowth);
+        if is_waste && self.host().never_reuses() {
+            explained.fault.message += "; it used no freed block again, as if it were an arena";
+            explained.fault.accept = Some("--arena".to_owned());
+        }
         let fault = explained.fault.clone();
         let consequence = self.findings.add(explained, &met.fault, met.place, largest);
         if consequence.is_new && !consequence.is_allowed {

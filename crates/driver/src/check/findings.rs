@@ -161,7 +161,8 @@ impl Findings {
     pub(super) fn add(&mut self, explained: Explained, met: &Fault, place: Place, largest: u64) -> Consequence {
         let Explained { mut fault, cause } = explained;
         fault.workaround = self.step_around(&cause);
-        fault.accept = Some(accepting_option(&fault, &cause, met.evidence.alignment, largest));
+        fault.accept =
+            fault.accept.take().or_else(|| Some(accepting_option(&fault, &cause, met.evidence.alignment, largest)));
         let (is_avoided, kind) = (fault.workaround.is_some(), fault.kind);
         let is_allowed = self.allowed.iter().any(|allowance| {
             [kind, met.kind].contains(&allowance.kind)

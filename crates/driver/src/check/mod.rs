@@ -6,42 +6,29 @@ mod findings;
 mod leaks;
 mod limits;
 mod refusals;
+mod rust;
 mod scenario;
 mod steering;
 mod table;
 mod trial;
 
-use std::alloc::GlobalAlloc;
 use std::ops::Range;
-use std::sync::{PoisonError, RwLock};
 use std::time::Duration;
 
 use campaign::Campaign;
 use findings::Allowance;
+pub use rust::{check, check_allocator, check_region};
 
-use crate::allocator::{Allocator, Extent};
-use crate::fault::{Fault, FaultKind, Rule};
+use crate::allocator::{Allocator, Threads};
+use crate::fault::FaultKind;
 use crate::host::{Concessions, Known};
 use crate::input::units::YEAR;
 use crate::input::{InputError, names};
 use crate::results::{Results, Run, Verdict};
-use crate::settings::{Progress, Settings, setters};
+use crate::settings::{Group, Progress, Settings, setters};
 use crate::subject::Contract;
 use crate::subject::symbol::Symbol;
 use crate::system::link::REFUSED;
-use crate::workload::Workload;
-
-/// Checks any Rust allocator for a few seconds. The error is its gravest fault, and prints them all.
-///
-/// It finds out by itself whether the heap is bounded. A bounded heap that is also the program's
-/// global allocator is not filled, and its capacity is not judged. [`Check`] has the options.
-///
-/// ```
-/// heapquake_driver::check(&std::alloc::System).unwrap();
-/// ```
-pub fn check<A: GlobalAlloc + Sync>(allocator: &A) -> Result<(), Fault> {
-    Check::new().run(allocator)
-}
 
 /// Verifies an allocator on seed after seed, until the time is spent. It shrinks each distinct fault
 /// to a short script, steps around it, and goes on looking.
@@ -69,6 +56,8 @@ pub struct Check {
     allowed: Vec<Allowance>,
     stops_at_a_fault: bool,
     steers: bool,
+    /// `None` leaves it to the evidence.
+    is_arena: Option<bool>,
 }
 
 impl Default for Check {
@@ -92,6 +81,7 @@ impl Check {
             allowed: Vec::new(),
             stops_at_a_fault: false,
             steers: true,
+            is_arena: None,
         }
     }
 
@@ -170,6 +160,16 @@ impl Check {
         self
     }
 
+    /// Says whether the allocator is an arena, which need not use freed memory again. Unless this is
+    /// called, one that never does so is taken for an arena only if it has a [`reset`](crate::Adapter::reset),
+    /// or is an `Allocator` that gives its memory back when it is dropped.
+    #[must_use]
+    pub fn arena(mut self, yes: bool) -> Self {
+        self.is_arena = Some(yes);
+        self.concessions.is_arena = yes;
+        self
+    }
+
     /// Stops at the first fault.
     #[must_use]
     pub fn fail_fast(mut self, yes: bool) -> Self {
@@ -193,69 +193,12 @@ impl Check {
         self
     }
 
-    /// Checks `allocator`. The error is its gravest fault, and prints them all.
-    pub fn run<A: GlobalAlloc + Sync>(&self, allocator: &A) -> Result<(), Fault> {
-        /// Keeps one check from forking while another holds a lock of the allocator that they share.
-        static ORIGINALS: RwLock<()> = RwLock::new(());
-        let allocator = Allocator::global("allocator", allocator);
-        let unshrunk = Self { shrink_time: Duration::ZERO, stops_at_a_fault: true, ..self.clone() };
-        if self.settings.fork {
-            let _forking = ORIGINALS.read().unwrap_or_else(PoisonError::into_inner);
-            self.verdict(allocator.clone())?;
-        }
-        let _alone = ORIGINALS.write().unwrap_or_else(PoisonError::into_inner);
-        if !self.settings.fork {
-            return unshrunk.verdict(allocator);
-        }
-        // The copies have passed. The original gets a turn too, since a fork can change how an
-        // allocator behaves. Other tests may hold blocks in it, so its capacity is not judged.
-        let mut last = unshrunk.in_process(true).fork_safety(false).seeds(1).ops(10_000);
-        last.scenarios.clear();
-        last.concessions.waived = last.concessions.waived.with(Rule::Service);
-        last.settings.workloads = vec![Workload::load("small-churn").map_err(not_checked)?];
-        last.verdict(Allocator { extent: Extent::Unbounded, ..allocator }).or_else(|fault| match fault.kind {
-            FaultKind::NotChecked => Ok(()),
-            _ => Err(fault),
-        })
-    }
-
-    /// Checks allocators from `make`, a new one for each plan, as [`run`](Self::run) does. Each is
-    /// moved once before its first use.
-    pub fn run_fresh<A: GlobalAlloc + Sync>(&self, make: impl Fn() -> A) -> Result<(), Fault> {
-        self.verdict(Allocator::fresh("allocator", make))
-    }
-
-    fn verdict(&self, allocator: Allocator) -> Result<(), Fault> {
-        let allocator = self.region.iter().cloned().fold(allocator, Allocator::region);
-        let results = self.run_all(&[allocator], |_| ()).map_err(not_checked)?;
-        let runs = &results.runs;
-        let mut faults = runs.iter().filter_map(|run| {
-            let fault = run.fault.clone()?;
-            let message =
-                format!("{} (workload {}, threads {}, seed {})", fault.message, run.workload, run.threads, run.seed);
-            Some(Fault { message, command: None, accept: fault.accept.as_deref().map(as_a_method), ..fault })
-        });
-        if let Some(gravest) = faults.next() {
-            return Err(Fault { others: faults.collect(), ..gravest });
-        }
-        if let Some(reason) = refusal(&results) {
-            return Err(not_checked(reason));
-        }
-        match runs.iter().find_map(|run| run.reason.as_ref()) {
-            _ if runs.iter().any(|run| run.verdict == Verdict::Pass) => Ok(()),
-            reason => Err(not_checked(reason.map_or("no seed was tried", String::as_str))),
-        }
-    }
-
     /// Checks each of `allocators`, and tells `progress` how far it is. A fault is part of the
     /// results; the error is for settings that cannot be run.
     pub fn run_all(&self, allocators: &[Allocator], mut progress: impl FnMut(Progress)) -> Result<Results, InputError> {
-        let groups = if self.settings.workloads.is_empty() && !self.scenarios.is_empty() {
-            self.settings.validate().map(|()| Vec::new())
-        } else {
-            self.settings.groups()
-        }?;
         self.validate()?;
+        let fitted: Vec<Self> = allocators.iter().map(|allocator| self.fitted_to(allocator)).collect();
+        let groups = fitted.iter().map(Self::groups).collect::<Result<Vec<_>, _>>()?;
         let mut results = Results::begin(self.settings.notes());
         for (number, allocator) in allocators.iter().enumerate() {
             let mut tell = |news: Progress| match news {
@@ -264,7 +207,8 @@ impl Check {
                 }
                 other => progress(other),
             };
-            let (mut runs, coverage) = Campaign::new(self, allocator, &Known::default(), &groups, &mut tell).run();
+            let (mut runs, coverage) =
+                Campaign::new(&fitted[number], allocator, &Known::default(), &groups[number], &mut tell).run();
             warn_of_missing_functions(allocator, &mut runs);
             for run in runs {
                 progress(Progress::Finished(&run));
@@ -279,7 +223,27 @@ impl Check {
         Ok(results)
     }
 
+    /// The same check, within what `allocator` can take.
+    fn fitted_to(&self, allocator: &Allocator) -> Self {
+        /// AddressSanitizer ends the process at a larger request, unless it can be told not to.
+        const SANITIZERS_LARGEST: u64 = 1 << 30;
+        let mut fitted = self.clone();
+        if allocator.traits.threads != Threads::Any {
+            fitted.settings.threads = vec![1];
+        }
+        let sanitizers = (!crate::code::sanitizer::can_return_null()).then_some(SANITIZERS_LARGEST);
+        fitted.concessions.max_size =
+            [self.concessions.max_size, allocator.traits.max_size, sanitizers].into_iter().flatten().min();
+        fitted
+    }
+
+    fn groups(&self) -> Result<Vec<Group>, InputError> {
+        let has_only_scenarios = self.settings.workloads.is_empty() && !self.scenarios.is_empty();
+        if has_only_scenarios { Ok(Vec::new()) } else { self.settings.groups() }
+    }
+
     fn validate(&self) -> Result<(), InputError> {
+        self.settings.validate()?;
         let Concessions { min_align, max_align, max_size, .. } = self.concessions;
         if let Some(align) = [min_align, max_align].into_iter().flatten().find(|align| !align.is_power_of_two()) {
             return Err(InputError::new(format!("the alignment {align} is not a power of two")));
@@ -311,24 +275,10 @@ impl Check {
             ("max-size", max_size),
         ];
         let limits = limits.into_iter().filter_map(|(option, bytes)| Some(format!(" --{option} {}", bytes?)));
-        limits.chain(self.allowed.iter().map(|allowance| format!(" {allowance}"))).collect()
-    }
-}
-
-/// An option of the command line, as the builder has it.
-fn as_a_method(option: &str) -> String {
-    match option.trim_start_matches('-').split_once(' ') {
-        Some(("allow", what)) => {
-            let (kind, operation) = what.split_once(':').unwrap_or((what, ""));
-            let kind = kind.parse().map_or(String::new(), |kind: FaultKind| format!("FaultKind::{kind:?}"));
-            if operation.is_empty() {
-                format!(".allow({kind})")
-            } else {
-                format!(".allow_with({kind}, {operation:?})?")
-            }
-        }
-        Some((name, value)) => format!(".{}({value})", name.replace('-', "_")),
-        None => option.to_owned(),
+        limits
+            .chain(self.concessions.is_arena.then(|| " --arena".to_owned()))
+            .chain(self.allowed.iter().map(|allowance| format!(" {allowance}")))
+            .collect()
     }
 }
 
@@ -359,8 +309,4 @@ pub fn without_steering(check: Check) -> Check {
 /// Why a check was cut short, if the system kept it from running a plan.
 pub fn refusal(results: &Results) -> Option<&str> {
     results.runs.iter().filter_map(|run| run.reason.as_deref()).find(|reason| reason.starts_with(REFUSED))
-}
-
-fn not_checked(reason: impl ToString) -> Fault {
-    Fault::new(FaultKind::NotChecked, reason.to_string())
 }

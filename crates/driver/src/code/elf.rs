@@ -27,6 +27,10 @@ impl<'f> Elf<'f> {
         defined.filter_map(|symbol| Some((symbol.name().ok()?, symbol.address())))
     }
 
+    pub(super) fn function_named(&self, name: &str) -> Option<u64> {
+        self.0.symbols().find(|symbol| symbol.name_bytes() == Ok(name.as_bytes())).map(|symbol| symbol.address())
+    }
+
     pub(crate) fn imports(&self, name: &str) -> bool {
         self.0.dynamic_symbols().any(|symbol| symbol.is_undefined() && symbol.name() == Ok(name))
     }

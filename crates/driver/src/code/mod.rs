@@ -4,6 +4,7 @@ pub(crate) mod breakpoints;
 pub(crate) mod elf;
 pub(crate) mod map;
 pub(crate) mod names;
+pub(crate) mod sanitizer;
 
 /// All that depends on the processor.
 #[cfg_attr(all(target_arch = "x86_64", target_pointer_width = "64"), path = "x86_64.rs")]

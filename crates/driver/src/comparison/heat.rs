@@ -6,14 +6,18 @@ use super::figures::{Measured, summarise};
 use super::{Comparison, harness, processes};
 use crate::allocator::Allocator;
 use crate::cell::{Cell, OrderedCell};
+use crate::engine::passes::Verified;
 use crate::fault::{Rule, Waived};
 use crate::host::bounds::Bounds;
 use crate::host::{Concessions, Host, Known};
+use crate::input::units::YEAR;
 use crate::plan::Plan;
 use crate::results::{Run, Verdict};
 use crate::settings::{Group, Progress};
 use crate::shrink::{explain, history, without_a_script};
 use crate::system::link::Failure;
+use crate::workload::Shape;
+use crate::workload::profile::Length;
 
 /// Verifying is slower than the other passes, and runs once.
 pub(super) const VERIFY_SHARE: u32 = 2;
@@ -167,8 +171,21 @@ impl<'h, 'a> Heat<'h, 'a> {
         })?;
         run.add_verified(&verified);
         run.heap_size = cell.bounds.total;
+        if cell.host.allocator.traits.reports_use {
+            run.utilisation = self.utilisation(cell, &verified)?;
+        }
         (run.timeline, run.heap_map) = (verified.timeline, verified.map);
         Ok(())
+    }
+
+    /// A trace is played once for this, as the malloc lab's driver plays it.
+    fn utilisation(&self, cell: &Cell, verified: &Verified) -> Result<Option<f64>, Failure> {
+        let once = &cell.recipe.plan(Shape { length: Some(Length::Ops(1)), ..cell.shape });
+        let (peak, verified) = match once.peak_bytes {
+            Some(peak) => (peak, &Cell { plan: once, ..*cell }.verify(YEAR, None)?),
+            None => (verified.peak_live, verified),
+        };
+        Ok(verified.used_bytes.filter(|&used| used > 0 && verified.failed == 0).map(|used| peak as f64 / used as f64))
     }
 
     fn measure(&self, mut entries: Vec<(Cell, Run)>, reporter: &mut Reporter) -> Vec<Run> {

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use heat::{Contender, Heat, Repeats, Reporter, VERIFY_SHARE};
 
-use crate::allocator::Allocator;
+use crate::allocator::{Allocator, Threads};
 use crate::input::InputError;
 use crate::input::units::YEAR;
 use crate::results::Results;
@@ -80,7 +80,8 @@ impl<'a> Comparison<'a> {
 
     /// Adds an allocator. One whose name is taken already is left out.
     #[must_use]
-    pub fn allocator(mut self, allocator: Allocator<'a>) -> Self {
+    pub fn allocator(mut self, mut allocator: Allocator<'a>) -> Self {
+        allocator.factory = allocator.measured_factory.take().unwrap_or(allocator.factory);
         if self.allocators.iter().all(|other| other.name() != allocator.name()) {
             self.allocators.push(allocator);
         }
@@ -171,6 +172,10 @@ impl<'a> Comparison<'a> {
     fn run_telling(&self, progress: &mut dyn FnMut(Progress)) -> Result<Results, InputError> {
         if self.in_processes && self.settings.workloads.is_empty() {
             return self.clone().workload(crate::Workload::load("mixed-sizes")?).run_telling(progress);
+        }
+        let is_for_one_thread = |allocator: &Allocator| allocator.traits.threads == Threads::One;
+        if self.settings.threads.is_empty() && self.allocators.iter().any(is_for_one_thread) {
+            return self.clone().threads([1]).run_telling(progress);
         }
         let groups = self.settings.groups()?;
         let survey = self.settings.workloads.is_empty() && self.settings.length.is_none();

@@ -2,6 +2,7 @@
 
 use heapquake_alloc::{Heap, Usage};
 
+use super::Subject;
 use super::rules::{Filling, Rules};
 use crate::fault::{Fault, FaultKind, Rule};
 use crate::results::HeapMap;
@@ -32,9 +33,20 @@ pub(super) fn explain_by_overlap(rules: &Rules, live: &mut [Live], fault: Fault)
     }
 }
 
-/// Runs the heap's self-check, and matches its blocks and counters against `live`, which is sorted.
-pub(super) fn check_heap(rules: &Rules, heap: Option<&dyn Heap>, live: &[Live]) -> Result<(), Fault> {
-    match heap.filter(|_| rules.terms.waived.enforces(Rule::Structure)) {
+/// What a subject can tell of itself: its complaint, its region's canaries, and its own check.
+pub(super) fn check_subject(rules: &Rules, subject: &dyn Subject) -> Result<(), Fault> {
+    subject.complaint().map_or(Ok(()), Err)?;
+    subject.region().map_or(Ok(()), |region| region.check_canaries())?;
+    if rules.terms.waived.enforces(Rule::Structure) {
+        subject.self_check().map_err(|message| Fault::new(FaultKind::SelfCheck, message).breaking(Rule::Structure))?;
+    }
+    Ok(())
+}
+
+/// Also matches the heap's blocks and counters against `live`, which is sorted.
+pub(super) fn check_heap(rules: &Rules, subject: &dyn Subject, live: &[Live]) -> Result<(), Fault> {
+    check_subject(rules, subject)?;
+    match subject.heap().filter(|_| rules.terms.waived.enforces(Rule::Structure)) {
         Some(heap) => check_structure(rules, heap, live).map_err(|fault| fault.breaking(Rule::Structure)),
         None => Ok(()),
     }

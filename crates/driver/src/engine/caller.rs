@@ -60,7 +60,8 @@ impl<'a, O: Observer> Caller<'a, O> {
                     subject.realloc_array(old.start, old.size(), old.align(), count, each)
                 })
             }
-            Kind::Malloc | Kind::Realloc => self.malloc(subject, op, slot),
+            Kind::Resize | Kind::ResizeZeroed if !slot.start.is_null() => self.reshape(subject, op, slot),
+            Kind::Malloc | Kind::Realloc | Kind::Resize | Kind::ResizeZeroed => self.malloc(subject, op, slot),
             Kind::ReallocArray => self.malloc(subject, &Op::new(Kind::Realloc, op.slot, product().2 as u64), slot),
             Kind::Calloc => {
                 let start = self.observer.call(op.kind, || subject.calloc(size, op.align));
@@ -84,7 +85,7 @@ impl<'a, O: Observer> Caller<'a, O> {
             Kind::Release | Kind::ReleaseSized => self.release(subject, slot, op.kind == Kind::ReleaseSized),
             // SAFETY: the block is live.
             Kind::Usable if !slot.start.is_null() => unsafe {
-                match self.observer.query(|| subject.usable_size(slot.start)) {
+                match self.observer.query(|| subject.usable_size(slot.start, slot.size())) {
                     Some(usable) => self.observer.widened(slot, usable),
                     None => Ok(()),
                 }
@@ -118,6 +119,25 @@ impl<'a, O: Observer> Caller<'a, O> {
         slot.start = null_mut();
         self.observer.call(Kind::Free, || free(&block));
         self.observer.freed()
+    }
+
+    /// Like `resize`, to another alignment too. Here null always means a failure.
+    #[cold]
+    fn reshape<C: Calls + ?Sized>(&mut self, subject: &C, op: &Op, slot: &mut Held<O::Note>) -> Checked {
+        let (old, size, zeroed) = (*slot, op.size as usize, op.kind == Kind::ResizeZeroed);
+        // SAFETY: the block is live, and its slot is updated here.
+        unsafe {
+            self.observer.releasing(&old)?;
+            let resize = || subject.resize(old.start, (old.size(), old.align()), (size, op.align), zeroed);
+            let start = self.observer.call(Kind::Realloc, resize);
+            if start.is_null() {
+                self.failed += 1;
+                self.observer.kept(&old)?;
+                return self.observer.refused(size, op.align);
+            }
+            *slot = Held::new(start, size, op.align).coming_from(Origin::Other);
+            self.observer.resized(&old, slot, size)
+        }
     }
 
     #[inline(always)]

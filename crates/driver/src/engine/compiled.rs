@@ -4,8 +4,11 @@ use heapquake_alloc::Heap;
 
 use super::worker::{Halt, Worker};
 use super::{Count, Subject, Time};
+use crate::event::Hook;
+use crate::fault::Fault;
 use crate::plan::{Align, Function};
 use crate::subject::{Calls, Origin};
+use crate::system::guarded::GuardedRegion;
 
 /// The timed loops get the allocator's calls inlined. Every other pass goes through the functions
 /// here, of which there is one copy each, so that a Rust allocator's code can be found from them.
@@ -69,9 +72,39 @@ unsafe impl<C: Calls> Calls for Compiled<C> {
         }
     }
 
-    unsafe fn usable_size(&self, block: *mut u8) -> Option<usize> {
+    unsafe fn usable_size(&self, block: *mut u8, size: usize) -> Option<usize> {
         // SAFETY: the caller's promise.
-        unsafe { self.0.usable_size(block) }
+        unsafe { self.0.usable_size(block, size) }
+    }
+
+    unsafe fn resize(&self, block: *mut u8, old: (usize, Align), new: (usize, Align), zeroed: bool) -> *mut u8 {
+        // SAFETY: the caller's promise.
+        unsafe { self.0.resize(block, old, new, zeroed) }
+    }
+
+    unsafe fn hook(&self, hook: Hook) {
+        // SAFETY: the caller's promise.
+        unsafe { self.0.hook(hook) }
+    }
+
+    fn has_reset(&self) -> bool {
+        self.0.has_reset()
+    }
+
+    fn region(&self) -> Option<&GuardedRegion> {
+        self.0.region()
+    }
+
+    fn complaint(&self) -> Option<Fault> {
+        self.0.complaint()
+    }
+
+    fn self_check(&self) -> Result<(), String> {
+        self.0.self_check()
+    }
+
+    fn used_bytes(&self) -> Option<u64> {
+        self.0.used_bytes()
     }
 
     fn check_error_codes(&self) -> Result<u64, String> {

@@ -5,12 +5,14 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use serde::{Deserialize, Serialize};
 
+use super::Subject;
 use super::observer::{Checked, Held};
 use super::pattern::{Pattern, foreign_id};
 use super::sample::{HUGE, each_part};
 use crate::fault::{Fault, FaultKind, Rule, Waived};
 use crate::plan::{Align, IMPOSSIBLE_SIZE};
 use crate::subject::Contract;
+use crate::system::guarded::GuardedRegion;
 use crate::system::resident::visit_resident_pages;
 use crate::system::watch::Board;
 
@@ -72,13 +74,10 @@ pub(super) unsafe fn bytes<'b>(start: *mut u8, part: Range<usize>) -> &'b [u8] {
 }
 
 impl<'a> Rules<'a> {
-    pub(super) fn new(
-        terms: &'a Terms,
-        heap: Option<&dyn heapquake_alloc::Heap>,
-        lanes: usize,
-        board: &'a Board,
-    ) -> Self {
-        let bounds = heap.map(|heap| heap.span()).filter(|span| span.start > 0).or(terms.region.clone());
+    pub(super) fn new(terms: &'a Terms, subject: Option<&dyn Subject>, lanes: usize, board: &'a Board) -> Self {
+        let span = subject.and_then(|subject| subject.heap()).map(|heap| heap.span()).filter(|span| span.start > 0);
+        let region = subject.and_then(|subject| subject.region()).map(GuardedRegion::widest);
+        let bounds = span.or(region).or(terms.region.clone());
         Self { terms, bounds, lanes, board, threads: &[] }
     }
 
@@ -210,6 +209,8 @@ impl<'a> Rules<'a> {
             self.misaligned(start, size, owed, is_plain)?;
         }
         match &self.bounds {
+            // An empty block may have any address.
+            _ if size == 0 => Ok(()),
             Some(bounds) if start < bounds.start || start.saturating_add(size) > bounds.end => fault(
                 FaultKind::OutOfBounds,
                 format!("{size} bytes at {start:#x} are not inside the heap, {bounds:#x?}"),

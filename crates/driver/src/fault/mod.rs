@@ -149,6 +149,9 @@ impl fmt::Display for Fault {
         if let Some(accept) = &self.accept {
             write!(out, "\nto accept it: {accept}")?;
         }
+        if let Some(test) = self.shrunk.as_ref().and_then(|shrunk| shrunk.rust_test.as_ref()) {
+            write!(out, "\nas a test that needs only the allocator:\n\n{test}")?;
+        }
         self.others.iter().try_for_each(|other| write!(out, "\n\n{other}"))
     }
 }

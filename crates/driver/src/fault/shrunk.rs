@@ -24,6 +24,9 @@ pub struct Shrunk {
     pub heap_size: Option<u64>,
     /// For a fault in a C library that needs no chosen schedule, the text of a program that shows it.
     pub c_program: Option<String>,
+    /// For a fault in a Rust allocator that needs no chosen schedule, the text of a `#[test]` that shows it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rust_test: Option<String>,
     /// For a race, where its threads are held and what the others do meanwhile.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub schedule: Option<String>,
@@ -36,6 +39,9 @@ impl fmt::Display for Shrunk {
         write!(out, "shrunk to {} operation{}", self.operations, if self.operations == 1 { "" } else { "s" })?;
         out.write_str(if self.needs_concurrency { "; it needs concurrency" } else { " on one thread" })?;
         out.write_str(if self.looped { ", in a loop" } else { "" })?;
+        if let Some(size) = self.heap_size {
+            write!(out, ", on a heap of {size} bytes")?;
+        }
         if self.tries > 1 {
             write!(out, ", and reproduced in {} of {} tries", self.reproduced, self.tries)?;
         }

@@ -17,15 +17,17 @@ pub(crate) struct Bounds {
     pub(crate) total: Option<u64>,
     /// It is the program's global allocator. The bounds are then a share that leaves room for the driver.
     pub(crate) holds_the_driver: bool,
+    /// Whether it must serve `largest` again once every block is freed.
+    owes_capacity: bool,
 }
 
 impl Bounds {
-    pub(crate) const NONE: Self = Self { largest: u64::MAX, total: None, holds_the_driver: false };
+    pub(crate) const NONE: Self = Self { largest: u64::MAX, total: None, holds_the_driver: false, owes_capacity: true };
 
     /// `None` if there is none to judge.
     pub(crate) fn capacity(self) -> Option<Capacity> {
         let times = (self.total? / self.largest.max(1)).min(PLENTY_OF_BLOCKS as u64);
-        (!self.holds_the_driver).then_some(Capacity { largest: self.largest, times })
+        self.owes_capacity.then_some(Capacity { largest: self.largest, times })
     }
 }
 
@@ -55,6 +57,18 @@ impl Host<'_, '_> {
         }
     }
 
+    /// Whether it gives out no freed block again, as an arena does not.
+    pub(crate) fn never_reuses(&self) -> bool {
+        self.ask(Question::Reuse, self.settings.usual_heap_size()).is_ok_and(|answer| answer.bytes.is_none())
+    }
+
+    /// Whether an instance gives its memory back when it is dropped. A sanitizer's quarantine would hide that.
+    pub(crate) fn frees_when_dropped(&self) -> bool {
+        let is_freed =
+            || self.ask(Question::LeftByDrops, self.settings.usual_heap_size()).is_ok_and(|left| left.bytes.is_some());
+        crate::code::sanitizer::is_present() || is_freed()
+    }
+
     fn ask(&self, question: Question, heap_size: u64) -> Result<Answer, Failure> {
         self.run(self.job(Task::Ask(question), heap_size)).map_err(|failure| match (failure, question) {
             (Failure::Fault(fault), Question::Serves(size) | Question::Total(size)) => {
@@ -77,10 +91,22 @@ impl Host<'_, '_> {
         let ask = |question| self.ask(question, heap_size);
         let most = self.concessions.max_size.unwrap_or(u64::MAX).clamp(1, PLENTY);
         match self.allocator.extent {
+            Extent::HeapSize if self.allocator.traits.placement.is_some() => {
+                let largest = match ask(Question::LargestOnRegion) {
+                    Err(Failure::Fault(_)) => None,
+                    answer => answer?.bytes,
+                };
+                Ok(Bounds {
+                    largest: largest.unwrap_or(heap_size / 4 + 1).min(self.concessions.max_size.unwrap_or(u64::MAX)),
+                    total: Some(heap_size),
+                    holds_the_driver: false,
+                    owes_capacity: largest.is_some() && !self.allocator.traits.only_grows,
+                })
+            }
             Extent::HeapSize => {
                 let largest =
                     ask(Question::Largest)?.bytes.unwrap_or(0).min(self.concessions.max_size.unwrap_or(u64::MAX));
-                Ok(Bounds { largest, total: Some(heap_size), holds_the_driver: false })
+                Ok(Bounds { largest, total: Some(heap_size), ..Bounds::NONE })
             }
             Extent::Unknown
                 if self.allocator.region.is_some()
@@ -91,10 +117,13 @@ impl Host<'_, '_> {
                 // A limit on the size of a request is no limit on the heap.
                 let Answer { bytes, holds_the_driver } = ask(Question::Total(largest.max(1)))?;
                 Ok(match bytes {
-                    Some(total) if holds_the_driver => {
-                        Bounds { largest: largest / 4, total: Some(largest.max(total) / 4), holds_the_driver }
-                    }
-                    total => Bounds { largest, total, holds_the_driver },
+                    Some(total) if holds_the_driver => Bounds {
+                        largest: largest / 4,
+                        total: Some(largest.max(total) / 4),
+                        holds_the_driver,
+                        owes_capacity: false,
+                    },
+                    total => Bounds { largest, total, holds_the_driver, owes_capacity: !holds_the_driver },
                 })
             }
             Extent::Unknown | Extent::Unbounded => Ok(Bounds::NONE),

@@ -16,6 +16,8 @@ pub(crate) struct Concessions {
     pub(crate) min_align: Option<usize>,
     pub(crate) max_align: Option<usize>,
     pub(crate) max_size: Option<u64>,
+    /// Freed memory need not be used again.
+    pub(crate) is_arena: bool,
     pub(crate) waived: Waived,
     pub(crate) detours: Vec<Detour>,
 }

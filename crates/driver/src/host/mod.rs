@@ -20,6 +20,7 @@ use serde_json::Value;
 
 use crate::allocator::Allocator;
 use crate::code::map::CodeMap;
+use crate::code::sanitizer;
 use crate::engine::ordered::{Source, script_of_log};
 use crate::engine::{Compiled, Factory, Subject};
 use crate::plan::Plan;
@@ -87,6 +88,8 @@ impl Host<'_, '_> {
         let read = || {
             if !self.settings.fork {
                 return Err("breakpoints are set only in a process of the allocator's own".to_owned());
+            } else if self.allocator.traits.is_behind_closures {
+                return Err("its code is reached only through closures".to_owned());
             } else if crate::system::resident::is_traced() {
                 return Err("a debugger is attached, and breakpoints are its to use".to_owned());
             }
@@ -169,6 +172,9 @@ impl Host<'_, '_> {
             for (name, value) in &allocator.environment {
                 // SAFETY: a process that has just been forked has one thread.
                 unsafe { std::env::set_var(name, value) };
+            }
+            if link.is_in_a_child() {
+                sanitizer::return_null();
             }
             job.intercept()?;
             job.run(link, &*allocator.factory, library.as_ref())

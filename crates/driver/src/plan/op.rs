@@ -91,6 +91,9 @@ pub(crate) enum Kind {
     ReleaseSized,
     /// A call that was taken out of the plan.
     Nothing,
+    /// `Allocator::grow` or `shrink`, to the op's size and alignment.
+    Resize,
+    ResizeZeroed,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -137,6 +140,8 @@ impl fmt::Display for Op {
             Kind::ReallocArray => out.write_str("reallocarray"),
             Kind::Free | Kind::Release => out.write_str("free"),
             Kind::ReleaseSized => out.write_str("free_sized"),
+            Kind::Resize => write!(out, "resize to {}", self.size),
+            Kind::ResizeZeroed => write!(out, "resize_zeroed to {}", self.size),
             Kind::Nothing => out.write_str("nothing"),
             Kind::Usable => out.write_str("malloc_usable_size"),
             Kind::Give | Kind::Take => out.write_str("hand-over"),

@@ -161,6 +161,9 @@ pub struct Run {
     /// The share of that memory that the live bytes do not account for.
     #[serde(default)]
     pub fragmentation: Option<f64>,
+    /// For a heap that grows as with `sbrk`: the peak of live bytes over the bytes that it took.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub utilisation: Option<f64>,
     /// The size of a bounded heap.
     #[serde(default)]
     pub heap_size: Option<u64>,
@@ -314,6 +317,7 @@ impl Run {
             peak_live_bytes: 0,
             peak_rss_bytes: None,
             fragmentation: None,
+            utilisation: None,
             heap_size: None,
             paced_rate: None,
             latency_ns: BTreeMap::new(),

@@ -43,7 +43,8 @@ fn initialiser(Refusal { call, nth, onward }: Refusal) -> String {
 
 /// `None` if the script holds a thread, which takes breakpoints, or is too long.
 pub(super) fn write(cell: &OrderedCell, events: &[Event], fault: &Fault) -> Option<String> {
-    if events.len() > MOST_OPERATIONS || count_holds(events) > 0 {
+    let is_foreign = |event: &Event| matches!(event.action, Action::Resize { .. } | Action::Hook(_));
+    if events.len() > MOST_OPERATIONS || count_holds(events) > 0 || events.iter().any(is_foreign) {
         return None;
     }
     let Steps { steps, seats, slots, .. } = Steps::of(events);

@@ -28,8 +28,17 @@ pub(crate) enum Situation {
     Exits,
     Race,
     Refusal,
+    Hook,
+    /// It does not show on a region of the usual size.
+    Region,
     /// There is no script, or there was no time to cut all that it does not need.
     Unknown,
+}
+
+fn needs_its_region(stage: &Stage, events: &[Event]) -> bool {
+    let host = stage.cell.host;
+    host.allocator.traits.placement.is_some()
+        && stage.on_a_heap_of(host.settings.usual_heap_size()).shows(events).is_none()
 }
 
 fn situation(stage: &Stage, events: &[Event]) -> Situation {
@@ -38,6 +47,10 @@ fn situation(stage: &Stage, events: &[Event]) -> Situation {
         Situation::Race
     } else if has(|action| matches!(action, Action::Refuse(_))) {
         Situation::Refusal
+    } else if has(|action| matches!(action, Action::Hook(_))) {
+        Situation::Hook
+    } else if needs_its_region(stage, events) {
+        Situation::Region
     } else if has(|action| matches!(action, Action::Exit | Action::Load | Action::Destructor(_))) {
         Situation::Exits
     } else if has_threads(events) {
@@ -56,7 +69,9 @@ pub(super) fn find(stage: &Stage, events: &[Event], is_least: bool) -> Cause {
     if let Some(detour) = directions.into_iter().find(is_needed) {
         return Cause::Calls(detour);
     }
-    let can_be_avoided = !matches!(situation, Situation::Race | Situation::Refusal) && stage.cell.growth.is_none();
+    let can_be_avoided =
+        !matches!(situation, Situation::Race | Situation::Refusal | Situation::Hook | Situation::Region)
+            && stage.cell.growth.is_none();
     let mut suspects: Vec<Action> = Vec::new();
     for action in
         events.iter().rev().map(|event| event.action).filter(|action| action.has_name() && *action != Action::Free)
@@ -72,7 +87,7 @@ pub(super) fn find(stage: &Stage, events: &[Event], is_least: bool) -> Cause {
     let avoids = |detour: &Detour| stage.shows(&detour.around_all(events)).is_none();
     match suspects.into_iter().take(4).find_map(|suspect| calls_like(stage, events, suspect).filter(avoids)) {
         Some(detour) => Cause::Calls(detour),
-        None if is_least || situation == Situation::Race => Cause::Situation(situation),
+        None if is_least || matches!(situation, Situation::Race | Situation::Hook) => Cause::Situation(situation),
         None => Cause::Situation(Situation::Unknown),
     }
 }

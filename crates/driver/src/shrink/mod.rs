@@ -4,7 +4,9 @@ mod c_program;
 pub(crate) mod cause;
 mod race;
 mod reduce;
+mod rust_test;
 mod schedule;
+mod source_text;
 mod stage;
 
 use std::ops::ControlFlow;
@@ -85,6 +87,14 @@ pub(crate) fn explain(cell: OrderedCell, fault: Fault, events: &[Event], time: D
     if count_holds(&events) > 0 {
         events = race::shorter(&stage, events, deadline, &shrink);
     }
+    let stage = match host.allocator.traits.placement {
+        Some(_) => stage.on_a_smaller_region(&events, &in_time(deadline)),
+        None => stage,
+    };
+    let (cell, quick) = (OrderedCell { heap_size: stage.cell.heap_size, ..cell }, stage.cell);
+    if host.allocator.traits.placement.is_some() {
+        events = reduce(events, &in_time(deadline), &mut |events| stage.shows(events).is_some());
+    }
     let is_least = in_time(deadline)();
 
     // The last word goes to the full test, with time to tell a hang from a slow machine.
@@ -120,6 +130,7 @@ pub(crate) fn explain(cell: OrderedCell, fault: Fault, events: &[Event], time: D
         reproduced,
         heap_size: (host.allocator.extent == crate::allocator::Extent::HeapSize).then_some(cell.heap_size),
         c_program: has_a_program.then(|| c_program::write(&cell, &events, &shown)).flatten(),
+        rust_test: (stage.order == Order::Exact).then(|| rust_test::write(&cell, &events, &shown)).flatten(),
         schedule: host
             .code()
             .ok()
@@ -137,7 +148,9 @@ pub(crate) fn explain(cell: OrderedCell, fault: Fault, events: &[Event], time: D
 }
 
 pub(crate) fn on_one_thread(events: &[Event]) -> Vec<Event> {
-    let stays = |event: &&Event| event.action.has_name() || matches!(event.action, Action::Refuse(_) | Action::Allow);
+    let stays = |event: &&Event| {
+        event.action.has_name() || matches!(event.action, Action::Refuse(_) | Action::Allow | Action::Hook(_))
+    };
     events.iter().filter(stays).map(|&event| Event { thread: 0, ..event }).collect()
 }
 

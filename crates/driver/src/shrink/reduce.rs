@@ -3,7 +3,7 @@
 use std::collections::{HashMap, HashSet};
 use std::ops::Range;
 
-use crate::event::{Action, Event, Refusal, count_holds};
+use crate::event::{Action, Event, Hook, Refusal, count_holds};
 use crate::plan::Align;
 
 type Fails<'f> = dyn FnMut(&[Event]) -> bool + 'f;
@@ -147,6 +147,8 @@ impl Reducer<'_, '_> {
             let plain = |action: Action, align| match action {
                 Action::FreeSized => Action::Free,
                 Action::ReallocArray { count, size } => Action::Realloc { size: count.saturating_mul(size) },
+                Action::Hook(Hook::Extend(_)) => Action::Hook(Hook::Extend(1)),
+                Action::Resize { size, align, .. } => Action::Resize { size, align, zeroed: false },
                 Action::Refuse(refusal) => Action::Refuse(Refusal { onward: false, ..refusal }),
                 _ => action.size().filter(|_| action.allocates()).map_or(action, |size| Action::Malloc { size, align }),
             };

@@ -47,6 +47,22 @@ impl Stage<'_, '_> {
         cell.test(test, LOOP_TIME)
     }
 
+    pub(super) fn on_a_heap_of(self, heap_size: u64) -> Self {
+        Self { cell: OrderedCell { heap_size, ..self.cell }, ..self }
+    }
+
+    /// The same stage on the smallest region that is found to show the fault too.
+    pub(super) fn on_a_smaller_region(self, events: &[Event], in_time: &dyn Fn() -> bool) -> Self {
+        let shows = |size: &u64| in_time() && self.on_a_heap_of(*size).shows(events).is_some();
+        // A fault may need a round size or an odd one, so no bisection would find it.
+        let sizes = (0..40).flat_map(|power| [1 << power, (1 << power) + 1, 3 << power >> 1, (7 << power >> 2) + 3]);
+        let mut best = sizes.take_while(|&size| size < self.cell.heap_size).find(shows).unwrap_or(self.cell.heap_size);
+        for step in (0..best.ilog2()).rev().map(|power| 1 << power) {
+            best = Some(best - step.min(best - 1)).filter(shows).unwrap_or(best);
+        }
+        self.on_a_heap_of(best)
+    }
+
     /// The fault in `outcome`, if it is the one that is wanted.
     pub(super) fn recognise(&self, outcome: Result<Verified, Failure>) -> Option<Fault> {
         match outcome {

@@ -302,7 +302,7 @@ unsafe impl Calls for CSubject {
         Ok(15)
     }
 
-    unsafe fn usable_size(&self, block: *mut u8) -> Option<usize> {
+    unsafe fn usable_size(&self, block: *mut u8, _: usize) -> Option<usize> {
         // SAFETY: the caller's promise.
         unsafe { Some(self.function::<unsafe extern "C" fn(*mut u8) -> usize>(Symbol::USABLE_SIZE)?(block)) }
     }

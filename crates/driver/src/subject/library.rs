@@ -44,7 +44,7 @@ fn leave_the_break_alone() {
     }
 }
 
-fn last_error() -> String {
+pub(super) fn last_error() -> String {
     // SAFETY: `dlerror` returns null or a string.
     let cause = unsafe { libc::dlerror().as_ref().map(|text| CStr::from_ptr(text).to_string_lossy()) };
     match cause.unwrap_or_default() {

@@ -1,9 +1,11 @@
 //! The allocator under test, as the workers see it.
 
+pub(crate) mod adapted;
 pub(crate) mod c;
 pub(crate) mod errno;
 pub(crate) mod library;
 pub(crate) mod null;
+pub(crate) mod pool;
 pub(crate) mod rust;
 pub(crate) mod symbol;
 
@@ -12,7 +14,10 @@ use serde::{Deserialize, Serialize};
 
 use symbol::Defined;
 
+use crate::event::Hook;
+use crate::fault::Fault;
 use crate::plan::{Align, Function};
+use crate::system::guarded::GuardedRegion;
 
 /// Whose rules an allocator follows where C and Rust differ.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -122,8 +127,54 @@ pub(crate) unsafe trait Calls: Sync {
     }
 
     /// # Safety
-    /// `block` is live.
-    unsafe fn usable_size(&self, _block: *mut u8) -> Option<usize> {
+    /// `block` is live, and has that size.
+    unsafe fn usable_size(&self, _block: *mut u8, _size: usize) -> Option<usize> {
+        None
+    }
+
+    /// Gives a block another size and alignment. With `zeroed`, what it grows by is zero.
+    ///
+    /// # Safety
+    /// As for `free`.
+    unsafe fn resize(&self, block: *mut u8, old: (usize, Align), new: (usize, Align), zeroed: bool) -> *mut u8 {
+        let moved = if zeroed { self.calloc(new.0.max(1), new.1) } else { self.malloc(new.0.max(1), new.1) };
+        if !moved.is_null() {
+            // SAFETY: the caller's promise, and both blocks have that many bytes.
+            unsafe {
+                moved.copy_from(block, old.0.min(new.0));
+                self.free(block, old.0, old.1);
+            }
+        }
+        moved
+    }
+
+    /// A heap that has no such operation does nothing.
+    ///
+    /// # Safety
+    /// After a reset, no earlier block is used.
+    unsafe fn hook(&self, _hook: Hook) {}
+
+    fn has_reset(&self) -> bool {
+        false
+    }
+
+    /// The region that was made for it, if one was.
+    fn region(&self) -> Option<&GuardedRegion> {
+        None
+    }
+
+    /// A broken promise that only the subject itself could see, in a call since this was last asked.
+    fn complaint(&self) -> Option<Fault> {
+        None
+    }
+
+    /// The heap's own check of itself, if it has one that is not part of [`Heap`].
+    fn self_check(&self) -> Result<(), String> {
+        Ok(())
+    }
+
+    /// How much of its region it has taken so far, if it says.
+    fn used_bytes(&self) -> Option<u64> {
         None
     }
 

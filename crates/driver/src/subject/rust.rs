@@ -9,6 +9,7 @@ use heapquake_alloc::Heap;
 
 use super::Calls;
 use crate::plan::Align;
+use crate::system::guarded::GuardedRegion;
 
 /// The alignment asked for when the workload names none: that of most Rust types.
 pub(crate) const USUAL_ALIGN: usize = 8;
@@ -18,6 +19,8 @@ pub(crate) struct RustSubject<P: Deref> {
     pub(crate) allocator: P,
     pub(crate) natural: usize,
     pub(crate) inspect: fn(&P::Target) -> Option<&dyn Heap>,
+    /// It is dropped after the allocator that lies on it.
+    pub(crate) region: Option<GuardedRegion>,
 }
 
 impl<P: Deref> RustSubject<P> {
@@ -60,6 +63,10 @@ unsafe impl<P: Deref<Target: GlobalAlloc> + Sync> Calls for RustSubject<P> {
     unsafe fn free(&self, block: *mut u8, size: usize, align: Align) {
         // SAFETY: the caller's promise; the block was allocated, so its layout is valid.
         unsafe { self.allocator.dealloc(block, self.layout(size, align).unwrap_unchecked()) }
+    }
+
+    fn region(&self) -> Option<&GuardedRegion> {
+        self.region.as_ref()
     }
 
     fn heap(&self) -> Option<&dyn Heap> {

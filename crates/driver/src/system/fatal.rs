@@ -1,5 +1,6 @@
 //! Leaving a record on the board when a job's process crashes, or is found to hang.
 
+use std::cell::Cell;
 use std::ffi::{c_int, c_void};
 use std::sync::OnceLock;
 use std::sync::atomic::Ordering::Relaxed;
@@ -23,6 +24,19 @@ pub(crate) unsafe fn handle(signal: c_int, handler: Handler, flags: c_int) {
     }
 }
 
+thread_local!(static MAY_PANIC: Cell<bool> = const { Cell::new(false) });
+
+/// Runs `work`, in which a panic is an answer and no crash. The error is the panic's message.
+pub(crate) fn catch_panic<T>(work: impl FnOnce() -> T) -> Result<T, String> {
+    MAY_PANIC.set(true);
+    let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(work));
+    MAY_PANIC.set(false);
+    outcome.map_err(|payload| match payload.downcast::<String>() {
+        Ok(message) => *message,
+        Err(payload) => payload.downcast_ref::<&str>().copied().unwrap_or("it panicked").to_owned(),
+    })
+}
+
 /// The program's own handler of faults. An allocator may commit its pages from one.
 static EARLIER_HANDLER: OnceLock<Option<Handler>> = OnceLock::new();
 
@@ -43,6 +57,9 @@ fn segmentation_handler() -> Option<Handler> {
 pub(crate) unsafe fn report_to(board: &Board) {
     // A test harness would capture the message in memory that the parent never sees.
     std::panic::set_hook(Box::new(|panic| {
+        if MAY_PANIC.get() {
+            return;
+        }
         _ = rustix::io::write(rustix::stdio::stderr(), panic.to_string().as_bytes());
         std::process::abort();
     }));

@@ -36,12 +36,14 @@ pub(crate) struct Isolation<'a> {
     pub(crate) memory_limit: u64,
 }
 
+type Exec<'w> = dyn Fn([BorrowedFd; 2]) + 'w;
+
 /// What a forked child does.
 pub(crate) enum Work<'w> {
     /// It goes on as a copy of this process.
     Run(Box<dyn Fn(&Link) + 'w>),
     /// It starts a program, which is given the files of the board and of the answers.
-    Exec(Box<dyn Fn([BorrowedFd; 2]) + 'w>),
+    Exec(Box<Exec<'w>>),
 }
 
 impl<'w> Work<'w> {

@@ -5,6 +5,7 @@ pub(crate) mod child;
 pub(crate) mod clock;
 pub(crate) mod crash_report;
 pub(crate) mod fatal;
+pub(crate) mod guarded;
 pub(crate) mod intercept;
 pub(crate) mod isolate;
 pub(crate) mod link;

@@ -11,7 +11,7 @@ use crate::workload::profile::{Phase, Profile};
 pub(super) const SMALL: Scenario = Scenario {
     name: "growth-small",
     exposes: "a leak of small blocks, through any entry point",
-    needs: &[Need::Unbounded, Need::OwnProcess],
+    needs: &[Need::Unbounded, Need::Reuse, Need::OwnProcess],
     cadence: Cadence::SomeRounds,
     trials: |context| vec![bands(context, &BANDS[..2], 0), churn(context, 1000, 1024)],
 };
@@ -19,7 +19,7 @@ pub(super) const SMALL: Scenario = Scenario {
 pub(super) const LARGE: Scenario = Scenario {
     name: "growth-large",
     exposes: "a leak of large blocks, through any entry point",
-    needs: &[Need::Unbounded, Need::OwnProcess],
+    needs: &[Need::Unbounded, Need::Reuse, Need::OwnProcess],
     cadence: Cadence::SomeRounds,
     trials: |context| vec![bands(context, &BANDS[2..], 0), churn(context, 32, 1 << 19)],
 };
@@ -27,7 +27,7 @@ pub(super) const LARGE: Scenario = Scenario {
 pub(super) const REMOTE: Scenario = Scenario {
     name: "growth-remote",
     exposes: "a leak of blocks that another thread frees",
-    needs: &[Need::Unbounded, Need::OwnProcess, Need::Threads],
+    needs: &[Need::Unbounded, Need::Reuse, Need::OwnProcess, Need::Threads],
     cadence: Cadence::SomeRounds,
     trials: |context| vec![bands(context, &BANDS, 1), queue(context), backlog(context)],
 };
@@ -35,7 +35,7 @@ pub(super) const REMOTE: Scenario = Scenario {
 pub(super) const THREAD_EXITS: Scenario = Scenario {
     name: "growth-thread-exits",
     exposes: "a leak for each thread that exits, down to 100 bytes",
-    needs: &[Need::Unbounded, Need::OwnProcess, Need::Threads],
+    needs: &[Need::Unbounded, Need::Reuse, Need::OwnProcess, Need::Threads],
     cadence: Cadence::SomeRounds,
     trials: |context| vec![exits(context)],
 };

@@ -9,7 +9,7 @@ use crate::subject::symbol::Symbol;
 pub(super) const SCENARIO: Scenario = Scenario {
     name: "huge-blocks",
     exposes: "sizes cut to 32 bits, and huge blocks that are reused without zeroing",
-    needs: &[Need::Unbounded, Need::OwnProcess],
+    needs: &[Need::Unbounded, Need::Reuse, Need::OwnProcess],
     cadence: Cadence::SomeRounds,
     trials,
 };

@@ -11,10 +11,12 @@ mod fork;
 mod growth;
 mod huge;
 mod interface;
+mod layouts;
 mod need;
 mod over_read;
 mod random;
 mod refusals;
+mod regions;
 mod scale;
 mod schedules;
 mod start_up;
@@ -32,6 +34,9 @@ use super::trial::Trial;
 /// It is played only when it is asked for.
 pub(super) const FORK: &str = fork::SCENARIO.name;
 
+/// It is short, and takes little memory, so it can be played on a heap that others use.
+pub(super) const ON_THE_ORIGINAL: &str = thread_exits::SCENARIO.name;
+
 /// The slower scenarios run in the first round, and then in one of this many.
 pub(super) const SLOW_ROUNDS: u64 = 10;
 
@@ -43,6 +48,9 @@ pub(super) const TABLE: &[Scenario] = &[
     random::SCENARIO,
     first_calls::SCENARIO,
     edge_sizes::SCENARIO,
+    layouts::SCENARIO,
+    regions::SCENARIO,
+    layouts::HOOKS,
     alignments::RUST,
     alignments::POSIX_MEMALIGN,
     alignments::ALIGNED_ALLOC,

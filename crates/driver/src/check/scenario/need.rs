@@ -14,6 +14,10 @@ pub(in crate::check) enum Need {
     Function(Symbol),
     /// A bounded heap that leaks loses capacity instead, and asks the system for nothing.
     Unbounded,
+    /// It must use freed memory again, and resident memory shows whether it does.
+    Reuse,
+    Region,
+    Hooks,
     Threads,
     OwnProcess,
     Breakpoints,
@@ -39,6 +43,17 @@ impl Need {
                 let is_bounded =
                     host.bounds(host.settings.usual_heap_size()).is_ok_and(|bounds| bounds.total.is_some());
                 unless(!is_bounded, "it is for a heap with no bound, and this one has one")
+            }
+            (Self::Reuse, _) => {
+                unless(!host.concessions.is_arena, "an arena need not use freed memory again").and(unless(
+                    !crate::code::sanitizer::is_present(),
+                    "a sanitizer's own memory would be taken for the allocator's",
+                ))
+            }
+            (Self::Region, _) => host.allocator.traits.placement.map(drop).ok_or(None),
+            (Self::Hooks, _) => host.allocator.traits.hooks.first().map(drop).ok_or(None),
+            (Self::Threads, _) if host.allocator.traits.threads != crate::allocator::Threads::Any => {
+                unless(false, "it needs two threads, and the allocator is for one")
             }
             (Self::Threads, _) => {
                 unless(host.settings.allows_threads(), "it needs two threads, and only one was asked for")

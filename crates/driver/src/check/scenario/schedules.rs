@@ -23,7 +23,7 @@ pub(super) const SCENARIO: Scenario = Scenario {
 pub(super) const LOST_BLOCKS: Scenario = Scenario {
     name: "growth-races",
     exposes: "a race that only loses freed memory",
-    needs: &[Need::Unbounded, Need::Threads, Need::Breakpoints],
+    needs: &[Need::Unbounded, Need::Reuse, Need::Threads, Need::Breakpoints],
     cadence: Cadence::SomeRounds,
     trials: lost_blocks,
 };

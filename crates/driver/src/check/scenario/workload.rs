@@ -6,7 +6,7 @@ use super::{Context, Need, SLOW_ROUNDS};
 use crate::cell::Test;
 use crate::check::trial::{BRIEF, PlanTrial, Trial};
 use crate::engine::ordered::Source;
-use crate::event::{Action, Event, count_holds};
+use crate::event::{Action, Event, count_holds, has_threads};
 use crate::settings::Group;
 use crate::shrink::{history, on_one_thread};
 use crate::workload::profile::Length;
@@ -31,13 +31,14 @@ pub(in crate::check) fn named(context: &Context, group: &Group, count: usize) ->
         |events: Vec<Event>| Trial::Ordered { source: Source::Script(events), heap_size: group.shape.heap_size };
     let once = plan(context, group, Some(Length::Ops(1)), budget);
     let script = group.workload.script().map(|script| &script.events);
-    if !context.has_threads() && group.shape.threads > 1 {
+    if !context.has_threads() && (group.shape.threads > 1 || script.is_some_and(|events| has_threads(events))) {
         let played =
             || history(&once.recipe.plan(once.shape), &crate::fault::Fault::new(crate::fault::FaultKind::Crash, ""));
         return vec![ordered(on_one_thread(&script.cloned().unwrap_or_else(played)))];
     }
-    let can_grow =
-        [Need::Unbounded, Need::OwnProcess].iter().all(|need| need.check(&context.host, context.survey).is_ok());
+    let can_grow = [Need::Unbounded, Need::Reuse, Need::OwnProcess]
+        .iter()
+        .all(|need| need.check(&context.host, context.survey).is_ok());
     let watches_memory = can_grow && context.draw.round.is_multiple_of(SLOW_ROUNDS);
 
     // A fault in a script is clearest when it shows in the script's own order.

@@ -1,5 +1,6 @@
 //! The table of live blocks, and the checks that need all of it.
 
+use crate::engine::Subject;
 use crate::engine::audit::{Live, check_heap, find_overlap};
 use crate::engine::observer::{Checked, Held};
 use crate::engine::pattern::id_of;
@@ -32,7 +33,7 @@ impl Blocks {
 
     pub(super) fn put(&mut self, slot: usize, block: Held<Filling>, rules: &Rules) -> Result<(), Fault> {
         let (start, len) = (block.start.addr(), block.note.len);
-        if start != 0 && self.slots.len() <= FEW {
+        if start != 0 && self.are_few() {
             let overlaps = |&(other, filling): &Live| start.max(other) < (start + len).min(other + filling.len);
             if let Some(other) = self.live().find(overlaps) {
                 find_overlap(rules, &mut [other, (start, block.note)])?;
@@ -42,12 +43,28 @@ impl Blocks {
         Ok(())
     }
 
+    pub(super) fn are_few(&self) -> bool {
+        self.slots.len() <= FEW
+    }
+
+    /// Verifies each block a last time, and forgets it.
+    pub(super) fn forget_all(&mut self, rules: &Rules) -> Result<(), Fault> {
+        for block in self.slots.iter_mut().map(|slot| std::mem::replace(slot, Held::empty())) {
+            if !block.start.is_null() {
+                // SAFETY: it was live until now.
+                unsafe { rules.check_intact(&block) }.map_err(|fault| *fault)?;
+            }
+        }
+        Ok(())
+    }
+
     /// No thread may be inside the allocator.
-    pub(super) fn audit(&mut self, rules: &Rules, heap: Option<&dyn heapquake_alloc::Heap>) -> Result<(), Fault> {
+    pub(super) fn audit(&mut self, rules: &Rules, subject: Option<&dyn Subject>) -> Result<(), Fault> {
         let mut sorted = std::mem::take(&mut self.sorted);
         sorted.clear();
         sorted.extend(self.live());
-        let outcome = find_overlap(rules, &mut sorted).and_then(|()| check_heap(rules, heap, &sorted));
+        let outcome = find_overlap(rules, &mut sorted)
+            .and_then(|()| subject.map_or(Ok(()), |subject| check_heap(rules, subject, &sorted)));
         self.sorted = sorted;
         outcome
     }

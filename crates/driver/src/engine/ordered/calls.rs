@@ -8,6 +8,7 @@ use super::player::Setting;
 use super::steps::Step;
 use crate::code::breakpoints::{HOLDABLE, this_thread};
 use crate::engine::Subject;
+use crate::engine::audit::check_subject;
 use crate::engine::caller::Caller;
 use crate::engine::crew::lock;
 use crate::engine::live::LiveTotal;
@@ -15,7 +16,7 @@ use crate::engine::observer::{Checked, Held, Observer};
 use crate::engine::passes::Verified;
 use crate::engine::rules::Filling;
 use crate::engine::verify::{Conditions, Verify};
-use crate::event::Action;
+use crate::event::{Action, Hook};
 use crate::fault::Fault;
 use crate::plan::Kind;
 use crate::system::intercept::set_caller;
@@ -125,7 +126,17 @@ impl<'p> Calls<'p> {
         let (subject, rules, script_len) = (self.subject()?, self.setting.rules, self.setting.source.events().len());
         let mut records = lock(&self.records);
         if step.operation == script_len && is_alone && !std::mem::replace(&mut records.is_audited, true) {
-            records.blocks.audit(rules, subject.heap()).map_err(|fault| self.locate(fault, step))?;
+            records.blocks.audit(rules, Some(subject)).map_err(|fault| self.locate(fault, step))?;
+        }
+        if let Action::Hook(hook) = step.action {
+            if hook == Hook::Reset && subject.has_reset() {
+                records.blocks.forget_all(rules).map_err(|fault| self.locate(fault, step))?;
+            }
+            drop(records);
+            self.note_resumption(step.seat);
+            // SAFETY: after a reset, no block is left in the table.
+            unsafe { subject.hook(hook) };
+            return check_subject(rules, subject).map_err(|fault| self.locate(fault, step));
         }
         records.products.clear();
         let Some(mut op) = step.action.op(0, &mut records.products) else { return Ok(()) };
@@ -149,7 +160,11 @@ impl<'p> Calls<'p> {
         records.tally.ops += u64::from(op.is_call());
         records.tally.failed += caller.failed;
         records.tally.served += caller.observer.served;
-        let stored = checked.map_err(|fault| *fault).and_then(|()| records.blocks.put(step.slot, block, rules));
+        // A wrong answer to the engine may be no more than the effect of what the subject complains of.
+        let stored = subject.complaint().map_or(checked.map_err(|fault| *fault), Err).and_then(|()| {
+            records.blocks.put(step.slot, block, rules)?;
+            if is_alone && records.blocks.are_few() { check_subject(rules, subject) } else { Ok(()) }
+        });
         stored.map_err(|fault| self.locate(fault, step))
     }
 
@@ -157,8 +172,7 @@ impl<'p> Calls<'p> {
     pub(super) fn end_round(&self) -> Result<u64, Failure> {
         let mut records = lock(&self.records);
         if records.rounds == 0 {
-            let audited =
-                records.blocks.audit(self.setting.rules, self.setting.subject.and_then(|subject| subject.heap()));
+            let audited = records.blocks.audit(self.setting.rules, self.setting.subject);
             audited.map_err(|fault| fault.in_script(&[], 0))?;
         }
         records.rounds += 1;

@@ -114,8 +114,7 @@ impl Pass<'_> {
         };
         let threads: Vec<u32> = source.events().iter().map(|event| event.thread).collect();
         let lanes = if threads.is_empty() { director.seats() } else { 1 };
-        let heap = subject.and_then(|subject| subject.heap());
-        let rules = &Rules { threads: &threads, ..Rules::new(&checks.terms, heap, lanes, self.link.board) };
+        let rules = &Rules { threads: &threads, ..Rules::new(&checks.terms, subject, lanes, self.link.board) };
         let live_bytes = director.live_bytes();
 
         let setting = Setting { link: self.link, rules, source, subject, loader };

@@ -74,7 +74,7 @@ fn unable(error: impl ToString) -> Failure {
 }
 
 fn subject(heap: &SharedHeap) -> impl Calls {
-    RustSubject { allocator: heap, natural: USUAL_ALIGN, inspect: |_| None }
+    RustSubject { allocator: heap, natural: USUAL_ALIGN, inspect: |_| None, region: None }
 }
 
 impl Pass<'_> {
@@ -147,7 +147,7 @@ impl Pass<'_> {
         let outcome = supervisors.reopen().map_err(unable).and_then(|heap| {
             let (live, board) = (&LiveTotal::default(), self.link.board);
             let terms = &Terms::new(Contract::Rust { natural: USUAL_ALIGN });
-            let rules = &Rules::new(terms, Some(&heap), self.plan.lanes.len(), board);
+            let rules = &Rules { bounds: Some(heap.span()), ..Rules::new(terms, None, self.plan.lanes.len(), board) };
             match task {
                 Task::Verify => self.play(&heap, lane, seat, live, |lane| Verify::new(rules, lane, live, None)),
                 Task::Count => self.play(&heap, lane, seat, live, |_| Count::<false>),

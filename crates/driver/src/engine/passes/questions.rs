@@ -4,8 +4,9 @@ use serde::{Deserialize, Serialize};
 
 use super::Pass;
 use crate::plan::Align;
+use crate::system::fatal::catch_panic;
 use crate::system::link::Failure;
-use crate::system::resident::Resident;
+use crate::system::resident::{Resident, footprint};
 
 /// An allocator that gives this much is taken to have no bound.
 pub(crate) const PLENTY: u64 = 2 << 30;
@@ -21,6 +22,12 @@ pub(crate) enum Question {
     Largest,
     /// How many bytes it gives in blocks of this size.
     Total(u64),
+    /// As `Largest`, on copies of one instance, since a heap on a region may be made only once in a process.
+    LargestOnRegion,
+    /// How many bytes it gives before it uses any again.
+    Reuse,
+    /// How much memory is left behind by instances that have been dropped.
+    LeftByDrops,
 }
 
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
@@ -50,8 +57,77 @@ impl Pass<'_> {
             Question::Serves(size) => serves(size)?.then_some(size),
             Question::Largest => Some(bisect(self.heap_size, serves)?),
             Question::Total(size) => return self.exhaust(size),
+            Question::LargestOnRegion => self.largest_on_region()?,
+            Question::Reuse => self.first_reuse()?,
+            Question::LeftByDrops => self.left_by_drops()?,
         };
         Ok(Answer { bytes, holds_the_driver: false })
+    }
+
+    /// `None` if asking damages it. A plan then finds that out, with a script.
+    fn largest_on_region(&self) -> Result<Option<u64>, Failure> {
+        const PANICS: u8 = 2;
+        let subject = self.factory.build(self.heap_size).map_err(Failure::Unable)?;
+        let ask = |size| {
+            self.link.board.beat();
+            self.link.ask_aside(|| catch_panic(|| subject.serves(size)).map_or(PANICS, u8::from))
+        };
+        match ask(1) {
+            // A heap that sets itself up on first use refuses its region only then.
+            Some(PANICS) if self.heap_size < 64 << 10 => {
+                Err(Failure::Unable("the heap refuses a region so small".to_owned()))
+            }
+            Some(PANICS) | None => Ok(None),
+            Some(_) => {
+                let serves = |size| {
+                    ask(size).filter(|&answer| answer != PANICS).map(|answer| answer == 1).ok_or(Failure::Interrupted)
+                };
+                Ok(bisect(self.heap_size, serves).ok())
+            }
+        }
+    }
+
+    /// Blocks are freed in the order of their allocation, since many arenas do take back their latest one.
+    fn first_reuse(&self) -> Result<Option<u64>, Failure> {
+        const SIZE: usize = 32;
+        const LIVE: usize = 4;
+        let subject = self.factory.build(self.heap_size).map_err(Failure::Unable)?;
+        let mut blocks: Vec<*mut u8> = Vec::with_capacity(2048);
+        while blocks.len() < blocks.capacity() {
+            let block = subject.malloc(SIZE, Align::NATURAL);
+            if block.is_null() {
+                break;
+            } else if blocks.iter().any(|earlier| earlier.addr().abs_diff(block.addr()) < SIZE) {
+                return Ok(Some((blocks.len() * SIZE) as u64));
+            }
+            blocks.push(block);
+            if let Some(oldest) = blocks.len().checked_sub(LIVE + 1) {
+                // SAFETY: it was allocated so, and each block comes to be the oldest once.
+                unsafe { subject.free(blocks[oldest], SIZE, Align::NATURAL) };
+            }
+        }
+        Ok((blocks.len() <= 2 * LIVE).then_some(0))
+    }
+
+    /// `None` if they leave most of what they gave.
+    fn left_by_drops(&self) -> Result<Option<u64>, Failure> {
+        const SIZE: usize = 4096;
+        const BLOCKS: usize = 256;
+        const INSTANCES: usize = 32;
+        let before = footprint()?;
+        for _ in 0..INSTANCES {
+            let subject = self.factory.build(self.heap_size).map_err(Failure::Unable)?;
+            let blocks = (0..BLOCKS).map(|_| subject.malloc(SIZE, Align::NATURAL)).filter(|block| !block.is_null());
+            for block in blocks.collect::<Vec<_>>() {
+                // SAFETY: it was just allocated so.
+                unsafe {
+                    block.write_bytes(1, SIZE);
+                    subject.free(block, SIZE, Align::NATURAL);
+                }
+            }
+            self.link.board.beat();
+        }
+        Ok(Some(footprint()?.saturating_sub(before)).filter(|&left| left < (SIZE * BLOCKS * INSTANCES / 2) as u64))
     }
 
     fn exhaust(&self, size: u64) -> Result<Answer, Failure> {

@@ -43,6 +43,8 @@ pub(crate) struct Verified {
     /// How often a thread was held.
     pub(crate) holds: u64,
     pub(crate) peak_live: u64,
+    /// How much of its region the heap took, if it says.
+    pub(crate) used_bytes: Option<u64>,
     pub(crate) timeline: Vec<MemorySample>,
     pub(crate) map: Option<HeapMap>,
 }
@@ -101,7 +103,7 @@ impl Auditor<'_> {
         self.collect(crew);
         find_overlap(self.rules, &mut self.live)?;
         self.rules.board.beat();
-        check_heap(self.rules, self.subject.heap(), &self.live)?;
+        check_heap(self.rules, self.subject, &self.live)?;
         let live_bytes: u64 = self.live.iter().map(|(_, filling)| filling.len as u64).sum();
         if self.rules.bounds.is_some() && self.map.as_ref().is_none_or(|map| live_bytes >= map.live_bytes) {
             self.map = heap_map(&self.live);
@@ -111,6 +113,7 @@ impl Auditor<'_> {
 
     fn diagnose(&mut self, crew: &Crew<Verify>, failure: Failure) -> Failure {
         match failure {
+            Failure::Fault(_) if let Some(complaint) = self.subject.complaint() => complaint.into(),
             Failure::Fault(fault) if fault.kind == FaultKind::Corruption && !crew.stuck => {
                 self.collect(crew);
                 explain_by_overlap(self.rules, &mut self.live, fault).into()
@@ -125,7 +128,7 @@ impl Pass<'_> {
         let (subject, subject_bytes) = self.subject()?;
         let subject = &*subject;
         let capacity = checks.capacity.and_then(|capacity| capacity.of(subject, self.link));
-        let rules = &Rules::new(&checks.terms, subject.heap(), self.plan.lanes.len(), self.link.board);
+        let rules = &Rules::new(&checks.terms, Some(subject), self.plan.lanes.len(), self.link.board);
         let (signals, live) = (Signals::new(self.plan), LiveTotal::default());
         let workers = Worker::for_plan(self.plan, &signals, self.link.board, |lane| {
             Verify::new(rules, lane, &live, checks.yield_seed)
@@ -192,6 +195,7 @@ impl Pass<'_> {
             failed: tally.failed,
             served,
             peak_live: timeline.live.peak(),
+            used_bytes: auditor.subject.used_bytes(),
             timeline: timeline.samples,
             map: auditor.map.take(),
             ..Verified::default()

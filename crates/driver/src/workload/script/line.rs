@@ -1,11 +1,11 @@
 //! One line of a script: reading it, and writing it.
 
-use crate::event::{Action, LAST_DESTRUCTOR_ROUND, Refusal, Site, SystemCall};
+use crate::event::{Action, Hook, LAST_DESTRUCTOR_ROUND, Refusal, Site, SystemCall};
 use crate::input::names;
 use crate::input::units::parse_size;
 use crate::plan::{Align, Function};
 
-const USAGES: [&str; 26] = [
+const USAGES: [&str; 31] = [
     "malloc NAME SIZE [ALIGNMENT]",
     "calloc NAME SIZE [ALIGNMENT]` or `THREAD calloc NAME COUNT*SIZE",
     "aligned_alloc NAME SIZE ALIGNMENT",
@@ -18,6 +18,8 @@ const USAGES: [&str; 26] = [
     "new[]_nothrow NAME SIZE [ALIGNMENT]",
     "realloc NAME SIZE",
     "reallocarray NAME COUNT*SIZE",
+    "resize NAME SIZE [ALIGNMENT]",
+    "resize_zeroed NAME SIZE [ALIGNMENT]",
     "free NAME",
     "free_sized NAME",
     "usable NAME",
@@ -29,6 +31,9 @@ const USAGES: [&str; 26] = [
     "allow",
     "hold BUILD:OFFSET",
     "resume",
+    "extend BYTES",
+    "reset",
+    "operation INDEX NUMBER",
     "merge",
     "shrink",
     "print",
@@ -110,6 +115,9 @@ fn call(word: &str, numbers: &[String]) -> Result<Option<Action>, String> {
         ("reallocarray", _, [product]) if let Some((count, size)) = product.split_once('*') => {
             Action::ReallocArray { count: parse_size(count)?, size: parse_size(size)? }
         }
+        ("resize" | "resize_zeroed", _, [size, rest @ ..]) if rest.len() <= 1 => {
+            Action::Resize { size: parse_size(size)?, align: optional_alignment(rest)?, zeroed: word != "resize" }
+        }
         ("free", _, []) => Action::Free,
         ("free_sized", _, []) => Action::FreeSized,
         ("usable", _, []) => Action::Usable,
@@ -125,6 +133,7 @@ fn direction(word: &str, rest: &[&str]) -> Result<Option<Action>, String> {
         Action::Exit,
         Action::Allow,
         Action::Resume,
+        Action::Hook(Hook::Reset),
         Action::Merge,
         Action::Shrink,
         Action::Print,
@@ -138,6 +147,12 @@ fn direction(word: &str, rest: &[&str]) -> Result<Option<Action>, String> {
         }
         ("refuse", [call, nth]) => Some(refusal(call, nth, false)?),
         ("refuse", [call, nth, onward]) if names::same(onward, "onward") => Some(refusal(call, nth, true)?),
+        ("extend", bytes) => Some(Action::Hook(Hook::Extend(parse_size(&bytes.join(" "))?))),
+        ("operation", [index, number]) => index
+            .parse()
+            .ok()
+            .zip(number.parse().ok())
+            .map(|(index, number)| Action::Hook(Hook::Operation { index, number })),
         ("hold", [site]) => site.split_once(':').and_then(|(build, offset)| {
             let hex = |digits: &str| u32::from_str_radix(digits.to_lowercase().trim_start_matches("0x"), 16).ok();
             Some(Action::Hold(Site { build: hex(build)?, offset: hex(offset)? }))
@@ -167,6 +182,8 @@ pub(crate) fn arguments(action: Action) -> String {
             format!(" {} {nth}{}", call.map_or("any", SystemCall::word), if onward { " onward" } else { "" })
         }
         (Action::Hold(Site { build, offset }), ..) => format!(" {build:08x}:{offset:#x}"),
+        (Action::Hook(Hook::Extend(bytes)), ..) => format!(" {bytes}"),
+        (Action::Hook(Hook::Operation { index, number }), ..) => format!(" {index} {number}"),
         _ => String::new(),
     }
 }

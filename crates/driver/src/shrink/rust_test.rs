@@ -1,0 +1,116 @@
+//! A fault as a `#[test]` that needs nothing of ours.
+
+use super::source_text::arguments_at;
+use crate::allocator::{Interface, Written};
+use crate::cell::OrderedCell;
+use crate::engine::ordered::{Step, Steps};
+use crate::event::{Action, Event, Hook, has_threads};
+use crate::fault::{Fault, FaultKind};
+use crate::plan::Align;
+use crate::subject::Contract;
+use crate::system::guarded::{BASE_ALIGNMENT, CANARY};
+
+/// Its parts. Each begins with a line `//@ NAME`.
+const TEMPLATE: &str = include_str!("rust_test.rs.in");
+/// A longer test helps no one.
+const MOST_OPERATIONS: usize = 2000;
+const UNKNOWN: &str = "todo!(\"what the check was given\")";
+
+fn part(name: &str) -> &'static str {
+    let rest = TEMPLATE.split_once(&format!("//@ {name}\n")).map_or("", |(_, rest)| rest);
+    rest.split("//@ ").next().unwrap_or_default()
+}
+
+/// The test's step for one of the script's. The error is for what a test cannot do.
+fn statement(Step { slot, action, .. }: Step, natural: usize, interface: Interface) -> Result<Option<String>, ()> {
+    let least = u64::from(interface != Interface::Allocator);
+    let (size, align) = (
+        action.size().unwrap_or(0).max(least),
+        Some(action.align()).filter(|&align| align != Align::NATURAL).map_or(natural, Align::bytes),
+    );
+    Ok(Some(match action {
+        Action::Start => return Ok(None),
+        Action::Calloc { .. } | Action::CallocArray { .. } => {
+            format!("Allocate {{ block: {slot}, size: {size}, align: {align}, zeroed: true }}")
+        }
+        _ if action.allocates() => format!("Allocate {{ block: {slot}, size: {size}, align: {align}, zeroed: false }}"),
+        Action::Resize { zeroed, .. } => {
+            format!("Resize {{ block: {slot}, size: {size}, align: Some({align}), zeroed: {zeroed} }}")
+        }
+        Action::Realloc { size: 0 } | Action::Free => format!("Free {{ block: {slot}, with_whole_length: false }}"),
+        _ if action.resizes() => format!("Resize {{ block: {slot}, size: {size}, align: None, zeroed: false }}"),
+        Action::FreeSized => format!("Free {{ block: {slot}, with_whole_length: true }}"),
+        Action::Usable => return Ok(None),
+        Action::Exit => "Exit".to_owned(),
+        Action::Hook(Hook::Extend(bytes)) => format!("Extend({bytes})"),
+        Action::Hook(Hook::Reset) => "Reset".to_owned(),
+        Action::Hook(Hook::Operation { index, number }) => format!("Operation({index}, {number})"),
+        _ => return Err(()),
+    }))
+}
+
+/// The lines that make the heap, and define `allocate!`, `resize!` and `free!` on it.
+fn set_up(written: &Written) -> String {
+    let names: &[&str] = match written.interface {
+        Interface::Global => &["global", "global calls"],
+        Interface::FreshGlobal => &["fresh", "global calls"],
+        Interface::GlobalOnRegion => &["global on a region", "global calls"],
+        Interface::Allocator => &["fresh", "allocator calls"],
+        Interface::Owning => &["owning", "pointer calls"],
+        Interface::OnRegion => &["on a region", "pointer calls"],
+        Interface::Offsets => &["offsets"],
+    };
+    let text = |place| arguments_at(place).unwrap_or_else(|| UNKNOWN.to_owned());
+    let mut lines = names.iter().map(|name| part(name)).collect::<String>().replace("@ARGUMENTS@", &text(written.call));
+    lines += part("no hooks");
+    for &(method, place) in &written.methods {
+        lines += &part(method).replace("@ARGUMENTS@", &text(place));
+    }
+    lines
+}
+
+/// `None` if the script needs a chosen schedule, a refusal or a destructor, or is too long.
+pub(super) fn write(cell: &OrderedCell, events: &[Event], fault: &Fault) -> Option<String> {
+    let allocator = cell.host.allocator;
+    let (Some(written), Contract::Rust { natural }) = (&allocator.traits.written, allocator.promises.contract) else {
+        return None;
+    };
+    if events.len() > MOST_OPERATIONS || fault.kind == FaultKind::OverRead {
+        return None;
+    }
+    let mut steps = String::new();
+    for step in Steps::of(events).steps {
+        let statement = statement(step, natural, written.interface).ok()?;
+        steps.extend(statement.map(|statement| format!("        ({}, {statement}),\n", step.seat)));
+    }
+    let (size, bounds) = (cell.heap_size as usize, cell.host.bounds(cell.heap_size).ok()?);
+    let region = match allocator.traits.placement {
+        Some(placement) => part("region")
+            .replace("@SIZE@", &size.to_string())
+            .replace("@LEAD@", &(BASE_ALIGNMENT + placement.lead(size)).to_string())
+            .replace("@BASE@", &BASE_ALIGNMENT.to_string())
+            .replace("@CANARY@", &format!("{CANARY:#x}"))
+            .replace("@GARBAGE@", &format!("{:#x}", placement.garbage(size))),
+        None => part("no region").to_owned(),
+    };
+    let ending = match fault.kind {
+        FaultKind::LostCapacity => part("capacity")
+            .replace("@LARGEST@", &bounds.largest.to_string())
+            .replace("@NATURAL@", &natural.to_string()),
+        FaultKind::UnboundedGrowth => part("growth").to_owned(),
+        _ => part("once").to_owned(),
+    };
+    // The user's own text goes in last, so that nothing in it is taken for a field.
+    let fields = [
+        ("@NAME@", fault.kind.to_string().replace('-', "_")),
+        ("@STEPS@\n", steps),
+        ("@WATCHDOG@\n", if fault.kind == FaultKind::Hang { part("watchdog").to_owned() } else { String::new() }),
+        ("@REGION@\n", region),
+        ("@THREADS@\n", part(if has_threads(events) { "threads" } else { "one thread" }).to_owned()),
+        ("@ENDING@\n", ending),
+        ("@CHECKS_ALIGNMENT@", (fault.kind == FaultKind::Misaligned).to_string()),
+        ("@MUST_SERVE@", (fault.kind == FaultKind::RefusedRequest).to_string()),
+        ("@SET_UP@\n", set_up(written)),
+    ];
+    Some(fields.into_iter().fold(part("test").to_owned(), |text, (field, value)| text.replace(field, &value)))
+}
