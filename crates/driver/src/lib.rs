@@ -2,6 +2,12 @@
 //!
 //! [`check()`] is all that a test needs. [`Check`] has its options, and [`Comparison`] also measures throughput, latency and memory.
 //! The library prints nothing. It runs on Linux.
+//!
+//! The default feature `full` brings comparisons, allocators by name, workload files and the built-in
+//! workloads, and source lines in a crash's stack. A test that only checks builds in half the time without it.
+
+// Much that serves the other features is left in, since gating each item would hide the code.
+#![cfg_attr(not(feature = "full"), allow(dead_code, unreachable_pub, unused_imports))]
 
 // Each module uses only those on the lines above it:
 //
@@ -20,10 +26,12 @@ mod allocator;
 mod cell;
 mod check;
 mod code;
+#[cfg(feature = "full")]
 mod comparison;
 mod engine;
 mod event;
 mod fault;
+#[cfg(feature = "full")]
 mod histogram;
 mod host;
 mod input;
@@ -33,6 +41,7 @@ mod results;
 mod settings;
 mod shrink;
 mod statistics;
+#[cfg(feature = "full")]
 mod step;
 mod subject;
 mod system;
@@ -40,6 +49,7 @@ mod workload;
 
 pub use allocator::{Adapter, Allocator, AnyAllocator};
 pub use check::{Check, check, check_allocator, check_region};
+#[cfg(feature = "full")]
 pub use comparison::Comparison;
 pub use fault::{Fault, FaultKind, Shrunk};
 pub use input::InputError;
@@ -49,6 +59,7 @@ pub use workload::Workload;
 
 /// What the `heapquake` command needs besides. It may change in any release.
 #[doc(hidden)]
+#[cfg(feature = "full")]
 pub mod internal {
     pub use crate::allocator::registry::{allocators, default_allocators};
     pub use crate::allocator::stepper;

@@ -10,7 +10,7 @@ use crate::plan::{IMPOSSIBLE_SIZE, MAX_THREADS};
 use crate::results::Run;
 use crate::system::isolate::Isolation;
 use crate::workload::profile::Length;
-use crate::workload::{MAX_OPS, Recipe, Shape, Workload, builtin};
+use crate::workload::{MAX_OPS, Recipe, Shape, Workload};
 
 /// How far a run or a check has come.
 #[derive(Clone, Copy, Debug)]
@@ -130,7 +130,9 @@ impl Settings {
     pub(crate) fn groups(&self) -> Result<Vec<Group>, InputError> {
         self.validate()?;
         let refuse = |cause: String| Err(InputError::new(cause));
-        let workloads = if self.workloads.is_empty() { builtin::defaults()? } else { self.workloads.clone() };
+        let workloads = self.workloads.clone();
+        #[cfg(feature = "full")]
+        let workloads = if workloads.is_empty() { crate::workload::builtin::defaults()? } else { workloads };
         let mut groups: Vec<Group> = Vec::new();
         for workload in workloads {
             for threads in workload.recipe()?.thread_counts(&self.threads) {

@@ -2,10 +2,15 @@
 
 mod adapter;
 mod api;
+#[cfg(feature = "full")]
 mod c_source;
+#[cfg(feature = "full")]
 mod library;
+#[cfg(feature = "full")]
 mod pool;
+#[cfg(feature = "full")]
 pub(crate) mod registry;
+#[cfg(feature = "full")]
 mod spec;
 mod traits;
 
@@ -21,7 +26,9 @@ pub(crate) use traits::{Interface, Threads, Traits, Written};
 
 use crate::engine::{Factory, Maker};
 use crate::input::InputError;
+#[cfg(feature = "full")]
 use crate::step::Stepper;
+#[cfg(feature = "full")]
 use crate::step::heaps::Stepped;
 use crate::subject::c::CSubject;
 use crate::subject::library::Library;
@@ -50,12 +57,14 @@ pub struct Allocator<'a> {
     pub(crate) needs_a_fork: bool,
     /// It is the shared heap.
     pub(crate) spans_processes: bool,
+    #[cfg(feature = "full")]
     pub(crate) stepped: Option<Rc<MakeStepped>>,
     /// Set where other threads of the program may be using it.
     pub(crate) take_locks: Option<Rc<dyn Fn() + 'a>>,
 }
 
 /// Makes a heap of the given size for `step`.
+#[cfg(feature = "full")]
 pub(crate) type MakeStepped = dyn Fn(usize) -> Result<Box<dyn Stepped>, SetupError>;
 
 /// How much memory an allocator has.
@@ -69,6 +78,7 @@ pub(crate) enum Extent {
     Unknown,
 }
 
+#[cfg(feature = "full")]
 impl Allocator<'static> {
     /// Reads a spec such as `tlsf+spin`, `buddy:min-block=1KiB`, `./libmine.so` or `MALLOC_ARENA_MAX=2 system`.
     ///
@@ -162,6 +172,7 @@ impl<'a> Allocator<'a> {
             environment: Vec::new(),
             needs_a_fork: false,
             spans_processes: false,
+            #[cfg(feature = "full")]
             stepped: None,
             take_locks: None,
         }
@@ -214,6 +225,7 @@ impl std::fmt::Debug for Allocator<'_> {
 }
 
 /// Readies a script for playing step by step. What is not given comes from the script's hint.
+#[cfg(feature = "full")]
 pub fn stepper<'s>(
     workload: &'s Workload,
     spec: Option<&str>,

@@ -67,7 +67,7 @@ pub(super) struct Consequence {
 /// The frames that say where a crash happened. Many bugs end in one function that aborts, so there it takes them all.
 fn crash_site(fault: &Fault) -> Option<&[String]> {
     let frames = if fault.message.contains(" at address ") { 1 } else { fault.stack.len().max(1) };
-    fault.stack.get(..frames).filter(|_| fault.kind == FaultKind::Crash)
+    fault.stack.get(..frames).filter(|_| matches!(fault.kind, FaultKind::Crash | FaultKind::OutOfBounds))
 }
 
 impl Finding {

@@ -8,7 +8,8 @@ use std::rc::Rc;
 use serde::{Deserialize, Serialize};
 
 use super::elf::{Elf, map_file};
-use super::names::{demangled, file_name};
+use super::lines::demangled;
+use super::names::file_name;
 use super::{Access, Flow, Instruction, machine};
 use crate::system::module::PROGRAM;
 

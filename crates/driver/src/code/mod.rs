@@ -2,6 +2,8 @@
 
 pub(crate) mod breakpoints;
 pub(crate) mod elf;
+#[cfg_attr(not(feature = "full"), path = "no_lines.rs")]
+mod lines;
 pub(crate) mod map;
 pub(crate) mod names;
 pub(crate) mod sanitizer;

@@ -3,17 +3,12 @@
 use std::collections::HashMap;
 use std::ops::Range;
 
-use addr2line::Loader;
-
 use super::elf::{Elf, map_file};
+use super::lines::{Lines, demangled};
 use crate::fault::Stack;
 
 /// The driver's own frames begin where a function has this in its name.
 const DRIVER: [&str; 3] = ["heapquake_driver::", "heapquake::", "start_thread"];
-
-pub(super) fn demangled(name: &str) -> String {
-    addr2line::demangle_auto(name.into(), None).into_owned()
-}
 
 pub(crate) fn file_name(path: &str) -> &str {
     path.rsplit('/').next().unwrap_or(path)
@@ -22,7 +17,7 @@ pub(crate) fn file_name(path: &str) -> &str {
 pub(crate) struct Names {
     file: String,
     functions: Vec<(Range<u64>, String)>,
-    lines: Option<Loader>,
+    lines: Lines,
 }
 
 impl Names {
@@ -46,7 +41,7 @@ impl Names {
             Some(fuller) => fuller,
             None => (functions, path.to_owned()),
         };
-        Self { file: file_name(path).to_owned(), functions, lines: Loader::new(source).ok() }
+        Self { file: file_name(path).to_owned(), functions, lines: Lines::of(&source) }
     }
 
     /// The functions that `address` lies in, the innermost first, each with its line if that is known.
@@ -57,15 +52,11 @@ impl Names {
             Some((addresses, name)) => format!("{}+{:#x}", demangled(name), address - addresses.start),
             None => format!("{}+{address:#x}", self.file),
         };
-        let mut frames: Vec<(String, String)> = Vec::new();
-        if let Some(Ok(mut found)) = self.lines.as_ref().map(|lines| lines.find_frames(address)) {
-            while let Ok(Some(frame)) = found.next() {
-                let name = frame.function.and_then(|function| Some(function.demangle().ok()?.into_owned()));
-                let line =
-                    frame.location.and_then(|place| Some(format!(" ({}:{})", file_name(place.file?), place.line?)));
-                frames.push((name.unwrap_or_default(), line.unwrap_or_default()));
-            }
-        }
+        let in_words = |place: Option<(String, u32)>| {
+            place.map_or(String::new(), |(path, line)| format!(" ({}:{line})", file_name(&path)))
+        };
+        let mut frames: Vec<(String, String)> =
+            self.lines.at(address).into_iter().map(|(name, place)| (name, in_words(place))).collect();
         let (_, line) = frames.pop().unwrap_or_default();
         frames.push((outermost, line));
         frames.into_iter().map(|(name, line)| name + &line).collect()

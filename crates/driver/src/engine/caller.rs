@@ -133,7 +133,9 @@ impl<'a, O: Observer> Caller<'a, O> {
             if start.is_null() {
                 self.failed += 1;
                 self.observer.kept(&old)?;
-                return self.observer.refused(size, op.align);
+                // The trait lets an allocator turn down a larger alignment for a block that it has given.
+                let keeps_alignment = op.align == old.align();
+                return if keeps_alignment { self.observer.refused(size, op.align) } else { Ok(()) };
             }
             *slot = Held::new(start, size, op.align).coming_from(Origin::Other);
             self.observer.resized(&old, slot, size)

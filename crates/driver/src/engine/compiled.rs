@@ -2,8 +2,10 @@
 
 use heapquake_alloc::Heap;
 
+#[cfg(feature = "full")]
+use super::Time;
 use super::worker::{Halt, Worker};
-use super::{Count, Subject, Time};
+use super::{Count, Subject};
 use crate::event::Hook;
 use crate::fault::Fault;
 use crate::plan::{Align, Function};
@@ -19,6 +21,7 @@ impl<C: Calls> Subject for Compiled<C> {
         worker.play(&self.0, limit)
     }
 
+    #[cfg(feature = "full")]
     fn play_timed<'a>(&self, worker: &mut Worker<'a, Time<'a>>, limit: u64) -> Halt {
         worker.play(&self.0, limit)
     }

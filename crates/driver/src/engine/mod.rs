@@ -10,13 +10,16 @@ mod growth;
 mod live;
 mod observer;
 pub(crate) mod ordered;
+#[cfg(feature = "full")]
 mod pace;
 pub(crate) mod passes;
 mod pattern;
 mod rules;
 mod sample;
+#[cfg(feature = "full")]
 mod shared_time;
 mod signals;
+#[cfg(feature = "full")]
 mod time;
 mod verify;
 mod worker;
@@ -26,6 +29,7 @@ pub(crate) use count::Count;
 pub(crate) use growth::Patience;
 pub(crate) use rules::Terms;
 pub(crate) use sample::HUGE;
+#[cfg(feature = "full")]
 pub(crate) use time::{CallKind, Time};
 use worker::{Halt, Worker};
 
@@ -34,6 +38,7 @@ use crate::subject::Calls;
 /// An allocator with the timed loops compiled for it, so that they hold no dynamic call.
 pub(crate) trait Subject: Calls {
     fn play_counted(&self, worker: &mut Worker<'_, Count<false>>, limit: u64) -> Halt;
+    #[cfg(feature = "full")]
     fn play_timed<'a>(&self, worker: &mut Worker<'a, Time<'a>>, limit: u64) -> Halt;
 }
 

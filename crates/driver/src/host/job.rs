@@ -10,7 +10,9 @@ use serde_json::Value;
 use crate::code::breakpoints;
 use crate::code::map::{CodeMap, file_stamp};
 use crate::engine::ordered::{Loader, Ordered};
-use crate::engine::passes::{Checks, Orders, Pass, Question};
+#[cfg(feature = "full")]
+use crate::engine::passes::Orders;
+use crate::engine::passes::{Checks, Pass, Question};
 use crate::engine::{Compiled, Factory, Patience, Subject};
 use crate::plan::{Op, Plan};
 use crate::subject::Calls;
@@ -23,8 +25,10 @@ use crate::system::watch::Board;
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) enum Task {
     Verify(Checks),
+    #[cfg(feature = "full")]
     Throughput,
     /// With a rate, calls are issued on a schedule.
+    #[cfg(feature = "full")]
     Latency(Option<u64>),
     Growth {
         live_bytes: u64,
@@ -34,6 +38,7 @@ pub(crate) enum Task {
         timeout: Duration,
     },
     ErrorCodes,
+    #[cfg(feature = "full")]
     Fleet(Orders),
     Ordered(Ordered),
     Ask(Question),
@@ -138,11 +143,14 @@ impl Job {
         let pass = Pass { link, plan, factory, heap_size: *heap_size, budget: *budget, memory_limit: *memory_limit };
         match &self.task {
             Task::Verify(checks) => answer(pass.verify(checks)),
+            #[cfg(feature = "full")]
             Task::Throughput => answer(pass.throughput()),
+            #[cfg(feature = "full")]
             Task::Latency(rate) => answer(pass.latency(*rate)),
             Task::Growth { live_bytes, patience } => answer(pass.growth(*live_bytes, *patience)),
             Task::Fork { timeout } => answer(pass.forking(*timeout)),
             Task::ErrorCodes => answer(pass.error_codes()),
+            #[cfg(feature = "full")]
             Task::Fleet(orders) => answer(pass.fleet(*orders)),
             Task::Ask(question) => answer(pass.answer(*question)),
             Task::MapCode => answer(map_code(&*factory.build(*heap_size).map_err(Failure::Unable)?, link.board)),
@@ -161,6 +169,7 @@ impl Job {
     }
 
     /// Lanes may share their ops, which are written once.
+    #[cfg(feature = "full")]
     pub(super) fn encode<T: Serialize>(&self, with: &T) -> postcard::Result<Vec<u8>> {
         let mut distinct: Vec<&Arc<Vec<Op>>> = Vec::new();
         let mut place_of = |ops| {
@@ -174,6 +183,7 @@ impl Job {
         postcard::to_stdvec(&(self, with, distinct, places))
     }
 
+    #[cfg(feature = "full")]
     pub(super) fn decode<T: serde::de::DeserializeOwned>(bytes: &[u8]) -> postcard::Result<(Self, T)> {
         let (mut job, with, distinct, places): (Self, T, Vec<Arc<Vec<Op>>>, Vec<usize>) = postcard::from_bytes(bytes)?;
         for (lane, place) in job.plan.lanes.iter_mut().zip(places) {

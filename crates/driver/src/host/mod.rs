@@ -5,6 +5,7 @@ pub(crate) mod bounds;
 mod concessions;
 mod job;
 pub(crate) mod program;
+#[cfg(feature = "full")]
 pub(crate) mod serve;
 
 use std::cell::{OnceCell, RefCell};
@@ -183,8 +184,9 @@ impl Host<'_, '_> {
             return isolation.run(played, in_a_copy);
         }
         let work = match is_a_new_program {
+            #[cfg(feature = "full")]
             true => program::work(job, library.as_ref(), &allocator.environment)?,
-            false => Work::answering(in_a_copy),
+            _ => Work::answering(in_a_copy),
         };
         let mut running = isolation.start(played, work)?;
         let outcome = running.finish();

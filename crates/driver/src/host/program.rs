@@ -54,6 +54,7 @@ fn environment(library: Option<&Library>, own: &[(String, String)]) -> Vec<CStri
 }
 
 /// With no `library`, the subject is the C library's malloc.
+#[cfg(feature = "full")]
 pub(super) fn work(job: &Job, library: Option<&Library>, own: &[(String, String)]) -> io::Result<Work<'static>> {
     let mut file = File::from(memfd_create("job", MemfdFlags::CLOEXEC)?);
     file.write_all(&job.encode(&library).map_err(io::Error::other)?)?;

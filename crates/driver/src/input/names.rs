@@ -1,5 +1,14 @@
 //! Matching a typed name against the valid ones.
 
+#[cfg(feature = "full")]
+use strsim::jaro_winkler as likeness;
+
+/// Without a measure, every valid name is listed.
+#[cfg(not(feature = "full"))]
+fn likeness(_: &str, _: &str) -> f64 {
+    0.0
+}
+
 /// Whether two names differ only in letter case, or in `-` against `_`.
 pub(crate) fn same(one: &str, other: &str) -> bool {
     let fold = |byte: u8| if byte == b'_' { b'-' } else { byte.to_ascii_lowercase() };
@@ -16,8 +25,7 @@ pub(crate) fn unknown<'a>(what: &str, typed: &str, valid: impl IntoIterator<Item
     let valid: Vec<&str> = valid.into_iter().collect();
     let shown = excerpt(typed);
     let lower = shown.to_lowercase();
-    let nearest =
-        valid.iter().map(|name| (strsim::jaro_winkler(&lower, name), name)).max_by(|a, b| a.0.total_cmp(&b.0));
+    let nearest = valid.iter().map(|name| (likeness(&lower, name), name)).max_by(|a, b| a.0.total_cmp(&b.0));
     match nearest {
         Some((likeness, name)) if likeness > 0.7 => format!("unknown {what} `{shown}`; did you mean `{name}`?"),
         Some(_) => format!("unknown {what} `{shown}`; expected one of: {}", valid.join(", ")),
@@ -43,5 +51,5 @@ pub fn shell_word(text: &str) -> String {
     if !text.is_empty() && text.chars().all(plain) {
         return text.to_owned();
     }
-    shlex::try_quote(text).map_or_else(|_| "''".to_owned(), Into::into)
+    format!("'{}'", text.replace('\'', r"'\''"))
 }

@@ -6,11 +6,13 @@ mod merge;
 
 use std::collections::BTreeMap;
 
+#[cfg(feature = "full")]
 use hdrhistogram::Histogram;
 pub use machine::Machine;
 use serde::{Deserialize, Serialize};
 
 use crate::fault::Fault;
+#[cfg(feature = "full")]
 use crate::histogram;
 
 /// The version of the result file that this release writes.
@@ -329,6 +331,7 @@ impl Run {
     }
 }
 
+#[cfg(feature = "full")]
 impl Latency {
     pub(crate) fn of(histogram: &Histogram<u64>) -> Self {
         Self {

@@ -87,7 +87,9 @@ pub(super) fn write(cell: &OrderedCell, events: &[Event], fault: &Fault) -> Opti
     let region = match allocator.traits.placement {
         Some(placement) => part("region")
             .replace("@SIZE@", &size.to_string())
-            .replace("@LEAD@", &(BASE_ALIGNMENT + placement.lead(size)).to_string())
+            .replace("@LEAD@", &placement.lead(size).to_string())
+            .replace("@OPEN_FROM@", &placement.open(size).start.to_string())
+            .replace("@OPEN_TO@", &placement.open(size).end.to_string())
             .replace("@BASE@", &BASE_ALIGNMENT.to_string())
             .replace("@CANARY@", &format!("{CANARY:#x}"))
             .replace("@GARBAGE@", &format!("{:#x}", placement.garbage(size))),

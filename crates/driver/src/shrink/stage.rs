@@ -16,6 +16,9 @@ use crate::workload::{Recipe, Shape};
 /// How long a script is played in a loop, for a fault that needs luck.
 const LOOP_TIME: Duration = Duration::from_millis(60);
 
+/// A panic has about ten frames above the function that it began in.
+const SIGNIFICANT_FRAMES: usize = 16;
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Order {
     /// One operation at a time, as the script has them.
@@ -53,7 +56,22 @@ impl Stage<'_, '_> {
 
     /// The same stage on the smallest region that is found to show the fault too.
     pub(super) fn on_a_smaller_region(self, events: &[Event], in_time: &dyn Fn() -> bool) -> Self {
-        let shows = |size: &u64| in_time() && self.on_a_heap_of(*size).shows(events).is_some();
+        // A tiny region often has a fault of its own, which must not take this one's place.
+        let sign = |fault: Fault| {
+            (
+                fault.kind,
+                fault
+                    .evidence
+                    .stacks
+                    .into_iter()
+                    .next()
+                    .map(|stack| stack.frames.into_iter().take(SIGNIFICANT_FRAMES).collect::<Vec<_>>())
+                    .filter(|_| fault.kind != FaultKind::Hang),
+            )
+        };
+        let Some(wanted) = self.shows(events).map(sign) else { return self };
+        let shows =
+            |size: &u64| in_time() && self.on_a_heap_of(*size).shows(events).map(sign).as_ref() == Some(&wanted);
         // A fault may need a round size or an odd one, so no bisection would find it.
         let sizes = (0..40).flat_map(|power| [1 << power, (1 << power) + 1, 3 << power >> 1, (7 << power >> 2) + 3]);
         let mut best = sizes.take_while(|&size| size < self.cell.heap_size).find(shows).unwrap_or(self.cell.heap_size);

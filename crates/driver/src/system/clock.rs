@@ -3,8 +3,10 @@
 use std::sync::OnceLock;
 
 #[derive(Clone)]
+#[cfg(feature = "full")]
 pub(crate) struct Clock(quanta::Clock);
 
+#[cfg(feature = "full")]
 impl Clock {
     /// Calibrated once, which takes a moment: call it before forking.
     pub(crate) fn get() -> &'static Self {

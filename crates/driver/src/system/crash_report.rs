@@ -1,6 +1,7 @@
 //! What a job was doing when it crashed or hung.
 
 use std::ffi::CStr;
+use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
@@ -70,8 +71,14 @@ pub(super) fn crash(status: WaitStatus, board: &Board, played: Played, words: &s
     if !words.is_empty() {
         message = format!("{message}, after printing: {words}");
     }
-    let mut fault =
-        locate(Fault::new(FaultKind::Crash, message), board.signalled_lane.load(Relaxed).checked_sub(1), board, played);
+    let range = |ends: &[AtomicUsize; 2]| ends[0].load(Relaxed)..ends[1].load(Relaxed);
+    let is_on_a_guard_page =
+        signal == Some(libc::SIGSEGV) && range(&board.guarded).contains(&board.signalled_address.load(Relaxed));
+    if is_on_a_guard_page {
+        message = format!("{message}, which is on a guard page beside its region, {:#x?}", range(&board.region));
+    }
+    let kind = if is_on_a_guard_page { FaultKind::OutOfBounds } else { FaultKind::Crash };
+    let mut fault = locate(Fault::new(kind, message), board.signalled_lane.load(Relaxed).checked_sub(1), board, played);
     fault.evidence.stacks = board.stacks.read();
     fault.into()
 }

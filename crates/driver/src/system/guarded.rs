@@ -10,6 +10,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use rustix::mm::{MapFlags, MprotectFlags, ProtFlags, mmap_anonymous, mprotect, munmap};
 use rustix::param::page_size;
 
+use super::watch::Board;
 use crate::fault::{Fault, FaultKind};
 
 pub(crate) const CANARY: u8 = 0xc3;
@@ -55,6 +56,12 @@ impl Placement {
         pages * page_size() + within_a_page
     }
 
+    /// The pages that can be written, counted in bytes from the base.
+    pub(crate) fn open(self, size: usize) -> Range<usize> {
+        let lead = self.lead(size);
+        lead / page_size() * page_size()..(lead + size + self.spare).next_multiple_of(page_size())
+    }
+
     /// The byte that a region is filled with.
     pub(crate) fn garbage(self, size: usize) -> u8 {
         if self.is_dirty { [0xa5, 0xff, 0x01, 0x5a, 0x80][scrambled(size) / 7 % 5] } else { 0 }
@@ -78,7 +85,7 @@ unsafe impl Sync for GuardedRegion {}
 impl GuardedRegion {
     pub(crate) fn new(size: usize, placement: Placement) -> io::Result<Self> {
         let (lead, largest_size) = (placement.lead(size), size + placement.spare);
-        let (first, last) = (lead / page_size() * page_size(), (lead + largest_size).next_multiple_of(page_size()));
+        let Range { start: first, end: last } = placement.open(size);
         let mapped = last + 2 * BASE_ALIGNMENT;
         let mapping = reserve(mapped, placement.is_low)?;
         let base = mapping.cast::<u8>().map_addr(|address| (address + 1).next_multiple_of(BASE_ALIGNMENT));
@@ -100,6 +107,12 @@ impl GuardedRegion {
                 let each_end = if size <= MOST_GARBAGE { size.div_ceil(2) } else { MOST_GARBAGE / 16 };
                 region.start.write_bytes(region.garbage, each_end);
                 region.start.add(size - each_end).write_bytes(region.garbage, each_end);
+            }
+        }
+        if let Some(board) = Board::own() {
+            let marks = [region.start.addr(), region.start.addr() + size, mapping.addr(), mapping.addr() + mapped];
+            for (place, address) in board.region.iter().chain(&board.guarded).zip(marks) {
+                place.store(address, Relaxed);
             }
         }
         Ok(region)

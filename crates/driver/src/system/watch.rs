@@ -23,6 +23,9 @@ pub(crate) struct Board {
     /// The lane that received a fatal signal plus one, and the address that it touched.
     pub(super) signalled_lane: AtomicUsize,
     pub(super) signalled_address: AtomicUsize,
+    /// Where the latest region lies, and where the guard pages around it begin and end.
+    pub(super) region: [AtomicUsize; 2],
+    pub(super) guarded: [AtomicUsize; 2],
     /// In a script that is played in order, the operation of the running thread plus one.
     pub(crate) operation: AtomicUsize,
     /// How many system calls were refused, and whether one was in the allocator's current call.

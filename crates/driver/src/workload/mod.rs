@@ -1,12 +1,15 @@
 //! Workloads, from their names and files to their plans.
 
+#[cfg(feature = "full")]
 pub(crate) mod builtin;
+#[cfg(feature = "full")]
 mod file;
 pub(crate) mod linear;
 pub(crate) mod profile;
 mod recipe;
 pub(crate) mod script;
 pub(crate) mod sequence;
+#[cfg(feature = "full")]
 pub(crate) mod trace;
 
 use std::fs::File;
@@ -14,6 +17,7 @@ use std::io::Read;
 use std::path::Path;
 use std::sync::Arc;
 
+#[cfg(feature = "full")]
 use file::Contents;
 use profile::Profile;
 pub(crate) use recipe::{DEFAULT_HEAP_SIZE, Recipe, Shape};
@@ -38,6 +42,7 @@ pub struct Workload {
 }
 
 /// The bytes of the built-in workload or the file called `name_or_path`.
+#[cfg(feature = "full")]
 fn open(name_or_path: &str) -> Result<Box<dyn Read>, InputError> {
     if let Some(built_in) = builtin::find(name_or_path) {
         return Ok(Box::new(built_in.bytes));
@@ -54,6 +59,7 @@ fn open(name_or_path: &str) -> Result<Box<dyn Read>, InputError> {
 
 impl Workload {
     /// A built-in workload by name, or the file at that path, whose format is told by its contents.
+    #[cfg(feature = "full")]
     pub fn load(name_or_path: &str) -> Result<Self, InputError> {
         let built_in = builtin::find(name_or_path);
         let stem = Path::new(name_or_path.trim_end_matches(".gz")).file_stem().unwrap_or_default().to_string_lossy();
@@ -65,11 +71,13 @@ impl Workload {
     }
 
     /// Reads the text of a profile, a script or a trace. `name` is used unless the text has its own.
+    #[cfg(feature = "full")]
     pub fn from_text(name: &str, text: &str) -> Result<Self, InputError> {
         Self::read(name, text.as_bytes())
     }
 
     /// Like [`from_text`](Self::from_text), for anything that a file may hold.
+    #[cfg(feature = "full")]
     pub fn read(name: &str, input: impl Read) -> Result<Self, InputError> {
         let new = |recipe| {
             let (description, notes) = Default::default();
@@ -132,6 +140,7 @@ impl std::fmt::Debug for Workload {
 
 /// Passes each operation of a trace or a script to `line` as a script's line, in the file's own
 /// order, for as long as that returns `true`. Returns the trace's notes.
+#[cfg(feature = "full")]
 pub fn script_lines(name_or_path: &str, mut line: impl FnMut(&str) -> bool) -> Result<Vec<String>, InputError> {
     let mut is_wanted = true;
     let printed = file::identify(open(name_or_path)?).and_then(|contents| match contents {

@@ -1,18 +1,22 @@
 //! The passes over a plan. Each runs on a fresh subject, in a process of its own.
 
 mod capacity;
+#[cfg(feature = "full")]
 mod fleet;
 mod forking;
 mod growth;
 mod questions;
+#[cfg(feature = "full")]
 mod timing;
 mod verifying;
 
 use std::time::Duration;
 
 pub(crate) use capacity::Capacity;
+#[cfg(feature = "full")]
 pub(crate) use fleet::{FleetReport, Orders, Task};
 pub(crate) use questions::{Answer, PLENTY, PLENTY_OF_BLOCKS, Question, bisect};
+#[cfg(feature = "full")]
 pub(crate) use timing::{Latencies, Throughput};
 pub(crate) use verifying::{Checks, Verified};
 

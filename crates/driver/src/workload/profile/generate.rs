@@ -7,8 +7,6 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use rayon::prelude::*;
-
 use super::{FreeOrder, Length, Phase, Profile};
 use crate::plan::{Align, ENDLESS, Kind, Lane, Op, Plan, Segment};
 use crate::random::Random;
@@ -272,13 +270,7 @@ impl Profile {
             };
             generator.lane(index, length)
         };
-        // The pool's threads end with it: cells are forked, and a fork would not bring them along.
-        let pool = rayon::ThreadPoolBuilder::new().num_threads(threads.min(crate::system::cores()));
-        let lanes = pool
-            .build_scoped(rayon::ThreadBuilder::run, |pool| {
-                pool.install(|| (0..threads).into_par_iter().map(lane).collect())
-            })
-            .unwrap_or_else(|_| (0..threads).map(lane).collect::<Vec<_>>());
+        let lanes = each_lane(threads, lane);
         let channels = lanes.iter().map(|lane| lane.outgoing.len()).sum();
         Plan {
             lanes,
@@ -290,4 +282,18 @@ impl Profile {
             ..Plan::default()
         }
     }
+}
+
+/// The pool's threads end with it: cells are forked, and a fork would not bring them along.
+fn each_lane(threads: usize, lane: impl Fn(usize) -> Lane + Sync) -> Vec<Lane> {
+    #[cfg(feature = "full")]
+    if threads > 1 {
+        use rayon::prelude::*;
+        let pool = rayon::ThreadPoolBuilder::new().num_threads(threads.min(crate::system::cores()));
+        let in_parallel = |pool: &rayon::ThreadPool| pool.install(|| (0..threads).into_par_iter().map(&lane).collect());
+        if let Ok(lanes) = pool.build_scoped(rayon::ThreadBuilder::run, in_parallel) {
+            return lanes;
+        }
+    }
+    (0..threads).map(lane).collect()
 }

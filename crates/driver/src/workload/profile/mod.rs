@@ -1,7 +1,9 @@
 //! Profiles: workloads described by their statistics.
 
+#[cfg(feature = "full")]
 mod fields;
 mod generate;
+#[cfg(feature = "full")]
 mod parse;
 mod sizes;
 

@@ -13,6 +13,7 @@ use fnv::FnvHasher;
 
 use super::profile::Length;
 use super::script::Script;
+#[cfg(feature = "full")]
 use super::trace::TraceFormat;
 use crate::event::Event;
 use crate::input::InputError;
@@ -43,6 +44,7 @@ impl Sequence {
     }
 
     /// Also returns notes on what had to be passed over.
+    #[cfg(feature = "full")]
     pub(crate) fn of_trace(format: TraceFormat, input: impl BufRead) -> Result<(Self, Vec<String>), InputError> {
         const BATCH: usize = 8192;
         // Reading and building take about as long as each other, so each has a thread.
