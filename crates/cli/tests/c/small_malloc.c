@@ -1,14 +1,15 @@
-/* A small malloc: power-of-two classes, cut from sbrk, under one lock. Each -D plants one bug. */
+/* A small malloc: power-of-two classes, cut from sbrk, under one lock. BUG names the bugs to plant. */
 #define _GNU_SOURCE
 #include <errno.h>
 #include <pthread.h>
 #include <stdint.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <time.h>
 #include <unistd.h>
 
-#define IS(bug) (strcmp(BUG, bug) == 0)
+#define IS(bug) (strstr(" " BUG " ", " " bug " ") != NULL)
 
 /* In front of each payload. An aligned payload's header points back to the plain one. */
 typedef struct {
@@ -29,11 +30,19 @@ static pthread_key_t exit_key;
 static void lock(void) { if (!IS("missing-lock")) pthread_mutex_lock(&mutex); }
 static void unlock(void) { if (!IS("missing-lock")) pthread_mutex_unlock(&mutex); }
 static void note_exit(void *id) { exited[(uintptr_t)id % sizeof exited] = 1; }
+static void *refuse(void) { errno = ENOMEM; return NULL; }
 static Header *header(void *payload) { return (Header *)payload - 1; }
 
 __attribute__((constructor)) static void start(void) {
     pthread_key_create(&exit_key, note_exit);
     if (!IS("fork-deadlock")) pthread_atfork(lock, unlock, unlock);
+    if (IS("crash-if-told") && getenv("CRASH") && !strcmp(getenv("CRASH"), "yes, now")) abort();
+    /* This is sound only where the C library's own blocks come from this heap. */
+    if (IS("frees-libc-block")) {
+        char *text = strdup("settings");
+        if (text >= heap_end || text < heap_end - heap_used) abort();
+        free(realloc(text, 300));
+    }
 }
 
 static uint32_t me(void) {
@@ -65,18 +74,20 @@ void *malloc(size_t size) {
         started = 1;
     }
     if (IS("size-overflow") && size + 16 < size) size += 16;
-    if (size >> 36) return NULL;
+    static unsigned served;
+    if (size >> 36 || (IS("stops-serving") && size < 1 << 20 && served++ > 200)) return refuse();
     while (IS("hang") && size == 257) pause();
     uint32_t class = 4;
     while (((size_t)1 << class) < size) class++;
 
     lock();
+    if (IS("reenters") && !heap_end) fclose(fopen("/proc/self/status", "r"));
     Header *block = lists[class];
     if (!block) block = cut(sizeof(Header) + ((size_t)1 << class));
     else if (!(IS("overlap") && class == 9)) lists[class] = *(void **)block;
     live += block != NULL;
     unlock();
-    if (!block) return NULL;
+    if (!block) return refuse();
     if (!(IS("overlap") && class == 9)) *block = (Header){class, me(), 0};
     else block->lead = (size_t)-1;
     if (IS("misaligned") && size == 24) {
@@ -130,7 +141,7 @@ void free(void *payload) {
 
 void *calloc(size_t count, size_t size) {
     size_t bytes;
-    if (__builtin_mul_overflow(count, size, &bytes) && !IS("calloc-overflow")) return NULL;
+    if (__builtin_mul_overflow(count, size, &bytes) && !IS("calloc-overflow")) return refuse();
     void *payload = malloc(bytes);
     /* As if large blocks always came fresh from the system. */
     if (payload && !(IS("calloc-not-zero") && bytes >= 65536)) memset(payload, 0, bytes);
@@ -154,7 +165,7 @@ void *realloc(void *payload, size_t size) {
 void *aligned_alloc(size_t align, size_t size) {
     if (align < 16 || (IS("ignores-alignment") && align > 4096) || (IS("aligned-alloc-only") && size % 2 == 0)) align = 16;
     char *plain = size >> 36 || align >> 36 ? NULL : malloc(size + align + 16);
-    if (!plain) return NULL;
+    if (!plain) return refuse();
     char *payload = plain + (-(uintptr_t)plain & (align - 1));
     if (payload != plain) *header(payload) = (Header){class_of(plain), me(), payload - plain + lead_of(plain)};
     return payload;

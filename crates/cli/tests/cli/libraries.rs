@@ -12,7 +12,7 @@ pub(crate) fn compile(desk: &Desk, arguments: &[&str]) {
 }
 
 /// A desk with `libmine.so` on it.
-fn library(bug: &str, flags: &[&str]) -> Desk {
+pub(crate) fn library(bug: &str, flags: &[&str]) -> Desk {
     let desk = Desk::new();
     let (source, bug) = (concat!(env!("CARGO_MANIFEST_DIR"), "/tests/c/small_malloc.c"), format!("-DBUG=\"{bug}\""));
     compile(
@@ -22,13 +22,20 @@ fn library(bug: &str, flags: &[&str]) -> Desk {
     desk
 }
 
-/// A check ends at its first fault, so the long times here cost nothing but on a busy machine.
-fn caught(desk: &Desk, options: &str, kinds: &[&str]) -> Value {
-    let result = desk.heapquake(&format!("check -a ./libmine.so --json --duration 5m {options}")).exits(1).json();
-    let fault =
-        result["runs"].as_array().unwrap().iter().map(|run| &run["fault"]).find(|fault| !fault.is_null()).unwrap();
+/// The check ends at its first fault, so the long times here cost nothing but on a busy machine.
+pub(crate) fn caught(desk: &Desk, options: &str, kinds: &[&str]) -> Value {
+    let result = desk.heapquake(&format!("check -a ./libmine.so --json --fail-fast --duration 5m {options}"));
+    let fault = result.exits(1).json()["runs"][0]["fault"].clone();
     assert!(kinds.iter().any(|&kind| fault["kind"] == kind), "{} {}", fault["kind"], fault["message"]);
-    fault.clone()
+    fault
+}
+
+/// Whether the C program of `fault` passes with `library` preloaded.
+pub(crate) fn program_passes(desk: &Desk, fault: &Value, library: Option<&str>) -> bool {
+    let source = fault["reproducer"].as_str().unwrap().replace(".script", ".c");
+    compile(desk, &["-O2", "-Wall", "-Werror", "-pthread", &source, "-o", "reproducer"]);
+    let preload = library.map(|name| desk.path(name)).unwrap_or_default();
+    Command::new(desk.path("reproducer")).env("LD_PRELOAD", preload).output().unwrap().status.success()
 }
 
 fn assert_shrinks(bug: &str, kind: &str, options: &str) {
@@ -41,12 +48,8 @@ fn assert_shrinks(bug: &str, kind: &str, options: &str) {
         caught(&desk, &format!("{script} --shrink-time 0 {options}"), &[kind]);
     }
 
-    compile(&desk, &["-O2", "-Wall", "-Werror", &script.replace(".script", ".c"), "-o", "reproducer"]);
-    let run = |preload: &str| {
-        Command::new(desk.path("reproducer")).env("LD_PRELOAD", preload).output().unwrap().status.success()
-    };
-    assert!(!run(desk.path("libmine.so").to_str().unwrap()));
-    assert!(kind == "unbounded-growth" || run(""));
+    assert!(!program_passes(&desk, &fault, Some("libmine.so")));
+    assert!(kind == "unbounded-growth" || program_passes(&desk, &fault, None));
 }
 
 macro_rules! deterministic {
@@ -98,9 +101,11 @@ fn racing_first_allocations() {
 
 #[test]
 fn a_free_after_the_owner_has_exited_needs_concurrency() {
-    let fault = caught(&library("free-after-exit", &[]), "--shrink-time 3m", &["crash"]);
+    let desk = library("free-after-exit", &[]);
+    let fault = caught(&desk, "--shrink-time 3m", &["crash"]);
     let shrunk = &fault["shrunk"];
-    assert_eq!((&shrunk["needs_concurrency"], &shrunk["c_program"]), (&true.into(), &Value::Null));
+    assert_eq!(shrunk["needs_concurrency"], true);
+    assert!(!program_passes(&desk, &fault, Some("libmine.so")) && program_passes(&desk, &fault, None));
     assert!(
         shrunk["reproduced"].as_u64() > Some(0) && shrunk["script"].as_str().unwrap().contains(" exit\n"),
         "{shrunk}"
@@ -137,12 +142,17 @@ fn sound_libraries_raise_no_alarm() {
     }
 }
 
+/// docs/findings.md has the faults that are allowed here.
 #[test]
-fn well_known_libraries_raise_no_alarm() {
+fn well_known_libraries_raise_no_false_alarm() {
     let desk = Desk::new();
     let listed = desk.heapquake("list").exits(0).stdout;
-    for name in ["system", "jemalloc", "tcmalloc"] {
-        let outcome = desk.heapquake(&format!("check -a {name} --seeds 1 --timeout 2m"));
+    for (name, known_faults) in [
+        ("system", ""),
+        ("jemalloc", "--allow error-code,misaligned,crash:refuse"),
+        ("tcmalloc", "--allow error-code,size-overflow:pvalloc"),
+    ] {
+        let outcome = desk.heapquake(&format!("check -a {name} --seeds 1 --timeout 2m {known_faults}"));
         if listed.contains(name) { drop(outcome.exits(0)) } else { outcome.refuses("is not installed") }
     }
 }

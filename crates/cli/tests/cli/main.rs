@@ -2,10 +2,13 @@
 
 mod compare;
 mod libraries;
+mod planted;
 mod record;
 mod report;
 mod run;
+mod shapes;
 mod step;
+mod verdicts;
 
 use std::path::PathBuf;
 use std::process::{Command, Output};

@@ -6,6 +6,7 @@ mod figures;
 mod matrix;
 mod profiles;
 mod rust_allocators;
+mod shapes;
 mod stored;
 mod traces;
 
