@@ -27,7 +27,9 @@ use crate::system::tasks::Tasks;
 
 /// Once it has a fault to report, a check ends when it has found no other for this long.
 const TIME_FOR_ANOTHER_FAULT: Duration = Duration::from_secs(10);
-/// And at the latest this many shrinking times after its first.
+/// It does not end so before this, since races take the longest to find.
+const LEAST_SEARCH: Duration = Duration::from_secs(30);
+/// It ends at the latest this many shrinking times after its first.
 const SHRINKING_TIMES: u32 = 4;
 /// Once one hang is known, no trial waits longer than this for another.
 const KNOWN_HANG_TIMEOUT: Duration = Duration::from_secs(1);
@@ -174,8 +176,10 @@ impl<'c, 'a> Campaign<'c, 'a> {
     }
 
     fn is_time_up(&self) -> bool {
-        let has_dried_up = self.faults_met.is_some_and(|(_, latest)| latest.elapsed() > TIME_FOR_ANOTHER_FAULT);
-        self.check.seeds.is_none() && (self.spent() >= 1.0 || has_dried_up)
+        let Some((_, latest)) = self.faults_met else { return self.check.seeds.is_none() && self.spent() >= 1.0 };
+        let has_dried_up = latest.elapsed() > TIME_FOR_ANOTHER_FAULT && self.started.elapsed() > LEAST_SEARCH;
+        // Explaining faults has taken some of the time that was meant for the search.
+        self.check.seeds.is_none() && (self.spent() >= 1.25 || has_dried_up)
     }
 
     /// The time that is left for faults, once there is one.

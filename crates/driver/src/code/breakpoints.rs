@@ -11,7 +11,7 @@ use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU8, AtomicU16, AtomicUsize}
 
 use rustix::mm::{MapFlags, MprotectFlags, ProtFlags, mmap_anonymous, mprotect};
 
-use super::machine;
+use super::{Probe, machine};
 use crate::system::fatal::{handle, on_fatal_signal};
 use crate::system::watch::Board;
 
@@ -54,7 +54,7 @@ pub(crate) trait Scheduler: Sync {
     /// The holdable thread has hit a breakpoint for holding.
     fn on_breakpoint(&self, offset: u32);
     /// The holdable thread has been probed.
-    fn on_probe(&self, is_waiting: bool);
+    fn on_probe(&self, probe: Probe);
 }
 
 /// Has `scheduler` told of breakpoints and probes while `work` runs.
@@ -153,7 +153,7 @@ pub(super) unsafe extern "C" fn dispatch(
         unsafe { on_fatal_signal(signal, info, context) };
     } else if let Some(scheduler) = scheduler {
         // SAFETY: as above.
-        scheduler.on_probe(unsafe { machine::is_waiting(context) });
+        scheduler.on_probe(unsafe { machine::probe(context) });
     }
     if is_holdable {
         HOLDABLE.store(this_thread(), SeqCst);

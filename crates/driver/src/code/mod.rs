@@ -13,6 +13,16 @@ pub(crate) mod sanitizer;
 #[cfg_attr(not(all(target_arch = "x86_64", target_pointer_width = "64")), path = "unsupported.rs")]
 pub(crate) mod machine;
 
+/// Where a signal found a thread.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Probe {
+    /// It is asleep in the kernel, yielding, or in a spin loop's `pause`.
+    pub(crate) is_waiting: bool,
+    pub(crate) instruction: usize,
+    /// A hash of the registers that a spin loop leaves alone, and any other loop changes.
+    pub(crate) registers: u64,
+}
+
 /// What is needed of an instruction to follow the code, and to choose where a thread is held.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Instruction {

@@ -103,11 +103,9 @@ pub(super) unsafe extern "C" fn on_signal(_: c_int, _: *mut libc::siginfo_t, _: 
     )
 }
 
-/// Whether a signal found its thread asleep in the kernel, yielding, or in a spin loop's `pause`.
-///
 /// # Safety
 /// `context` is a signal handler's.
-pub(super) unsafe fn is_waiting(context: *mut c_void) -> bool {
+pub(super) unsafe fn probe(context: *mut c_void) -> super::Probe {
     const SYSCALL: [u8; 2] = [0x0f, 0x05];
     const PAUSE: [u8; 2] = [0xf3, 0x90];
     const LOAD_SCHED_YIELD: [u8; 5] = [0xb8, libc::SYS_sched_yield as u8, 0, 0, 0];
@@ -125,7 +123,14 @@ pub(super) unsafe fn is_waiting(context: *mut c_void) -> bool {
     let is_after_a_wait = matches(2, &SYSCALL) && (result == -i64::from(libc::EINTR) || matches(7, &LOAD_SCHED_YIELD));
     // The kernel has wound an interrupted wait back, so that it starts again.
     let is_before_a_wait = matches(0, &SYSCALL) && result == libc::SYS_futex;
-    is_after_a_wait || is_before_a_wait || matches(2, &PAUSE) || matches(0, &PAUSE)
+    // An exchange in a spin loop goes through rax, so that is left out.
+    let steady = (libc::REG_R8..=libc::REG_RSP).filter(|&register| register != libc::REG_RAX);
+    super::Probe {
+        is_waiting: is_after_a_wait || is_before_a_wait || matches(2, &PAUSE) || matches(0, &PAUSE),
+        instruction: next,
+        registers: steady
+            .fold(0, |hash: u64, register| hash.wrapping_mul(0x100_0000_01b3) ^ registers[register as usize] as u64),
+    }
 }
 
 #[cfg(test)]

@@ -30,6 +30,7 @@ use crate::workload::script::Script;
 const MOST_EVENTS: usize = 1_000_000;
 /// A leak shows in a loop, so a short stretch of the plan is enough to start from.
 const GROWTH_EVENTS: usize = 20_000;
+const MANY_HOLDS: usize = 400;
 const FINAL_TRIES: u32 = 10;
 
 /// A fault as it is reported, and what a check can do about it.
@@ -83,7 +84,13 @@ pub(crate) fn explain(cell: OrderedCell, fault: Fault, events: &[Event], time: D
     };
     let in_time = |deadline: Instant| move || Instant::now() < deadline && !host.settings.isolation().interrupted();
     let shrink = |events, deadline| reduce(events, &in_time(deadline), &mut |events| stage.shows(events).is_some());
-    let mut events = shrink(whole.clone(), if count_holds(&whole) > 0 { deadline - time / 2 } else { deadline });
+    // To cut thousands of holds takes longer than to meet the same race in a short plan.
+    let is_long = count_holds(&whole) > MANY_HOLDS && cell.growth.is_none();
+    let found_anew = is_long.then(|| race::find(&stage, &whole, Instant::now() + time / 3)).flatten();
+    let mut events = shrink(
+        found_anew.unwrap_or_else(|| whole.clone()),
+        if count_holds(&whole) > 0 { deadline - time / 2 } else { deadline },
+    );
     if count_holds(&events) > 0 {
         events = race::shorter(&stage, events, deadline, &shrink);
     }

@@ -31,7 +31,10 @@ fn like(events: &[Event], sites: Vec<u32>, most_calls: u64, random: &mut Random)
     Some(Exploration {
         seed: random.below(u64::MAX),
         threads: random.pick(&[2, 2, 3, 4, 5]),
-        slots: random.log_uniform(2, calls.min(2048)) as usize,
+        slots: {
+            let most = random.pick(&[16, 2048]);
+            random.log_uniform(2, calls.min(most)) as usize
+        },
         calls,
         requests: requests.into_iter().map(scaled).collect(),
         lives: if has_exits && random.chance(0.8) {
@@ -43,6 +46,7 @@ fn like(events: &[Event], sites: Vec<u32>, most_calls: u64, random: &mut Random)
         ownership: random.pick(&[Ownership::Shared, Ownership::Shared, Ownership::Local, Ownership::Producer]),
         longest_run: random.log_uniform(1, calls),
         longest_hold: random.log_uniform(2, calls),
+        sweeps: random.pick(&[0.0, 0.3, 0.8]),
         sites,
         renewal: random.log_uniform(1, calls.min(64)),
         loads: events.iter().any(|event| event.action == Action::Load),
@@ -78,6 +82,7 @@ pub(super) fn find(stage: &Stage, events: &[Event], deadline: Instant) -> Option
         let share = 1.0 / random.log_uniform(2, 32) as f64;
         let sites = match suspects.len() {
             1..=8 => suspects.clone(),
+            9.. if random.chance(0.7) => suspects.iter().copied().filter(|_| random.chance(0.25)).collect(),
             _ => code.sites.iter().copied().filter(|_| random.chance(share)).collect(),
         };
         if let Some(script) = try_one(stage, like(events, sites, 2000, random)?) {

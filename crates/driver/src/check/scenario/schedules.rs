@@ -13,7 +13,7 @@ pub(super) const SCENARIO: Scenario = Scenario {
     name: "schedules",
     exposes: "races, by holding a thread inside the allocator while others go on",
     needs: &[Need::Threads, Need::Breakpoints],
-    cadence: Cadence::EveryRound(400),
+    cadence: Cadence::EveryRound(560),
     trials: |context| {
         let exploration = exploration(context);
         vec![context.ordered(Source::Drawn(exploration))]
@@ -62,6 +62,7 @@ pub(super) fn exploration(context: &mut Context) -> Exploration {
         &[u64::MAX][..],
         &[u64::MAX],
         &[u64::MAX],
+        &[u64::MAX],
         &[2000, 200],
         &[u64::MAX, 20, 6],
         &[200, 60],
@@ -69,11 +70,12 @@ pub(super) fn exploration(context: &mut Context) -> Exploration {
         &[6, 3],
     ]);
     let is_brief = lives.iter().any(|&life| life <= 40);
-    let calls = random.log_uniform(100, if is_brief || size > 128 << 10 { 600 } else { 3000 });
+    let calls = if is_brief || size > 128 << 10 { random.log_uniform(100, 600) } else { random.log_uniform(400, 4000) };
+    let most_slots = random.pick(&[16, 128, 2048]).min(calls / 2).min(room / size).max(4);
     let mut exploration = Exploration {
         seed: random.below(u64::MAX),
-        threads: random.pick(if is_brief { &[3, 4, 5, 6] } else { &[2, 2, 3, 4] }),
-        slots: random.log_uniform(4, (calls / 2).min(room / size).clamp(4, 2048)) as usize,
+        threads: random.pick(if is_brief { &[3, 4, 5, 6] } else { &[2, 2, 2, 3, 4] }),
+        slots: random.log_uniform(4, most_slots) as usize,
         calls,
         requests,
         lives: lives.to_vec(),
@@ -87,8 +89,9 @@ pub(super) fn exploration(context: &mut Context) -> Exploration {
         ]),
         longest_run: random.pick(&[4, 32, 256, 1024]),
         longest_hold: random.pick(&[16, 128, 1024]),
+        sweeps: random.pick(&[0.0, 0.2, 0.5, 0.8]),
         sites: Vec::new(),
-        renewal: random.log_uniform(4, 512),
+        renewal: random.log_uniform(4, 256),
         loads: random.chance(0.1) && context.survey.can_be_loaded,
     };
     // These come last, so that a variation of the other draws leaves them alone.
@@ -99,7 +102,7 @@ pub(super) fn exploration(context: &mut Context) -> Exploration {
         let share = (16.0 / context.draw.focus.len() as f64).min(0.5);
         exploration.sites.extend(focus.filter(|_| random.chance(share)));
         // Most windows end at a compare-and-swap, or open just after one or after an unlock.
-        let (share, following) = (random.pick(&[0.0, 0.1, 0.3, 0.6]), random.pick(&[0, 2, 4]));
+        let (share, following) = (random.pick(&[0.0, 0.1, 0.3, 0.6]), random.pick(&[0, 2, 5, 5]));
         let near = code.synchronising.iter().flat_map(|&site| code.sites_from(site, following));
         exploration.sites.extend(near.filter(|_| random.chance(share)));
         exploration.sites.sort_unstable();
@@ -125,6 +128,7 @@ fn lost_blocks(context: &mut Context) -> Vec<Trial> {
             longest_run: 32,
             longest_hold: 32,
             sites: code.writes.clone(),
+            sweeps: 0.0,
             renewal: 24,
             loads: false,
         })

@@ -33,6 +33,9 @@ pub(crate) struct Exploration {
     pub(crate) longest_hold: u64,
     /// The instructions at which threads are held, sorted. Each is the start of one.
     pub(crate) sites: Vec<u32>,
+    /// The share of holds in which another thread frees every block, and then allocates anew. Pages
+    /// and spans change hands in such a sweep, which random calls seldom bring about during one hold.
+    pub(crate) sweeps: f64,
     /// The breakpoints that were spent are set again after this many calls.
     pub(crate) renewal: u64,
     /// The first thread opens the library.
@@ -72,6 +75,8 @@ struct Run {
     seat: usize,
     left: u64,
     allocating_share: f64,
+    /// It is part of a sweep, and this many allocations follow it.
+    refill: Option<u64>,
 }
 
 pub(super) struct Explorer<'e> {
@@ -172,7 +177,7 @@ impl<'e> Explorer<'e> {
             return Some(self.begin(seat, EXIT, 0));
         }
         self.lives[seat] = self.lives[seat].saturating_sub(1);
-        let has_a_role = self.plan.ownership == Ownership::Producer && !is_ending;
+        let has_a_role = self.plan.ownership == Ownership::Producer && !is_ending && self.run.refill.is_none();
         let allocates = match has_a_role {
             true => seat == 0,
             false if is_ending || self.empty.is_empty() => false,
@@ -206,10 +211,14 @@ impl<'e> Explorer<'e> {
     }
 
     fn new_run(&mut self, stage: &Stage) -> Option<()> {
+        if let Some(left @ 1..) = self.run.refill.filter(|_| Self::can_begin(stage, self.run.seat)) {
+            self.run = Run { left, allocating_share: 1.0, refill: Some(0), ..self.run };
+            return Some(());
+        }
         let first = self.random.below(self.plan.threads as u64) as usize;
         let seat = (first..self.plan.threads).chain(0..first).find(|&seat| Self::can_begin(stage, seat))?;
         let left = self.random.log_uniform(1, self.plan.longest_run);
-        self.run = Run { seat, left, allocating_share: self.random.pick(&[1.0, 0.0, 0.5]) };
+        self.run = Run { seat, left, allocating_share: self.random.pick(&[1.0, 0.0, 0.5]), refill: None };
         Some(())
     }
 }
@@ -265,10 +274,18 @@ impl Director for Explorer<'_> {
         }
         // If no other thread can begin a call, holding this one would cut another's hold short.
         let is_last = !(0..self.plan.threads).any(|other| Self::can_begin(stage, other));
-        if self.uses_control || (is_last && !self.random.chance(1.0 / 16.0)) {
+        let is_sweeping = self.run.refill.is_some() && self.run.left > 0 && stage.unfinished.len() > 1;
+        if self.uses_control || ((is_last || is_sweeping) && !self.random.chance(1.0 / 16.0)) {
             return false;
         }
-        self.releases[seat] = self.calls + self.random.log_uniform(1, self.plan.longest_hold);
+        let mut length = self.random.log_uniform(1, self.plan.longest_hold);
+        self.run.refill = None;
+        if self.random.chance(self.plan.sweeps) && self.new_run(stage).is_some() {
+            let (left, refill) = (self.full.len() as u64, self.random.between(1, self.plan.slots as u64));
+            self.run = Run { left, allocating_share: 0.0, refill: Some(refill), ..self.run };
+            length = left + self.random.log_uniform(1, refill + 1) - 1;
+        }
+        self.releases[seat] = self.calls + length;
         Entry::Held { offset }.log(seat, self.board);
         true
     }

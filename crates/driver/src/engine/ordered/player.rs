@@ -14,11 +14,12 @@ use std::time::{Duration, Instant};
 use rustix::thread::{futex, gettid};
 
 use super::calls::Calls;
-use super::monitor::{Concern, Monitor};
+use super::monitor::{Concern, Monitor, Probes};
 use super::stage::{Director, Move, Stage};
 use super::steps::Step;
 use super::threads::{self, Handle, Life};
 use super::{Loader, Source};
+use crate::code::Probe;
 use crate::code::breakpoints::{HOLDABLE, IS_NEWBORN_HOLDABLE, NEWBORN, Scheduler, this_thread, with_scheduler};
 use crate::engine::Subject;
 use crate::engine::crew::lock;
@@ -29,9 +30,6 @@ use crate::fault::{Fault, FaultKind};
 use crate::system::clock::thread_time;
 use crate::system::link::{Failure, Link};
 use crate::system::watch::Board;
-
-/// A thread that computes for this long in one turn, while another is held, is taken to be spinning.
-const LONGEST_COMPUTATION: Duration = Duration::from_micros(600);
 
 thread_local!(static OWN_SEAT: Cell<Option<usize>> = const { Cell::new(None) });
 
@@ -71,8 +69,7 @@ struct State<'p> {
     /// How many threads have taken a seat.
     starts: u64,
     turn: u64,
-    /// The running thread's own time when it was first probed in this turn.
-    first_probe: Option<Duration>,
+    probes: Probes,
     holds: u64,
     failure: Option<Failure>,
     phase: Phase,
@@ -101,7 +98,7 @@ pub(super) fn perform<'p>(
         ended: Vec::with_capacity(seats),
         starts: 0,
         turn: 0,
-        first_probe: None,
+        probes: Probes::default(),
         holds: 0,
         failure: None,
         phase: Phase::BetweenRounds,
@@ -291,7 +288,7 @@ impl<'p> Player<'p> {
         }
         let chosen = Self::next_move(&mut state);
         state.turn += 1;
-        state.first_probe = None;
+        state.probes = Probes::default();
         state.stage.current = chosen.map(|(Move::Begin(Step { seat, .. }) | Move::Resume(seat))| seat);
         if let Some(Move::Begin(step)) = chosen {
             state.stage.begin(step);
@@ -462,7 +459,7 @@ impl Scheduler for Player<'_> {
         }
     }
 
-    fn on_probe(&self, is_waiting: bool) {
+    fn on_probe(&self, probe: Probe) {
         // Once the new thread exists, the turn is its own.
         let has_handed_over =
             this_thread() == self.conductor && self.is_creating.load(SeqCst) && NEWBORN.load(SeqCst) != 0;
@@ -471,9 +468,9 @@ impl Scheduler for Player<'_> {
         }
         let (seat, now) = (self.own_seat(), thread_time());
         let mut state = lock(&self.state);
-        let is_spinning = now.saturating_sub(*state.first_probe.get_or_insert(now)) > LONGEST_COMPUTATION;
+        let is_stuck = state.probes.show_no_progress(probe, now);
         if let Some(current) = state.stage.current.filter(|_| state.stage.unfinished.len() > 1)
-            && (is_waiting || is_spinning)
+            && is_stuck
         {
             state.stage.seats[current].is_blocked = true;
             self.park(seat, state);
