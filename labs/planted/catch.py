@@ -51,20 +51,22 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--first-seed", type=int, default=1)
     parser.add_argument("--shrink", action="store_true", help="also shrink the first catch, and replay its script")
+    parser.add_argument("--library", type=Path, help="a library of your own, in place of the planted ones")
+    parser.add_argument("--option", action="append", default=[], help="goes to each check, as --option=--allow=hang")
     options = parser.parse_args()
 
     print("| Bug | Family | Caught | Median seconds | As | Script |\n|---|---|---|---|---|---|")
     rows = [line.split("\t") for line in (PLANTED / "bugs.tsv").read_text().splitlines()[1:]]
-    for bug, family, _ in rows:
+    for bug, family, _ in [(options.library.name, "", "")] if options.library else rows:
         if family == "sound" or not re.search(options.pattern, f"{bug} {family}"):
             continue
         with tempfile.TemporaryDirectory() as name:
             folder, seconds, kinds, script = Path(name), [], set(), ""
-            library = build(bug, folder)
+            library = options.library or build(bug, folder)
             for seed in range(options.first_seed, options.first_seed + options.seeds):
                 shrinks = options.shrink and not script
                 # A check goes on to the seeds after its first, so these lie far apart.
-                arguments = ["-a", library, "--seed", str(1000 * seed), "--fail-fast"]
+                arguments = ["-a", library, "--seed", str(1000 * seed), "--fail-fast", *options.option]
                 run, took = check(options.heapquake, arguments + ([] if shrinks else ["--shrink-time", "0"]), folder)
                 if run:
                     seconds.append(took)
