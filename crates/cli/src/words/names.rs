@@ -61,7 +61,7 @@ pub(crate) fn replay_command(run: &Run, script: &str, shrunk: &Shrunk) -> String
     // The script may have calls for which the allocator was held to a narrower promise.
     let command = run.fault.as_ref().and_then(|fault| fault.command.as_deref()).unwrap_or_default();
     let after_the_seed = command.rsplit_once(" --seed ").map_or("", |(_, rest)| rest);
-    let promises = [" --min-align ", " --max-align ", " --max-size ", " --allow "]
+    let promises = [" --min-align ", " --max-align ", " --max-size ", " --arena", " --allow "]
         .into_iter()
         .filter_map(|option| after_the_seed.find(option));
     let promises = promises.min().map_or("", |start| &after_the_seed[start..]);

@@ -177,7 +177,10 @@ impl Findings {
         };
         let is_vague =
             |finding: &Finding| (finding.fault.shrunk.is_none(), finding.cause == Cause::Situation(Situation::Unknown));
-        if is_vague(&finding) < is_vague(known) && is_allowed == known.is_allowed {
+        // A race that was met in a long plan may not have shrunk in time.
+        let length = |finding: &Finding| finding.fault.shrunk.as_ref().map_or(0, |shrunk| shrunk.operations);
+        let is_far_shorter = finding.cause == known.cause && (1..length(known) / 4).contains(&length(&finding));
+        if (is_vague(&finding) < is_vague(known) || is_far_shorter) && is_allowed == known.is_allowed {
             *known = finding;
         }
         Consequence { is_new: false, kind: known.fault.kind, is_allowed: known.is_allowed, is_avoided }

@@ -37,7 +37,7 @@ fn like(events: &[Event], sites: Vec<u32>, most_calls: u64, random: &mut Random)
         },
         calls,
         requests: requests.into_iter().map(scaled).collect(),
-        lives: if has_exits && random.chance(0.8) {
+        lives: if has_exits && random.chance(0.6) {
             vec![random.log_uniform(1, calls), random.log_uniform(1, calls), random.log_uniform(1, 8)]
         } else {
             vec![u64::MAX]
