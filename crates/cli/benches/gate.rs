@@ -1,83 +1,81 @@
-//! How often `compare` reports a regression: between runs of the same code, and on a real slowdown.
+//! How often `compare` of two libraries reports a regression: for the same code, and for a small slowdown.
+//!
+//! Its argument, if it has one, is the number of comparisons of each kind.
 
-#[expect(dead_code, reason = "it times no command")]
-mod common;
-
-use std::alloc::{GlobalAlloc, Layout, System};
-use std::hint::black_box;
 use std::path::Path;
 use std::process::Command;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
 
-use common::show;
-use heapquake_driver::{Allocator, Comparison, Results, Workload};
+use heapquake_driver::internal::median;
+use serde_json::Value;
 
-/// As in the command line.
-#[global_allocator]
-static HARNESS_MEMORY: dlmalloc::GlobalDlmalloc = dlmalloc::GlobalDlmalloc;
+fn compare(folder: &Path, steps: u32, threads: usize, options: &[&str]) -> Value {
+    // Both sides have a variable of the same length, so that their stacks lie alike.
+    let [old, new] = [("old", 0), ("new", steps)].map(|(name, steps)| format!("STEPS={steps:04} ./lib{name}.so"));
+    let mut command = Command::new(env!("CARGO_BIN_EXE_heapquake"));
+    command.args(["compare", &old, &new, "small-churn", "--json", "-t", &threads.to_string()]).args(options);
+    serde_json::from_slice(&command.current_dir(folder).output().unwrap().stdout).unwrap()
+}
 
-const COMPARISONS: usize = 20;
+fn slowdown(changes: &Value) -> f64 {
+    1.0 / changes["cells"][0]["changes"][0]["ratio"].as_f64().unwrap() - 1.0
+}
 
-/// The system's allocator, with so many steps of idle work in each allocation.
-struct Slowed(u32);
-
-// SAFETY: every call goes to `System`.
-unsafe impl GlobalAlloc for Slowed {
-    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        black_box((0..self.0).fold(1u64, |work, _| black_box(work.wrapping_mul(3))));
-        // SAFETY: the caller's promise.
-        unsafe { System.alloc(layout) }
+/// The steps that make it slower by about `wanted`.
+fn calibrate(folder: &Path, threads: usize, wanted: f64) -> u32 {
+    let measured = |steps| slowdown(&compare(folder, steps, threads, &["--threshold", "0", "--duration", "3s"]));
+    let mut tried = Vec::new();
+    for steps in 1..200 {
+        tried.push((steps, measured(steps)));
+        if tried.last().is_some_and(|&(_, slowdown)| slowdown >= wanted) {
+            break;
+        }
     }
-
-    unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
-        // SAFETY: the caller's promise.
-        unsafe { System.dealloc(block, layout) }
-    }
+    tried.into_iter().min_by(|one, other| (one.1 - wanted).abs().total_cmp(&(other.1 - wanted).abs())).unwrap().0
 }
 
-fn slowed(steps: u32, threads: usize) -> Results {
-    let heap = Slowed(steps);
-    let comparison = Comparison::new().workload(Workload::load("small-churn").unwrap()).threads([threads]);
-    comparison.allocator(Allocator::global("subject", &heap)).run().unwrap()
-}
-
-fn rate(results: &Results) -> f64 {
-    results.runs[0].ops_per_second.unwrap()
-}
-
-/// The steps that halve the throughput.
-fn calibrate(threads: usize) -> u32 {
-    (0..4).fold(32, |steps, _| {
-        let slowdowns = [(); 3].map(|()| rate(&slowed(0, threads)) / rate(&slowed(steps, threads)));
-        let slowdown = heapquake_driver::internal::median(slowdowns).unwrap();
-        (f64::from(steps) / (slowdown - 1.0).clamp(0.25, 4.0).powf(0.7)).round() as u32
-    })
-}
-
-fn nine_cells() -> Results {
-    let workloads = ["small-churn", "mixed-sizes", "server"].map(|name| Workload::load(name).unwrap());
-    let allocators = ["tlsf", "thread-cached", "system"].map(|spec| Allocator::parse(spec).unwrap());
-    let comparison = workloads.into_iter().fold(Comparison::new().ops(300_000), Comparison::workload);
-    allocators.into_iter().fold(comparison, Comparison::allocator).run().unwrap()
-}
-
-fn regresses(folder: &Path, base: &Results, new: &Results) -> bool {
-    std::fs::write(folder.join("base"), base.to_json()).unwrap();
-    std::fs::write(folder.join("new"), new.to_json()).unwrap();
-    let mut compare = Command::new(env!("CARGO_BIN_EXE_heapquake"));
-    let status = compare.args(["compare", "base", "new"]).current_dir(folder).output().unwrap().status.code();
-    assert!(matches!(status, Some(0 | 1)));
-    status == Some(1)
+fn row(folder: &Path, load: &str, (threads, steps): (usize, u32), count: usize) {
+    let timed = |_| {
+        let started = Instant::now();
+        (compare(folder, steps, threads, &[]), started.elapsed().as_secs_f64())
+    };
+    let all: Vec<(Value, f64)> = (0..count).map(timed).collect();
+    let with = |verdict: &str| all.iter().filter(|(changes, _)| changes["verdict"] == verdict).count();
+    println!(
+        "| {load} | {threads} | {:.1}% | {} of {count} | {} | {:.1} | {:.1} |",
+        100.0 * median(all.iter().map(|(changes, _)| slowdown(changes))).unwrap(),
+        with("regression"),
+        with("cannot-tell"),
+        median(all.iter().map(|(_, seconds)| *seconds)).unwrap(),
+        all.iter().map(|(_, seconds)| *seconds).fold(0.0, f64::max),
+    );
 }
 
 fn main() {
+    let count = std::env::args().find_map(|word| word.parse().ok()).unwrap_or(20);
     let folder = tempfile::tempdir().unwrap();
-    let alarms = (0..COMPARISONS).filter(|_| regresses(folder.path(), &nine_cells(), &nine_cells())).count();
-    println!("the same code, nine cells: {alarms} of {COMPARISONS} report a regression");
-    for threads in [1, 2] {
-        let steps = calibrate(threads);
-        let pairs = [(); COMPARISONS].map(|()| (slowed(0, threads), slowed(steps, threads)));
-        let found = pairs.iter().filter(|(base, new)| regresses(folder.path(), base, new)).count();
-        println!("slowed, one cell of {threads} threads: {found} of {COMPARISONS} report a regression");
-        show("    the slowdown", &pairs.each_ref().map(|(base, new)| rate(base) / rate(new)));
+    let (folder, source) = (folder.path(), concat!(env!("CARGO_MANIFEST_DIR"), "/tests/c/pass_through.c"));
+    for library in ["libold.so", "libnew.so"] {
+        let mut cc = Command::new("cc");
+        assert!(
+            cc.args(["-O2", "-shared", "-fPIC", "-fno-builtin", source, "-o", library])
+                .current_dir(folder)
+                .status()
+                .unwrap()
+                .success()
+        );
     }
+    let cases = [(1, calibrate(folder, 1, 0.1)), (2, calibrate(folder, 2, 0.2)), (1, 0), (2, 0)];
+    println!(
+        "| Machine | Threads | Slowdown | Regressions | Cannot tell | Median seconds | Most |\n|---|---|---|---|---|---|---|"
+    );
+    cases.into_iter().for_each(|case| row(folder, "idle", case, count));
+    let is_over = AtomicBool::new(false);
+    std::thread::scope(|scope| {
+        scope.spawn(|| while !std::hint::black_box(&is_over).load(Relaxed) {});
+        cases.into_iter().for_each(|case| row(folder, "one core busy", case, count));
+        is_over.store(true, Relaxed);
+    });
 }

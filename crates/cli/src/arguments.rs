@@ -16,7 +16,7 @@ use crate::report::Format;
     max_term_width = 100,
     after_help = "\
 Exit status: 0 if all passed; 1 for a fault or a regression; 2 if the command or its input was
-wrong, or nothing could be run."
+wrong, or nothing could be run; 3 if `compare --strict` cannot tell."
 )]
 pub(crate) struct Arguments {
     #[command(subcommand)]
@@ -28,7 +28,7 @@ pub(crate) enum Command {
     /// Check allocators, then measure and compare their throughput, latency and memory
     #[command(after_help = "\
 Examples:
-  heapquake run                                    every heap on every built-in workload
+  heapquake run                                    every heap on five short workloads
   heapquake run mixed-sizes -a tlsf -a system      two allocators, with longer passes
   heapquake run cache.toml -t 1,2,8 --repeat 9     your own profile at three thread counts")]
     Run(RunArguments),
@@ -66,9 +66,11 @@ Examples:
   heapquake report results/reference --format md
   heapquake report shard-1 shard-2 -o report.html")]
     Report(ReportArguments),
-    /// Say what changed between two results; exit with 1 on a regression
+    /// Say what changed between two allocators or two results; exit with 1 on a regression
     #[command(after_help = "\
-Example:
+Examples:
+  heapquake compare ./libold.so ./libnew.so        measure the two in alternating pairs
+  heapquake compare ./libold.so ./libnew.so app.trace --strict
   heapquake compare base.json new.json --threshold 20%")]
     Compare(CompareArguments),
     /// List the allocators and workloads at hand
@@ -125,13 +127,16 @@ pub(crate) struct Selection {
 pub(crate) struct RunArguments {
     #[command(flatten)]
     pub(crate) selection: Selection,
+    /// Play every built-in workload at its full length, however long that takes
+    #[arg(long)]
+    pub(crate) all: bool,
     /// Run each pass for this long, instead of for a number of ops
     #[arg(long, value_name = "TIME", value_parser = parse_duration, conflicts_with = "ops")]
     pub(crate) duration: Option<Duration>,
-    /// How often each cell is measured [default: 5, and up to 15 if they are quick; 3 with no workload named]
+    /// How often each cell is measured [default: 5, and up to 15 if they are quick; 2 to 9 with no workload named]
     #[arg(long, value_name = "N", value_parser = count)]
     pub(crate) repeat: Option<usize>,
-    /// Stop a slow pass after this long [default: 2s, or less with no workload named]
+    /// Stop a slow pass after this long, which makes its cell partial [default: 2s, or 200ms with no workload named]
     #[arg(long, value_name = "TIME", value_parser = parse_duration)]
     pub(crate) budget: Option<Duration>,
     /// Pace the latency pass at this many ops a second, and count from when each call was due
@@ -224,13 +229,31 @@ pub(crate) struct ReportArguments {
 
 #[derive(Args)]
 pub(crate) struct CompareArguments {
-    /// The earlier result
+    /// The earlier library, allocator or result
     pub(crate) base: PathBuf,
-    /// The later result
+    /// The later one
     pub(crate) new: PathBuf,
-    /// A smaller change is no regression: 10%, 10 and 0.1 are the same
-    #[arg(long, value_name = "PERCENT", default_value = "10%", value_parser = share)]
-    pub(crate) threshold: f64,
+    /// What two allocators play [default: small-churn and mixed-sizes, on 1 and 2 threads]
+    #[arg(value_name = "WORKLOAD")]
+    pub(crate) workloads: Vec<String>,
+    /// Thread counts, such as 1,2 [default: each workload's own]
+    #[arg(short, long, value_delimiter = ',', value_name = "N,…", value_parser = count)]
+    pub(crate) threads: Vec<usize>,
+    /// Calls in each pass [default: 100k]
+    #[arg(long, value_name = "N", value_parser = parse_count)]
+    pub(crate) ops: Option<u64>,
+    /// The seed of the plans
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    pub(crate) seed: u64,
+    /// Give up on telling after this long [default: 27s]
+    #[arg(long, value_name = "TIME", value_parser = parse_duration)]
+    pub(crate) duration: Option<Duration>,
+    /// A smaller change is no regression: 10%, 10 and 0.1 are the same [default: 5%, or 10% for results]
+    #[arg(long, value_name = "PERCENT", value_parser = share)]
+    pub(crate) threshold: Option<f64>,
+    /// Exit with 3 if the figures are too noisy to tell
+    #[arg(long)]
+    pub(crate) strict: bool,
     /// Print the changes as JSON
     #[arg(long)]
     pub(crate) json: bool,

@@ -8,6 +8,9 @@ const TIE: f64 = 0.03;
 /// Figures further apart than this are none, however wild a single repeat was.
 const NO_TIE: f64 = 0.3;
 
+/// Where the throughput of most cells strays by more than this share between repeats, none leads.
+const WILD: f64 = 0.5;
+
 /// A figure by which cells are ranked.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Metric {
@@ -64,7 +67,12 @@ impl Metric {
     /// Turning requests down is quick and takes no memory, which is no merit unless all must.
     fn ranks(self, run: &Run, group: &[&Run]) -> bool {
         let all_fail = || group.iter().all(|run| run.verdict != Verdict::Pass || run.failed_allocations > 0);
-        // Nor is it to have been stopped before the workload reached its peak.
+        // A cell that stopped early has played other ops than the rest.
+        let is_measured_whole = |other: &&Run| other.verdict == Verdict::Pass && !other.stopped_at_budget;
+        if run.stopped_at_budget && (run.peak_rss_bytes.is_none() || group.iter().any(is_measured_whole)) {
+            return false;
+        }
+        // Nor is it a merit to have been stopped before the workload reached its peak.
         let usual_peak =
             median(group.iter().filter(|run| run.verdict == Verdict::Pass).map(|run| run.peak_live_bytes as f64));
         // A trace's cell states the trace's own peak; its repeats have what was reached.
@@ -77,8 +85,11 @@ impl Metric {
         }
     }
 
-    /// The best cell, and those whose repeats overlap its own.
+    /// The best cell, and those whose repeats overlap its own. There is none where the figures are noise.
     pub(crate) fn leaders<'r>(self, runs: &[&'r Run]) -> Vec<&'r Run> {
+        if is_too_noisy(runs) {
+            return Vec::new();
+        }
         let costs = |run: &'r Run| {
             let (low, high) = self.range(run).map(|(low, high)| (self.cost(low), self.cost(high)))?;
             Some((run, self.cost(self.of(run)?), low.min(high), low.max(high)))
@@ -86,11 +97,29 @@ impl Metric {
         let mut ranked: Vec<_> = runs.iter().filter(|run| self.ranks(run, runs)).filter_map(|run| costs(run)).collect();
         ranked.sort_by(|one, other| one.1.total_cmp(&other.1));
         let Some(&(_, best, _, best_at_worst)) = ranked.first() else { return Vec::new() };
+        if self == Self::Throughput
+            && ranked.first().and_then(|(best, ..)| spread(best)).is_some_and(|spread| spread > 2.0 * WILD)
+        {
+            return Vec::new();
+        }
         let ties = ranked.into_iter().filter(|&(_, cost, at_best, _)| {
             cost <= best * (1.0 + if at_best <= best_at_worst { NO_TIE } else { TIE })
         });
         ties.map(|(run, ..)| run).collect()
     }
+}
+
+/// Half the range of a cell's throughput, as a share of its median.
+pub(crate) fn spread(run: &Run) -> Option<f64> {
+    let (low, high) = Metric::Throughput.range(run).filter(|_| run.repeats.len() > 1)?;
+    Some((high - low) / run.ops_per_second? / 2.0)
+}
+
+/// Whether the machine was too busy for these cells to be ranked.
+pub(crate) fn is_too_noisy(group: &[&Run]) -> bool {
+    let whole = group.iter().filter(|run| !run.stopped_at_budget);
+    group.iter().any(|run| run.machine_was_busy)
+        || median(whole.filter_map(|run| spread(run))).is_some_and(|usual| usual > WILD)
 }
 
 /// The cells of each workload at each thread count, in the order of their first appearance.
@@ -109,14 +138,72 @@ pub(crate) fn grouped<'r, K: PartialEq>(results: &'r Results, key: impl Fn(&'r R
     groups
 }
 
-/// The geometric mean, over the workloads that `allocator` passed, of its cost over the best cost.
-pub(crate) fn overall(groups: &[Vec<&Run>], allocator: &str, metric: Metric) -> Option<f64> {
-    let log_ratio = |group: &Vec<&Run>| {
-        let own = group.iter().find(|run| run.allocator == allocator)?;
-        let best = metric.of(metric.leaders(group).first()?)?;
-        let counts = metric.ranks(own, group);
-        Some((metric.cost(metric.of(own)?) / metric.cost(best)).ln()).filter(|log| counts && log.is_finite())
+/// The figures that the overall ranking has.
+pub(crate) const RANKED: [Metric; 3] = [Metric::Throughput, Metric::P999, Metric::Memory];
+
+/// The allocators side by side, over the workloads that all of them played whole.
+pub(crate) struct Overall<'r> {
+    /// The fastest comes first. Each figure of [`RANKED`] is a cost over the best one's, by geometric mean.
+    pub(crate) placed: Vec<(&'r str, [Option<f64>; 3])>,
+    /// Each of the others, and why it has no place.
+    pub(crate) unplaced: Vec<(&'r str, &'static str)>,
+    /// A cell of each workload that counts.
+    pub(crate) workloads: Vec<&'r Run>,
+}
+
+fn reason_for_no_place(runs: &[&Run]) -> Option<&'static str> {
+    if runs.iter().any(|run| run.verdict == Verdict::Fail) {
+        Some("it has a fault")
+    } else if runs.iter().any(|run| run.stopped_at_budget) {
+        Some("it was too slow to finish every workload")
+    } else {
+        runs.iter().all(|run| run.ops_per_second.is_none()).then_some("it played no workload")
+    }
+}
+
+pub(crate) fn overall(results: &Results) -> Overall<'_> {
+    let (mut names, mut unplaced) = (Vec::new(), Vec::new());
+    for runs in grouped(results, |run| &run.allocator) {
+        match reason_for_no_place(&runs) {
+            Some(reason) => unplaced.push((runs[0].allocator.as_str(), reason)),
+            None => names.push(runs[0].allocator.as_str()),
+        }
+    }
+    let of_the_placed = |group: Vec<&'_ Run>| {
+        names.iter().map(|&name| group.iter().position(|run| run.allocator == name)).collect::<Option<Vec<usize>>>()
     };
-    let logs: Vec<f64> = groups.iter().filter_map(log_ratio).collect();
-    (!logs.is_empty()).then(|| (logs.iter().sum::<f64>() / logs.len() as f64).exp())
+    let mut common: Vec<Vec<&Run>> = Vec::new();
+    for group in groups(results).into_iter().filter(|group| !is_too_noisy(group) && !names.is_empty()) {
+        let cells: Vec<&Run> = of_the_placed(group.clone()).into_iter().flatten().map(|place| group[place]).collect();
+        let counts = |run: &&Run| run.ops_per_second.is_some() && Metric::Throughput.ranks(run, &cells);
+        if !cells.is_empty() && cells.iter().all(counts) {
+            common.push(cells);
+        }
+    }
+    let ratios = RANKED.map(|metric| times_the_best(metric, &common));
+    let figures = |column: usize| ratios.each_ref().map(|ratios| ratios.get(column).copied());
+    let mut placed: Vec<_> = names
+        .iter()
+        .enumerate()
+        .map(|(column, &name)| (name, figures(column)))
+        .filter(|_| !common.is_empty())
+        .collect();
+    placed.sort_by(|one, other| one.1[0].unwrap_or(f64::MAX).total_cmp(&other.1[0].unwrap_or(f64::MAX)));
+    Overall { placed, unplaced, workloads: common.iter().map(|cells| cells[0]).collect() }
+}
+
+/// For each column of `rows`, over the rows in which every cell has this figure. It is empty if there are none.
+fn times_the_best(metric: Metric, rows: &[Vec<&Run>]) -> Vec<f64> {
+    let log_costs = |row: &Vec<&Run>| {
+        let log_cost = |run: &&Run| {
+            Some(metric.cost(metric.of(run)?).ln()).filter(|log| log.is_finite() && metric.ranks(run, row))
+        };
+        row.iter().map(log_cost).collect::<Option<Vec<f64>>>()
+    };
+    let rows: Vec<Vec<f64>> = rows.iter().filter_map(log_costs).collect();
+    let columns = 0..rows.first().map_or(0, Vec::len);
+    let means: Vec<f64> =
+        columns.map(|column| rows.iter().map(|row| row[column]).sum::<f64>() / rows.len() as f64).collect();
+    let best = means.iter().copied().fold(f64::MAX, f64::min);
+    means.into_iter().map(|mean| (mean - best).exp()).collect()
 }

@@ -64,6 +64,7 @@ pub mod internal {
     pub use crate::allocator::registry::{allocators, default_allocators};
     pub use crate::allocator::stepper;
     pub use crate::check::{refusal, scenarios, without_steering};
+    pub use crate::comparison::pairs::{Pairs, measure_pairs, renamed};
     pub use crate::fault::fault_account;
     pub use crate::histogram::decode as decode_histogram;
     pub use crate::host::program::declare_serving;

@@ -1,24 +1,124 @@
 //! `heapquake compare`
 
-use anyhow::{Result, ensure};
-use heapquake_driver::{Results, Verdict};
+use std::io::Read;
+use std::ops::ControlFlow;
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, bail, ensure};
+use heapquake_driver::internal::{Pairs, measure_pairs, renamed};
+use heapquake_driver::{Allocator, Comparison, Results, Verdict, Workload};
 
 use super::Status;
+use super::selection::{catch_interrupt, named, set};
 use crate::arguments::CompareArguments;
-use crate::{regression, terminal};
+use crate::regression::{Changes, Outcome, paired, stored};
+use crate::terminal;
 
-pub(super) fn compare(arguments: &CompareArguments) -> Result<Status> {
+const FOR_RESULTS: &str = "To tell more, give the two allocators in place of their results, and they are measured in turns. Or raise \
+    --repeat and --ops, and measure on an idle machine; or raise --threshold, if only a large change matters.";
+const FOR_ALLOCATORS: &str = "To tell more, raise --duration, name fewer workloads, or use one thread. Or raise --threshold, if only a \
+    large change matters.";
+const USUAL_WORKLOADS: [&str; 2] = ["small-churn", "mixed-sizes"];
+/// With the verifying before it and the last pair, a comparison then ends within half a minute.
+const USUAL_DURATION: Duration = Duration::from_secs(27);
+
+/// Whether `argument` is to be read as a result, and not as an allocator.
+fn is_a_result(argument: &Path, own: &[Allocator]) -> bool {
+    let mut magic = [0; 4];
+    // Reading from a pipe would use its start up.
+    let is_a_library = argument.is_file()
+        && std::fs::File::open(argument).and_then(|mut file| file.read_exact(&mut magic)).is_ok()
+        && &magic == b"\x7fELF";
+    let has_extension =
+        |wanted: &str| argument.extension().is_some_and(|extension| extension.eq_ignore_ascii_case(wanted));
+    match argument.exists() {
+        true => !is_a_library && !has_extension("c"),
+        false => {
+            !has_extension("so")
+                && argument.to_str().is_none_or(|spec| named(spec, own).is_err() && !spec.contains('='))
+        }
+    }
+}
+
+fn compare_results(arguments: &CompareArguments) -> Result<Changes> {
     let (base, new) = (Results::load(&arguments.base)?, Results::load(&arguments.new)?);
+    let measures = !arguments.workloads.is_empty()
+        || !arguments.threads.is_empty()
+        || arguments.duration.is_some()
+        || arguments.ops.is_some();
+    ensure!(
+        !measures,
+        "these are results, which are not measured again; workloads, -t, --ops and --duration go with two allocators"
+    );
     ensure!(
         base.runs.iter().any(|run| run.verdict != Verdict::Skipped),
         "{} has no cell to compare with",
         arguments.base.display()
     );
-    let changes = regression::compare(&base, &new, arguments.threshold);
+    Ok(stored::compare(&base, &new, arguments.threshold.unwrap_or(0.1)))
+}
+
+/// `None` if it was interrupted.
+fn compare_allocators(arguments: &CompareArguments, own: &[Allocator]) -> Result<Option<Changes>> {
+    let deadline = Instant::now() + arguments.duration.unwrap_or(USUAL_DURATION).min(Duration::from_secs(1 << 30));
+    let [old, new] = [&arguments.base, &arguments.new].map(|path| named(&path.to_string_lossy(), own));
+    let (old, new) = (old?, new?);
+    let new = if old.name() == new.name() { renamed(new, &format!("{} again", old.name())) } else { new };
+    let mut comparison =
+        Comparison::new().allocator(old).allocator(new).seed(arguments.seed).shrink_time(Duration::ZERO);
+    let mut names: Vec<&str> = arguments.workloads.iter().map(String::as_str).collect();
+    let mut threads = arguments.threads.clone();
+    if names.is_empty() {
+        names.extend(USUAL_WORKLOADS);
+        threads = if threads.is_empty() { vec![1, 2] } else { threads };
+    }
+    for name in names {
+        comparison = comparison.workload(Workload::load(name)?);
+    }
+    set!(comparison: ops = arguments.ops);
+    let comparison = comparison.threads(threads).budget(Duration::from_millis(500)).interrupt(catch_interrupt()?);
+
+    let (threshold, mut rounds) = (arguments.threshold.unwrap_or(0.05), 0..);
+    let mut judge = |results: &Results, all: &[Pairs]| {
+        let round = rounds.next().unwrap_or(0);
+        let is_clear =
+            paired::LOOKS.contains(&round) && paired::compare(results, all, threshold).verdict != Outcome::CannotTell;
+        if is_clear || (round > 0 && Instant::now() >= deadline) {
+            ControlFlow::Break(())
+        } else {
+            ControlFlow::Continue(())
+        }
+    };
+    let (results, all) = measure_pairs(&comparison, &mut judge)?;
+    let changes = paired::compare(&results, &all, threshold);
+    if !results.interrupted
+        && changes.verdict != Outcome::Regression
+        && all.iter().all(|pairs| pairs.repeats.is_empty())
+    {
+        let mut runs = all.iter().flat_map(|pairs| &pairs.runs).filter(|run| run.verdict != Verdict::Pass);
+        let why =
+            runs.next().map(|run| format!("{}: {}", crate::words::cell_name(run), crate::words::in_a_few_words(run)));
+        bail!("nothing could be measured: {}", why.unwrap_or_default());
+    }
+    Ok((!results.interrupted).then_some(changes))
+}
+
+pub(super) fn compare(arguments: &CompareArguments, own: &[Allocator]) -> Result<Status> {
+    let (changes, advice) = if is_a_result(&arguments.base, own) {
+        (compare_results(arguments)?, FOR_RESULTS)
+    } else {
+        let Some(changes) = compare_allocators(arguments, own)? else { return Ok(Status::Interrupted) };
+        (changes, FOR_ALLOCATORS)
+    };
     if arguments.json {
         terminal::print_data(&(serde_json::to_string(&changes)? + "\n"))?;
     } else {
-        terminal::print(&terminal::changes::changes(&changes))?;
+        terminal::print(&terminal::changes::changes(&changes, advice))?;
     }
-    Ok(if changes.cells.iter().any(|cell| cell.regressed) { Status::Found } else { Status::Passed })
+    Ok(match changes.verdict {
+        Outcome::Regression => Status::Found,
+        Outcome::CannotTell if arguments.strict => Status::CannotTell,
+        _ => Status::Passed,
+    })
 }

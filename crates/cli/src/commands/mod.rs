@@ -22,6 +22,7 @@ pub(crate) enum Status {
     Passed,
     Found,
     Unusable,
+    CannotTell,
     Interrupted,
     /// That of a recorded program.
     Of(u8),
@@ -33,6 +34,7 @@ impl Status {
             Self::Passed => 0,
             Self::Found => 1,
             Self::Unusable => 2,
+            Self::CannotTell => 3,
             Self::Interrupted => 130,
             Self::Of(code) => code,
         }
@@ -45,7 +47,7 @@ pub(crate) fn dispatch(command: Command, own: &[Allocator]) -> Result<Status> {
         Command::Check(arguments) => check::check(&arguments, own),
         Command::Step(arguments) => step::step(&arguments),
         Command::Report(arguments) => report::report(&arguments),
-        Command::Compare(arguments) => compare::compare(&arguments),
+        Command::Compare(arguments) => compare::compare(&arguments, own),
         Command::Record(arguments) => record::record(&arguments),
         Command::Script { trace } => script::script(&trace),
         Command::Completions { shell } => completions::completions(shell),

@@ -20,6 +20,7 @@ pub(super) fn run(arguments: &RunArguments, own: &[Allocator]) -> Result<Status>
     );
     set!(comparison: duration = arguments.duration, repeats = arguments.repeat, budget = arguments.budget, rate = arguments.rate,
         processes = arguments.processes, kill_every = arguments.kill_every);
+    let comparison = comparison.all_workloads(arguments.all);
     files::ensure_writable(&selection.out)?;
 
     let mut results = comparison.run_with_progress(terminal::progress::display())?;

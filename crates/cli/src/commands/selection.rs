@@ -44,6 +44,11 @@ pub(super) fn catch_interrupt() -> Result<Arc<AtomicBool>> {
     Ok(flag)
 }
 
+/// One of the program's `own` allocators, or else what the spec names.
+pub(super) fn named<'a>(spec: &str, own: &[Allocator<'a>]) -> Result<Allocator<'a>> {
+    Ok(own.iter().find(|own| own.name() == spec).cloned().map_or_else(|| Allocator::parse(spec), Ok)?)
+}
+
 impl Selection {
     /// Those named, or else `own` and `defaults`.
     pub(super) fn allocators<'a>(&self, own: &[Allocator<'a>], defaults: Vec<&str>) -> Result<Vec<Allocator<'a>>> {
@@ -55,10 +60,7 @@ impl Selection {
         let mut chosen: Vec<Allocator> = Vec::new();
         for spec in specs {
             if chosen.iter().all(|other| other.name() != spec) {
-                chosen.push(match own.iter().find(|own| own.name() == spec) {
-                    Some(own) => own.clone(),
-                    None => Allocator::parse(spec)?,
-                });
+                chosen.push(named(spec, own)?);
             }
         }
         Ok(chosen)

@@ -39,6 +39,34 @@ impl Estimate {
     }
 }
 
+/// The trimmed mean of differences, such as those within pairs, after Tukey and McLaughlin.
+pub(crate) struct Sample {
+    pub(crate) mean: f64,
+    error: f64,
+    kept: usize,
+}
+
+impl Sample {
+    /// The share `trim` is left out at each end. `None` with no values.
+    pub(crate) fn of(values: impl IntoIterator<Item = f64>, trim: f64) -> Option<Self> {
+        let mut values: Vec<f64> = values.into_iter().filter(|value| value.is_finite()).collect();
+        values.sort_by(f64::total_cmp);
+        let cut = (values.len() as f64 * trim) as usize;
+        let middle = &values[cut..values.len() - cut];
+        let (&low, &high, kept) = (middle.first()?, middle.last()?, middle.len() as f64);
+        let clamped = || values.iter().map(|value| value.clamp(low, high));
+        let centre = clamped().sum::<f64>() / values.len() as f64;
+        let error = (clamped().map(|value| (value - centre).powi(2)).sum::<f64>() / (kept * (kept - 1.0))).sqrt();
+        Some(Self { mean: middle.iter().sum::<f64>() / kept, error, kept: middle.len() })
+    }
+
+    /// Half the width of its interval, which is wrong with a chance of `risk`.
+    pub(crate) fn margin(&self, risk: f64) -> Option<f64> {
+        let distribution = StudentsT::new(0.0, 1.0, (self.kept - 1).min(200) as f64).ok()?;
+        Some(distribution.inverse_cdf(1.0 - risk / 2.0) * self.error)
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -54,6 +82,14 @@ mod tests {
     fn one_spoilt_repeat_in_five_changes_nothing() {
         let [calm, spoilt] = [3.5, 900.0].map(|last| Estimate::of([1.0, 1.5, 2.0, 2.5, last]).unwrap());
         assert_eq!((calm.mean, calm.variance), (spoilt.mean, spoilt.variance));
+    }
+
+    #[test]
+    fn a_sample_has_students_interval_and_ignores_its_ends() {
+        // t(0.975, 2) is 4.3027, and the standard error is the root of 1/3.
+        assert!((Sample::of([1.0, 2.0, 3.0], 0.0).unwrap().margin(0.05).unwrap() - 2.4841).abs() < 1e-3);
+        assert_eq!(Sample::of([-900.0, 1.0, 2.0, 3.0, 50.0], 0.2).unwrap().mean, 2.0);
+        assert_eq!(Sample::of([1.0], 0.2).unwrap().margin(0.05), None);
     }
 
     #[test]

@@ -9,9 +9,9 @@ use plotters::prelude::*;
 use crate::ranking::{self, Metric};
 use crate::words::{self, show_count, show_nanos};
 
-const SIZE: (u32, u32) = (480, 320);
+pub(super) const SIZE: (u32, u32) = (480, 320);
 /// These read on white and on black alike.
-const INK: RGBColor = RGBColor(0x7a, 0x80, 0x88);
+pub(super) const INK: RGBColor = RGBColor(0x7a, 0x80, 0x88);
 #[rustfmt::skip]
 const PALETTE: [u32; 16] = [
     0x2f7ed8, 0xf28c28, 0x2ca02c, 0xe0383e, 0x9467d8, 0x17b8cf, 0xe377c2, 0xa8a81c,
@@ -35,7 +35,11 @@ impl<'r> Colours<'r> {
     }
 
     fn of(&self, run: &Run) -> RGBColor {
-        let [_, red, green, blue] = self.code(&run.allocator).to_be_bytes();
+        self.named(&run.allocator)
+    }
+
+    pub(super) fn named(&self, allocator: &str) -> RGBColor {
+        let [_, red, green, blue] = self.code(allocator).to_be_bytes();
         RGBColor(red, green, blue)
     }
 
@@ -45,11 +49,11 @@ impl<'r> Colours<'r> {
     }
 }
 
-fn label() -> TextStyle<'static> {
+pub(super) fn label() -> TextStyle<'static> {
     ("sans-serif", 15).into_font().color(&INK)
 }
 
-fn svg(size: (u32, u32), draw: impl FnOnce(&Area) -> Result<()>) -> Result<String> {
+pub(super) fn svg(size: (u32, u32), draw: impl FnOnce(&Area) -> Result<()>) -> Result<String> {
     let mut text = String::new();
     let area = SVGBackend::with_string(&mut text, size).into_drawing_area();
     draw(&area)?;
@@ -58,7 +62,7 @@ fn svg(size: (u32, u32), draw: impl FnOnce(&Area) -> Result<()>) -> Result<Strin
     Ok(text)
 }
 
-fn frame<'a, 'b>(area: &'a Area<'b>, left: u32) -> ChartBuilder<'a, 'static, SVGBackend<'b>> {
+pub(super) fn frame<'a, 'b>(area: &'a Area<'b>, left: u32) -> ChartBuilder<'a, 'static, SVGBackend<'b>> {
     let mut builder = ChartBuilder::on(area);
     builder.margin(8).margin_right(30).x_label_area_size(42).y_label_area_size(left);
     builder
@@ -76,6 +80,7 @@ macro_rules! mesh {
             .x_desc($title)
     };
 }
+pub(super) use mesh;
 
 /// The bounds of values that are positive and finite, as a log axis needs.
 fn bounds(values: impl Iterator<Item = f64>) -> Option<(f64, f64)> {
@@ -195,7 +200,7 @@ pub(super) fn throughput_bars(group: &[&Run], colours: &Colours) -> Result<Strin
 }
 
 /// The end of a long name is what tells one path or spec from the next.
-fn shortened(name: &str) -> String {
+pub(super) fn shortened(name: &str) -> String {
     const SHOWN: usize = 18;
     let letters: Vec<char> = printable(name).chars().collect();
     if letters.len() <= SHOWN {
@@ -205,10 +210,13 @@ fn shortened(name: &str) -> String {
     }
 }
 
-/// `bytes` over time. All charts of one group have one scale, so that they can be compared.
+/// `bytes` against the ops played. All charts of one group have one scale, so that they can be compared.
 pub(super) fn memory(group: &[&Run], colours: &Colours, bytes: fn(&MemorySample) -> u64) -> Result<String> {
     let samples = || group.iter().flat_map(|run| &run.timeline);
-    let end = bounds(samples().map(|sample| sample.seconds * 1e3)).map_or(1.0, |(_, end)| end);
+    // Results of the first method have only the time.
+    let has_ops = samples().any(|sample| sample.ops > 0);
+    let place = |sample: &MemorySample| if has_ops { sample.ops as f64 } else { sample.seconds * 1e3 };
+    let end = bounds(samples().map(place)).map_or(1.0, |(_, end)| end);
     let (low, high) =
         bounds(samples().map(|sample| sample.rss_bytes.max(sample.live_bytes) as f64)).unwrap_or((1.0, 1.0));
     // One heap that takes far more than the rest must not flatten them.
@@ -219,10 +227,10 @@ pub(super) fn memory(group: &[&Run], colours: &Colours, bytes: fn(&MemorySample)
     let unit = 1024f64.powf((top.log2() / 10.0).floor().max(0.0));
     svg(SIZE, |area| {
         let mut chart = frame(area, 72).build_cartesian_2d(0.0..end, 0.0..top / unit)?;
-        let milliseconds = |time: &f64| format!("{}", (time * 1e3).round() / 1e3);
-        mesh!(chart, "ms into the verifying pass")
+        let tick = |&at: &f64| if has_ops { show_count(at) } else { format!("{}", (at * 1e3).round() / 1e3) };
+        mesh!(chart, if has_ops { "ops played, the warm-up included" } else { "ms into the verifying pass" })
             .x_labels(6)
-            .x_label_formatter(&milliseconds)
+            .x_label_formatter(&tick)
             .y_labels(6)
             .y_label_formatter(&|units| show_size((units * unit) as u64))
             .draw()?;
@@ -230,7 +238,7 @@ pub(super) fn memory(group: &[&Run], colours: &Colours, bytes: fn(&MemorySample)
             let points = run
                 .timeline
                 .iter()
-                .map(|sample| ((sample.seconds * 1e3).clamp(0.0, end), (bytes(sample) as f64).min(top) / unit));
+                .map(|sample| (place(sample).clamp(0.0, end), (bytes(sample) as f64).min(top) / unit));
             chart.draw_series(LineSeries::new(points, colours.of(run).stroke_width(2)))?;
         }
         Ok(())

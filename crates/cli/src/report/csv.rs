@@ -40,6 +40,15 @@ const COLUMNS: [Column<Run>; 16] = [
     ("paced_rate", |run| optional(run.paced_rate)),
 ];
 
+/// These follow the latencies, so that every earlier column keeps its place.
+const LATER_COLUMNS: [Column<Run>; 5] = [
+    ("page_faults", |run| optional(run.page_faults)),
+    ("cpu_seconds", |run| optional(run.cpu_seconds)),
+    ("kept_rss_bytes", |run| optional(run.kept_rss_bytes)),
+    ("utilisation", |run| optional(run.utilisation)),
+    ("machine_was_busy", |run| run.machine_was_busy.to_string()),
+];
+
 const FIGURES: [Column<Latency>; 6] = [
     ("count", |latency| latency.count.to_string()),
     ("p50_ns", |latency| latency.p50.to_string()),
@@ -52,12 +61,24 @@ const FIGURES: [Column<Latency>; 6] = [
 pub(super) fn table(results: &Results) -> Result<String> {
     let mut table = csv::Writer::from_writer(Vec::new());
     let latency_titles = CALLS.iter().flat_map(|call| FIGURES.map(|(title, _)| format!("{call}_{title}")));
-    table.write_record(COLUMNS.map(|(title, _)| title.to_owned()).into_iter().chain(latency_titles))?;
+    table.write_record(
+        COLUMNS
+            .map(|(title, _)| title.to_owned())
+            .into_iter()
+            .chain(latency_titles)
+            .chain(LATER_COLUMNS.map(|(title, _)| title.to_owned())),
+    )?;
     for run in &results.runs {
         let latency = |wanted| super::latencies(run).find(|&(call, _)| call == wanted).map(|(_, latency)| latency);
         let latencies =
             CALLS.into_iter().flat_map(|call| FIGURES.map(|(_, figure)| optional(latency(call).map(figure))));
-        table.write_record(COLUMNS.map(|(_, value)| value(run)).into_iter().chain(latencies))?;
+        table.write_record(
+            COLUMNS
+                .map(|(_, value)| value(run))
+                .into_iter()
+                .chain(latencies)
+                .chain(LATER_COLUMNS.map(|(_, value)| value(run))),
+        )?;
     }
     Ok(String::from_utf8(table.into_inner()?)?)
 }

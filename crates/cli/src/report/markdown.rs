@@ -1,9 +1,9 @@
 //! Markdown, for a pull request.
 
-use heapquake_driver::internal::printable;
+use heapquake_driver::internal::{printable, three_digits};
 use heapquake_driver::{Results, Run, Verdict};
 
-use crate::ranking::{self, Metric};
+use crate::ranking::{self, RANKED};
 use crate::words::{self, FIGURE_TITLES};
 
 /// Keeps a user's text from becoming markup, a link, a mention or a new cell.
@@ -55,10 +55,19 @@ pub(super) fn document(results: &Results) -> String {
     }
     let measured = results.runs.iter().any(|run| run.ops_per_second.is_some());
     if measured {
+        let overall = ranking::overall(results);
+        if overall.placed.len() > 1 {
+            text += &header(&["Overall", "time per op", "p99.9", "peak RSS"], true);
+            for (name, ratios) in &overall.placed {
+                text += &row([escaped(name)]
+                    .into_iter()
+                    .chain(ratios.map(|ratio| ratio.map_or("-".to_owned(), three_digits))));
+            }
+            text += &format!("\n{}\n\n", escaped(&words::overall_notes(&overall).join(" ")));
+        }
         text += &header(&["Who leads", "throughput", "tail latency (p99.9)", "memory"], false);
         for group in &groups {
-            let leaders = [Metric::Throughput, Metric::P999, Metric::Memory]
-                .map(|metric| escaped(&words::leaders(metric, group)));
+            let leaders = RANKED.map(|metric| escaped(&words::leaders(metric, group)));
             text += &row([escaped(&words::workload_name(group[0]))].into_iter().chain(leaders));
         }
         for group in &groups {

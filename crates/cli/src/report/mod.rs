@@ -7,6 +7,7 @@ mod hlog;
 mod html;
 pub(crate) mod junit;
 mod markdown;
+mod scatter;
 
 use anyhow::Result;
 use heapquake_driver::{Latency, Results, Run};

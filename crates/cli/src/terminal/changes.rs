@@ -2,7 +2,7 @@
 
 use super::paragraph;
 use super::table::{Row, heading, render};
-use crate::regression::{Change, Changes, Judgement};
+use crate::regression::{Change, Changes, Judgement, Outcome};
 use crate::words::{plural, show};
 
 fn percent(ratio: f64) -> String {
@@ -22,7 +22,8 @@ fn row(change: &Change) -> (&str, Row) {
     (change.figure, Row::Figures(figures.map(Into::into).into()))
 }
 
-pub(crate) fn changes(changes: &Changes) -> String {
+/// `advice` says how to tell more.
+pub(crate) fn changes(changes: &Changes, advice: &str) -> String {
     let mut text: String = changes.warnings.iter().map(|warning| paragraph("Warning: ", warning)).collect();
     for cell in &changes.cells {
         text += &heading(&cell.name);
@@ -41,19 +42,18 @@ pub(crate) fn changes(changes: &Changes) -> String {
     text += &paragraph(
         "",
         &format!(
-            "Figures: {tally}. The threshold is {:.0}%, and all intervals together hold with 95% confidence.",
+            "Figures: {tally}. The threshold is {:.0}%, and wider for the tails. All intervals together hold with 95% confidence.",
             100.0 * changes.threshold
         ),
     );
-    if count(Judgement::TooNoisy) > 0 {
-        let advice = "To tell more: raise --repeat and --ops, name fewer cells, use no more threads than cores, and run both \
-                      results back to back on an idle machine. Or raise --threshold, if only a large change matters.";
+    if changes.verdict == Outcome::CannotTell {
         text += &paragraph("", advice);
     }
-    let regressed = changes.cells.iter().filter(|cell| cell.regressed).count();
-    text + &if regressed == 0 {
-        "No regression.\n".to_owned()
-    } else {
-        format!("REGRESSION in {}.\n", plural(regressed, "cell"))
+    let regressed = changes.cells.iter().filter(|cell| cell.regressed && !cell.is_pooled).count();
+    text + &match changes.verdict {
+        Outcome::NoRegression => "No regression.\n".to_owned(),
+        Outcome::CannotTell => "Cannot tell: some figures are too noisy to rule a regression out.\n".to_owned(),
+        Outcome::Regression if regressed == 0 => "REGRESSION over the cells together.\n".to_owned(),
+        Outcome::Regression => format!("REGRESSION in {}.\n", plural(regressed, "cell")),
     }
 }

@@ -5,7 +5,7 @@ use heapquake_driver::{Results, Run, Verdict};
 
 use super::table::{Row, heading, render};
 use super::{paragraph, verdicts};
-use crate::ranking::{self, Metric};
+use crate::ranking;
 use crate::words::{self, FIGURE_TITLES};
 
 pub(crate) fn comparison(results: &Results) -> String {
@@ -20,19 +20,19 @@ pub(crate) fn comparison(results: &Results) -> String {
         text += &render(&FIGURE_TITLES, &group.iter().map(|run| (&*run.allocator, row(run))).collect::<Vec<_>>());
         text.extend(words::notes(group).iter().map(|note| paragraph("  ", note)));
     }
-    let allocators = ranking::grouped(results, |run| &run.allocator);
-    if groups.len() > 1 && allocators.len() > 1 {
-        text += &heading("Overall: times the best, by geometric mean over the workloads passed; 1.00 is the best");
-        let rows: Vec<_> = allocators.iter().map(|runs| (&*runs[0].allocator, overall_row(runs, &groups))).collect();
-        text += &render(&["allocator", "passed", "time per op", "p99.9", "peak RSS"], &rows);
+    if groups.len() > 1 && ranking::grouped(results, |run| &run.allocator).len() > 1 {
+        let overall = ranking::overall(results);
+        let row = |ratios: &[Option<f64>; 3]| {
+            Row::Figures(ratios.map(|ratio| ratio.map_or("-".to_owned(), three_digits).into()).into())
+        };
+        let rows: Vec<_> = overall.placed.iter().map(|(name, ratios)| (*name, row(ratios))).collect();
+        text += &heading("Overall, the fastest first; 1.00 is the best");
+        if !rows.is_empty() {
+            text += &render(&["allocator", "time per op", "p99.9", "peak RSS"], &rows);
+        }
+        text.extend(words::overall_notes(&overall).iter().map(|note| paragraph("  ", note)));
     }
     text += "\n";
     text += &paragraph("", &format!("* is the best, or a tie with it. {}", words::legend(results)));
     text + &verdicts::faults_and_totals(results)
-}
-
-fn overall_row(runs: &[&Run], groups: &[Vec<&Run>]) -> Row {
-    let passed = format!("{}/{}", runs.iter().filter(|run| run.verdict == Verdict::Pass).count(), runs.len());
-    let mean = |metric| ranking::overall(groups, &runs[0].allocator, metric).map_or("-".to_owned(), three_digits);
-    Row::Figures([passed, mean(Metric::Throughput), mean(Metric::P999), mean(Metric::Memory)].map(Into::into).into())
 }

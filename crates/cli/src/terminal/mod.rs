@@ -10,7 +10,16 @@ use std::io::{ErrorKind, Write};
 
 use anyhow::{Context, Result};
 
-pub(crate) const WIDTH: usize = 100;
+/// The width of the terminal, or `COLUMNS`, or else one that suits a log.
+pub(crate) fn width() -> usize {
+    static WIDTH: std::sync::OnceLock<usize> = std::sync::OnceLock::new();
+    *WIDTH.get_or_init(|| {
+        let of_the_terminal =
+            rustix::termios::tcgetwinsize(std::io::stdout()).ok().map(|size| usize::from(size.ws_col));
+        let stated = || std::env::var("COLUMNS").ok()?.trim().parse().ok();
+        of_the_terminal.filter(|&columns| columns > 0).or_else(stated).unwrap_or(100).clamp(40, 132)
+    })
+}
 
 /// Writes text to standard output, without its colours in a pipe.
 pub(crate) fn print(text: &str) -> Result<()> {
@@ -42,7 +51,7 @@ pub(crate) fn note(text: &str) {
 /// Wraps a paragraph, with `first` before its first line and as many spaces before the others.
 pub(crate) fn paragraph(first: &str, text: &str) -> String {
     let rest = " ".repeat(first.chars().count());
-    let options = textwrap::Options::new(WIDTH).initial_indent(first).subsequent_indent(&rest);
+    let options = textwrap::Options::new(width()).initial_indent(first).subsequent_indent(&rest);
     let text = heapquake_driver::internal::printable(text);
     textwrap::fill(&text, options.word_splitter(textwrap::WordSplitter::NoHyphenation)) + "\n"
 }

@@ -1,4 +1,4 @@
-//! A bar on a terminal, and a line for each cell in a pipe. Both go to standard error.
+//! A bar on a terminal, and a line for each fault in a pipe. Both go to standard error.
 
 use heapquake_driver::internal::printable;
 use heapquake_driver::{Progress, Run};
@@ -23,7 +23,7 @@ pub(crate) fn display() -> impl FnMut(Progress) {
             let text = format!("Found {} in {}: {}", fault.kind, words::cell_name(run), fault.message);
             bar.suspend(|| note(paragraph("", &text).trim_end()));
         }
-        Progress::Finished(run) if bar.is_hidden() => {
+        Progress::Finished(run) if bar.is_hidden() && run.fault.is_some() => {
             note(paragraph("", &format!("{}: {}", words::cell_name(run), words::in_a_few_words(run))).trim_end());
         }
         _ => {}

@@ -5,8 +5,22 @@ use heapquake_driver::internal::{show_size, three_digits};
 
 use crate::ranking::Metric;
 
-pub(crate) const FIGURE_TITLES: [&str; 11] =
-    ["allocator", "ops/s", "±", "p50", "p99", "p99.9", "p99.99", "max", "peak RSS", "frag", "ops"];
+pub(crate) const FIGURE_TITLES: [&str; 14] = [
+    "allocator",
+    "ops/s",
+    "±",
+    "p50",
+    "p99",
+    "p99.9",
+    "p99.99",
+    "max",
+    "peak RSS",
+    "kept",
+    "frag",
+    "faults",
+    "CPU/op",
+    "ops",
+];
 
 /// One entry in a cell's row.
 pub(crate) struct Figure {
@@ -57,29 +71,31 @@ pub(crate) fn figures(run: &Run, group: &[&Run]) -> Vec<Figure> {
         leads: group.len() > 1 && metric.leaders(group).iter().any(|leader| std::ptr::eq(*leader, run)),
         ..Figure::new(metric.of(run), |value| show(metric, value))
     };
-    let range = Metric::Throughput.range(run).filter(|_| run.repeats.len() > 1);
+    let partial = if run.stopped_at_budget { "~" } else { "" };
+    let throughput = ranked(Metric::Throughput);
     vec![
-        ranked(Metric::Throughput),
-        Figure::new(range.zip(run.ops_per_second).map(|((low, high), middle)| (high - low) / middle / 2.0), percent),
+        Figure { text: format!("{partial}{}", throughput.text), ..throughput },
+        Figure::new(crate::ranking::spread(run), percent),
         ranked(Metric::P50),
         ranked(Metric::P99),
         ranked(Metric::P999),
         ranked(Metric::P9999),
         Figure::new(run.all_calls_ns.as_ref().map(|latency| latency.max as f64), show_nanos),
         ranked(Metric::Memory),
+        Figure::new(run.kept_rss_bytes.map(|bytes| bytes as f64), |bytes| show_size(bytes as u64)),
         Figure::new(run.fragmentation, percent),
-        Figure::new(Some(run.ops as f64), |ops| {
-            format!("{}{}", if run.stopped_at_budget { "~" } else { "" }, show_count(ops))
-        }),
+        Figure::new(run.page_faults.map(|faults| faults as f64), show_count),
+        Figure::new(run.cpu_seconds.map(|seconds| 1e9 * seconds / run.ops.max(1) as f64), show_nanos),
+        Figure::new(Some(run.ops as f64), show_count),
     ]
 }
 
 pub(crate) fn leaders(metric: Metric, group: &[&Run]) -> String {
     let leaders = metric.leaders(group);
-    let names = leaders.iter().map(|run| run.allocator.as_str()).collect::<Vec<_>>().join(", ");
-    match leaders.first().and_then(|best| metric.of(best)).map(|best| show(metric, best)) {
-        None => "-".to_owned(),
-        Some(best) if leaders.len() == 1 => format!("{names} ({best})"),
-        Some(best) => format!("tie: {names} ({best})"),
+    let with_figure = |run: &&Run| Some(format!("{} ({})", run.allocator, show(metric, metric.of(run)?)));
+    match &leaders.iter().filter_map(with_figure).collect::<Vec<_>>()[..] {
+        [] => "-".to_owned(),
+        [only] => only.clone(),
+        several => format!("tie: {}", several.join(", ")),
     }
 }

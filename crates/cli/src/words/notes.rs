@@ -4,6 +4,7 @@ use heapquake_driver::{Coverage, Results, Run, Verdict};
 
 use super::figures::show_count;
 use super::names::plural;
+use crate::ranking::Overall;
 
 pub(crate) fn latency_kind(group: &[&Run]) -> &'static str {
     if group.iter().any(|run| run.paced_rate.is_some()) {
@@ -32,7 +33,15 @@ pub(crate) fn notes(group: &[&Run]) -> Vec<String> {
         group.iter().filter_map(|run| Some(format!("{} {:.1}%", run.allocator, 100.0 * run.utilisation?))).collect();
     let utilisations = (!utilisations.is_empty())
         .then(|| format!("Utilisation, the peak of live bytes over the heap's size: {}.", utilisations.join(", ")));
-    fills.into_iter().chain(utilisations).chain(kills).chain(warnings).collect()
+    let partial: Vec<&str> = group.iter().filter(|run| run.stopped_at_budget).map(|run| &*run.allocator).collect();
+    let partial = (!partial.is_empty())
+        .then(|| format!("Partial, since they were too slow for the budget: {}.", partial.join(", ")));
+    let noisy = crate::ranking::is_too_noisy(group).then(|| match group.iter().any(|run| run.machine_was_busy) {
+        true => "The machine was too busy to rank these, so none leads: other programs took cores that they needed."
+            .to_owned(),
+        false => "These figures are too noisy to rank, so none leads. The machine may have been busy.".to_owned(),
+    });
+    noisy.into_iter().chain(partial).chain(fills).chain(utilisations).chain(kills).chain(warnings).collect()
 }
 
 pub(crate) fn share_reached(Coverage { reached, reachable, .. }: &Coverage) -> String {
@@ -68,14 +77,33 @@ pub(crate) fn reach(results: &Results, runs: &[&Run]) -> Vec<String> {
     lines
 }
 
+/// What the overall ranking rests on, and who is not in it.
+pub(crate) fn overall_notes(overall: &Overall) -> Vec<String> {
+    let workloads: Vec<String> = overall.workloads.iter().map(|run| super::workload_name(run)).collect();
+    let mut notes = vec![match workloads.is_empty() {
+        true => "There is no overall ranking: no workload was played whole by all, on a machine that was quiet enough."
+            .to_owned(),
+        false => format!("Times the best, by geometric mean over what all of them played: {}.", workloads.join("; ")),
+    }];
+    let mut reasons: Vec<&str> = overall.unplaced.iter().map(|&(_, reason)| reason).collect();
+    reasons.sort_unstable();
+    reasons.dedup();
+    for reason in reasons {
+        let names: Vec<&str> =
+            overall.unplaced.iter().filter(|other| other.1 == reason).map(|&(name, _)| name).collect();
+        notes.push(format!("No place for {}: {reason}.", names.join(", ")));
+    }
+    notes
+}
+
 pub(crate) fn legend(results: &Results) -> String {
-    let mut text = "± is half the range of the repeats, and frag is the share of the peak RSS that is not live. Latencies are over all calls".to_owned();
+    let mut text = "± is half the range of the repeats, kept is what stays resident once every block is freed, and frag is the share of the peak RSS that is not live. Faults are page faults. Latencies are over all calls".to_owned();
     text += match results.runs.iter().any(|run| run.paced_rate.is_some()) {
         true => "; where they are paced they count from when a call was due, and elsewhere from its start.",
         false => ", and are service times: from a call's start to its return.",
     };
     if results.runs.iter().any(|run| run.stopped_at_budget) {
-        text += " ~ marks a pass that stopped at the time budget: raise --budget for longer ones.";
+        text += " ~ marks a partial cell, which stopped at the time budget and is not ranked: raise --budget for it.";
     }
     text
 }

@@ -98,3 +98,61 @@ fn scripts_that_differ_only_in_a_product_have_different_definitions() {
     };
     assert_ne!(definition(2), definition(2000));
 }
+
+#[test]
+fn a_gross_change_needs_no_repeats() {
+    compare(vec![cell("a", 1.0, 1.0, &[1.0])], vec![cell("a", 22e6 / 7.7e3, 1.0, &[1.0])], "").exits(1);
+    let with_tail = |nanos: u64| {
+        let text = cell("a", 1.0, 1.0, &[1.0]).to_string().replace("\"p99\":", &format!("\"p99_9\":{nanos},\"p99\":"));
+        vec![serde_json::from_str(&text).unwrap()]
+    };
+    let shown = compare(with_tail(2000), with_tail(2_000_000), "").exits(1).stdout;
+    assert!(shown.lines().any(|line| line.starts_with("p99.9") && line.ends_with("worse")), "{shown}");
+}
+
+#[test]
+fn cells_that_are_each_too_noisy_are_clear_together() {
+    let cells = |time: f64| {
+        let named = |number: u32| {
+            let mut cell = cell("a", time, 1.0, &[0.6, 0.8, 1.0, 1.3, 1.7]);
+            cell["workload"] = number.to_string().into();
+            cell
+        };
+        (0..11).map(named).collect()
+    };
+    let changes = compare(cells(1.0), cells(1.4), "--json").exits(1).json();
+    let regressed = changes["cells"].as_array().unwrap().iter().filter(|cell| cell["regressed"] == true);
+    assert_eq!(regressed.map(|cell| &cell["name"]).collect::<Vec<_>>(), ["a, its 11 cells pooled"]);
+}
+
+#[test]
+fn what_cannot_be_told_is_not_called_no_regression() {
+    let noisy = || vec![cell("a", 2.0, 1.0, &[1.0])];
+    let shown = compare(vec![usual()], noisy(), "").exits(0).stdout;
+    assert!(shown.contains("Cannot tell") && !shown.contains("No regression"), "{shown}");
+    compare(vec![usual()], noisy(), "--strict").exits(3);
+    assert!(compare(vec![usual()], vec![usual()], "--strict").exits(0).stdout.contains("No regression"));
+}
+
+#[test]
+fn results_of_two_methods_are_warned_of() {
+    let desk = Desk::new();
+    desk.write("old", json!({"format": 1, "harness": {}, "runs": [usual()]}).to_string());
+    desk.write("new", json!({"format": 1, "method": 2, "harness": {}, "runs": [usual()]}).to_string());
+    assert!(desk.heapquake("compare old new").exits(0).stdout.contains("different methods, 1 and 2"));
+}
+
+#[test]
+fn two_libraries_are_measured_in_pairs() {
+    let desk = crate::libraries::library("overlap", &[]);
+    desk.write("same.c", include_str!("../c/pass_through.c"));
+    desk.write(
+        "slow.c",
+        include_str!("../c/pass_through.c").replace("static long steps;", "static long steps = 50000;"),
+    );
+    let gate =
+        |words: &str| desk.heapquake(&format!("compare {words} mixed-sizes -t 1 --ops 2000 --duration 1s --json"));
+    assert_eq!(gate("same.c slow.c").exits(1).json()["cells"][0]["changes"][0]["verdict"], "worse");
+    assert!(gate("system ./libmine.so").exits(1).json()["cells"][0]["news"].as_str().unwrap().contains("new fault"));
+    desk.heapquake("compare ./libmissing.so ./libmine.so").refuses("No such file");
+}

@@ -3,6 +3,7 @@
 mod compare;
 mod libraries;
 mod planted;
+mod ranking;
 mod record;
 mod report;
 mod run;
@@ -44,7 +45,7 @@ impl Desk {
     /// `words` is split at spaces.
     fn command(&self, words: &str) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_heapquake"));
-        command.args(words.split_whitespace()).current_dir(self.0.path());
+        command.env_remove("COLUMNS").args(words.split_whitespace()).current_dir(self.0.path());
         command
     }
 

@@ -1,4 +1,3 @@
-use std::io::{BufRead, BufReader};
 use std::os::unix::process::CommandExt;
 use std::process::Stdio;
 
@@ -17,7 +16,7 @@ fn the_result_has_the_promised_fields_and_is_saved() {
     let expected = serde_json::json!({"allocator": "TLSF+spin", "workload": "small-churn", "threads": 2, "seed": 7,
         "verdict": "pass", "fault": null, "ops": 10_000, "failed_allocations": 0});
     expected.as_object().unwrap().iter().for_each(|(key, value)| assert_eq!(run.get(key), Some(value)));
-    assert_eq!((&result["format"], &run["latency_ns"]["malloc"]["count"]), (&1.into(), &5000.into()));
+    assert_eq!((&result["format"], &run["latency_ns"]["malloc"]["count"]), (&1.into(), &15_000.into()));
     let percentiles =
         ["p50", "p99", "p99_9", "p99_99", "max"].map(|key| run["latency_ns"]["free"][key].as_u64().unwrap());
     assert!(percentiles.is_sorted());
@@ -35,12 +34,13 @@ fn the_result_has_the_promised_fields_and_is_saved() {
 #[test]
 fn the_table_fits_and_marks_the_best() {
     let long = "buddy:header=0:min-block=16:split=smallest+arenas";
-    let outcome = Desk::new()
-        .heapquake(&format!("run bursts exhaustion -a tlsf -a system -a {long} --ops 20k --repeat 2"))
-        .exits(0);
+    let desk = Desk::new();
+    let mut command = desk.command(&format!("run bursts exhaustion -a tlsf -a system -a {long} --ops 20k --repeat 1"));
+    let outcome = Outcome::from(command.env("COLUMNS", "80").output().unwrap()).exits(0);
     for line in outcome.stdout.lines().chain(outcome.stderr.lines()) {
-        assert!(line.chars().count() <= 100 && !line.contains('\x1b'), "{line}");
+        assert!(line.chars().count() <= 80 && !line.contains('\x1b'), "{line}");
     }
+    assert!(!outcome.stderr.contains(": pass"), "{}", outcome.stderr);
     assert!(outcome.stdout.lines().any(|line| !line.starts_with('*') && line.contains('*')));
     assert!(outcome.stdout.contains("skipped: the workload fills a bounded heap") && outcome.stdout.contains(long));
 }
@@ -88,11 +88,16 @@ fn ctrl_c_keeps_the_finished_cells_and_leaves_no_child() {
         );
     }
     let mut command = desk.command("run quick.toml endless.toml -a tlsf --json");
-    let mut child = command.process_group(0).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
-    let mut first = String::new();
-    BufReader::new(child.stderr.as_mut().unwrap()).read_line(&mut first).unwrap();
-    assert_eq!(first, "tlsf on quick, 1 thread: pass\n");
-    std::thread::sleep(std::time::Duration::from_millis(300));
+    let child = command.process_group(0).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+    // Only a pass of the endless workload lasts for seconds.
+    let children = || std::fs::read_to_string(format!("/proc/{0}/task/{0}/children", child.id())).unwrap();
+    loop {
+        let before = children();
+        std::thread::sleep(std::time::Duration::from_secs(2));
+        if !before.is_empty() && children() == before {
+            break;
+        }
+    }
     let group = Pid::from_child(&child);
     kill_process_group(group, Signal::INT).unwrap();
 

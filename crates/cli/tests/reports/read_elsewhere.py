@@ -4,6 +4,7 @@ Usage: read_elsewhere.py HEAPQUAKE FOLDER. Screenshots are left in the folder.
 """
 
 import json
+import re
 import shutil
 import subprocess
 import sys
@@ -36,6 +37,8 @@ def check_log(folder: Path) -> None:
     }
     reader = HistogramLogReader(str(folder / "report.hlog"), HdrHistogram(1, 1 << 40, 2))
     while (histogram := reader.get_next_interval_histogram()) is not None:
+        if not histogram.get_tag():
+            continue
         latency = expected.pop(tuple(unquote(part) for part in histogram.get_tag().split("_")))
         assert (histogram.get_total_count(), histogram.get_max_value()) == (latency["count"], latency["max"])
         for key, percentile in {"p50": 50, "p99": 99, "p99_9": 99.9, "p99_99": 99.99}.items():
@@ -43,6 +46,17 @@ def check_log(folder: Path) -> None:
             ranks = (percentile, percentile + 100 / latency["count"])
             assert latency[key] in map(histogram.get_value_at_percentile, ranks), (histogram.get_tag(), key)
     assert not expected, f"missing from the log: {list(expected)}"
+
+
+def check_log_in_java(folder: Path) -> None:
+    jar = Path("/usr/share/java/hdrhistogram.jar")
+    if not jar.exists() or not shutil.which("java"):
+        return print("Java's log processor is not installed, so it was not tried.")
+    command = ["java", "-cp", jar, "org.HdrHistogram.HistogramLogProcessor", "-i", folder / "report.hlog"]
+    printed = subprocess.run(command, check=True, capture_output=True, text=True).stdout
+    runs = json.loads((folder / "result.json").read_text())["runs"]
+    calls = sum(run["all_calls_ns"]["count"] for run in runs if run["all_calls_ns"])
+    assert re.search(rf"Total count += +{calls}]", printed), printed
 
 
 def check_controls(page: Page) -> None:
@@ -54,6 +68,13 @@ def check_controls(page: Page) -> None:
     assert lines.count() == 0
     page.click("#all")
     assert lines.count() >= 8
+
+    lines.first.scroll_into_view_if_needed()
+    x, y = lines.first.evaluate(
+        "line => { const at = line.points[line.points.length - 1].matrixTransform(line.getScreenCTM()); return [at.x - 1, at.y] }"
+    )
+    page.mouse.move(x, y)
+    assert page.locator("#pointed").inner_text() in ["tlsf", "slab", "system"]
 
     table = page.locator("#workload-0 table").first
     for descending in [False, True]:
@@ -90,6 +111,7 @@ def main() -> None:
     folder.mkdir(parents=True, exist_ok=True)
     make_reports(str(heapquake), folder)
     check_log(folder)
+    check_log_in_java(folder)
     chromium = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=chromium)

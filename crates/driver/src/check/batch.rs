@@ -81,8 +81,7 @@ impl Batch {
         for (draw_number, draw) in self.draws.iter().enumerate() {
             for (number, trial) in origin.trials(host, survey, draw).into_iter().enumerate().skip(draw.first_trial) {
                 let mut passed = Vec::new();
-                let outcome = trial
-                    .run(host, &mut |verified| passed.push(Verified { timeline: Vec::new(), map: None, ..verified }));
+                let outcome = trial.run(host, &mut |verified| passed.push(Verified { map: None, ..verified }));
                 let is_the_end = match &outcome {
                     Err(Failure::Fault(_) | Failure::Interrupted) => true,
                     Err(Failure::Unable(reason)) => reason.starts_with(REFUSED),

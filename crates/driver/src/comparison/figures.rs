@@ -11,6 +11,7 @@ use crate::host::Task;
 use crate::plan::Plan;
 use crate::results::{Latency, Repeat, Run};
 use crate::statistics::median;
+use crate::system::clock::Usage;
 use crate::system::link::Failure;
 
 /// A figure is flagged when the loop alone takes more than this share of its time.
@@ -21,18 +22,24 @@ const SHORTEST_PASS: Duration = Duration::from_millis(1);
 const RESIDENT_SLACK: u64 = 256 << 10;
 
 pub(super) struct Measured {
-    repeat: Repeat,
+    pub(super) repeat: Repeat,
     seconds: f64,
-    complete: bool,
+    pub(super) complete: bool,
+    usage: Option<Usage>,
     achieved_rate: f64,
 }
 
 impl Measured {
     pub(super) fn take(cell: &Cell, budget: Duration, rate: Option<u64>) -> Result<Self, Failure> {
         let speed_before = reference_nanos();
-        let throughput = cell.pass(Task::Throughput, budget)?;
+        let throughput: Throughput = cell.pass(Task::Throughput, budget)?;
         let reference_ns = Some(speed_before.midpoint(reference_nanos()));
-        let latencies = cell.pass(Task::Latency(rate), budget)?;
+        // The clock adds its own time to each call, which must not make a cell partial.
+        let scheduled =
+            rate.map_or(Duration::ZERO, |rate| Duration::from_secs_f64(throughput.ops as f64 / rate as f64));
+        let budget = if throughput.complete { 2 * budget } else { budget / 2 };
+        let mut latencies: Latencies = cell.pass(Task::Latency(rate), budget)?;
+        latencies.complete |= scheduled > budget / 2;
         Ok(Self::new(throughput, &latencies, reference_ns))
     }
 
@@ -57,20 +64,25 @@ impl Measured {
         Self {
             repeat,
             seconds: throughput.seconds,
-            complete: throughput.complete,
+            complete: throughput.complete && latencies.complete,
+            usage: throughput.usage,
             achieved_rate: latencies.achieved_rate,
         }
     }
 }
 
-/// One whole distribution, so that the table, the charts and the exports agree.
-fn typical<'l>(latencies: impl Iterator<Item = &'l Latency>) -> Option<Latency> {
-    let mut latencies: Vec<_> = latencies.collect();
-    latencies.sort_by_key(|latency| (latency.p99, latency.p99_9));
-    latencies.get(latencies.len() / 2).copied().cloned()
+/// The distribution of all repeats together, so that its maximum is the slowest call of any.
+fn merged<'l>(latencies: impl Iterator<Item = &'l Latency>) -> Option<Latency> {
+    let histograms = latencies.filter_map(|latency| histogram::decode(&latency.histogram));
+    let all = histograms.fold(histogram::empty(), |sum, histogram| sum + &histogram);
+    (!all.is_empty()).then(|| Latency::of(&all))
 }
 
-pub(super) fn summarise(run: &mut Run, plan: &Plan, measured: Vec<Measured>, bare_loop: &[f64]) {
+pub(super) fn summarise(run: &mut Run, plan: &Plan, mut measured: Vec<Measured>, bare_loop: &[f64]) {
+    // One repeat that a busy moment cut short says nothing of the allocator, if most were whole.
+    if 2 * measured.iter().filter(|one| one.complete).count() > measured.len() {
+        measured.retain(|one| one.complete);
+    }
     let middle = |figure: fn(&Repeat) -> u64| {
         median(measured.iter().map(|one| figure(&one.repeat) as f64)).unwrap_or(0.0) as u64
     };
@@ -79,22 +91,29 @@ pub(super) fn summarise(run: &mut Run, plan: &Plan, measured: Vec<Measured>, bar
     run.ops_per_second = median(measured.iter().map(|one| one.repeat.ops_per_second));
     run.loop_ops_per_second = median(bare_loop.iter().copied());
     run.stopped_at_budget = measured.iter().any(|one| !one.complete);
+    let usages = || measured.iter().filter_map(|one| one.usage);
+    run.cpu_seconds = median(usages().map(|usage| usage.cpu_seconds));
+    run.page_faults = median(usages().map(|usage| usage.page_faults as f64)).map(|faults| faults as u64);
 
     let (live, resident) = (middle(|repeat| repeat.peak_live_bytes), middle(|repeat| repeat.peak_rss_bytes));
     run.peak_live_bytes = plan.peak_bytes.filter(|_| run.failed_allocations == 0).unwrap_or(live);
-    // Each live page is touched, so a heap cannot be smaller than its blocks.
-    if resident + RESIDENT_SLACK < live / 4 * 3 {
+    if run.stopped_at_budget {
+        run.kept_rss_bytes = None;
+    } else if plan.touch.every_page && resident + RESIDENT_SLACK < live / 4 * 3 {
+        // Each live page is touched, so a heap cannot be smaller than its blocks.
+        run.kept_rss_bytes = None;
         let cause = "its pages were resident before the pass, so it has no memory figure; \
                      if the program itself runs on this heap, give it another #[global_allocator]";
         run.warnings.push(cause.to_owned());
     } else {
         run.peak_rss_bytes = Some(resident);
-        run.fragmentation = (resident > 0).then(|| (1.0 - live as f64 / resident as f64).max(0.0));
+        run.fragmentation =
+            (resident > 0 && plan.touch.every_page).then(|| (1.0 - live as f64 / resident as f64).max(0.0));
     }
 
-    run.all_calls_ns = typical(measured.iter().map(|one| &one.repeat.all_calls_ns));
+    run.all_calls_ns = merged(measured.iter().map(|one| &one.repeat.all_calls_ns));
     for name in CallKind::NAMES {
-        let latency = typical(measured.iter().filter_map(|one| one.repeat.latency_ns.get(name)));
+        let latency = merged(measured.iter().filter_map(|one| one.repeat.latency_ns.get(name)));
         run.latency_ns.extend(latency.map(|latency| (name.to_owned(), latency)));
     }
 

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use crate::engine::Maker;
 use crate::engine::passes::Pass;
-use crate::plan::Plan;
+use crate::plan::{Plan, Touch};
 use crate::results::Harness;
 use crate::settings::Settings;
 use crate::statistics::median;
@@ -14,6 +14,8 @@ use crate::workload::profile::{Length, Live, Phase, Profile, Sizes};
 
 /// The ops per second at which `plan` plays by itself.
 pub(super) fn bare_loop(settings: &Settings, plan: &Plan, budget: Duration) -> Option<f64> {
+    // There is no memory behind its blocks.
+    let plan = &Plan { touch: Touch::FIRST_BYTE, is_steady: false, ..plan.clone() };
     let pass = settings.isolation().run(crate::system::crash_report::Played::Nothing, |link| {
         let factory = &Maker(Box::new(|_| Ok(NoAllocator)));
         Pass { link, plan, factory, heap_size: 0, budget, memory_limit: settings.memory_limit }.throughput()

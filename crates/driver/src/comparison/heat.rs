@@ -3,24 +3,25 @@
 use std::time::{Duration, Instant};
 
 use super::figures::{Measured, summarise};
-use super::{Comparison, harness, processes};
+use super::{Comparison, USUAL_BUDGET, harness, processes};
 use crate::allocator::Allocator;
 use crate::cell::{Cell, OrderedCell};
-use crate::engine::passes::Verified;
+use crate::engine::passes::{Memory, Throughput, Verified};
 use crate::fault::{Rule, Waived};
 use crate::host::bounds::Bounds;
-use crate::host::{Concessions, Host, Known};
+use crate::host::{Concessions, Host, Known, Task};
 use crate::input::units::YEAR;
 use crate::plan::Plan;
 use crate::results::{Run, Verdict};
 use crate::settings::{Group, Progress};
 use crate::shrink::{explain, history, without_a_script};
 use crate::system::link::Failure;
-use crate::workload::Shape;
+use crate::system::load::LoadWatch;
 use crate::workload::profile::Length;
+use crate::workload::{Recipe, Shape, builtin};
 
-/// Verifying is slower than the other passes, and runs once.
-pub(super) const VERIFY_SHARE: u32 = 2;
+/// A shorter plan than this was meant to be brief, and gets no more than its own warm-up.
+const LEAST_STEADY_OPS: u64 = 100_000;
 
 /// An allocator, and what is known of it so far.
 pub(super) struct Contender<'a> {
@@ -70,6 +71,9 @@ pub(super) struct Heat<'h, 'a> {
     comparison: &'h Comparison<'a>,
     group: &'h Group,
     plan: Plan,
+    /// The same, with its warm-up.
+    timed_plan: Plan,
+    verifying_budget: Duration,
     concessions: Concessions,
     repeats: Repeats,
     budget: Duration,
@@ -81,18 +85,21 @@ impl<'h, 'a> Heat<'h, 'a> {
         comparison: &'h Comparison<'a>,
         group: &'h Group,
         repeats: Repeats,
-        usual_budget: Duration,
+        survey_budget: Option<Duration>,
     ) -> Self {
         let plan = group.recipe.plan(group.shape);
-        let is_named = !comparison.settings.workloads.is_empty();
-        let budget =
-            comparison.budget.unwrap_or(if is_named { usual_budget.max(plan.least_budget) } else { usual_budget });
+        let budget = comparison.budget.or(survey_budget).unwrap_or(USUAL_BUDGET.max(plan.least_budget));
+        let is_as_shipped = builtin::has(&group.workload) && comparison.settings.length.is_none();
+        let timed_plan =
+            if is_as_shipped || plan.timed_calls() >= LEAST_STEADY_OPS { plan.steadied() } else { plan.clone() };
         // A wrong `errno` changes no figure, so it is left to `check`.
         let waived = Waived::default().with(Rule::ErrnoOfFailure).with(Rule::ErrnoOfFree);
         Self {
             comparison,
             group,
             plan,
+            timed_plan,
+            verifying_budget: if survey_budget.is_some() { budget / 4 } else { 2 * budget },
             concessions: Concessions { waived, ..Concessions::default() },
             repeats,
             budget,
@@ -106,6 +113,19 @@ impl<'h, 'a> Heat<'h, 'a> {
         contenders: impl Iterator<Item = &'c mut Contender<'a>>,
         reporter: &mut Reporter,
     ) -> Vec<Run> {
+        let entries = self.enter(contenders, reporter);
+        match self.comparison.in_processes {
+            true => entries.into_iter().map(|(_, run)| run).collect(),
+            false => self.measure(entries, reporter),
+        }
+    }
+
+    /// Verifies each contender. The cells that are returned have the plan for measuring.
+    pub(super) fn enter<'c>(
+        &'c self,
+        contenders: impl Iterator<Item = &'c mut Contender<'a>>,
+        reporter: &mut Reporter,
+    ) -> Vec<(Cell<'c, 'a>, Run)> {
         let Group { recipe, shape, .. } = self.group;
         let (settings, plan) = (&self.comparison.settings, &self.plan);
         let mut entries = Vec::new();
@@ -128,20 +148,27 @@ impl<'h, 'a> Heat<'h, 'a> {
                 Err(Failure::Interrupted) => break,
                 Err(failure) => self.file(&cell, failure, &mut run),
             }
-            entries.push((cell, run));
+            entries.push((Cell { plan: &self.timed_plan, ..cell }, run));
         }
-        match self.comparison.in_processes {
-            true => entries.into_iter().map(|(_, run)| run).collect(),
-            false => self.measure(entries, reporter),
-        }
+        entries
+    }
+
+    /// One more repeat of a cell that has passed so far.
+    pub(super) fn repeat(&self, cell: &Cell, run: &mut Run) -> Option<Measured> {
+        Measured::take(cell, self.budget, self.rate).map_err(|failure| self.file(cell, failure, run)).ok()
+    }
+
+    pub(super) fn throughput(&self, cell: &Cell, run: &mut Run) -> Option<Throughput> {
+        cell.pass(Task::Throughput, self.budget).map_err(|failure| self.file(cell, failure, run)).ok()
     }
 
     fn new_run(&self, allocator: &Allocator) -> Run {
         let Group { workload, recipe, shape } = self.group;
         let mut run = Run::new(allocator.name(), workload.name(), shape.threads, shape.seed);
+        run.description = workload.description().to_owned();
         run.definition = recipe.fingerprint(*shape);
         run.definition.extend(self.comparison.rate.map(|rate| format!("@{rate}")));
-        run.oversubscribed = self.plan.lanes.len() > crate::system::cores();
+        run.oversubscribed = self.plan.lanes.len() > crate::system::cores() && !self.is_in_turn();
         match self.comparison.in_processes {
             true => run.processes = Some(shape.threads),
             false => run.paced_rate = self.rate,
@@ -150,7 +177,7 @@ impl<'h, 'a> Heat<'h, 'a> {
     }
 
     fn verify(&self, cell: &Cell, has_failed: &mut bool, run: &mut Run) -> Result<(), Failure> {
-        let verified = cell.verify(self.budget * VERIFY_SHARE, None).map_err(|failure| match failure {
+        let verified = cell.verify(self.verifying_budget, None).map_err(|failure| match failure {
             // One reproducer for each allocator is enough, and leaves time for the others.
             Failure::Fault(fault) if std::mem::replace(has_failed, true) => without_a_script(
                 &cell.host,
@@ -174,7 +201,7 @@ impl<'h, 'a> Heat<'h, 'a> {
         if cell.host.allocator.traits.reports_use {
             run.utilisation = self.utilisation(cell, &verified)?;
         }
-        (run.timeline, run.heap_map) = (verified.timeline, verified.map);
+        run.heap_map = verified.map;
         Ok(())
     }
 
@@ -191,7 +218,7 @@ impl<'h, 'a> Heat<'h, 'a> {
     fn measure(&self, mut entries: Vec<(Cell, Run)>, reporter: &mut Reporter) -> Vec<Run> {
         let mut measured: Vec<Vec<Measured>> = entries.iter().map(|_| Vec::new()).collect();
         let mut bare_loop = Vec::new();
-        let (Repeats { least, most, time }, started) = (self.repeats, Instant::now());
+        let (Repeats { least, most, time }, started, load) = (self.repeats, Instant::now(), LoadWatch::start());
         for repeat in (0..most).take_while(|&repeat| repeat < least || started.elapsed() < time) {
             // Each repeat starts with another allocator, so that none always follows the same one.
             for index in (0..measured.len()).cycle().skip(repeat).take(measured.len()) {
@@ -199,26 +226,38 @@ impl<'h, 'a> Heat<'h, 'a> {
                 if repeat < least {
                     reporter.starting(run);
                 }
-                if run.verdict == Verdict::Pass {
-                    match Measured::take(cell, self.budget, self.rate) {
-                        Ok(figures) => measured[index].push(figures),
-                        Err(failure) => self.file(cell, failure, run),
-                    }
+                // Unless the user has counted the repeats, one that is far too slow gets no more time.
+                let is_hopeless = least < most
+                    && measured[index].iter().any(|one| !one.complete && one.repeat.ops < self.plan.timed_calls() / 4);
+                if run.verdict == Verdict::Pass && !is_hopeless {
+                    measured[index].extend(self.repeat(cell, run));
                 }
             }
             if entries.iter().any(|(_, run)| run.verdict == Verdict::Pass) {
                 bare_loop.extend(harness::bare_loop(&self.comparison.settings, &self.plan, self.budget));
             }
         }
-        let finished = entries.into_iter().zip(measured).filter_map(|((_, mut run), measured)| {
+        let is_long = self.timed_plan.timed_calls() >= LEAST_STEADY_OPS || self.timed_plan.is_steady;
+        let was_busy = is_long && load.was_too_busy_for(if self.is_in_turn() { 1 } else { self.plan.lanes.len() });
+        let finished = entries.into_iter().zip(measured).filter_map(|((cell, mut run), measured)| {
+            if run.verdict == Verdict::Pass && measured.iter().any(|one| one.complete) {
+                match cell.pass(Task::Memory, self.budget) {
+                    Ok(Memory { timeline, kept }) => (run.timeline, run.kept_rss_bytes) = (timeline, kept),
+                    Err(failure) => self.file(&cell, failure, &mut run),
+                }
+            }
             match run.verdict {
                 Verdict::Pass if measured.is_empty() => return None,
                 Verdict::Pass => summarise(&mut run, &self.plan, measured, &bare_loop),
                 _ => {}
             }
-            Some(run)
+            Some(Run { machine_was_busy: was_busy, ..run })
         });
         finished.collect()
+    }
+
+    fn is_in_turn(&self) -> bool {
+        matches!(&self.group.recipe, Recipe::Profile(profile) if profile.in_turn)
     }
 
     fn file(&self, cell: &Cell, failure: Failure, run: &mut Run) {

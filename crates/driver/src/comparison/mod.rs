@@ -3,23 +3,26 @@
 mod figures;
 mod harness;
 mod heat;
+pub(crate) mod pairs;
 mod processes;
 
 use std::time::Duration;
 
-use heat::{Contender, Heat, Repeats, Reporter, VERIFY_SHARE};
+use heat::{Contender, Heat, Repeats, Reporter};
 
 use crate::allocator::{Allocator, Threads};
 use crate::input::InputError;
 use crate::input::units::YEAR;
 use crate::results::Results;
-use crate::settings::{Progress, Settings, setters};
-use crate::workload::profile::Length;
+use crate::settings::{Group, Progress, Settings, setters};
+use crate::workload::profile::{Length, Profile};
+use crate::workload::{Recipe, builtin};
 
 const MAX_REPEATS: usize = 1000;
-/// With no workload named, the passes share this much time, so that a first look is quick.
-const SURVEY_TIME: Duration = Duration::from_secs(24);
-const SURVEY_REPEATS: usize = 3;
+/// With no workload named, plans are cut to this many ops, so that a first look is quick.
+const SURVEY_OPS: u64 = 400_000;
+const SURVEY_BUDGET: Duration = Duration::from_millis(200);
+const SURVEY_REPEATS: Repeats = Repeats { least: 2, most: 9, time: Duration::from_secs(6) };
 const USUAL_REPEATS: usize = 5;
 /// A comparison that is quick goes on to more repeats, which narrow its intervals.
 const MOST_USUAL_REPEATS: usize = 15;
@@ -55,6 +58,7 @@ pub struct Comparison<'a> {
     in_processes: bool,
     kill_every: Option<Duration>,
     shrink_time: Duration,
+    plays_all: bool,
 }
 
 impl Default for Comparison<'_> {
@@ -75,6 +79,7 @@ impl<'a> Comparison<'a> {
             in_processes: false,
             kill_every: None,
             shrink_time: Duration::from_secs(5),
+            plays_all: false,
         }
     }
 
@@ -90,6 +95,13 @@ impl<'a> Comparison<'a> {
 
     setters!();
 
+    /// Plays every built-in workload at its full length. Otherwise, with none named, five short ones are played.
+    #[must_use]
+    pub fn all_workloads(mut self, yes: bool) -> Self {
+        self.plays_all = yes;
+        self
+    }
+
     /// Runs each pass for this long, instead of for a number of ops.
     #[must_use]
     pub fn duration(mut self, duration: Duration) -> Self {
@@ -98,15 +110,15 @@ impl<'a> Comparison<'a> {
     }
 
     /// Sets how often each cell is measured. The default is 5, and up to 15 if they take under 8 s
-    /// in all; or 3 with no workload named.
+    /// in all; or 2 to 9 with no workload named.
     #[must_use]
     pub fn repeats(mut self, repeats: usize) -> Self {
         self.repeats = Some(repeats);
         self
     }
 
-    /// Stops a pass after this long, and reports what it did. The default is 2 s, or with neither
-    /// workload nor length named, what makes the whole comparison take under a minute.
+    /// Stops a pass after this long, which makes its cell partial. The default is 2 s, or 200 ms with
+    /// neither workload nor length named.
     #[must_use]
     pub fn budget(mut self, budget: Duration) -> Self {
         self.budget = Some(budget.min(YEAR));
@@ -169,6 +181,22 @@ impl<'a> Comparison<'a> {
         Ok(())
     }
 
+    fn groups(&self, is_a_survey: bool) -> Result<Vec<Group>, InputError> {
+        let mut settings = self.settings.clone();
+        if self.plays_all {
+            settings.workloads.splice(0..0, builtin::measured()?);
+        } else if settings.workloads.is_empty() {
+            settings.workloads = builtin::surveyed()?;
+        }
+        let mut groups = settings.groups()?;
+        for Group { recipe, shape, .. } in groups.iter_mut().filter(|_| is_a_survey) {
+            if let Recipe::Profile(Profile { length: Some(Length::Ops(ops)), .. }) = *recipe {
+                shape.length = Some(Length::Ops(ops.min(SURVEY_OPS)));
+            }
+        }
+        Ok(groups)
+    }
+
     fn run_telling(&self, progress: &mut dyn FnMut(Progress)) -> Result<Results, InputError> {
         if self.in_processes && self.settings.workloads.is_empty() {
             return self.clone().workload(crate::Workload::load("mixed-sizes")?).run_telling(progress);
@@ -177,25 +205,16 @@ impl<'a> Comparison<'a> {
         if self.settings.threads.is_empty() && self.allocators.iter().any(is_for_one_thread) {
             return self.clone().threads([1]).run_telling(progress);
         }
-        let groups = self.settings.groups()?;
-        let survey = self.settings.workloads.is_empty() && self.settings.length.is_none();
-        let repeats = self.repeats.unwrap_or(if self.in_processes {
-            1
-        } else if survey {
-            SURVEY_REPEATS
-        } else {
-            USUAL_REPEATS
-        });
-        self.validate(repeats)?;
-        let is_open = self.repeats.is_none() && !survey;
-        let repeats = Repeats {
-            least: repeats,
-            most: if is_open { MOST_USUAL_REPEATS } else { repeats },
-            time: TIME_FOR_REPEATS / groups.len().max(1) as u32,
+        let is_a_survey = self.settings.workloads.is_empty() && self.settings.length.is_none() && !self.plays_all;
+        let groups = self.groups(is_a_survey)?;
+        let time = TIME_FOR_REPEATS / groups.len().max(1) as u32;
+        let repeats = match self.repeats.or(self.in_processes.then_some(1)) {
+            Some(count) => Repeats { least: count, most: count, time },
+            None if is_a_survey => SURVEY_REPEATS,
+            None => Repeats { least: USUAL_REPEATS, most: MOST_USUAL_REPEATS, time },
         };
-        let cells = groups.len() * self.allocators.len();
-        let survey_share = SURVEY_TIME / (cells * (2 * SURVEY_REPEATS + VERIFY_SHARE as usize)) as u32;
-        let usual = if survey { survey_share.clamp(Duration::from_millis(15), USUAL_BUDGET) } else { USUAL_BUDGET };
+        self.validate(repeats.least)?;
+        let (cells, survey_budget) = (groups.len() * self.allocators.len(), is_a_survey.then_some(SURVEY_BUDGET));
 
         // A workload's cells stay on one machine if they can, so that they can be compared.
         let (shard, shards) = self.settings.shard;
@@ -215,7 +234,7 @@ impl<'a> Comparison<'a> {
                 .enumerate()
                 .filter(|&(column, _)| is_ours(row, column))
                 .map(|(_, contender)| contender);
-            for run in Heat::new(self, group, repeats, usual).run(ours, &mut reporter) {
+            for run in Heat::new(self, group, repeats, survey_budget).run(ours, &mut reporter) {
                 reporter.finished(&run);
                 results.runs.push(run);
             }

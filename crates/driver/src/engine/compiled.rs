@@ -17,7 +17,7 @@ use crate::system::guarded::GuardedRegion;
 pub(crate) struct Compiled<C>(pub(crate) C);
 
 impl<C: Calls> Subject for Compiled<C> {
-    fn play_counted(&self, worker: &mut Worker<'_, Count<false>>, limit: u64) -> Halt {
+    fn play_counted(&self, worker: &mut Worker<'_, Count>, limit: u64) -> Halt {
         worker.play(&self.0, limit)
     }
 

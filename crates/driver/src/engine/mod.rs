@@ -37,7 +37,7 @@ use crate::subject::Calls;
 
 /// An allocator with the timed loops compiled for it, so that they hold no dynamic call.
 pub(crate) trait Subject: Calls {
-    fn play_counted(&self, worker: &mut Worker<'_, Count<false>>, limit: u64) -> Halt;
+    fn play_counted(&self, worker: &mut Worker<'_, Count>, limit: u64) -> Halt;
     #[cfg(feature = "full")]
     fn play_timed<'a>(&self, worker: &mut Worker<'a, Time<'a>>, limit: u64) -> Halt;
 }

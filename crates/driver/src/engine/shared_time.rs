@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::live::{LiveMeter, LiveTotal};
 use super::time::{CallKind, Stopwatch, Timed};
 use crate::histogram;
-use crate::plan::Kind;
+use crate::plan::{Kind, Touch};
 use crate::system::clock::Clock;
 
 /// As in the histograms that these become: 128 steps to each doubling, up to 2^40.
@@ -48,8 +48,12 @@ pub(super) struct SharedStopwatch<'a> {
 pub(super) type SharedTime<'a> = Timed<'a, SharedStopwatch<'a>>;
 
 impl<'a> SharedTime<'a> {
-    pub(super) fn new(histograms: &'a SharedHistograms, live: &'a LiveTotal) -> Self {
-        Self { stopwatch: SharedStopwatch { clock: Clock::get().clone(), histograms }, live: LiveMeter::new(live) }
+    pub(super) fn new(histograms: &'a SharedHistograms, live: &'a LiveTotal, touch: Touch) -> Self {
+        Self {
+            stopwatch: SharedStopwatch { clock: Clock::get().clone(), histograms },
+            live: LiveMeter::new(live),
+            touch,
+        }
     }
 }
 

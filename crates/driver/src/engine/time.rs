@@ -4,11 +4,10 @@
 use hdrhistogram::Histogram;
 use serde::{Deserialize, Serialize};
 
-use super::count::touch_pages;
 use super::live::{LiveMeter, LiveTotal};
 use super::observer::{Checked, Held, Observer};
 use super::pace::Pace;
-use crate::plan::Kind;
+use crate::plan::{Kind, Touch};
 use crate::system::clock::Clock;
 
 /// The calls that have a histogram each.
@@ -42,6 +41,7 @@ pub(crate) trait Stopwatch: Send {
 pub(crate) struct Timed<'a, S> {
     pub(super) stopwatch: S,
     pub(super) live: LiveMeter<'a>,
+    pub(super) touch: Touch,
 }
 
 pub(crate) type Time<'a> = Timed<'a, OwnStopwatch<'a>>;
@@ -55,13 +55,14 @@ pub(crate) struct OwnStopwatch<'a> {
 }
 
 impl<'a> Time<'a> {
-    pub(super) fn new(live: &'a LiveTotal, next_pace: Option<Pace<'a>>) -> Self {
+    pub(super) fn new(live: &'a LiveTotal, next_pace: Option<Pace<'a>>, touch: Touch) -> Self {
         let mut histograms = std::array::from_fn(|_| crate::histogram::empty());
         // Touches their pages, which would otherwise count as the allocator's.
         histograms.iter_mut().for_each(Histogram::reset);
         Self {
             stopwatch: OwnStopwatch { clock: Clock::get().clone(), histograms, next_pace, pace: None },
             live: LiveMeter::new(live),
+            touch,
         }
     }
 
@@ -99,7 +100,7 @@ impl<S: Stopwatch> Observer for Timed<'_, S> {
     unsafe fn allocated(&mut self, block: &mut Held<()>, size: usize, _: bool) -> Checked {
         self.live.add(size);
         // SAFETY: the caller's promise.
-        unsafe { touch_pages(block.start, size) };
+        unsafe { self.touch.apply(block.start, size) };
         Ok(())
     }
 

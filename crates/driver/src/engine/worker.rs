@@ -145,17 +145,14 @@ impl<'a, O: Observer> Worker<'a, O> {
     /// Frees every block that it holds or is sent. No other worker may be playing.
     pub(super) fn free_all<C: Calls + ?Sized>(&mut self, subject: &C) -> Halt {
         self.board.freeing_all.store(true, Relaxed);
-        let mut blocks = std::mem::take(&mut self.slots);
-        blocks.extend(
-            self.channels.incoming.iter_mut().flat_map(|(channel, _)| std::iter::from_fn(|| channel.pop().ok())),
-        );
-        for (position, block) in (self.cursor.position()..).zip(&mut blocks) {
+        // The table stays where it is, since the memory that is kept is counted from before it was made.
+        let held = self.slots.iter_mut().map(|slot| std::mem::replace(slot, Held::empty()));
+        let sent = self.channels.incoming.iter_mut().flat_map(|(channel, _)| std::iter::from_fn(|| channel.pop().ok()));
+        let freed = (self.cursor.position()..).zip(held.chain(sent)).try_for_each(|(position, mut block)| {
             self.caller.observer.at(position);
-            if let Err(fault) = self.caller.release(subject, block, false) {
-                return self.attribute(Halt::Fault(fault), "free at the end");
-            }
-        }
-        Halt::Arrived
+            self.caller.release(subject, &mut block, false)
+        });
+        freed.map_or_else(|fault| self.attribute(Halt::Fault(fault), "free at the end"), |()| Halt::Arrived)
     }
 
     #[inline(always)]

@@ -30,6 +30,8 @@ pub(crate) enum Task {
     /// With a rate, calls are issued on a schedule.
     #[cfg(feature = "full")]
     Latency(Option<u64>),
+    #[cfg(feature = "full")]
+    Memory,
     Growth {
         live_bytes: u64,
         patience: Patience,
@@ -147,6 +149,8 @@ impl Job {
             Task::Throughput => answer(pass.throughput()),
             #[cfg(feature = "full")]
             Task::Latency(rate) => answer(pass.latency(*rate)),
+            #[cfg(feature = "full")]
+            Task::Memory => answer(pass.memory()),
             Task::Growth { live_bytes, patience } => answer(pass.growth(*live_bytes, *patience)),
             Task::Fork { timeout } => answer(pass.forking(*timeout)),
             Task::ErrorCodes => answer(pass.error_codes()),

@@ -5,6 +5,7 @@
 
 mod cursor;
 mod op;
+mod touch;
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -13,6 +14,7 @@ use std::time::Duration;
 pub(crate) use cursor::Cursor;
 pub(crate) use op::{Align, Function, IMPOSSIBLE_SIZE, Kind, Op};
 use serde::{Deserialize, Serialize};
+pub(crate) use touch::Touch;
 
 pub(crate) const MAX_THREADS: usize = 1024;
 /// The end of a plan that only a clock stops.
@@ -68,11 +70,44 @@ pub(crate) struct Plan {
     pub(crate) widens: bool,
     /// The peak of requested bytes, where the workload has one order that defines it.
     pub(crate) peak_bytes: Option<u64>,
+    pub(crate) touch: Touch,
+    /// How long the threads sleep, with every block freed, before the memory that is kept is read.
+    pub(crate) idle: Duration,
+    /// Its warm-up is long enough for a steady state, so the part that counts may be played again.
+    pub(crate) is_steady: bool,
 }
 
 impl Plan {
     pub(crate) fn has_threads(&self) -> bool {
         self.lanes.len() != 1 || self.respawns
+    }
+
+    /// The whole rounds that hold the part which counts. An endless plan has one.
+    pub(crate) fn timed_rounds(&self) -> u64 {
+        let finite = self.lanes.iter().filter(|lane| lane.end != ENDLESS);
+        finite.map(|lane| (lane.end - lane.warm).div_ceil(lane.round_len().max(1))).max().unwrap_or(1)
+    }
+
+    /// About how many calls lie in the part that counts.
+    pub(crate) fn timed_calls(&self) -> u64 {
+        self.lanes.iter().map(|lane| lane.end - lane.warm).fold(0, u64::saturating_add)
+    }
+
+    /// The same plan after a warm-up of whole rounds, as long as the part that counts. A trace that
+    /// is played only once is left alone, since its program started cold too.
+    pub(crate) fn steadied(&self) -> Self {
+        /// More than this many ops reach no steadier state, and would only use up the budget.
+        const LONGEST_WARM_UP: u64 = 2_000_000;
+        if self.peak_bytes.is_some() && self.lanes.iter().all(|lane| lane.warm == 0) {
+            return self.clone();
+        }
+        let round: u64 = self.lanes.iter().map(Lane::round_len).fold(0, u64::saturating_add);
+        let rounds = self.timed_rounds().min(LONGEST_WARM_UP / round.max(1));
+        let later = |lane: &Lane| {
+            let delay = rounds * lane.round_len();
+            Lane { warm: lane.warm + delay, end: lane.end.saturating_add(delay), ..lane.clone() }
+        };
+        Self { lanes: self.lanes.iter().map(later).collect(), is_steady: true, ..self.clone() }
     }
 }
 

@@ -6,11 +6,16 @@ impl Results {
     /// Adds the cells of `other`. A cell that both only checked becomes one, which fails if either
     /// did, unless they found different kinds of fault. One that both measured stays twice, the second time with a number after its allocator.
     #[must_use]
-    pub fn merge(mut self, other: Self) -> Self {
+    pub fn merge(mut self, mut other: Self) -> Self {
         self.interrupted |= other.interrupted;
         self.harness = self.harness.or(other.harness);
         if !self.command.lines().any(|line| line == other.command) {
             self.command = format!("{}\n{}", self.command, other.command);
+        }
+        if self.method != other.method && self.harness.is_some() && other.harness.is_some() {
+            other.notes.push(
+                "these results were measured by different methods, so their figures cannot be compared".to_owned(),
+            );
         }
         for note in other.notes {
             if !self.notes.contains(&note) {

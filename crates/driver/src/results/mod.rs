@@ -18,6 +18,13 @@ use crate::histogram;
 /// The version of the result file that this release writes.
 const FORMAT: u64 = 1;
 
+/// How this release measures. Figures of different methods cannot be compared.
+const METHOD: u64 = 2;
+
+fn first_method() -> u64 {
+    1
+}
+
 /// Every cell of one command, and what they were measured on.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -26,6 +33,10 @@ pub struct Results {
     /// The release that wrote it.
     #[serde(default)]
     pub version: String,
+    /// The way of measuring. In method 1 passes were short, stopped on time and wrote one byte of a block.
+    /// In method 2 all play the same ops after a warm-up, write every page, and have their histograms merged.
+    #[serde(default = "first_method")]
+    pub method: u64,
     /// The command line.
     #[serde(default)]
     pub command: String,
@@ -100,6 +111,9 @@ pub struct Run {
     pub allocator: String,
     /// The workload's name.
     pub workload: String,
+    /// A line on what the workload does. It may be empty.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub description: String,
     /// The number of threads.
     pub threads: usize,
     /// Set where those threads were processes.
@@ -142,12 +156,25 @@ pub struct Run {
     /// How often a thread was held inside the allocator.
     #[serde(default, skip_serializing_if = "is_zero")]
     pub holds: u64,
-    /// Whether the time budget ended a throughput pass before the plan did.
+    /// Whether the time budget ended a pass before the plan did. The cell is then partial: it has
+    /// played less than the others, and has no memory figure.
     #[serde(default)]
     pub stopped_at_budget: bool,
     /// Whether threads outnumber cores, so that the figures include waiting for one.
     #[serde(default)]
     pub oversubscribed: bool,
+    /// Whether other programs took cores that it needed, so that its figures rank nothing.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub machine_was_busy: bool,
+    /// The processor time of all threads in a throughput pass.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub cpu_seconds: Option<f64>,
+    /// The page faults in a throughput pass.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub page_faults: Option<u64>,
+    /// The memory that is still resident once every block is freed.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub kept_rss_bytes: Option<u64>,
     /// Over all threads.
     #[serde(default)]
     pub ops_per_second: Option<f64>,
@@ -182,7 +209,7 @@ pub struct Run {
     /// The figures of each repeat.
     #[serde(default)]
     pub repeats: Vec<Repeat>,
-    /// Memory during the verifying pass.
+    /// Memory from the plan's start to its end.
     #[serde(default)]
     pub timeline: Vec<MemorySample>,
     /// A bounded heap at the fullest that the verifying pass saw it.
@@ -194,7 +221,7 @@ fn is_zero(count: &u64) -> bool {
     *count == 0
 }
 
-/// A distribution of latencies, in nanoseconds. A cell has that of the repeat with the median p99.
+/// A distribution of latencies, in nanoseconds. A cell has that of all its repeats together.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 #[non_exhaustive]
@@ -243,6 +270,9 @@ pub struct Repeat {
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct MemorySample {
+    /// The calls made so far. Results of method 1 have 0.
+    #[serde(default)]
+    pub ops: u64,
     /// Since the pass began.
     pub seconds: f64,
     /// Without the driver's own.
@@ -273,6 +303,7 @@ impl Results {
         });
         Self {
             format: FORMAT,
+            method: METHOD,
             version: env!("CARGO_PKG_VERSION").to_owned(),
             command: words.collect::<Vec<_>>().join(" "),
             started: humantime::format_rfc3339_seconds(std::time::SystemTime::now()).to_string(),
@@ -297,6 +328,7 @@ impl Run {
         Self {
             allocator: allocator.to_owned(),
             workload: workload.to_owned(),
+            description: String::new(),
             threads,
             processes: None,
             kills: None,
@@ -314,6 +346,10 @@ impl Run {
             holds: 0,
             stopped_at_budget: false,
             oversubscribed: threads > crate::system::cores(),
+            machine_was_busy: false,
+            cpu_seconds: None,
+            page_faults: None,
+            kept_rss_bytes: None,
             ops_per_second: None,
             loop_ops_per_second: None,
             peak_live_bytes: 0,

@@ -9,6 +9,7 @@ pub(crate) mod guarded;
 pub(crate) mod intercept;
 pub(crate) mod isolate;
 pub(crate) mod link;
+pub(crate) mod load;
 pub(crate) mod module;
 mod output;
 pub(crate) mod resident;

@@ -25,6 +25,13 @@ const PROFILES: &[BuiltIn] = shipped!(".toml":
     "alignment", "fragmentation", "large-blocks", "bursts", "exhaustion",
 );
 
+/// These differ from the others in what they cost, and would show a check nothing new.
+const MEASURED_PROFILES: &[BuiltIn] =
+    shipped!(".toml": "ageing", "sleeping-pool", "false-sharing", "huge-buffers", "sparse-buffers");
+
+/// What a first look plays.
+const SURVEYED: [&str; 5] = ["small-churn", "mixed-sizes", "producer-consumer", "fragmentation", "large-blocks"];
+
 const TRACES: &[BuiltIn] = shipped!(".trace":
     "python-threads" = "recorded: CPython 3.11 building and parsing JSON on four threads",
     "git-log" = "recorded: git log --stat",
@@ -34,7 +41,7 @@ const SCRIPTS: &[BuiltIn] =
     shipped!(".script": "ledger-example", "paged-example", "buddy-example", "exact-slab-example", "free-list-example");
 
 fn all() -> impl Iterator<Item = &'static BuiltIn> {
-    PROFILES.iter().chain(TRACES).chain(SCRIPTS)
+    PROFILES.iter().chain(MEASURED_PROFILES).chain(TRACES).chain(SCRIPTS)
 }
 
 pub(super) fn names() -> impl Iterator<Item = &'static str> {
@@ -45,7 +52,20 @@ pub(super) fn find(typed: &str) -> Option<&'static BuiltIn> {
     all().find(|built_in| names::same(built_in.name, typed))
 }
 
-/// What runs when no workload is named.
+pub(crate) fn surveyed() -> Result<Vec<Workload>, InputError> {
+    SURVEYED.into_iter().map(Workload::load).collect()
+}
+
+/// Every one that is worth measuring.
+pub(crate) fn measured() -> Result<Vec<Workload>, InputError> {
+    PROFILES.iter().chain(MEASURED_PROFILES).chain(TRACES).map(|built_in| Workload::load(built_in.name)).collect()
+}
+
+pub(crate) fn has(workload: &Workload) -> bool {
+    find(workload.argument()).is_some()
+}
+
+/// What a check plays when no workload is named.
 pub(crate) fn defaults() -> Result<Vec<Workload>, InputError> {
     PROFILES.iter().chain(TRACES).map(|built_in| Workload::load(built_in.name)).collect()
 }

@@ -93,6 +93,7 @@ fn an_endless_plan_stops_at_the_budget_and_says_so() {
     let comparison = unhurried().allocator(Allocator::parse("tlsf").unwrap()).budget(Duration::from_millis(50));
     let run = comparison.workload(profile("ops = '1000G'\nlive = 10")).run().unwrap().runs.remove(0);
     assert!(run.verdict == Verdict::Pass && run.stopped_at_budget && run.ops < 1_000_000_000_000);
+    assert_eq!((run.peak_rss_bytes, run.kept_rss_bytes, run.fragmentation), (None, None, None));
 }
 
 #[test]
@@ -139,4 +140,52 @@ fn a_seed_gives_the_same_plan_in_every_release() {
     };
     assert_eq!(figures(1), (7_456_938, 544, 253));
     assert_ne!(figures(2), figures(1));
+}
+
+#[test]
+fn one_heap_under_two_locks_plays_the_same_ops_in_the_same_memory() {
+    let comparison = ["tlsf", "tlsf+spin"]
+        .map(|spec| Allocator::parse(spec).unwrap())
+        .into_iter()
+        .fold(unhurried(), |all, one| all.allocator(one));
+    let runs =
+        comparison.threads([1]).ops(100_000).workload(Workload::load("fragmentation").unwrap()).run().unwrap().runs;
+    assert_eq!((runs[0].ops, runs[0].peak_live_bytes), (runs[1].ops, runs[1].peak_live_bytes));
+    assert!(runs[0].peak_rss_bytes.unwrap().abs_diff(runs[1].peak_rss_bytes.unwrap()) < 512 << 10);
+    assert!(runs[0].timeline.is_sorted_by_key(|sample| sample.ops) && runs[0].timeline.last().unwrap().ops > 190_000);
+}
+
+#[test]
+fn the_histogram_holds_every_repeat_and_the_slowest_call_of_any() {
+    let comparison = unhurried().repeats(3).allocator(Allocator::parse("tlsf").unwrap());
+    let run = comparison.workload(profile("live = 10\nops = 1000")).run().unwrap().runs.remove(0);
+    let (all, slowest) = (run.all_calls_ns.unwrap(), run.repeats.iter().map(|repeat| repeat.all_calls_ns.max).max());
+    assert_eq!((all.count, Some(all.max)), (3000, slowest));
+}
+
+#[test]
+fn every_page_is_written_unless_the_profile_says_otherwise() {
+    // glibc maps each block of this size anew.
+    let faults_for = |keys: &str| {
+        let run = run_one(
+            "system",
+            profile(&format!("live = 1\nops = 4\nsizes = {{ distribution = 'fixed', size = '40MiB' }}\n{keys}")),
+        );
+        assert!(run.cpu_seconds > Some(0.0) && run.kept_rss_bytes < Some(4 << 20), "{:?}", run.kept_rss_bytes);
+        (run.page_faults.unwrap(), run.peak_rss_bytes.unwrap() >> 20)
+    };
+    let (every_page, first_byte) = (faults_for(""), faults_for("touch = 'first-byte'"));
+    assert!(every_page.0 >= 40 && every_page.1 >= 39, "{every_page:?}");
+    assert!(first_byte.0 < 40 && first_byte.1 < 8, "{first_byte:?}");
+}
+
+#[test]
+fn threads_that_take_turns_have_one_live_set_between_them() {
+    let run = run_one("tlsf", profile("threads = 3\nroles = 'in-turn'\nlive = 1000\nops = 12_000"));
+    assert_eq!((run.verdict, run.ops, run.oversubscribed), (Verdict::Pass, 12_000, false));
+    assert!(
+        (100_000..140_000).contains(&run.peak_live_bytes) && run.kept_rss_bytes.is_some(),
+        "{}",
+        run.peak_live_bytes
+    );
 }

@@ -2,8 +2,6 @@
 //!
 //! The arguments are the allocators' specs: ours first, and mimalloc 3 second.
 
-use std::time::Duration;
-
 use heapquake_driver::{Allocator, Comparison, Repeat, Run, Verdict};
 use peers::{geometric_mean, summary};
 
@@ -30,7 +28,7 @@ fn fastest_peer(rows: &[Row]) -> usize {
 fn main() {
     let specs: Vec<String> = std::env::args().skip(1).collect();
     for threads in [1, 2, 8] {
-        let comparison = Comparison::new().threads([threads]).repeats(ROUNDS).budget(Duration::from_millis(50));
+        let comparison = Comparison::new().threads([threads]).repeats(ROUNDS);
         let allocators = specs.iter().map(|spec| Allocator::parse(spec).unwrap());
         let results = allocators.fold(comparison, Comparison::allocator).run().unwrap();
         assert_eq!(results.faults().next(), None);

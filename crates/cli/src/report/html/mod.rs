@@ -8,10 +8,10 @@ use heapquake_driver::{Results, Run, Verdict};
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 
 use super::charts::Colours;
-use crate::ranking::{self, Metric};
+use super::scatter;
+use crate::ranking::{self, RANKED};
 use crate::words;
 
-const RANKED: [Metric; 3] = [Metric::Throughput, Metric::P999, Metric::Memory];
 /// Even if a name slipped through as markup, it could load nothing.
 const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; script-src 'unsafe-inline'; img-src data:";
 
@@ -22,6 +22,7 @@ pub(super) fn page(results: &Results) -> Result<String> {
     let sections =
         workloads.iter().enumerate().map(|(number, runs)| workload::section(number, runs, results, &colours));
     let sections = sections.collect::<Result<Vec<_>>>()?;
+    let answer = answer(results, &colours)?;
     let page = html! {
         (DOCTYPE)
         html lang="en" {
@@ -40,8 +41,8 @@ pub(super) fn page(results: &Results) -> Result<String> {
                 }
                 p.totals.bad[results.runs.iter().any(|run| run.verdict == Verdict::Fail)] { (words::totals(results)) }
                 (faults(results))
-                @if !sections.is_empty() { (leaders(results, &workloads)) }
-                (verdicts(results, &colours, !sections.is_empty()))
+                @if !sections.is_empty() { (answer) (leaders(results, &workloads)) }
+                (verdicts(results, &colours))
                 @if !sections.is_empty() {
                     div {
                         (key(&colours))
@@ -113,6 +114,32 @@ fn coverage(results: &Results) -> Markup {
     }
 }
 
+/// One ranking, and speed against memory.
+fn answer(results: &Results, colours: &Colours) -> Result<Markup> {
+    let overall = ranking::overall(results);
+    let chart = scatter::speed_against_memory(&overall, colours)?;
+    Ok(html! {
+        h2 { "Ranking" }
+        @if !overall.placed.is_empty() {
+            div.answer {
+                div.scroll { table.sortable {
+                    thead { tr { th { "allocator" } th aria-sort="ascending" { "time per op" } th { "p99.9" } th { "peak RSS" } } }
+                    tbody {
+                        @for (allocator, ratios) in &overall.placed {
+                            tr {
+                                td { (name(allocator, colours)) }
+                                @for ratio in ratios { td data-value=[ratio] { (ratio.map_or("-".to_owned(), |ratio| three_digits(ratio) + "×")) } }
+                            }
+                        }
+                    }
+                } }
+                @if let Some(chart) = chart { figure { figcaption { "Speed against memory. The best corner is the lower left." } (PreEscaped(chart)) } }
+            }
+        }
+        @for note in words::overall_notes(&overall) { p.note { (note) } }
+    })
+}
+
 fn leaders(results: &Results, workloads: &[Vec<&Run>]) -> Markup {
     let section_of = |run: &Run| workloads.iter().position(|runs| runs[0].workload == run.workload);
     html! {
@@ -123,7 +150,7 @@ fn leaders(results: &Results, workloads: &[Vec<&Run>]) -> Markup {
                 @for group in ranking::groups(results) {
                     @if let Some(number) = section_of(group[0]) {
                         tr {
-                            td { a href={ "#workload-" (number) } { (words::workload_name(group[0])) } }
+                            td { a href={ "#workload-" (number) } { (words::workload_name(group[0])) } br; span.note { (group[0].description) } }
                             @for metric in RANKED { td { (words::leaders(metric, &group)) } }
                         }
                     }
@@ -133,15 +160,13 @@ fn leaders(results: &Results, workloads: &[Vec<&Run>]) -> Markup {
     }
 }
 
-fn verdicts(results: &Results, colours: &Colours, measured: bool) -> Markup {
-    let groups = ranking::groups(results);
+fn verdicts(results: &Results, colours: &Colours) -> Markup {
     html! {
         h2 { "Verdicts" }
-        @if measured { p.note { "The ratios are to the best on each workload, by geometric mean: 1.00 is the best everywhere." } }
         div.scroll { table.sortable {
             thead { tr {
                 th { "allocator" } th { "pass" } th { "fail" } th { "skipped" }
-                @if measured { th { "time per op" } th { "p99.9" } th { "peak RSS" } } @else { th { "ops verified" } }
+                th { "ops verified" }
             } }
             tbody {
                 @for runs in ranking::grouped(results, |run| &run.allocator) {
@@ -152,14 +177,8 @@ fn verdicts(results: &Results, colours: &Colours, measured: bool) -> Markup {
                             @let count = runs.iter().filter(|run| run.verdict == verdict).count();
                             td.bad[verdict == Verdict::Fail && count > 0] data-value=(count) { (count) }
                         }
-                        @if measured {
-                            @for ratio in RANKED.map(|metric| ranking::overall(&groups, allocator, metric)) {
-                                td data-value=[ratio] { (ratio.map_or("-".to_owned(), three_digits)) }
-                            }
-                        } @else {
-                            @let ops = runs.iter().map(|run| run.verified_ops as f64).sum::<f64>();
-                            td data-value=(ops) { (words::show_count(ops)) }
-                        }
+                        @let ops = runs.iter().map(|run| run.verified_ops as f64).sum::<f64>();
+                        td data-value=(ops) { (words::show_count(ops)) }
                     }
                 }
             }
@@ -178,13 +197,14 @@ fn method(results: &Results) -> Markup {
         p {
             "Each cell is first verified: every byte of every block, and the whole heap at barriers. "
             "Throughput is then measured with no clock in the loop, and latency and memory in a pass of their own. "
+            @if results.method > 1 { "Every allocator plays the same ops, after the same warm-up, and the latencies are those of all repeats together. " }
             "Every pass is a fresh process, and the repeats of the allocators are interleaved. "
             "Figures are medians over the repeats, and intervals run from the lowest repeat to the highest. "
             "Cells tie when they are within 3%, or within 30% with intervals that overlap. A heap that turned requests down does not lead."
         }
         p { (words::legend(results)) }
         @for note in &results.notes { p.note { (note) } }
-        p { "Heapquake " (results.version) ", " (results.started) }
+        p { "Heapquake " (results.version) ", method " (results.method) ", " (results.started) }
         pre { (results.command) }
     }
 }

@@ -33,6 +33,35 @@ for (const key of keys) {
 }
 document.getElementById("all")?.addEventListener("click", () => show(() => true));
 
+// Pointing at a line, or near one, names it and dims the others.
+const pointed = document.body.appendChild(Object.assign(document.createElement("div"), { id: "pointed", hidden: true }));
+
+function keyNear({ clientX, clientY }) {
+  for (const distance of [0, 2, -2, 4, -4, 6, -6, 9, -9]) {
+    const mark = document.elementFromPoint(clientX, clientY + distance);
+    const colours = [mark?.getAttribute("stroke"), mark?.getAttribute("fill")];
+    const key = keys.find((key) => colours.includes(key.dataset.colour));
+    if (key) return key;
+  }
+}
+
+for (const chart of document.querySelectorAll(".charts svg")) {
+  const point = (event) => {
+    const key = event.type === "pointerleave" ? undefined : keyNear(event);
+    restyle(key);
+    pointed.hidden = !key;
+    pointed.textContent = key?.textContent ?? "";
+    pointed.style.left = `${Math.min(event.clientX + 12, innerWidth - pointed.offsetWidth - 20)}px`;
+    pointed.style.top = `${event.clientY - 30}px`;
+  };
+  for (const type of ["pointermove", "pointerdown", "pointerleave"]) chart.addEventListener(type, point);
+}
+
+for (const row of document.querySelectorAll("tr[data-series]")) {
+  row.addEventListener("mouseenter", () => restyle(keys.find((key) => key.dataset.colour === row.dataset.series)));
+  row.addEventListener("mouseleave", () => restyle());
+}
+
 function sortBy(title) {
   const body = title.closest("table").tBodies[0];
   const direction = title.getAttribute("aria-sort") === "ascending" ? -1 : 1;

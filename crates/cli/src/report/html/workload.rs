@@ -19,6 +19,7 @@ pub(super) fn section(number: usize, runs: &[&Run], results: &Results, colours: 
     Ok(html! {
         section id={ "workload-" (number) } {
             h2 { (runs[0].workload) }
+            @if !runs[0].description.is_empty() { p { (runs[0].description) } }
             @if groups.len() > 1 {
                 div.charts { (figure("Throughput against threads, in ops per second", charts::throughput_by_threads(&runs, colours)?)) }
             }

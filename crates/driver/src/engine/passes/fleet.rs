@@ -128,8 +128,15 @@ impl Pass<'_> {
         }
         let peak_resident = crate::system::resident::bytes_within(heap.span());
         let histograms = SharedHistograms::merged(seats.iter().map(|seat| &seat.histograms));
-        let throughput = Throughput { ops, failed, seconds, complete: orders.ops.is_none_or(|wanted| ops >= wanted) };
-        let latencies = Latencies { histograms, achieved_rate: throughput.ops_per_second(), peak_live, peak_resident };
+        let throughput =
+            Throughput { ops, failed, seconds, complete: orders.ops.is_none_or(|wanted| ops >= wanted), usage: None };
+        let latencies = Latencies {
+            histograms,
+            complete: throughput.complete,
+            achieved_rate: throughput.ops_per_second(),
+            peak_live,
+            peak_resident,
+        };
         Ok(FleetReport { throughput, latencies, kills: kills.into(), recoveries: heap.recoveries() })
     }
 
@@ -150,8 +157,10 @@ impl Pass<'_> {
             let rules = &Rules { bounds: Some(heap.span()), ..Rules::new(terms, None, self.plan.lanes.len(), board) };
             match task {
                 Task::Verify => self.play(&heap, lane, seat, live, |lane| Verify::new(rules, lane, live, None)),
-                Task::Count => self.play(&heap, lane, seat, live, |_| Count::<false>),
-                Task::Time => self.play(&heap, lane, seat, live, |_| SharedTime::new(&seat.histograms, live)),
+                Task::Count => self.play(&heap, lane, seat, live, |_| Count(self.plan.touch)),
+                Task::Time => {
+                    self.play(&heap, lane, seat, live, |_| SharedTime::new(&seat.histograms, live, self.plan.touch))
+                }
             }
         });
         if let Err(failure) = outcome {

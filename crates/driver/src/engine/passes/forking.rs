@@ -8,6 +8,7 @@ use crate::engine::signals::Signals;
 use crate::engine::worker::Worker;
 use crate::engine::{Count, Subject};
 use crate::fault::{Fault, FaultKind};
+use crate::plan::Touch;
 use crate::system::child::{Child, MOMENT};
 use crate::system::link::Failure;
 use crate::system::watch::Watch;
@@ -17,7 +18,7 @@ impl Pass<'_> {
     pub(crate) fn forking(&self, timeout: Duration) -> Result<Verified, Failure> {
         let (subject, _) = self.subject()?;
         let signals = Signals::new(self.plan);
-        let workers = Worker::for_plan(self.plan, &signals, self.link.board, |_| Count::<false>);
+        let workers = Worker::for_plan(self.plan, &signals, self.link.board, |_| Count(Touch::FIRST_BYTE));
         let play = |worker: &mut _, order| play_only(order, |limit| subject.play_counted(worker, limit));
         assemble(self.plan, self.link, &signals, workers, &play, |crew| {
             let mut outcome = Ok(());

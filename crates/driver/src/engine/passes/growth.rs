@@ -8,9 +8,10 @@ use crate::engine::crew::{Crew, Overseer, assemble, play_only};
 use crate::engine::growth::{Load, Patience, Watcher};
 use crate::engine::signals::Signals;
 use crate::engine::worker::Worker;
+use crate::plan::Touch;
 use crate::system::link::Failure;
 
-impl Load for Crew<'_, '_, Count<true>> {
+impl Load for Crew<'_, '_, Count> {
     fn play(&mut self, time: Duration) -> Result<u64, Failure> {
         self.play_to(|lane| lane.end, Overseer { budget: Some(time), every: GLANCE, go_on: &mut || true })?;
         Ok(self.tally().calls)
@@ -27,7 +28,7 @@ impl Pass<'_> {
     pub(crate) fn growth(&self, live_bytes: u64, patience: Patience) -> Result<Verified, Failure> {
         let (subject, _) = self.subject()?;
         let signals = Signals::new(self.plan);
-        let workers = Worker::for_plan(self.plan, &signals, self.link.board, |_| Count::<true>);
+        let workers = Worker::for_plan(self.plan, &signals, self.link.board, |_| Count(Touch::default()));
         let play = |worker: &mut Worker<_>, order| play_only(order, |limit| worker.play(&*subject, limit));
         assemble(self.plan, self.link, &signals, workers, &play, |crew| {
             let go_on = &mut || self.has_memory();

@@ -5,6 +5,8 @@ mod capacity;
 mod fleet;
 mod forking;
 mod growth;
+#[cfg(feature = "full")]
+mod memory;
 mod questions;
 #[cfg(feature = "full")]
 mod timing;
@@ -15,6 +17,8 @@ use std::time::Duration;
 pub(crate) use capacity::Capacity;
 #[cfg(feature = "full")]
 pub(crate) use fleet::{FleetReport, Orders, Task};
+#[cfg(feature = "full")]
+pub(crate) use memory::Memory;
 pub(crate) use questions::{Answer, PLENTY, PLENTY_OF_BLOCKS, Question, bisect};
 #[cfg(feature = "full")]
 pub(crate) use timing::{Latencies, Throughput};

@@ -1,11 +1,11 @@
 //! The throughput pass and the latency pass.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
 use super::{GLANCE, Pass};
-use crate::engine::crew::{Crew, Overseer, assemble, play_only};
+use crate::engine::crew::{Crew, Leg, Overseer, assemble, play_only};
 use crate::engine::live::LiveTotal;
 use crate::engine::observer::Observer;
 use crate::engine::pace::Pace;
@@ -14,6 +14,7 @@ use crate::engine::worker::Worker;
 use crate::engine::{Count, Time};
 use crate::histogram;
 use crate::plan::Lane;
+use crate::system::clock::Usage;
 use crate::system::link::Failure;
 use crate::system::resident::Resident;
 
@@ -24,6 +25,7 @@ pub(crate) struct Throughput {
     pub(crate) seconds: f64,
     /// Whether it played the whole plan.
     pub(crate) complete: bool,
+    pub(crate) usage: Option<Usage>,
 }
 
 impl Throughput {
@@ -36,37 +38,69 @@ impl Throughput {
 pub(crate) struct Latencies {
     /// Encoded, in the order of `CallKind`.
     pub(crate) histograms: [String; 4],
+    pub(crate) complete: bool,
     pub(crate) achieved_rate: f64,
     pub(crate) peak_live: u64,
     pub(crate) peak_resident: u64,
 }
 
+/// A quick allocator plays the same ops again, until this time or this many laps have passed.
+const TIME_FOR_LAPS: Duration = Duration::from_millis(25);
+const MOST_LAPS: u64 = 9;
+
 impl Pass<'_> {
-    /// Warms up, calls `restart` on each observer, and plays the part that counts.
-    fn measure<O: Observer>(&self, crew: &mut Crew<O>, restart: fn(&mut O)) -> Result<Throughput, Failure> {
-        let leg = |crew: &mut Crew<O>, goal: fn(&Lane) -> u64, budget: Option<Duration>| {
-            crew.play_to(goal, Overseer { budget, every: GLANCE, go_on: &mut || self.has_memory() })
-        };
-        leg(crew, |lane| lane.filled, None)?;
-        let warm = leg(crew, |lane| lane.warm, Some(self.budget / 2))?.arrived;
-        crew.each_worker(|worker| restart(worker.observer()));
-        let before = crew.tally();
-        let timed = leg(crew, |lane| lane.end, Some(self.plan.duration.unwrap_or(self.budget)))?;
-        let after = crew.tally();
+    fn play_to<O: Observer>(
+        &self,
+        crew: &mut Crew<O>,
+        goal: impl Fn(&Lane) -> u64,
+        budget: Option<Duration>,
+    ) -> Result<Leg, Failure> {
+        crew.play_to(goal, Overseer { budget, every: GLANCE, go_on: &mut || self.has_memory() })
+    }
+
+    /// Returns whether the warm-up came to its end.
+    fn warm_up<O: Observer>(&self, crew: &mut Crew<O>) -> Result<bool, Failure> {
+        self.play_to(crew, |lane| lane.filled, None)?;
+        Ok(self.play_to(crew, |lane| lane.warm, Some(self.budget))?.arrived)
+    }
+
+    /// Plays the part that counts, so many rounds later than the plan has it.
+    fn lap<O: Observer>(&self, crew: &mut Crew<O>, rounds_later: u64, is_warm: bool) -> Result<Throughput, Failure> {
+        // One that is too slow for the warm-up gets no more than a rough figure.
+        let budget = self.plan.duration.unwrap_or(if is_warm { self.budget } else { self.budget / 4 });
+        let (before, usage) = (crew.tally(), Usage::own());
+        let timed =
+            self.play_to(crew, |lane| lane.end.saturating_add(rounds_later * lane.round_len()), Some(budget))?;
+        let (usage, after) = (Usage::own().since(usage), crew.tally());
         Ok(Throughput {
             ops: after.calls - before.calls,
             failed: after.failed - before.failed,
             seconds: timed.elapsed.as_secs_f64(),
-            complete: (warm && timed.arrived) || self.plan.duration.is_some(),
+            complete: is_warm && (timed.arrived || self.plan.duration.is_some()),
+            usage: Some(usage),
         })
     }
 
+    /// The median of its laps.
     pub(crate) fn throughput(&self) -> Result<Throughput, Failure> {
         let (subject, _) = self.subject()?;
         let signals = Signals::new(self.plan);
-        let workers = Worker::for_plan(self.plan, &signals, self.link.board, |_| Count);
+        let workers = Worker::for_plan(self.plan, &signals, self.link.board, |_| Count(self.plan.touch));
         let play = |worker: &mut _, order| play_only(order, |limit| subject.play_counted(worker, limit));
-        assemble(self.plan, self.link, &signals, workers, &play, |crew| self.measure(crew, |_| ()))
+        assemble(self.plan, self.link, &signals, workers, &play, |crew| {
+            let is_warm = self.warm_up(crew)?;
+            let started = Instant::now();
+            let mut laps = vec![self.lap(crew, 0, is_warm)?];
+            let can_repeat = self.plan.is_steady && self.plan.duration.is_none() && laps[0].complete;
+            for lap in (1..MOST_LAPS).take_while(|_| can_repeat && started.elapsed() < TIME_FOR_LAPS) {
+                let rounds = lap * self.plan.timed_rounds();
+                let is_warm =
+                    self.play_to(crew, |lane| lane.warm + rounds * lane.round_len(), Some(self.budget))?.arrived;
+                laps.extend(Some(self.lap(crew, rounds, is_warm)?).filter(|lap| lap.complete));
+            }
+            laps.sort_by(|one, other| one.seconds.total_cmp(&other.seconds));
+            Ok(laps[(laps.len() - 1) / 2])
+        })
     }
 
     /// With a `rate`, in ops per second, calls are issued on a schedule.
@@ -74,11 +108,15 @@ impl Pass<'_> {
         let (subject, subject_bytes) = self.subject()?;
         let (signals, live) = (Signals::new(self.plan), LiveTotal::default());
         let pace = |lane| rate.map(|rate| Pace::new(rate, lane, self.plan.lanes.len(), &signals, self.link.board));
-        let workers = Worker::for_plan(self.plan, &signals, self.link.board, |lane| Time::new(&live, pace(lane)));
+        let workers = Worker::for_plan(self.plan, &signals, self.link.board, |lane| {
+            Time::new(&live, pace(lane), self.plan.touch)
+        });
         let play = |worker: &mut _, order| play_only(order, |limit| subject.play_timed(worker, limit));
         assemble(self.plan, self.link, &signals, workers, &play, |crew| {
             let baseline = self.baseline(crew, subject_bytes)?;
-            let achieved_rate = self.measure(crew, Time::restart)?.ops_per_second();
+            let is_warm = self.warm_up(crew)?;
+            crew.each_worker(|worker| worker.observer().restart());
+            let lap = self.lap(crew, 0, is_warm)?;
             let peak_resident = Resident::read()?.peak.saturating_sub(baseline);
             let mut merged: [_; 4] = std::array::from_fn(|_| histogram::empty());
             crew.each_worker(|worker| {
@@ -86,7 +124,8 @@ impl Pass<'_> {
             });
             Ok(Latencies {
                 histograms: merged.each_ref().map(histogram::encode),
-                achieved_rate,
+                complete: lap.complete,
+                achieved_rate: lap.ops_per_second(),
                 peak_live: live.peak(),
                 peak_resident,
             })

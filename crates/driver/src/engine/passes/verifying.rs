@@ -1,6 +1,6 @@
 //! The pass that decides the verdict.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
@@ -15,11 +15,11 @@ use crate::engine::verify::Verify;
 use crate::engine::worker::{Tally, Worker};
 use crate::fault::{Fault, FaultKind};
 use crate::plan::Lane;
-use crate::results::{HeapMap, MemorySample};
+use crate::results::HeapMap;
 use crate::system::link::Failure;
-use crate::system::resident::Resident;
 
-const MAX_SAMPLES: usize = 64;
+/// Filling blocks takes memory quickly, so the limit is watched closely.
+const WATCH_EVERY: Duration = Duration::from_millis(10);
 /// Besides the plan's own audits, there is one this often.
 const AUDIT_EVERY: Duration = Duration::from_millis(500);
 
@@ -45,7 +45,6 @@ pub(crate) struct Verified {
     pub(crate) peak_live: u64,
     /// How much of its region the heap took, if it says.
     pub(crate) used_bytes: Option<u64>,
-    pub(crate) timeline: Vec<MemorySample>,
     pub(crate) map: Option<HeapMap>,
 }
 
@@ -57,32 +56,6 @@ impl From<Tally> for Verified {
             served: (tally.calls / 2).saturating_sub(tally.failed),
             ..Self::default()
         }
-    }
-}
-
-/// Samples memory, at half the rate each time that it has too many samples.
-struct Timeline<'a> {
-    samples: Vec<MemorySample>,
-    every: Duration,
-    started: Instant,
-    baseline: u64,
-    live: &'a LiveTotal,
-}
-
-impl Timeline<'_> {
-    fn sample(&mut self) {
-        let seconds = (self.started.elapsed().as_secs_f64() * 1e4).round() / 1e4;
-        if self.samples.last().is_some_and(|last| seconds - last.seconds < self.every.as_secs_f64()) {
-            return;
-        }
-        if self.samples.len() == MAX_SAMPLES {
-            self.samples = self.samples.iter().step_by(2).copied().collect();
-            self.every *= 2;
-        }
-        // The pass has read the figure once, or it would not have started. A gap is better than a zero.
-        let Ok(resident) = Resident::read() else { return };
-        let rss_bytes = resident.now.saturating_sub(self.baseline);
-        self.samples.push(MemorySample { seconds, rss_bytes, live_bytes: self.live.now() });
     }
 }
 
@@ -125,7 +98,7 @@ impl Auditor<'_> {
 
 impl Pass<'_> {
     pub(crate) fn verify(&self, checks: &Checks) -> Result<Verified, Failure> {
-        let (subject, subject_bytes) = self.subject()?;
+        let (subject, _) = self.subject()?;
         let subject = &*subject;
         let capacity = checks.capacity.and_then(|capacity| capacity.of(subject, self.link));
         let rules = &Rules::new(&checks.terms, Some(subject), self.plan.lanes.len(), self.link.board);
@@ -140,15 +113,7 @@ impl Pass<'_> {
         let most_live = self.plan.lanes.iter().map(|lane| lane.slots).chain(self.plan.channels.iter().copied()).sum();
         let mut auditor = Auditor { rules, subject, live: vec![(1, Default::default()); most_live], map: None };
         let verified = assemble(self.plan, self.link, &signals, workers, &play, |crew| {
-            let baseline = self.baseline(crew, subject_bytes)?;
-            let timeline = Timeline {
-                samples: Vec::new(),
-                every: Duration::from_millis(1),
-                started: Instant::now(),
-                baseline,
-                live: &live,
-            };
-            self.play_audited(crew, &mut auditor, timeline).map_err(|failure| auditor.diagnose(crew, failure))
+            self.play_audited(crew, &mut auditor, &live).map_err(|failure| auditor.diagnose(crew, failure))
         })?;
         capacity
             .map_or(Ok(()), |capacity| capacity.check(subject, self.link))
@@ -160,7 +125,7 @@ impl Pass<'_> {
         &self,
         crew: &mut Crew<Verify>,
         auditor: &mut Auditor,
-        mut timeline: Timeline,
+        live: &LiveTotal,
     ) -> Result<Verified, Failure> {
         let lanes = &self.plan.lanes;
         let audits = lanes.first().map_or(0, |lane| lane.audits.len());
@@ -172,13 +137,9 @@ impl Pass<'_> {
             let audit = goals.peek().copied();
             let goal =
                 |lane: &Lane| if filled { audit.map_or(lane.end, |audit| lane.audits[audit]) } else { lane.filled };
-            let (every, leg_budget) = (timeline.every.min(GLANCE), filled.then(|| (budget - played).min(AUDIT_EVERY)));
-            let go_on = &mut || {
-                timeline.sample();
-                self.has_memory()
-            };
-            let leg = crew.play_to(goal, Overseer { budget: leg_budget, every, go_on })?;
-            timeline.sample();
+            let leg_budget = filled.then(|| (budget - played).min(AUDIT_EVERY));
+            let leg = crew
+                .play_to(goal, Overseer { budget: leg_budget, every: WATCH_EVERY, go_on: &mut || self.has_memory() })?;
             auditor.audit(crew)?;
             played += if filled { leg.elapsed } else { Duration::ZERO };
             let ended = std::mem::replace(&mut filled, true) && leg.arrived && goals.next().is_none();
@@ -194,9 +155,8 @@ impl Pass<'_> {
             ops: tally.calls,
             failed: tally.failed,
             served,
-            peak_live: timeline.live.peak(),
+            peak_live: live.peak(),
             used_bytes: auditor.subject.used_bytes(),
-            timeline: timeline.samples,
             map: auditor.map.take(),
             ..Verified::default()
         })

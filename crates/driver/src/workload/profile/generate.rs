@@ -243,6 +243,11 @@ impl Generator<'_> {
 impl Profile {
     /// At most how many bytes the plan and the threads' tables take.
     pub(crate) fn plan_bytes(&self, threads: usize, heap_size: u64) -> u64 {
+        if self.in_turn {
+            return self.phases[0]
+                .live_blocks(heap_size)
+                .saturating_mul(threads as u64 * (6 * size_of::<Op>() as u64 + 64));
+        }
         let layout = Layout::new(self, threads, heap_size);
         let per_lane = |phase: &Phase| {
             let calls =
@@ -270,11 +275,20 @@ impl Profile {
             };
             generator.lane(index, length)
         };
-        let lanes = each_lane(threads, lane);
+        let (first, blocks) = (&self.phases[0], self.phases[0].live_blocks(heap_size).clamp(1, u32::MAX.into()));
+        let (lanes, capacity) = match self.in_turn {
+            true => (
+                each_lane(threads, |index| super::turns::lane(first, blocks as u32, index, threads, seed, length)),
+                blocks,
+            ),
+            false => (each_lane(threads, lane), 2 * layout.in_flight),
+        };
         let channels = lanes.iter().map(|lane| lane.outgoing.len()).sum();
         Plan {
             lanes,
-            channels: vec![2 * layout.in_flight as usize; channels],
+            channels: vec![capacity as usize; channels],
+            touch: self.touch,
+            idle: self.idle,
             turnover: self.turnover,
             respawns: self.turnover.is_some(),
             duration: if let Some(Length::Time(duration)) = length { Some(duration) } else { None },

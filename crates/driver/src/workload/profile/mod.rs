@@ -6,12 +6,13 @@ mod generate;
 #[cfg(feature = "full")]
 mod parse;
 mod sizes;
+mod turns;
 
 use std::time::Duration;
 
 pub(crate) use sizes::Sizes;
 
-use crate::plan::Align;
+use crate::plan::{Align, Touch};
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Profile {
@@ -23,6 +24,10 @@ pub(crate) struct Profile {
     pub(crate) heap_size: Option<u64>,
     /// Even threads only allocate, and each one's neighbour only frees.
     pub(crate) producer_consumer: bool,
+    /// One thread at a time frees the last one's blocks and allocates the live set anew, while the others sleep.
+    pub(crate) in_turn: bool,
+    pub(crate) touch: Touch,
+    pub(crate) idle: Duration,
     /// A thread is replaced after about this many of its ops.
     pub(crate) turnover: Option<u64>,
     /// Ops per second in the latency pass, over all threads.
@@ -109,6 +114,9 @@ impl Profile {
             length,
             heap_size: None,
             producer_consumer: false,
+            in_turn: false,
+            touch: Touch::default(),
+            idle: Duration::ZERO,
             turnover: None,
             rate: None,
             phases,

@@ -5,16 +5,29 @@ use toml::de::DeTable;
 use super::fields::{Field, Fields, error_at};
 use super::{FreeOrder, Length, Live, Phase, Profile, Sizes};
 use crate::input::InputError;
-use crate::plan::{Align, IMPOSSIBLE_SIZE, MAX_THREADS};
+use crate::plan::{Align, IMPOSSIBLE_SIZE, MAX_THREADS, Touch};
 use crate::workload::MAX_OPS;
 
-const PROFILE_KEYS: [&str; 9] =
-    ["name", "description", "threads", "duration", "heap_size", "roles", "turnover", "rate", "phase"];
+const PROFILE_KEYS: [&str; 12] = [
+    "name",
+    "description",
+    "threads",
+    "duration",
+    "heap_size",
+    "roles",
+    "turnover",
+    "rate",
+    "touch",
+    "writes",
+    "idle",
+    "phase",
+];
 /// At the top level these are the defaults of every phase, except that `ops` is the total.
 const PHASE_KEYS: [&str; 9] =
     ["ops", "live", "sizes", "alignments", "mix", "growth", "free_order", "burst", "remote_free"];
 
 const MAX_LIVE: u64 = 1 << 31;
+const MAX_WRITES: u64 = 100_000;
 const MAX_PHASES: usize = 64;
 const MAX_NAME: usize = 200;
 const DEFAULT_OPS: u64 = 1_000_000;
@@ -25,7 +38,7 @@ impl Profile {
     pub(crate) fn parse(text: &str) -> Result<Self, InputError> {
         let document = DeTable::parse(text)
             .map_err(|error| error_at(text, error.span().map_or(0, |span| span.start), error.message()))?;
-        let top = Fields::new(text, document.get_ref(), 0, &[PROFILE_KEYS, PHASE_KEYS].concat())?;
+        let top = Fields::new(text, document.get_ref(), 0, &[&PROFILE_KEYS[..], &PHASE_KEYS].concat())?;
         let phases = match top.get("phase") {
             Some(list) => list.list(|item| phase(Some(&item.table(&PHASE_KEYS)?), &top))?,
             None => vec![phase(None, &top)?],
@@ -40,11 +53,21 @@ impl Profile {
             (None, None) => top.get("phase").is_none().then_some(Length::Ops(DEFAULT_OPS)),
         };
         let threads = top.optional("threads", |threads| threads.count(1, MAX_THREADS as u64))?.unwrap_or(1);
+        let roles = top.optional("roles", |field| roles(field, &phases))?.unwrap_or(Roles::Alike);
+        let touch = Touch {
+            every_page: top
+                .optional("touch", |touch| touch.choice(&[("every-page", true), ("first-byte", false)]))?
+                .unwrap_or(true),
+            writes: top.optional("writes", |writes| writes.count(1, MAX_WRITES))?.unwrap_or(1) as u32,
+        };
         Ok(Self {
+            touch,
+            idle: top.optional("idle", Field::duration)?.unwrap_or_default(),
+            in_turn: roles == Roles::InTurn,
             name: top.optional("name", name)?,
             description: top.optional("description", Field::word)?.unwrap_or_default().to_owned(),
             heap_size: top.optional("heap_size", |size| size.within(size.size()?, 1, IMPOSSIBLE_SIZE))?,
-            producer_consumer: top.optional("roles", |roles| has_roles(roles, &phases))?.unwrap_or(false),
+            producer_consumer: roles == Roles::ProducerConsumer,
             turnover: top.optional("turnover", |ops| ops.count(1, MAX_OPS))?,
             rate: top.optional("rate", |rate| rate.count(1, 1_000_000_000))?,
             ..Self::new(threads as usize, length, phases)
@@ -60,17 +83,31 @@ fn name(field: Field) -> Result<String, InputError> {
     Ok(name.to_owned())
 }
 
-fn has_roles(field: Field, phases: &[Phase]) -> Result<bool, InputError> {
-    let split = field.choice(&[("alike", false), ("producer-consumer", true)])?;
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Roles {
+    Alike,
+    ProducerConsumer,
+    InTurn,
+}
+
+fn roles(field: Field, phases: &[Phase]) -> Result<Roles, InputError> {
+    let roles = field.choice(&[
+        ("alike", Roles::Alike),
+        ("producer-consumer", Roles::ProducerConsumer),
+        ("in-turn", Roles::InTurn),
+    ])?;
     let plain = |phase: &Phase| {
         phase.realloc == 0.0 && phase.remote_free == 0.0 && phase.burst == 1 && phase.free_order != FreeOrder::Lifo
     };
-    if split && !phases.iter().all(|phase| plain(phase) && phase.live == phases[0].live) {
+    if roles == Roles::InTurn && !matches!(phases, [only] if plain(only)) {
+        return Err(field.error("threads that take turns have one phase, with no realloc, remote_free, burst or LIFO"));
+    }
+    if roles == Roles::ProducerConsumer && !phases.iter().all(|phase| plain(phase) && phase.live == phases[0].live) {
         return Err(
             field.error("producers feed one queue of `live` blocks, with no realloc, remote_free, burst or LIFO")
         );
     }
-    Ok(split)
+    Ok(roles)
 }
 
 fn phase<'t>(own: Option<&Fields<'t>>, top: &Fields<'t>) -> Result<Phase, InputError> {

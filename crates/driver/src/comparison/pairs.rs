@@ -1,0 +1,94 @@
+//! Measuring two allocators in short alternating pairs, so that whatever else the machine does falls on both.
+
+use std::ops::ControlFlow;
+use std::time::Duration;
+
+use super::heat::{Contender, Heat, Repeats, Reporter};
+use super::{Comparison, harness};
+use crate::cell::Cell;
+use crate::input::InputError;
+use crate::random::Random;
+use crate::results::{Repeat, Results, Run, Verdict};
+use crate::workload::Recipe;
+use crate::workload::profile::{Length, Profile};
+
+/// A pass is short enough to fit between two disturbances.
+const PAIR_OPS: u64 = 100_000;
+/// Throughput is judged the most finely, so only one pair in this many also measures latency and memory.
+const FULL_PAIRS: usize = 3;
+
+/// One cell of two allocators, and their figures so far.
+pub struct Pairs {
+    /// The two verdicts.
+    pub runs: [Run; 2],
+    /// Some have a throughput alone.
+    pub repeats: Vec<[Repeat; 2]>,
+}
+
+fn measure(heat: &Heat, cell: &Cell, run: &mut Run, is_full: bool) -> Option<Repeat> {
+    if is_full {
+        return heat.repeat(cell, run).map(|measured| measured.repeat);
+    }
+    let pass = heat.throughput(cell, run)?;
+    Some(Repeat {
+        ops: pass.ops,
+        failed_allocations: pass.failed,
+        ops_per_second: pass.ops_per_second(),
+        ..Repeat::default()
+    })
+}
+
+/// Verifies the two allocators of `comparison`, and then adds a pair to each cell, round after round,
+/// until `judge` has seen enough. The results that are returned hold no cells, and say where it ran.
+pub fn measure_pairs(
+    comparison: &Comparison,
+    judge: &mut dyn FnMut(&Results, &[Pairs]) -> ControlFlow<()>,
+) -> Result<(Results, Vec<Pairs>), InputError> {
+    let mut groups = comparison.settings.groups()?;
+    for group in groups.iter_mut().filter(|group| group.shape.length.is_none()) {
+        let own = if let Recipe::Profile(Profile { length: Some(Length::Ops(ops)), .. }) = group.recipe {
+            ops
+        } else {
+            PAIR_OPS
+        };
+        group.shape.length = Some(Length::Ops(own.min(PAIR_OPS)));
+    }
+    let mut results = Results::begin(comparison.settings.notes());
+    results.harness = Some(harness::measure(&comparison.settings));
+    let once = Repeats { least: 1, most: 1, time: Duration::ZERO };
+    let heats: Vec<Heat> = groups.iter().map(|group| Heat::new(comparison, group, once, None)).collect();
+    let new_contenders = |_| comparison.allocators.iter().cloned().map(Contender::new).collect::<Vec<_>>();
+    let mut contenders: Vec<_> = heats.iter().map(new_contenders).collect();
+    let (mut cells, mut all) = (Vec::new(), Vec::new());
+    for (heat, two) in heats.iter().zip(&mut contenders) {
+        if let Ok([(old, old_run), (new, new_run)]) =
+            <[_; 2]>::try_from(heat.enter(two.iter_mut(), &mut Reporter::new(&mut |_| (), 1)))
+        {
+            cells.push((heat, [old, new]));
+            all.push(Pairs { runs: [old_run, new_run], repeats: Vec::new() });
+        }
+    }
+
+    let random = &mut Random::new(comparison.settings.seed, std::process::id().into());
+    let is_sound = |pairs: &Pairs| pairs.runs.iter().all(|run| run.verdict == Verdict::Pass);
+    while all.iter().any(is_sound) && !results.interrupted && judge(&results, &all).is_continue() {
+        for ((heat, cells), pairs) in cells.iter().zip(&mut all).filter(|(_, pairs)| is_sound(pairs)) {
+            let (is_full, mut repeats) = (pairs.repeats.len().is_multiple_of(FULL_PAIRS), [None, None]);
+            for side in random.pick(&[[0, 1], [1, 0]]) {
+                repeats[side] = measure(heat, &cells[side], &mut pairs.runs[side], is_full);
+            }
+            if let [Some(old), Some(new)] = repeats {
+                pairs.repeats.push([old, new]);
+            }
+        }
+        results.interrupted = comparison.settings.isolation().interrupted();
+    }
+    results.interrupted |= comparison.settings.isolation().interrupted();
+    Ok((results, all))
+}
+
+/// `allocator` under another name, so that one can be compared with itself.
+pub fn renamed<'a>(mut allocator: crate::Allocator<'a>, name: &str) -> crate::Allocator<'a> {
+    name.clone_into(&mut allocator.name);
+    allocator
+}

@@ -1,0 +1,48 @@
+//! The lanes of a pool of threads that work one at a time.
+
+use std::sync::Arc;
+
+use super::{Length, Phase};
+use crate::plan::{ENDLESS, Kind, Lane, Op, Segment};
+use crate::random::Random;
+
+/// Each thread frees the blocks that the one before it hands over, allocates as many, and hands
+/// those on. It then waits for its next turn. The length is rounded up to whole turns of all threads.
+pub(super) fn lane(
+    phase: &Phase,
+    blocks: u32,
+    index: usize,
+    threads: usize,
+    seed: u64,
+    length: Option<Length>,
+) -> Lane {
+    let random = &mut Random::new(seed, index as u64 + 1);
+    let mut request = |slot| {
+        let kind = if random.chance(phase.calloc) { Kind::Calloc } else { Kind::Malloc };
+        Op { align: random.pick(&phase.alignments), ..Op::new(kind, slot, phase.sizes.draw(random)) }
+    };
+    let work: Vec<Op> =
+        (0..blocks).map(&mut request).chain((0..blocks).map(|slot| Op::new(Kind::Give, slot, 0))).collect();
+    let frees = (0..blocks).flat_map(|_| [Op::new(Kind::Take, 0, 0), Op::new(Kind::Free, 0, 0)]);
+    // The first thread has nothing to wait for at the start.
+    let prelude = if index == 0 { work.len() } else { 0 };
+    let ops: Vec<Op> = work[..prelude].iter().copied().chain(frees).chain(work.iter().copied()).collect();
+    let (start, round_len) = (prelude as u64, (ops.len() - prelude) as u64);
+    let end = match length {
+        Some(Length::Time(_)) => ENDLESS,
+        Some(Length::Ops(calls)) => start + calls.div_ceil(2 * u64::from(blocks) * threads as u64) * round_len,
+        None => start + round_len,
+    };
+    Lane {
+        round: vec![Segment { ops: prelude..ops.len(), repeats: 1 }],
+        ops: Arc::new(ops),
+        prelude,
+        slots: blocks as usize,
+        outgoing: vec![index],
+        incoming: vec![(index + threads - 1) % threads],
+        filled: start,
+        warm: start,
+        end,
+        audits: Vec::new(),
+    }
+}
