@@ -18,7 +18,7 @@ check *arguments:
 test:
     cargo test --workspace
 
-# Open the page in headless Chromium, and the histogram log in Python's hdrhistogram
+# Open the page in headless Chromium, and the histogram log in Python and Java
 test-reports heapquake="target/release/heapquake":
     test "$1" != target/release/heapquake || cargo build --release
     test -d target/python || python3 -m venv target/python
@@ -58,17 +58,56 @@ lint:
     rustfmt --check --edition 2024 crates/cli/shim/lib.rs
     cargo clippy --workspace --all-targets -- -D warnings
     cargo check --workspace
+    cargo clippy -p heapquake-driver --no-default-features -- -D warnings
     cargo clippy -p heapquake-alloc --no-default-features -- -D warnings
     cargo clippy -p heapquake-alloc --features portable -- -D warnings
 
 # Run every benchmark, on an otherwise idle machine
-bench: bench-harness bench-gate bench-traces bench-regions bench-general bench-processes
+bench: bench-harness bench-method bench-gate bench-traces bench-regions bench-general bench-processes
+
+# How often the check catches each planted bug, what it covers, and whether it raises a false alarm
+bench-checks: bench-planted bench-coverage bench-alarms
+
+# The catch rates and times, for the planted bugs in C whose name or family matches, and for those in Rust
+bench-planted pattern="": release
+    labs/planted/catch.py target/release/heapquake "$1" --shrink
+    cargo run --release --manifest-path labs/planted/Cargo.toml --target-dir target
+
+# Coverage with and without steering, and the holds in a second
+bench-coverage: release
+    labs/published/c/build.sh target/libraries mimalloc-current snmalloc-current
+    labs/planted/coverage.py target/release/heapquake target/libraries/libmimalloc-current.so target/libraries/libsnmalloc-current.so thread-cached
+
+# Thirty seeds on each well-known allocator, past the faults that docs/findings.md lists
+bench-alarms *options: release (install "libjemalloc2" "libtcmalloc-minimal4")
+    #!/usr/bin/env bash
+    set -euo pipefail
+    labs/published/c/build.sh target/libraries mimalloc-current snmalloc-current
+    options=("$@")
+    check() { target/release/heapquake check --seeds 30 --out target/results "${options[@]}" -a "$@" | tail -n 1; }
+    check system
+    check thread-cached
+    check jemalloc --allow error-code,misaligned,crash:refuse
+    check tcmalloc --allow error-code,size-overflow:pvalloc
+    check target/libraries/libmimalloc-current.so --allow error-code,crash:load
+    check target/libraries/libsnmalloc-current.so --allow misaligned,size-overflow:pvalloc
+
+# Whether the default run agrees with one twenty times as long, and `run` with a plain C program
+bench-method: release (install "libjemalloc2")
+    labs/peers/steady.py target/release/heapquake
+    labs/published/c/build.sh target/libraries mimalloc-current
+    labs/peers/plain.py target/release/heapquake /usr/lib/*/libjemalloc.so.2 "$PWD"/target/libraries/libmimalloc-current.so \
+        "$PWD"/target/release/libheapquake_malloc.so
+
+[private]
+release:
+    cargo build --release
 
 # What the harness costs, and how the strategies scale
 bench-harness:
     cargo bench -p heapquake --bench harness
 
-# How often `compare` raises a false alarm, and how often it finds a 2× slowdown
+# How often `compare` raises a false alarm, and how often it finds a small slowdown
 bench-gate:
     cargo bench -p heapquake --bench gate
 
@@ -97,7 +136,7 @@ bench-processes: (install "libboost1.81-dev")
 reference: (install "libjemalloc2" "libtcmalloc-minimal4")
     cargo build --release
     rm -rf target/reference
-    target/release/heapquake run --out target/reference --repeat 5 --budget 200ms \
+    target/release/heapquake run --all --out target/reference --repeat 3 --budget 500ms \
         -a thread-cached -a system -a jemalloc -a tcmalloc -a tlsf+arenas -a tlsf+spin -a tlsf -a slab -a buddy -a first-fit
     mkdir -p results/reference
     cp target/reference/*/result.json target/reference/*/report.html results/reference
@@ -115,7 +154,18 @@ install *packages:
 
 # Find the known bugs in published allocators, check current releases, and confirm each finding
 published:
-    for lab in faulty current; do for verb in run test; do \
-        cargo $verb --release --locked --manifest-path labs/published/$lab/Cargo.toml \
-            --target-dir labs/published/target || exit; \
-    done; done
+    #!/usr/bin/env bash
+    set -euo pipefail
+    cd labs/published
+    lab() { cargo "$2" --locked --manifest-path "$1/Cargo.toml" --target-dir target "${@:3}"; }
+    for name in faulty current; do lab $name run --release; lab $name test --release; done
+    lab shapes-current run
+    lab shapes-current test
+    # frusa names an unstable feature.
+    export RUSTC_BOOTSTRAP=frusa
+    lab shapes-faulty run
+    for test in shapes-faulty/tests/*.rs; do
+        lab shapes-faulty test --no-run --test "$(basename "$test" .rs)"
+        if lab shapes-faulty test --test "$(basename "$test" .rs)"; then echo "$test does not fail" && exit 1; fi
+    done
+    c/confirm.sh target/libraries

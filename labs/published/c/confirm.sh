@@ -21,7 +21,10 @@ problems=0
 # Runs a test on a build or on glibc. It sets `verdict` to passes, fails or cannot-run, and says why in `reason`.
 run() {
     local preload='' status=0
-    if [[ $2 != glibc ]]; then
+    # A name with a dot and "so" in it is that of an installed library.
+    if [[ $2 == *.so.* ]]; then
+        preload=$2
+    elif [[ $2 != glibc ]]; then
         "$here/build.sh" "$libraries" "$2"
         preload=$libraries/lib$2.so
     fi
