@@ -239,7 +239,7 @@ pub(crate) struct CompareArguments {
     /// Thread counts, such as 1,2 [default: each workload's own]
     #[arg(short, long, value_delimiter = ',', value_name = "N,…", value_parser = count)]
     pub(crate) threads: Vec<usize>,
-    /// Calls in each pass [default: 100k]
+    /// Calls in each pass [default: 40k]
     #[arg(long, value_name = "N", value_parser = parse_count)]
     pub(crate) ops: Option<u64>,
     /// The seed of the plans

@@ -151,20 +151,26 @@ pub(crate) struct Overall<'r> {
     pub(crate) workloads: Vec<&'r Run>,
 }
 
-fn reason_for_no_place(runs: &[&Run]) -> Option<&'static str> {
+fn reason_for_no_place(runs: &[&Run], groups: &[Vec<&Run>]) -> Option<&'static str> {
+    let group_of = |run: &Run| groups.iter().find(|group| group.iter().any(|other| std::ptr::eq(*other, run)));
+    let refuses = |run: &&Run| {
+        run.failed_allocations > 0 && group_of(run).is_some_and(|group| !Metric::Throughput.ranks(run, group))
+    };
     if runs.iter().any(|run| run.verdict == Verdict::Fail) {
-        Some("it has a fault")
+        Some("a fault was found")
     } else if runs.iter().any(|run| run.stopped_at_budget) {
-        Some("it was too slow to finish every workload")
+        Some("too slow to finish every workload")
+    } else if runs.iter().any(refuses) {
+        Some("requests failed that others served")
     } else {
-        runs.iter().all(|run| run.ops_per_second.is_none()).then_some("it played no workload")
+        runs.iter().all(|run| run.ops_per_second.is_none()).then_some("no workload was played")
     }
 }
 
 pub(crate) fn overall(results: &Results) -> Overall<'_> {
-    let (mut names, mut unplaced) = (Vec::new(), Vec::new());
+    let (groups, mut names, mut unplaced) = (groups(results), Vec::new(), Vec::new());
     for runs in grouped(results, |run| &run.allocator) {
-        match reason_for_no_place(&runs) {
+        match reason_for_no_place(&runs, &groups) {
             Some(reason) => unplaced.push((runs[0].allocator.as_str(), reason)),
             None => names.push(runs[0].allocator.as_str()),
         }
@@ -173,7 +179,7 @@ pub(crate) fn overall(results: &Results) -> Overall<'_> {
         names.iter().map(|&name| group.iter().position(|run| run.allocator == name)).collect::<Option<Vec<usize>>>()
     };
     let mut common: Vec<Vec<&Run>> = Vec::new();
-    for group in groups(results).into_iter().filter(|group| !is_too_noisy(group) && !names.is_empty()) {
+    for group in groups.into_iter().filter(|group| !is_too_noisy(group) && !names.is_empty()) {
         let cells: Vec<&Run> = of_the_placed(group.clone()).into_iter().flatten().map(|place| group[place]).collect();
         let counts = |run: &&Run| run.ops_per_second.is_some() && Metric::Throughput.ranks(run, &cells);
         if !cells.is_empty() && cells.iter().all(counts) {

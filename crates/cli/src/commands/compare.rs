@@ -1,7 +1,6 @@
 //! `heapquake compare`
 
 use std::io::Read;
-use std::ops::ControlFlow;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
@@ -79,15 +78,12 @@ fn compare_allocators(arguments: &CompareArguments, own: &[Allocator]) -> Result
     set!(comparison: ops = arguments.ops);
     let comparison = comparison.threads(threads).budget(Duration::from_millis(500)).interrupt(catch_interrupt()?);
 
-    let (threshold, mut rounds) = (arguments.threshold.unwrap_or(0.05), 0..);
-    let mut judge = |results: &Results, all: &[Pairs]| {
-        let round = rounds.next().unwrap_or(0);
-        let is_clear =
-            paired::LOOKS.contains(&round) && paired::compare(results, all, threshold).verdict != Outcome::CannotTell;
-        if is_clear || (round > 0 && Instant::now() >= deadline) {
-            ControlFlow::Break(())
-        } else {
-            ControlFlow::Continue(())
+    let (threshold, mut rounds) = (arguments.threshold.unwrap_or(0.05), 1..);
+    let mut judge = |results: &Results, all: &mut [Pairs]| {
+        if Instant::now() >= deadline {
+            all.iter_mut().for_each(|pairs| pairs.is_open = false);
+        } else if rounds.next().is_some_and(|round| paired::LOOKS.contains(&round)) {
+            paired::close_clear_cells(results, all, threshold);
         }
     };
     let (results, all) = measure_pairs(&comparison, &mut judge)?;

@@ -4,7 +4,7 @@ use heapquake_driver::internal::{Pairs, median};
 use heapquake_driver::{Repeat, Results};
 
 use super::interval::Sample;
-use super::{CellChange, Change, Changes, FIGURES, Judgement, MEMORY_STEP, RISK, news_of};
+use super::{CellChange, Change, Changes, FIGURES, Judgement, MEMORY_STEP, Outcome, RISK, news_of};
 use crate::ranking::Metric;
 use crate::words::{plural, workload_name};
 
@@ -115,4 +115,15 @@ pub(crate) fn compare(results: &Results, all: &[Pairs], threshold: f64) -> Chang
         format!("on {} the new one turns requests down, which flatters its figures.", workload_name(&pairs.runs[1]))
     };
     Changes::new(threshold, measured.iter().filter(refuses).map(warning).collect(), cells)
+}
+
+/// Leaves the time to the cells that cannot be told yet. One regression settles the whole comparison.
+pub(crate) fn close_clear_cells(results: &Results, all: &mut [Pairs], threshold: f64) {
+    let changes = compare(results, all, threshold);
+    let mut measured = changes.cells.iter().filter(|cell| !cell.changes.is_empty());
+    for pairs in all.iter_mut().filter(|pairs| !pairs.repeats.is_empty()) {
+        let is_unclear =
+            measured.next().is_some_and(|cell| cell.changes.iter().any(|change| change.verdict == Judgement::TooNoisy));
+        pairs.is_open &= is_unclear && changes.verdict == Outcome::CannotTell;
+    }
 }

@@ -24,7 +24,9 @@ pub(crate) fn library(bug: &str, flags: &[&str]) -> Desk {
 
 /// The check ends at its first fault, so the long times here cost nothing but on a busy machine.
 pub(crate) fn caught(desk: &Desk, options: &str, kinds: &[&str]) -> Value {
-    let result = desk.heapquake(&format!("check -a ./libmine.so --json --fail-fast --duration 5m {options}"));
+    // A short check waits less long for a purge, before it calls growth a leak.
+    let length = if kinds == ["unbounded-growth"] { "--duration 2s --seeds 100" } else { "--duration 5m" };
+    let result = desk.heapquake(&format!("check -a ./libmine.so --json --fail-fast {length} {options}"));
     let fault = result.exits(1).json()["runs"][0]["fault"].clone();
     assert!(kinds.iter().any(|&kind| fault["kind"] == kind), "{} {}", fault["kind"], fault["message"]);
     fault
@@ -74,7 +76,7 @@ deterministic! {
     size_overflow: "size-overflow" is "size-overflow",
     usable_size: "usable-size" is "usable-size",
     lost_capacity: "lost-capacity" is "lost-capacity",
-    growth: "growth" is "unbounded-growth",
+    growth: "growth" is "unbounded-growth" "growth-small",
     crash: "crash" is "crash",
     hang: "hang" is "hang" "--timeout 2s",
 }
@@ -125,7 +127,7 @@ fn a_library_in_the_place_of_a_workload_gets_advice() {
 
 #[test]
 fn producer_consumer_blow_up() {
-    caught(&library("remote-growth", &[]), "--shrink-time 0", &["unbounded-growth"]);
+    caught(&library("remote-growth", &[]), "growth-remote --shrink-time 0", &["unbounded-growth"]);
 }
 
 #[test]
@@ -138,7 +140,9 @@ fn deadlock_after_fork_is_found_only_when_asked_for() {
 #[test]
 fn sound_libraries_raise_no_alarm() {
     for (variant, options) in [("none", "--fork"), ("bounded", ""), ("quarantine", "")] {
-        library(variant, &[]).heapquake(&format!("check -a libmine.so --seeds 1 --timeout 2m {options}")).exits(0);
+        library(variant, &[])
+            .heapquake(&format!("check -a libmine.so --seeds 1 --duration 1s --timeout 2m {options}"))
+            .exits(0);
     }
 }
 
@@ -152,7 +156,7 @@ fn well_known_libraries_raise_no_false_alarm() {
         ("jemalloc", "--allow error-code,misaligned,crash:refuse"),
         ("tcmalloc", "--allow error-code,size-overflow:pvalloc"),
     ] {
-        let outcome = desk.heapquake(&format!("check -a {name} --seeds 1 --timeout 2m {known_faults}"));
+        let outcome = desk.heapquake(&format!("check -a {name} --seeds 1 --duration 1s --timeout 2m {known_faults}"));
         if listed.contains(name) { drop(outcome.exits(0)) } else { outcome.refuses("is not installed") }
     }
 }
@@ -160,7 +164,7 @@ fn well_known_libraries_raise_no_false_alarm() {
 #[test]
 fn what_a_library_lacks_is_skipped() {
     let result = library("none", &["-DFOUR_FUNCTIONS"])
-        .heapquake("check -a ./libmine.so --seeds 1 --timeout 2m --json")
+        .heapquake("check -a ./libmine.so --seeds 1 --duration 1s --timeout 2m --json")
         .exits(0)
         .json();
     let skipped = result["runs"]

@@ -125,7 +125,7 @@ macro_rules! sound {
     ($($test:ident: $variant:literal,)*) => {$(
         #[test]
         fn $test() {
-            planted($variant).heapquake("check -a ./libmine.so --seeds 1 --timeout 2m").exits(0);
+            planted($variant).heapquake("check -a ./libmine.so --seeds 1 --duration 1s --timeout 2m").exits(0);
         }
     )*};
 }

@@ -25,6 +25,7 @@ pub(super) struct Measured {
     pub(super) repeat: Repeat,
     seconds: f64,
     pub(super) complete: bool,
+    pub(super) undisturbed_seconds: f64,
     usage: Option<Usage>,
     achieved_rate: f64,
 }
@@ -66,6 +67,7 @@ impl Measured {
             seconds: throughput.seconds,
             complete: throughput.complete && latencies.complete,
             usage: throughput.usage,
+            undisturbed_seconds: throughput.undisturbed_seconds,
             achieved_rate: latencies.achieved_rate,
         }
     }

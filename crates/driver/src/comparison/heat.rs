@@ -59,7 +59,7 @@ impl<'r> Reporter<'r> {
     }
 }
 
-/// Past `least`, another repeat starts only while the heat's repeats have taken less than `time`.
+/// Past `least`, another repeat starts only if it should end within `time` of the first one's start.
 #[derive(Clone, Copy)]
 pub(super) struct Repeats {
     pub(super) least: usize,
@@ -105,6 +105,11 @@ impl<'h, 'a> Heat<'h, 'a> {
             budget,
             rate: comparison.rate.or(group.recipe.rate()),
         }
+    }
+
+    /// The same with a full warm-up, however short its plan is.
+    pub(super) fn steadied(self) -> Self {
+        Self { timed_plan: self.plan.steadied(), ..self }
     }
 
     /// After an interrupt, only the cells with a verdict and figures are returned.
@@ -219,7 +224,9 @@ impl<'h, 'a> Heat<'h, 'a> {
         let mut measured: Vec<Vec<Measured>> = entries.iter().map(|_| Vec::new()).collect();
         let mut bare_loop = Vec::new();
         let (Repeats { least, most, time }, started, load) = (self.repeats, Instant::now(), LoadWatch::start());
-        for repeat in (0..most).take_while(|&repeat| repeat < least || started.elapsed() < time) {
+        for repeat in (0..most)
+            .take_while(|&repeat| repeat < least || started.elapsed() / repeat as u32 * (repeat as u32 + 1) < time)
+        {
             // Each repeat starts with another allocator, so that none always follows the same one.
             for index in (0..measured.len()).cycle().skip(repeat).take(measured.len()) {
                 let (cell, run) = &mut entries[index];

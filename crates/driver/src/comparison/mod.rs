@@ -20,9 +20,9 @@ use crate::workload::{Recipe, builtin};
 
 const MAX_REPEATS: usize = 1000;
 /// With no workload named, plans are cut to this many ops, so that a first look is quick.
-const SURVEY_OPS: u64 = 400_000;
+const SURVEY_OPS: u64 = 250_000;
 const SURVEY_BUDGET: Duration = Duration::from_millis(200);
-const SURVEY_REPEATS: Repeats = Repeats { least: 2, most: 9, time: Duration::from_secs(6) };
+const SURVEY_REPEATS: Repeats = Repeats { least: 2, most: 9, time: Duration::from_secs(8) };
 const USUAL_REPEATS: usize = 5;
 /// A comparison that is quick goes on to more repeats, which narrow its intervals.
 const MOST_USUAL_REPEATS: usize = 15;

@@ -1,6 +1,5 @@
 //! Measuring two allocators in short alternating pairs, so that whatever else the machine does falls on both.
 
-use std::ops::ControlFlow;
 use std::time::Duration;
 
 use super::heat::{Contender, Heat, Repeats, Reporter};
@@ -13,7 +12,7 @@ use crate::workload::Recipe;
 use crate::workload::profile::{Length, Profile};
 
 /// A pass is short enough to fit between two disturbances.
-const PAIR_OPS: u64 = 100_000;
+const PAIR_OPS: u64 = 40_000;
 /// Throughput is judged the most finely, so only one pair in this many also measures latency and memory.
 const FULL_PAIRS: usize = 3;
 
@@ -23,26 +22,25 @@ pub struct Pairs {
     pub runs: [Run; 2],
     /// Some have a throughput alone.
     pub repeats: Vec<[Repeat; 2]>,
+    /// Whether it gets more pairs.
+    pub is_open: bool,
 }
 
 fn measure(heat: &Heat, cell: &Cell, run: &mut Run, is_full: bool) -> Option<Repeat> {
-    if is_full {
-        return heat.repeat(cell, run).map(|measured| measured.repeat);
-    }
-    let pass = heat.throughput(cell, run)?;
-    Some(Repeat {
-        ops: pass.ops,
-        failed_allocations: pass.failed,
-        ops_per_second: pass.ops_per_second(),
-        ..Repeat::default()
-    })
+    let (repeat, seconds) = if is_full {
+        heat.repeat(cell, run).map(|measured| (measured.repeat, measured.undisturbed_seconds))?
+    } else {
+        let pass = heat.throughput(cell, run)?;
+        (Repeat { ops: pass.ops, failed_allocations: pass.failed, ..Repeat::default() }, pass.undisturbed_seconds)
+    };
+    Some(Repeat { ops_per_second: repeat.ops as f64 / seconds.max(1e-9), ..repeat })
 }
 
-/// Verifies the two allocators of `comparison`, and then adds a pair to each cell, round after round,
-/// until `judge` has seen enough. The results that are returned hold no cells, and say where it ran.
+/// Verifies the two allocators of `comparison`, and then adds a pair to each open cell, round after round,
+/// until `judge` has closed them all. The results that are returned hold no cells, and say where it ran.
 pub fn measure_pairs(
     comparison: &Comparison,
-    judge: &mut dyn FnMut(&Results, &[Pairs]) -> ControlFlow<()>,
+    judge: &mut dyn FnMut(&Results, &mut [Pairs]),
 ) -> Result<(Results, Vec<Pairs>), InputError> {
     let mut groups = comparison.settings.groups()?;
     for group in groups.iter_mut().filter(|group| group.shape.length.is_none()) {
@@ -56,7 +54,7 @@ pub fn measure_pairs(
     let mut results = Results::begin(comparison.settings.notes());
     results.harness = Some(harness::measure(&comparison.settings));
     let once = Repeats { least: 1, most: 1, time: Duration::ZERO };
-    let heats: Vec<Heat> = groups.iter().map(|group| Heat::new(comparison, group, once, None)).collect();
+    let heats: Vec<Heat> = groups.iter().map(|group| Heat::new(comparison, group, once, None).steadied()).collect();
     let new_contenders = |_| comparison.allocators.iter().cloned().map(Contender::new).collect::<Vec<_>>();
     let mut contenders: Vec<_> = heats.iter().map(new_contenders).collect();
     let (mut cells, mut all) = (Vec::new(), Vec::new());
@@ -65,14 +63,14 @@ pub fn measure_pairs(
             <[_; 2]>::try_from(heat.enter(two.iter_mut(), &mut Reporter::new(&mut |_| (), 1)))
         {
             cells.push((heat, [old, new]));
-            all.push(Pairs { runs: [old_run, new_run], repeats: Vec::new() });
+            all.push(Pairs { runs: [old_run, new_run], repeats: Vec::new(), is_open: true });
         }
     }
 
     let random = &mut Random::new(comparison.settings.seed, std::process::id().into());
-    let is_sound = |pairs: &Pairs| pairs.runs.iter().all(|run| run.verdict == Verdict::Pass);
-    while all.iter().any(is_sound) && !results.interrupted && judge(&results, &all).is_continue() {
-        for ((heat, cells), pairs) in cells.iter().zip(&mut all).filter(|(_, pairs)| is_sound(pairs)) {
+    let is_wanted = |pairs: &Pairs| pairs.is_open && pairs.runs.iter().all(|run| run.verdict == Verdict::Pass);
+    while all.iter().any(is_wanted) && !results.interrupted {
+        for ((heat, cells), pairs) in cells.iter().zip(&mut all).filter(|(_, pairs)| is_wanted(pairs)) {
             let (is_full, mut repeats) = (pairs.repeats.len().is_multiple_of(FULL_PAIRS), [None, None]);
             for side in random.pick(&[[0, 1], [1, 0]]) {
                 repeats[side] = measure(heat, &cells[side], &mut pairs.runs[side], is_full);
@@ -81,6 +79,7 @@ pub fn measure_pairs(
                 pairs.repeats.push([old, new]);
             }
         }
+        judge(&results, &mut all);
         results.interrupted = comparison.settings.isolation().interrupted();
     }
     results.interrupted |= comparison.settings.isolation().interrupted();

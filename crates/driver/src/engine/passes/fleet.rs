@@ -128,8 +128,14 @@ impl Pass<'_> {
         }
         let peak_resident = crate::system::resident::bytes_within(heap.span());
         let histograms = SharedHistograms::merged(seats.iter().map(|seat| &seat.histograms));
-        let throughput =
-            Throughput { ops, failed, seconds, complete: orders.ops.is_none_or(|wanted| ops >= wanted), usage: None };
+        let throughput = Throughput {
+            ops,
+            failed,
+            seconds,
+            complete: orders.ops.is_none_or(|wanted| ops >= wanted),
+            usage: None,
+            undisturbed_seconds: seconds,
+        };
         let latencies = Latencies {
             histograms,
             complete: throughput.complete,

@@ -26,6 +26,8 @@ pub(crate) struct Throughput {
     /// Whether it played the whole plan.
     pub(crate) complete: bool,
     pub(crate) usage: Option<Usage>,
+    /// The lower quartile of its laps, which disturbances leave alone unless they are constant.
+    pub(crate) undisturbed_seconds: f64,
 }
 
 impl Throughput {
@@ -78,6 +80,7 @@ impl Pass<'_> {
             seconds: timed.elapsed.as_secs_f64(),
             complete: is_warm && (timed.arrived || self.plan.duration.is_some()),
             usage: Some(usage),
+            undisturbed_seconds: timed.elapsed.as_secs_f64(),
         })
     }
 
@@ -99,7 +102,7 @@ impl Pass<'_> {
                 laps.extend(Some(self.lap(crew, rounds, is_warm)?).filter(|lap| lap.complete));
             }
             laps.sort_by(|one, other| one.seconds.total_cmp(&other.seconds));
-            Ok(laps[(laps.len() - 1) / 2])
+            Ok(Throughput { undisturbed_seconds: laps[(laps.len() - 1) / 4].seconds, ..laps[(laps.len() - 1) / 2] })
         })
     }
 
