@@ -63,8 +63,8 @@ pub(super) fn document(results: &Results) -> String {
                     .into_iter()
                     .chain(ratios.map(|ratio| ratio.map_or("-".to_owned(), three_digits))));
             }
-            text += &format!("\n{}\n\n", escaped(&words::overall_notes(&overall).join(" ")));
         }
+        text += &format!("\n{}\n\n", escaped(&words::overall_notes(&overall).join(" ")));
         text += &header(&["Who leads", "throughput", "tail latency (p99.9)", "memory"], false);
         for group in &groups {
             let leaders = RANKED.map(|metric| escaped(&words::leaders(metric, group)));

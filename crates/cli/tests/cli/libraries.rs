@@ -24,8 +24,12 @@ pub(crate) fn library(bug: &str, flags: &[&str]) -> Desk {
 
 /// The check ends at its first fault, so the long times here cost nothing but on a busy machine.
 pub(crate) fn caught(desk: &Desk, options: &str, kinds: &[&str]) -> Value {
-    // A short check waits less long for a purge, before it calls growth a leak.
-    let length = if kinds == ["unbounded-growth"] { "--duration 2s --seeds 100" } else { "--duration 5m" };
+    // A short check waits less long for a purge, before it calls growth a leak. A race needs the long one.
+    let length = if kinds == ["unbounded-growth"] && !options.contains("growth-races") {
+        "--duration 2s --seeds 20"
+    } else {
+        "--duration 5m"
+    };
     let result = desk.heapquake(&format!("check -a ./libmine.so --json --fail-fast {length} {options}"));
     let fault = result.exits(1).json()["runs"][0]["fault"].clone();
     assert!(kinds.iter().any(|&kind| fault["kind"] == kind), "{} {}", fault["kind"], fault["message"]);

@@ -48,7 +48,7 @@ fn no_name_places_a_file_outside_the_folder() {
     let table = desk.read("deep/er/tables/a%7Cb_tlsf_1t_malloc.hgrm");
     assert!(table.starts_with("       Value     Percentile TotalCount 1/(1-Percentile)\n\n"));
     assert!(
-        table.contains("1.000000000000       1000\n") && table.contains("Total count    =         1000]"),
+        table.contains("1.000000000000       2000\n") && table.contains("Total count    =         2000]"),
         "{table}"
     );
 }

@@ -154,6 +154,8 @@ impl Watcher {
             Some(curve) => curve,
             None => self.follow(load, longest)?,
         };
+        // A cache that has just filled ended the watch, whatever a part of the curve may seem to say.
+        let has_levelled_off = !curve.may_keep_growing(floor);
         let curve = curve.without_start(8);
         let finding = format!(
             "resident memory grew by {} in {} ops, and was still growing, with about {} live throughout",
@@ -161,7 +163,7 @@ impl Watcher {
             curve.ops(),
             show_size(self.live_bytes)
         );
-        if !curve.keeps_growing(floor) {
+        if has_levelled_off || !curve.keeps_growing(floor) {
             Ok(Growth::default())
         } else if curve.growth(1) < alarming {
             let warning = (curve.growth(1) > alarming / 8).then(|| format!("{finding}; too little to call a leak"));

@@ -36,12 +36,14 @@ impl Pattern {
     /// # Safety
     /// `len` bytes at `start` are the caller's to write.
     pub(crate) unsafe fn fill(self, start: *mut u8, len: usize) {
-        let mut word = self.first;
-        // SAFETY: every write is within `len` bytes.
+        // SAFETY: every write is within `len` bytes. An array of bytes needs no alignment, and so no check in a debug build.
         unsafe {
-            for index in 0..len / 8 {
-                start.cast::<u64>().add(index).write_unaligned(word.to_le());
+            let (mut word, mut next) = (self.first, start.cast::<[u8; 8]>());
+            let end = next.add(len / 8);
+            while next < end {
+                *next = word.to_le_bytes();
                 word = word.wrapping_add(self.step);
+                next = next.add(1);
             }
             (len / 8 * 8..len).for_each(|offset| start.add(offset).write(self.byte(offset)));
         }

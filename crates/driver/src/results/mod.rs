@@ -25,6 +25,10 @@ fn first_method() -> u64 {
     1
 }
 
+fn is_the_first_method(method: &u64) -> bool {
+    *method == first_method()
+}
+
 /// Every cell of one command, and what they were measured on.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -35,7 +39,7 @@ pub struct Results {
     pub version: String,
     /// The way of measuring. In method 1 passes were short, stopped on time and wrote one byte of a block.
     /// In method 2 all play the same ops after a warm-up, write every page, and have their histograms merged.
-    #[serde(default = "first_method")]
+    #[serde(default = "first_method", skip_serializing_if = "is_the_first_method")]
     pub method: u64,
     /// The command line.
     #[serde(default)]
@@ -271,7 +275,7 @@ pub struct Repeat {
 #[non_exhaustive]
 pub struct MemorySample {
     /// The calls made so far. Results of method 1 have 0.
-    #[serde(default)]
+    #[serde(default, skip_serializing_if = "is_zero")]
     pub ops: u64,
     /// Since the pass began.
     pub seconds: f64,
