@@ -189,7 +189,12 @@ impl<'a> Comparison<'a> {
             settings.workloads = builtin::surveyed()?;
         }
         let mut groups = settings.groups()?;
-        for Group { recipe, shape, .. } in groups.iter_mut().filter(|_| is_a_survey) {
+        for (number, Group { recipe, shape, .. }) in groups.iter_mut().enumerate().filter(|_| is_a_survey) {
+            // Threads that fight over a lock give figures that move twofold from one minute to the next,
+            // so only the first workload, which is about locks, has more than one.
+            if number > 0 && settings.threads.is_empty() {
+                shape.threads = 1;
+            }
             if let Recipe::Profile(Profile { length: Some(Length::Ops(ops)), .. }) = *recipe {
                 shape.length = Some(Length::Ops(ops.min(SURVEY_OPS)));
             }

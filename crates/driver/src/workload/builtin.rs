@@ -30,7 +30,7 @@ const MEASURED_PROFILES: &[BuiltIn] =
     shipped!(".toml": "ageing", "sleeping-pool", "false-sharing", "huge-buffers", "sparse-buffers");
 
 /// What a first look plays.
-const SURVEYED: [&str; 5] = ["small-churn", "mixed-sizes", "producer-consumer", "fragmentation", "large-blocks"];
+const SURVEYED: [&str; 5] = ["small-churn", "mixed-sizes", "growing-buffers", "fragmentation", "large-blocks"];
 
 const TRACES: &[BuiltIn] = shipped!(".trace":
     "python-threads" = "recorded: CPython 3.11 building and parsing JSON on four threads",

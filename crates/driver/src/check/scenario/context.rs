@@ -22,6 +22,7 @@ use crate::workload::{Recipe, Shape};
 
 /// A check that has this much time plays every scenario at its full size.
 const FULL_EFFORT: Duration = Duration::from_secs(10);
+const LEAST_EFFORT: f64 = 0.1;
 
 /// What holds for all of one allocator's check.
 #[derive(Clone)]
@@ -34,9 +35,11 @@ pub(in crate::check) struct Survey {
 
 impl Survey {
     pub(in crate::check) fn new(check: &Check) -> Self {
+        // Under a sanitizer each process and each thread costs ten times as much.
+        let most = if crate::code::sanitizer::is_present() { LEAST_EFFORT } else { 1.0 };
         Self {
             duration: check.duration,
-            effort: check.duration.div_duration_f64(FULL_EFFORT).clamp(0.1, 1.0),
+            effort: check.duration.div_duration_f64(FULL_EFFORT).clamp(LEAST_EFFORT, most),
             can_be_loaded: false,
         }
     }
