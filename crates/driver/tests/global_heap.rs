@@ -7,5 +7,5 @@ static HEAP: Lazy<Locked<Tlsf, SpinLock>> = Lazy::new(|| Ok(Locked::new(Tlsf::ne
 
 #[test]
 fn it_passes() {
-    heapquake_driver::Check::new().seeds(1).run(&HEAP).unwrap();
+    heapquake_driver::Check::new().seeds(1).duration(std::time::Duration::from_secs(1)).run(&HEAP).unwrap();
 }

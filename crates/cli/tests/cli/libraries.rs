@@ -24,7 +24,7 @@ pub(crate) fn library(bug: &str, flags: &[&str]) -> Desk {
 
 /// The check ends at its first fault, so the long times here cost nothing but on a busy machine.
 pub(crate) fn caught(desk: &Desk, options: &str, kinds: &[&str]) -> Value {
-    // A short check waits less long for a purge, before it calls growth a leak. A race needs the long one.
+    // A short check follows growth less far, before it calls it a leak. A race needs the long one.
     let length = if kinds == ["unbounded-growth"] && !options.contains("growth-races") {
         "--duration 2s --seeds 20"
     } else {

@@ -41,7 +41,7 @@ use crate::system::link::REFUSED;
 /// use heapquake_driver::Check;
 ///
 /// let new_heap = || Locked::<_, SpinLock>::new(Tlsf::new(Region::anonymous(1 << 20).unwrap()).unwrap());
-/// Check::new().threads([1, 4]).seeds(1).run_fresh(new_heap).unwrap();
+/// Check::new().threads([1, 4]).duration(std::time::Duration::from_secs(1)).run_fresh(new_heap).unwrap();
 /// ```
 #[derive(Clone, Debug)]
 pub struct Check {
@@ -67,11 +67,11 @@ impl Default for Check {
 }
 
 impl Check {
-    /// A check that takes about three seconds, on the built-in workloads and on some of its own.
+    /// A check that takes about eight seconds, on the built-in workloads and on some of its own.
     pub fn new() -> Self {
         Self {
             settings: Settings::new(Duration::from_secs(10)),
-            duration: Duration::from_secs(3),
+            duration: Duration::from_secs(8),
             seeds: None,
             shrink_time: Duration::from_secs(15),
             fork_safety: false,

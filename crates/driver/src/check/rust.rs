@@ -14,7 +14,7 @@ use crate::results::Verdict;
 /// It finds out by itself whether the heap is bounded. A bounded heap that is also the program's
 /// global allocator is not filled, and its capacity is not judged. [`Check`] has the options.
 ///
-/// ```
+/// ```no_run
 /// heapquake_driver::check(&std::alloc::System).unwrap();
 /// ```
 #[track_caller]

@@ -17,6 +17,9 @@ const MIB: u64 = 1 << 20;
 /// No cache is accused of less growth than this.
 const LARGE_CACHE: u64 = 48 * MIB;
 
+/// How long a delayed purge may take, however short the check is. jemalloc's takes 10 s.
+const PURGE_DELAY: Duration = Duration::from_secs(11);
+
 /// How hard to look. Times are those that the process was given, so a busy machine changes nothing.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub(crate) struct Patience {
@@ -29,8 +32,6 @@ pub(crate) struct Patience {
     pub(crate) floor: u64,
     /// Steady growth by this much is a fault.
     pub(crate) alarming: u64,
-    /// How long a delayed purge may take to begin.
-    pub(crate) purge_delay: Duration,
 }
 
 impl Patience {
@@ -42,7 +43,6 @@ impl Patience {
             longest: (duration / 4).clamp(Duration::from_secs(3), Duration::from_secs(5)),
             floor: 32 << 10,
             alarming: LARGE_CACHE,
-            purge_delay: (duration + Duration::from_secs(1)).clamp(Duration::from_secs(3), Duration::from_secs(11)),
         }
     }
 
@@ -199,8 +199,8 @@ impl Watcher {
     /// Whether memory that has grown since `started` begins to come back under light use.
     fn purges(&self, load: &mut dyn Load, curve: &Curve, started: Instant) -> Result<bool, Failure> {
         const TICK: Duration = Duration::from_millis(20);
-        let deadline = (started + self.patience.purge_delay).max(Instant::now() + self.patience.purge_delay / 4);
-        let ticks = (self.patience.purge_delay.as_millis() / TICK.as_millis()) as u64;
+        let deadline = (started + PURGE_DELAY).max(Instant::now() + PURGE_DELAY / 4);
+        let ticks = (PURGE_DELAY.as_millis() / TICK.as_millis()) as u64;
         // All of the light use is a fiftieth of the load, so that it cannot hide a purge.
         let calls = (curve.ops() / 50 / ticks.max(1)).clamp(2, 2000);
         while Instant::now() < deadline {

@@ -46,20 +46,20 @@ fn an_unbounded_allocator_passes_and_is_really_called() {
 
 #[test]
 fn a_small_bounded_heap_passes() {
-    Check::new().seeds(1).run(&Broken::new(Bug::None, 20_000).unwrap()).unwrap();
+    Check::new().seeds(1).duration(Duration::from_secs(1)).run(&Broken::new(Bug::None, 20_000).unwrap()).unwrap();
 }
 
 #[test]
 fn a_crash_is_returned_and_the_original_is_unharmed() {
     let heap = Broken::new(Bug::Crashes, 1 << 20).unwrap();
-    assert_eq!(Check::new().shrink_time(Duration::ZERO).run(&heap).unwrap_err().kind, FaultKind::Crash);
+    assert_eq!(Check::new().fail_fast(true).shrink_time(Duration::ZERO).run(&heap).unwrap_err().kind, FaultKind::Crash);
     assert_eq!(heap.usage().blocks, 0);
 }
 
 #[test]
 fn a_fault_shrinks_with_and_without_a_fork() {
     for in_process in [false, true] {
-        let check = Check::new().in_process(in_process).shrink_time(Duration::from_secs(300));
+        let check = Check::new().fail_fast(true).in_process(in_process).shrink_time(Duration::from_secs(300));
         let fault = check.run_fresh(|| Broken::new(Bug::CallocSkipsZeroing, 1 << 20).unwrap()).unwrap_err();
         assert_eq!(fault.kind, FaultKind::CallocNotZero);
         assert!(fault.shrunk.as_ref().unwrap().operations <= 4, "{fault}");

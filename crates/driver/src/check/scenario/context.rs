@@ -35,8 +35,12 @@ pub(in crate::check) struct Survey {
 
 impl Survey {
     pub(in crate::check) fn new(check: &Check) -> Self {
-        // Under a sanitizer each process and each thread costs ten times as much.
-        let most = if crate::code::sanitizer::is_present() { LEAST_EFFORT } else { 1.0 };
+        // Under a sanitizer each process and each thread costs ten times as much, and in a debug build each call does.
+        let most = match crate::code::sanitizer::is_present() {
+            true => LEAST_EFFORT,
+            false if cfg!(debug_assertions) => 0.3,
+            false => 1.0,
+        };
         Self {
             duration: check.duration,
             effort: check.duration.div_duration_f64(FULL_EFFORT).clamp(LEAST_EFFORT, most),
