@@ -84,6 +84,8 @@ struct State<H> {
     heap: Box<H>,
     /// The blocks that are not empty, by their address.
     grants: HashMap<usize, Grant>,
+    /// The bytes that were granted for empty requests. An empty block may share its address with another.
+    spare_grants: HashMap<usize, Grant>,
     complaint: Option<Fault>,
 }
 
@@ -92,7 +94,7 @@ unsafe impl<H> Sync for AdaptedSubject<'_, H> {}
 
 impl<'a, H> AdaptedSubject<'a, H> {
     pub(crate) fn new(heap: Box<H>, methods: Rc<Methods<'a, H>>, region: Option<GuardedRegion>) -> Self {
-        let state = RefCell::new(State { heap, grants: HashMap::new(), complaint: None });
+        let state = RefCell::new(State { heap, grants: HashMap::new(), spare_grants: HashMap::new(), complaint: None });
         Self { methods, state, owner: this_thread(), region }
     }
 
@@ -152,6 +154,8 @@ impl<'a, H> AdaptedSubject<'a, H> {
         }
         if size > 0 {
             state.grants.insert(start.addr(), grant);
+        } else if len > 0 {
+            state.spare_grants.insert(start.addr(), grant);
         }
         start
     }
@@ -171,8 +175,8 @@ impl<'a, H> AdaptedSubject<'a, H> {
     }
 
     fn take_grant(state: &mut State<H>, start: *mut u8, size: usize) -> Grant {
-        let filed = if size > 0 { state.grants.remove(&start.addr()) } else { None };
-        filed.unwrap_or(Grant { start, len: size, handle: None })
+        let grants = if size > 0 { &mut state.grants } else { &mut state.spare_grants };
+        grants.remove(&start.addr()).unwrap_or(Grant { start, len: size, handle: None })
     }
 
     /// Resizes through the heap's own call. `None` if it has none for this change.
@@ -242,7 +246,7 @@ unsafe impl<H> Calls for AdaptedSubject<'_, H> {
     }
 
     unsafe fn hook(&self, hook: Hook) {
-        let (State { heap, grants, .. }, Methods { extend, reset, operations, .. }) =
+        let (State { heap, grants, spare_grants, .. }, Methods { extend, reset, operations, .. }) =
             (&mut *self.state(), &*self.methods);
         match hook {
             Hook::Extend(bytes) => {
@@ -254,6 +258,7 @@ unsafe impl<H> Calls for AdaptedSubject<'_, H> {
             Hook::Reset => {
                 if let Some(reset) = reset {
                     grants.clear();
+                    spare_grants.clear();
                     reset(heap, 0);
                 }
             }

@@ -30,7 +30,7 @@ enum Bug {
     KeepsItsChunk,
 }
 
-/// An arena on one chunk, which is neither `Send` nor `Sync`. It rounds each block up to 8 bytes.
+/// An arena on one chunk, which is neither `Send` nor `Sync`. It rounds each block up to 8 bytes, an empty one too.
 struct Arena {
     chunk: *mut u8,
     used: Cell<usize>,
@@ -63,7 +63,7 @@ unsafe impl Allocator for Arena {
     fn allocate(&self, layout: Layout) -> Result<NonNull<[u8]>, AllocError> {
         assert!(layout.size() > 0 || self.bug != Bug::RefusesNothingButEmpty);
         let start = (self.chunk.addr() + self.used.get()).next_multiple_of(layout.align()) - self.chunk.addr();
-        let len = layout.size().next_multiple_of(8);
+        let len = layout.size().max(1).next_multiple_of(8);
         self.used.set(start.checked_add(len).filter(|&end| end <= CHUNK.size() - 8).ok_or(AllocError)?);
         let len = match self.bug {
             Bug::ReturnsTooLittle => layout.size() / 8 * 8,
@@ -86,14 +86,16 @@ unsafe impl Allocator for Arena {
     unsafe fn grow_zeroed(&self, block: NonNull<u8>, old: Layout, new: Layout) -> Result<NonNull<[u8]>, AllocError> {
         let grown =
             if self.bug == Bug::GrowZeroedLeavesBytes { self.allocate(new) } else { self.allocate_zeroed(new) }?;
+        // The trait lets it keep the spare bytes that it granted for an empty layout.
+        let kept = if old.size() == 0 { 8.min(grown.len()) } else { old.size() };
         // SAFETY: the caller's promise.
-        unsafe { grown.cast().copy_from(block, old.size()) };
+        unsafe { grown.cast().copy_from(block, kept) };
         Ok(grown)
     }
 
     unsafe fn shrink(&self, block: NonNull<u8>, _: Layout, new: Layout) -> Result<NonNull<[u8]>, AllocError> {
         let fits = block.addr().get().is_multiple_of(new.align()) || self.bug == Bug::ShrinkIgnoresAlignment;
-        if fits { Ok(NonNull::slice_from_raw_parts(block, new.size())) } else { Err(AllocError) }
+        if fits { Ok(NonNull::slice_from_raw_parts(block, new.size().max(8))) } else { Err(AllocError) }
     }
 }
 
