@@ -76,7 +76,7 @@ fn compare_allocators(arguments: &CompareArguments, own: &[Allocator]) -> Result
         comparison = comparison.workload(Workload::load(name)?);
     }
     set!(comparison: ops = arguments.ops);
-    let comparison = comparison.threads(threads).budget(Duration::from_millis(500)).interrupt(catch_interrupt()?);
+    let comparison = comparison.threads(threads).interrupt(catch_interrupt()?);
 
     let (threshold, mut rounds) = (arguments.threshold.unwrap_or(0.05), 1..);
     let mut judge = |results: &Results, all: &mut [Pairs]| {

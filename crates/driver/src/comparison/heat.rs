@@ -22,6 +22,7 @@ use crate::workload::{Recipe, Shape, builtin};
 
 /// A shorter plan than this was meant to be brief, and gets no more than its own warm-up.
 const LEAST_STEADY_OPS: u64 = 100_000;
+const PAIR_BUDGET: Duration = Duration::from_millis(500);
 
 /// An allocator, and what is known of it so far.
 pub(super) struct Contender<'a> {
@@ -67,6 +68,10 @@ pub(super) struct Repeats {
     pub(super) time: Duration,
 }
 
+fn is_in_turn(group: &Group) -> bool {
+    matches!(&group.recipe, Recipe::Profile(profile) if profile.in_turn)
+}
+
 pub(super) struct Heat<'h, 'a> {
     comparison: &'h Comparison<'a>,
     group: &'h Group,
@@ -103,13 +108,14 @@ impl<'h, 'a> Heat<'h, 'a> {
             concessions: Concessions { waived, ..Concessions::default() },
             repeats,
             budget,
-            rate: comparison.rate.or(group.recipe.rate()),
+            rate: comparison.rate.or(group.recipe.rate()).filter(|_| !is_in_turn(group)),
         }
     }
 
-    /// The same with a full warm-up, however short its plan is.
-    pub(super) fn steadied(self) -> Self {
-        Self { timed_plan: self.plan.steadied(), ..self }
+    /// The same for measuring in pairs: with a full warm-up however short its plan is, and a brief budget.
+    pub(super) fn paired(self) -> Self {
+        let budget = PAIR_BUDGET.max(self.plan.least_budget);
+        Self { timed_plan: self.plan.steadied(), budget, verifying_budget: 2 * PAIR_BUDGET, ..self }
     }
 
     /// After an interrupt, only the cells with a verdict and figures are returned.
@@ -173,10 +179,13 @@ impl<'h, 'a> Heat<'h, 'a> {
         run.description = workload.description().to_owned();
         run.definition = recipe.fingerprint(*shape);
         run.definition.extend(self.comparison.rate.map(|rate| format!("@{rate}")));
-        run.oversubscribed = self.plan.lanes.len() > crate::system::cores() && !self.is_in_turn();
+        run.oversubscribed = self.plan.lanes.len() > crate::system::cores() && !is_in_turn(self.group);
         match self.comparison.in_processes {
             true => run.processes = Some(shape.threads),
             false => run.paced_rate = self.rate,
+        }
+        if self.rate != self.comparison.rate.or(recipe.rate()) {
+            run.warnings.push("threads that work in turn keep no schedule, so it was not paced".to_owned());
         }
         run
     }
@@ -245,7 +254,7 @@ impl<'h, 'a> Heat<'h, 'a> {
             }
         }
         let is_long = self.timed_plan.timed_calls() >= LEAST_STEADY_OPS || self.timed_plan.is_steady;
-        let was_busy = is_long && load.was_too_busy_for(if self.is_in_turn() { 1 } else { self.plan.lanes.len() });
+        let was_busy = is_long && load.was_too_busy_for(if is_in_turn(self.group) { 1 } else { self.plan.lanes.len() });
         let finished = entries.into_iter().zip(measured).filter_map(|((cell, mut run), measured)| {
             if run.verdict == Verdict::Pass && measured.iter().any(|one| one.complete) {
                 match cell.pass(Task::Memory, self.budget) {
@@ -261,10 +270,6 @@ impl<'h, 'a> Heat<'h, 'a> {
             Some(Run { machine_was_busy: was_busy, ..run })
         });
         finished.collect()
-    }
-
-    fn is_in_turn(&self) -> bool {
-        matches!(&self.group.recipe, Recipe::Profile(profile) if profile.in_turn)
     }
 
     fn file(&self, cell: &Cell, failure: Failure, run: &mut Run) {

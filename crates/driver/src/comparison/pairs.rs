@@ -2,14 +2,17 @@
 
 use std::time::Duration;
 
+use super::figures::Measured;
 use super::heat::{Contender, Heat, Repeats, Reporter};
 use super::{Comparison, harness};
 use crate::cell::Cell;
 use crate::input::InputError;
+use crate::plan::Lane;
 use crate::random::Random;
 use crate::results::{Repeat, Results, Run, Verdict};
-use crate::workload::Recipe;
+use crate::settings::Group;
 use crate::workload::profile::{Length, Profile};
+use crate::workload::{MAX_OPS, Recipe};
 
 /// A pass is short enough to fit between two disturbances.
 const PAIR_OPS: u64 = 40_000;
@@ -28,12 +31,28 @@ pub struct Pairs {
 
 fn measure(heat: &Heat, cell: &Cell, run: &mut Run, is_full: bool) -> Option<Repeat> {
     let (repeat, seconds) = if is_full {
-        heat.repeat(cell, run).map(|measured| (measured.repeat, measured.undisturbed_seconds))?
+        let Measured { repeat, complete, undisturbed_seconds, .. } = heat.repeat(cell, run)?;
+        // The latencies and the peak of a part of the plan cannot be set against those of the whole.
+        let speed_alone =
+            Repeat { ops: repeat.ops, failed_allocations: repeat.failed_allocations, ..Repeat::default() };
+        (if complete { repeat } else { speed_alone }, undisturbed_seconds)
     } else {
         let pass = heat.throughput(cell, run)?;
         (Repeat { ops: pass.ops, failed_allocations: pass.failed, ..Repeat::default() }, pass.undisturbed_seconds)
     };
     Some(Repeat { ops_per_second: repeat.ops as f64 / seconds.max(1e-9), ..repeat })
+}
+
+/// A profile of several phases is played through them all, since a change may slow any one.
+fn pair_ops(group: &Group) -> u64 {
+    match &group.recipe {
+        Recipe::Profile(Profile { phases, .. }) if phases.len() > 1 => {
+            let lanes = group.recipe.plan(group.shape).lanes;
+            lanes.iter().map(Lane::round_len).fold(0, u64::saturating_add).clamp(PAIR_OPS, MAX_OPS)
+        }
+        Recipe::Profile(Profile { length: Some(Length::Ops(ops)), .. }) => PAIR_OPS.min(*ops),
+        _ => PAIR_OPS,
+    }
 }
 
 /// Verifies the two allocators of `comparison`, and then adds a pair to each open cell, round after round,
@@ -44,17 +63,12 @@ pub fn measure_pairs(
 ) -> Result<(Results, Vec<Pairs>), InputError> {
     let mut groups = comparison.settings.groups()?;
     for group in groups.iter_mut().filter(|group| group.shape.length.is_none()) {
-        let own = if let Recipe::Profile(Profile { length: Some(Length::Ops(ops)), .. }) = group.recipe {
-            ops
-        } else {
-            PAIR_OPS
-        };
-        group.shape.length = Some(Length::Ops(own.min(PAIR_OPS)));
+        group.shape.length = Some(Length::Ops(pair_ops(group)));
     }
     let mut results = Results::begin(comparison.settings.notes());
     results.harness = Some(harness::measure(&comparison.settings));
     let once = Repeats { least: 1, most: 1, time: Duration::ZERO };
-    let heats: Vec<Heat> = groups.iter().map(|group| Heat::new(comparison, group, once, None).steadied()).collect();
+    let heats: Vec<Heat> = groups.iter().map(|group| Heat::new(comparison, group, once, None).paired()).collect();
     let new_contenders = |_| comparison.allocators.iter().cloned().map(Contender::new).collect::<Vec<_>>();
     let mut contenders: Vec<_> = heats.iter().map(new_contenders).collect();
     let (mut cells, mut all) = (Vec::new(), Vec::new());
@@ -90,4 +104,17 @@ pub fn measure_pairs(
 pub fn renamed<'a>(mut allocator: crate::Allocator<'a>, name: &str) -> crate::Allocator<'a> {
     name.clone_into(&mut allocator.name);
     allocator
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_pair_plays_every_phase() {
+        let settings = crate::settings::Settings::new(Duration::MAX);
+        let ops = |name| pair_ops(&settings.group(crate::Workload::load(name).unwrap(), 1).unwrap());
+        assert_eq!(ops("small-churn"), PAIR_OPS);
+        assert!(ops("ageing") > 10 * PAIR_OPS);
+    }
 }
