@@ -40,7 +40,11 @@ impl Measured {
             rate.map_or(Duration::ZERO, |rate| Duration::from_secs_f64(throughput.ops as f64 / rate as f64));
         let budget = if throughput.complete { 2 * budget } else { budget / 2 };
         let mut latencies: Latencies = cell.pass(Task::Latency(rate), budget)?;
-        latencies.complete |= scheduled > budget / 2;
+        if !latencies.complete && scheduled > budget / 2 {
+            // The schedule cut it short, and not the allocator. The peaks must still be those of the whole plan.
+            let Latencies { complete, peak_live, peak_resident, .. } = cell.pass(Task::Latency(None), budget)?;
+            latencies = Latencies { complete, peak_live, peak_resident, ..latencies };
+        }
         Ok(Self::new(throughput, &latencies, reference_ns))
     }
 

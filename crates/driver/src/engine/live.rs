@@ -3,6 +3,9 @@
 use std::sync::atomic::AtomicI64;
 use std::sync::atomic::Ordering::Relaxed;
 
+/// A thread publishes a change of this many bytes at once, since another may be about to undo it.
+const MOST_UNPUBLISHED: i64 = 64 << 10;
+
 #[derive(Default)]
 pub(super) struct LiveTotal {
     now: AtomicI64,
@@ -14,7 +17,7 @@ impl LiveTotal {
         self.now.load(Relaxed).max(0) as u64
     }
 
-    /// Exact for one thread. With more, each may be a chunk of ops ahead of or behind the others.
+    /// Exact for one thread. With more, each may be off by [`MOST_UNPUBLISHED`].
     pub(super) fn peak(&self) -> u64 {
         self.peak.load(Relaxed) as u64
     }
@@ -36,11 +39,17 @@ impl<'a> LiveMeter<'a> {
     pub(super) fn add(&mut self, bytes: usize) {
         self.change += bytes as i64;
         self.highest_change = self.highest_change.max(self.change);
+        if self.change > MOST_UNPUBLISHED {
+            self.publish();
+        }
     }
 
     #[inline]
     pub(super) fn remove(&mut self, bytes: usize) {
         self.change -= bytes as i64;
+        if self.change < -MOST_UNPUBLISHED {
+            self.publish();
+        }
     }
 
     pub(super) fn publish(&mut self) {

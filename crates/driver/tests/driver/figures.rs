@@ -189,3 +189,27 @@ fn threads_that_take_turns_have_one_live_set_between_them() {
         run.peak_live_bytes
     );
 }
+
+#[test]
+fn blocks_that_another_thread_has_freed_are_not_live() {
+    let keys = "roles = 'producer-consumer'\nthreads = 2\nlive = 4\nops = 1000";
+    let run = run_one("tlsf+spin", profile(&format!("{keys}\nsizes = {{ distribution = 'fixed', size = '1MiB' }}")));
+    assert!(run.peak_live_bytes <= 8 << 20, "{}", run.peak_live_bytes);
+    assert!(run.peak_rss_bytes.is_some(), "{:?}", run.warnings);
+}
+
+#[test]
+fn a_schedule_that_outlasts_the_budget_still_gives_the_whole_peak() {
+    let phases = "[[phase]]\nlive = 10\nops = 4000\n[[phase]]\nlive = 2000\nops = 4000";
+    let workload = profile(&format!("rate = 100\nsizes = {{ distribution = 'fixed', size = 4000 }}\n{phases}"));
+    let comparison = unhurried().allocator(Allocator::parse("tlsf").unwrap()).budget(Duration::from_secs(1));
+    let run = comparison.workload(workload).run().unwrap().runs.remove(0);
+    assert!(run.peak_rss_bytes.unwrap() > 7_000_000);
+}
+
+#[test]
+fn threads_that_work_in_turn_are_not_paced() {
+    let run = run_one("tlsf+spin", profile("roles = 'in-turn'\nthreads = 3\nlive = 100\nrate = 1000"));
+    assert_eq!((run.verdict, run.paced_rate), (Verdict::Pass, None));
+    assert!(run.warnings.iter().any(|warning| warning.contains("not paced")));
+}

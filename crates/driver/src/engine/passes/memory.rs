@@ -127,8 +127,7 @@ impl Pass<'_> {
         assemble(self.plan, self.link, &signals, workers, &play, |crew| {
             let baseline = self.baseline(crew, subject_bytes)?;
             let (budget, go_on) = (Some(self.plan.duration.unwrap_or(3 * self.budget)), &mut || self.has_memory());
-            let is_whole = crew.play_to(|lane| lane.end, Overseer { budget, every: GLANCE, go_on })?.arrived
-                || self.plan.duration.is_some();
+            let is_whole = self.is_whole(&crew.play_to(|lane| lane.end, Overseer { budget, every: GLANCE, go_on })?);
             let own = |sample: &MemorySample| MemorySample {
                 rss_bytes: sample.rss_bytes.saturating_sub(baseline),
                 ..*sample

@@ -74,6 +74,12 @@ impl<'a> Pass<'a> {
         Ok(Verified { ops: calls, served: subject.serves(1).into(), ..Verified::default() })
     }
 
+    /// A plan that lasts for a time never arrives, and is whole unless the memory limit stopped it.
+    #[cfg(feature = "full")]
+    fn is_whole(&self, played: &super::crew::Leg) -> bool {
+        played.arrived || (self.plan.duration.is_some() && self.has_memory())
+    }
+
     fn has_memory(&self) -> bool {
         Resident::read().is_ok_and(|resident| resident.now < self.memory_limit)
     }

@@ -78,7 +78,7 @@ impl Pass<'_> {
             ops: after.calls - before.calls,
             failed: after.failed - before.failed,
             seconds: timed.elapsed.as_secs_f64(),
-            complete: is_warm && (timed.arrived || self.plan.duration.is_some()),
+            complete: is_warm && self.is_whole(&timed),
             usage: Some(usage),
             undisturbed_seconds: timed.elapsed.as_secs_f64(),
         })
@@ -99,7 +99,12 @@ impl Pass<'_> {
                 let rounds = lap * self.plan.timed_rounds();
                 let is_warm =
                     self.play_to(crew, |lane| lane.warm + rounds * lane.round_len(), Some(self.budget))?.arrived;
-                laps.extend(Some(self.lap(crew, rounds, is_warm)?).filter(|lap| lap.complete));
+                let lap = self.lap(crew, rounds, is_warm)?;
+                // A heap that the plan fits may run out in these extra laps, and null is returned quickly.
+                if !lap.complete || lap.failed > 2 * laps[0].failed {
+                    break;
+                }
+                laps.push(lap);
             }
             laps.sort_by(|one, other| one.seconds.total_cmp(&other.seconds));
             Ok(Throughput { undisturbed_seconds: laps[(laps.len() - 1) / 4].seconds, ..laps[(laps.len() - 1) / 2] })
