@@ -50,6 +50,7 @@ fn like(events: &[Event], sites: Vec<u32>, most_calls: u64, random: &mut Random)
         sites,
         renewal: random.log_uniform(1, calls.min(64)),
         loads: events.iter().any(|event| event.action == Action::Load),
+        calm: None,
     })
 }
 

@@ -113,6 +113,7 @@ fn in_turn(context: &mut Context) -> Trial {
             sweeps: 0.0,
             renewal: 64,
             loads: false,
+            calm: None,
             seed: context.draw.seed,
         }));
     }

@@ -5,9 +5,12 @@
 
 use super::{Cadence, Context, Need, Scenario};
 use crate::check::trial::Trial;
-use crate::engine::ordered::{Exploration, Ownership, Source};
+use crate::engine::ordered::{Calm, Exploration, Ownership, Source};
 use crate::event::Action;
 use crate::plan::Align;
+
+/// The share of plans that are about the start and the exit of threads.
+const TURNOVER_SHARE: f64 = 0.15;
 
 pub(super) const SCENARIO: Scenario = Scenario {
     name: "schedules",
@@ -15,7 +18,7 @@ pub(super) const SCENARIO: Scenario = Scenario {
     needs: &[Need::Threads, Need::Breakpoints],
     cadence: Cadence::EveryRound(560),
     trials: |context| {
-        let exploration = exploration(context);
+        let exploration = if context.random.chance(TURNOVER_SHARE) { turnover(context) } else { exploration(context) };
         vec![context.ordered(Source::Drawn(exploration))]
     },
 };
@@ -93,6 +96,7 @@ pub(super) fn exploration(context: &mut Context) -> Exploration {
         sites: Vec::new(),
         renewal: random.log_uniform(4, 256),
         loads: random.chance(0.1) && context.survey.can_be_loaded,
+        calm: None,
     };
     // These come last, so that a variation of the other draws leaves them alone.
     let share = 1.0 / random.log_uniform(3, 96) as f64;
@@ -109,6 +113,38 @@ pub(super) fn exploration(context: &mut Context) -> Exploration {
         exploration.sites.dedup();
     }
     exploration
+}
+
+/// Threads that live for a call or two, so that many start and exit during one hold.
+fn turnover(context: &mut Context) -> Exploration {
+    let usual = exploration(context);
+    let size = context.random.log_uniform(16, 2048).min((context.limits().largest / 64).max(1));
+    let (sites, writes) = match context.host.code() {
+        Ok(code) => {
+            let following = context.random.pick(&[0, 0, 3]);
+            let near = code.synchronising.iter().flat_map(|&site| code.sites_from(site, following));
+            let sites: std::collections::BTreeSet<u32> = near.filter(|_| context.random.chance(0.4)).collect();
+            (sites.into_iter().collect(), code.writes.clone())
+        }
+        Err(_) => Default::default(),
+    };
+    Exploration {
+        threads: context.random.pick(&[5, 6, 8]),
+        slots: 16,
+        calls: 400,
+        requests: vec![Action::malloc(size)],
+        lives: vec![context.random.pick(&[1, 2, 3])],
+        late_calls: false,
+        ownership: Ownership::Local,
+        longest_run: 3,
+        longest_hold: 48,
+        sweeps: 0.0,
+        sites,
+        renewal: 6,
+        loads: false,
+        calm: Some(Calm { calls: context.random.pick(&[50, 100]), sites: writes }),
+        ..usual
+    }
 }
 
 /// One thread allocates and the others free. A store that overwrites another thread's is what loses a block.
@@ -131,6 +167,7 @@ fn lost_blocks(context: &mut Context) -> Vec<Trial> {
             sweeps: 0.0,
             renewal: 24,
             loads: false,
+            calm: None,
         })
     };
     let sources = vec![

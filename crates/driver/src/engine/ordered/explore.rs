@@ -40,7 +40,23 @@ pub(crate) struct Exploration {
     pub(crate) renewal: u64,
     /// The first thread opens the library.
     pub(crate) loads: bool,
+    pub(crate) calm: Option<Calm>,
 }
+
+/// Stretches in which no thread exits, between those in which threads come and go.
+///
+/// A race in a thread's start or exit may only leave two threads with one heap. That does no damage
+/// until one of them is held in the fast path, which is otherwise seldom chosen.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Calm {
+    /// The calls in a stretch of either kind.
+    pub(crate) calls: u64,
+    /// The instructions at which threads are held then. Each is the start of one.
+    pub(crate) sites: Vec<u32>,
+}
+
+/// In a calm stretch, a hold lasts for up to this many calls, and breakpoints are set again as often.
+const CALM_HOLD: u64 = 8;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Ownership {
@@ -123,8 +139,23 @@ impl<'e> Explorer<'e> {
         }
     }
 
+    /// The plan's calm stretches, if this is one.
+    fn calm(&self) -> Option<&'e Calm> {
+        self.plan.calm.as_ref().filter(|calm| (self.calls / calm.calls) % 2 == 1)
+    }
+
     fn renew_breakpoints(&mut self) {
         if !breakpoints::is_installed() || self.uses_control || self.calls < self.next_renewal {
+            return;
+        }
+        if let Some(calm) = self.calm() {
+            for &site in &calm.sites {
+                if self.random.chance(0.5) {
+                    // SAFETY: the plan's sites are starts of instructions.
+                    unsafe { breakpoints::set(site, true) };
+                }
+            }
+            self.next_renewal = self.calls + CALM_HOLD;
             return;
         }
         for (&site, &hits) in self.plan.sites.iter().zip(&self.hits) {
@@ -168,7 +199,7 @@ impl<'e> Explorer<'e> {
             return Some(self.begin(seat, START, 0));
         } else if !std::mem::replace(&mut self.is_loaded, true) {
             return Some(self.begin(seat, LOAD, 0));
-        } else if self.lives[seat] == 0 && !is_ending && !self.uses_control {
+        } else if self.lives[seat] == 0 && !is_ending && !self.uses_control && self.calm().is_none() {
             self.run.left = 0;
             if std::mem::take(&mut self.makes_late_calls[seat]) {
                 self.lives[seat] = self.random.log_uniform(1, 64);
@@ -278,7 +309,8 @@ impl Director for Explorer<'_> {
         if self.uses_control || ((is_last || is_sweeping) && !self.random.chance(1.0 / 16.0)) {
             return false;
         }
-        let mut length = self.random.log_uniform(1, self.plan.longest_hold);
+        let longest = if self.calm().is_some() { CALM_HOLD } else { self.plan.longest_hold };
+        let mut length = self.random.log_uniform(1, longest);
         self.run.refill = None;
         if self.random.chance(self.plan.sweeps) && self.new_run(stage).is_some() {
             let (left, refill) = (self.full.len() as u64, self.random.between(1, self.plan.slots as u64));

@@ -16,7 +16,7 @@ mod threads;
 
 use std::time::{Duration, Instant};
 
-pub(crate) use explore::{Exploration, Ownership};
+pub(crate) use explore::{Calm, Exploration, Ownership};
 pub(crate) use log::script_of_log;
 use player::{Player, Setting};
 use serde::{Deserialize, Serialize};
