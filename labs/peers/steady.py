@@ -32,9 +32,10 @@ def main() -> None:
     pairs = []
     for workload in dict.fromkeys(run["workload"] for run in short):
         own = {run["allocator"]: run for run in short if run["workload"] == workload}
-        ops = TIMES * next(iter(own.values()))["ops"]
+        first = next(iter(own.values()))
+        shape = ["--ops", str(TIMES * first["ops"]), "--threads", str(first["threads"])]
         allocators = [word for name in own for word in ("-a", name)]
-        long = whole_cells([workload, *allocators, "--ops", str(ops), "--repeat", "1", "--budget", "20s"])
+        long = whole_cells([workload, *allocators, *shape, "--repeat", "1", "--budget", "8s"])
         pairs += [(own[run["allocator"]], run) for run in long]
     for name, (limit, figure) in FIGURES.items():
         ratios = [(figure(one) / figure(other), one) for one, other in pairs]
