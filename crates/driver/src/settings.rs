@@ -83,7 +83,13 @@ impl Settings {
             .workloads
             .iter()
             .flat_map(|workload| workload.notes().iter().map(|note| format!("{}: {note}", workload.name())));
-        each.collect()
+        let with_own_threads = self.workloads.iter().filter_map(|workload| {
+            let own = workload.recipe().ok()?.thread_counts(&self.threads);
+            let name = workload.name();
+            (!self.threads.is_empty() && own != self.threads)
+                .then(|| format!("{name}: -t does not apply, since it has {} threads of its own", own[0]))
+        });
+        each.chain(with_own_threads).collect()
     }
 
     pub(crate) fn isolation(&self) -> Isolation<'_> {

@@ -1,22 +1,17 @@
 //! Telling a workload's file by its contents.
 
-use std::io::{BufRead, BufReader, Cursor, Read};
-
-use flate2::bufread::MultiGzDecoder;
+use std::io::{BufRead, Cursor, Read};
 
 use super::trace::{TraceFormat, native};
+use super::unpack::{Peeked, foreign_kind, peek, unpacked};
 use crate::input::text::{is_utf16, read_text};
 use crate::input::{InputError, names};
 
 const MAX_TEXT_BYTES: u64 = 256 << 20;
 const MAX_PROFILE_BYTES: u64 = 1 << 20;
-/// Before and after it is unpacked.
-const MAX_TRACE_BYTES: u64 = 4 << 30;
-/// The first line that says something must start within this many bytes.
-const HEAD: u64 = 1 << 20;
 
-const FORMATS: &str = "Heapquake reads profiles (TOML), scripts, its own traces, and malloc-lab .rep, \
-                       Android memory_replay and glibc mtrace traces, gzipped or not";
+const FORMATS: &str = "Heapquake reads profiles (TOML), scripts, its own traces, and those of malloc-lab, Android, \
+                       mtrace, heaptrack, valgrind and ltrace; plain, or in gzip, zstd or zip";
 
 pub(crate) enum Contents<'r> {
     Profile(String),
@@ -24,53 +19,65 @@ pub(crate) enum Contents<'r> {
     Trace(TraceFormat, Box<dyn BufRead + 'r>),
 }
 
-/// Fails when it has given `left` bytes, where `Take` would end as if the file did.
-struct Limited<R> {
-    inner: R,
-    left: u64,
+/// Calls `then` on what the file holds.
+pub(crate) fn read<T>(
+    mut input: impl Read,
+    then: impl FnOnce(Contents) -> Result<T, InputError>,
+) -> Result<T, InputError> {
+    unpacked(&mut input, |file| then(identify(file)?))
 }
 
-impl<R: Read> Read for Limited<R> {
-    fn read(&mut self, buffer: &mut [u8]) -> std::io::Result<usize> {
-        let len = self.inner.read(buffer)?;
-        self.left = self
-            .left
-            .checked_sub(len as u64)
-            .ok_or_else(|| std::io::Error::other("the file is larger than the limit of 4 GiB"))?;
-        Ok(len)
-    }
+fn binary_file() -> InputError {
+    InputError::new(format!("this is a binary file, in no format that is known. {FORMATS}"))
 }
 
-/// The start of `input`, and all of it again.
-fn peek<'r>(input: impl Read + 'r) -> Result<(Vec<u8>, Box<dyn BufRead + 'r>), InputError> {
-    let (mut input, mut head) = (Limited { inner: input, left: MAX_TRACE_BYTES }, Vec::new());
-    input.by_ref().take(HEAD).read_to_end(&mut head).map_err(InputError::new)?;
-    Ok((head.clone(), Box::new(BufReader::with_capacity(1 << 16, Cursor::new(head).chain(input)))))
+/// Traces are read as bytes, with lines that end in `\n`. What is not so is made so.
+fn as_plain_text(mut file: Peeked) -> Result<Peeked, InputError> {
+    if is_utf16(&file.head) || (file.head.contains(&b'\r') && !file.head.contains(&b'\n')) {
+        let text = read_text(file.input, MAX_TEXT_BYTES);
+        return peek(Cursor::new(text.map_err(|error| InputError::at_line(1, format!("{error}. {FORMATS}")))?));
+    }
+    if file.head.starts_with("\u{feff}".as_bytes()) {
+        file.input.read_exact(&mut [0; 3]).map_err(InputError::new)?;
+        file.head.drain(..3);
+    }
+    Ok(file)
 }
 
-pub(crate) fn identify<'r>(input: impl Read + 'r) -> Result<Contents<'r>, InputError> {
-    let (mut head, mut input) = peek(input)?;
-    if head.starts_with(&[0x1f, 0x8b]) {
-        (head, input) = peek(MultiGzDecoder::new(input))?;
+/// Whether the start of a file has control characters that no text has, as UTF-8 or as UTF-16.
+fn is_binary(head: &[u8]) -> bool {
+    let start = &head[..head.len().min(512)];
+    let is_odd = |unit: u16| matches!(unit, 0..=8 | 0x0e..=0x1a | 0x1c..=0x1f);
+    if !is_utf16(start) {
+        return start.iter().any(|&byte| is_odd(byte.into()));
     }
-    if head.starts_with(native::MAGIC) {
-        return Ok(Contents::Trace(TraceFormat::Native, input));
+    let unit = if matches!(start[0], 0xfe | 0) { u16::from_be_bytes } else { u16::from_le_bytes };
+    let units = || start.as_chunks().0.iter().map(|&pair| unit(pair));
+    let has_a_mark = start[0] >= 0xfe;
+    units().any(is_odd) || (!has_a_mark && 8 * units().filter(|&unit| unit < 0x80).count() < units().count())
+}
+
+fn identify(file: Peeked) -> Result<Contents, InputError> {
+    if file.head.starts_with(native::MAGIC) {
+        return Ok(Contents::Trace(TraceFormat::Native, file.input));
     }
-    if head.starts_with(b"\x7fELF") {
+    if file.head.starts_with(b"\x7fELF") {
         let advice = "name a malloc library with -a, or make a trace of a program with `heapquake record`";
         return Err(InputError::new(format!("this is a program or a library, and no workload; {advice}")));
     }
-    // Traces are read as bytes, with lines that end in `\n`. What is not so is made so.
-    if is_utf16(&head) || (head.contains(&b'\r') && !head.contains(&b'\n')) {
-        let text = read_text(input, MAX_TEXT_BYTES);
-        (head, input) =
-            peek(Cursor::new(text.map_err(|error| InputError::at_line(1, format!("{error}. {FORMATS}")))?))?;
-    } else if head.starts_with("\u{feff}".as_bytes()) {
-        input.read_exact(&mut [0; 3]).map_err(InputError::new)?;
+    if let Some(kind) = foreign_kind(&file.head) {
+        return Err(InputError::new(format!("this file is {kind}. {FORMATS}")));
+    }
+    // A tool's log may hold anything that the program printed.
+    if is_binary(&file.head) && TraceFormat::of_log(&file.head).is_none() {
+        return Err(binary_file());
+    }
+    let Peeked { head, input } = as_plain_text(file)?;
+    if let Some(format) = TraceFormat::of_log(&head) {
+        return Ok(Contents::Trace(format, input));
     }
     let head = String::from_utf8_lossy(&head);
-    let lines =
-        head.trim_start_matches('\u{feff}').lines().map(|line| line.split('#').next().unwrap_or_default().trim());
+    let lines = head.lines().map(|line| line.split('#').next().unwrap_or_default().trim());
     let (number, line) =
         (1..).zip(lines).find(|(_, line)| !line.is_empty()).ok_or(InputError::new("the file is empty"))?;
 
@@ -90,10 +97,12 @@ pub(crate) fn identify<'r>(input: impl Read + 'r) -> Result<Contents<'r>, InputE
         || (line.starts_with('[') && is_key(line.trim_matches(['[', ']'])))
     {
         read_text(input, MAX_PROFILE_BYTES).map(Contents::Profile)
+    } else if line.starts_with("==") && head.contains("Valgrind") || line.contains("== Memcheck") {
+        Err(InputError::new("this log of valgrind has no calls; make it with `valgrind --trace-malloc=yes`"))
+    } else if line.contains(char::REPLACEMENT_CHARACTER) {
+        Err(binary_file())
     } else {
-        Err(InputError::at_line(
-            number,
-            format!("`{}` starts no format that is known. {FORMATS}", names::excerpt(line)),
-        ))
+        let cause = format!("`{}` starts no format that is known. {FORMATS}", names::excerpt(line));
+        Err(InputError::at_line(number, cause))
     }
 }

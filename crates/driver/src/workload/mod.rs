@@ -3,6 +3,8 @@
 #[cfg(feature = "full")]
 pub(crate) mod builtin;
 #[cfg(feature = "full")]
+pub(crate) mod description;
+#[cfg(feature = "full")]
 mod file;
 pub(crate) mod linear;
 pub(crate) mod profile;
@@ -11,6 +13,8 @@ pub(crate) mod script;
 pub(crate) mod sequence;
 #[cfg(feature = "full")]
 pub(crate) mod trace;
+#[cfg(feature = "full")]
+mod unpack;
 
 use std::fs::File;
 use std::io::Read;
@@ -23,6 +27,8 @@ use profile::Profile;
 pub(crate) use recipe::{DEFAULT_HEAP_SIZE, Recipe, Shape};
 use script::Script;
 use sequence::Sequence;
+#[cfg(feature = "full")]
+use trace::{Remarks, TraceFormat, recording::Times};
 
 use crate::input::{InputError, names};
 
@@ -36,9 +42,25 @@ pub struct Workload {
     argument: String,
     description: String,
     notes: Vec<String>,
+    #[cfg(feature = "full")]
+    recording: Option<Recording>,
     script: Option<Arc<Script>>,
     /// `step` can play a script that makes no plan, such as one that frees a block twice on `ledger`.
     recipe: Result<Recipe, InputError>,
+}
+
+/// What is known of the program that a trace was made of.
+#[cfg(feature = "full")]
+#[derive(Clone, Copy)]
+pub struct Recording {
+    /// Only our own recorder measures them.
+    pub times: Option<Times>,
+}
+
+/// `None` for a built-in workload, and for one that was written and not recorded.
+#[cfg(feature = "full")]
+pub fn recording(workload: &Workload) -> Option<Recording> {
+    workload.recording.filter(|_| !builtin::has(workload))
 }
 
 /// The bytes of the built-in workload or the file called `name_or_path`.
@@ -62,7 +84,10 @@ impl Workload {
     #[cfg(feature = "full")]
     pub fn load(name_or_path: &str) -> Result<Self, InputError> {
         let built_in = builtin::find(name_or_path);
-        let stem = Path::new(name_or_path.trim_end_matches(".gz")).file_stem().unwrap_or_default().to_string_lossy();
+        let stem = Path::new(name_or_path.trim_end_matches(".gz").trim_end_matches(".zst"))
+            .file_stem()
+            .unwrap_or_default()
+            .to_string_lossy();
         let name = built_in.map_or_else(|| names::printable(&stem), |built_in| built_in.name.to_owned());
         let mut workload = Self::read(&name, open(name_or_path)?).map_err(|error| error.in_file(name_or_path))?;
         name_or_path.clone_into(&mut workload.argument);
@@ -79,12 +104,25 @@ impl Workload {
     /// Like [`from_text`](Self::from_text), for anything that a file may hold.
     #[cfg(feature = "full")]
     pub fn read(name: &str, input: impl Read) -> Result<Self, InputError> {
+        file::read(input, |contents| Self::of(name, contents))
+    }
+
+    #[cfg(feature = "full")]
+    fn of(name: &str, contents: Contents) -> Result<Self, InputError> {
         let new = |recipe| {
             let (description, notes) = Default::default();
-            Self { name: name.to_owned(), argument: name.to_owned(), description, notes, script: None, recipe }
+            Self {
+                name: name.to_owned(),
+                argument: name.to_owned(),
+                description,
+                notes,
+                recording: None,
+                script: None,
+                recipe,
+            }
         };
         let of_sequence = |sequence| Recipe::Sequence(Arc::new(sequence));
-        Ok(match file::identify(input)? {
+        Ok(match contents {
             Contents::Profile(text) => {
                 let profile = Profile::parse(&text)?;
                 let (name, description) =
@@ -97,8 +135,10 @@ impl Workload {
                 Self { description, script: Some(Arc::new(script)), ..new(recipe) }
             }
             Contents::Trace(format, input) => {
-                let (sequence, notes) = Sequence::of_trace(format, input)?;
-                Self { notes, ..new(Ok(of_sequence(sequence))) }
+                let (sequence, Remarks { notes, times }) = Sequence::of_trace(format, input)?;
+                // The malloc lab's traces are for textbook heaps.
+                let recording = (format != TraceFormat::MallocLab).then_some(Recording { times });
+                Self { notes, recording, ..new(Ok(of_sequence(sequence))) }
             }
         })
     }
@@ -138,20 +178,27 @@ impl std::fmt::Debug for Workload {
     }
 }
 
+#[cfg(feature = "full")]
+fn profile_is_no_trace() -> InputError {
+    InputError::new("a profile has no operations of its own; this takes a trace")
+}
+
 /// Passes each operation of a trace or a script to `line` as a script's line, in the file's own
 /// order, for as long as that returns `true`. Returns the trace's notes.
 #[cfg(feature = "full")]
 pub fn script_lines(name_or_path: &str, mut line: impl FnMut(&str) -> bool) -> Result<Vec<String>, InputError> {
     let mut is_wanted = true;
-    let printed = file::identify(open(name_or_path)?).and_then(|contents| match contents {
-        Contents::Profile(_) => Err(InputError::new("a profile has no operations of its own; this takes a trace")),
+    let printed = file::read(open(name_or_path)?, |contents| match contents {
+        Contents::Profile(_) => Err(profile_is_no_trace()),
         Contents::Script(text) => {
             Script::parse(&text).map(|script| _ = script.to_string().lines().all(line)).map(|()| Vec::new())
         }
-        Contents::Trace(format, input) => format.read(input, |event| {
-            is_wanted = line(&Script::default().line(event));
-            if is_wanted { Ok(()) } else { Err(String::new()) }
-        }),
+        Contents::Trace(format, input) => format
+            .read(input, |event| {
+                is_wanted = line(&Script::default().line(event));
+                if is_wanted { Ok(()) } else { Err(String::new()) }
+            })
+            .map(|remarks| remarks.notes),
     });
     if is_wanted { printed.map_err(|error| error.in_file(name_or_path)) } else { Ok(Vec::new()) }
 }

@@ -3,6 +3,7 @@
 mod broken;
 mod faults;
 mod figures;
+mod logs;
 mod matrix;
 mod profiles;
 mod rust_allocators;

@@ -53,14 +53,14 @@ const MTRACE: &str = "\
 /// The first version of our own format: every tag, on two threads.
 const NATIVE: &[u8] = include_bytes!("../samples/trace-1.trace");
 
-fn gzipped(bytes: &[u8]) -> Vec<u8> {
+pub(crate) fn gzipped(bytes: &[u8]) -> Vec<u8> {
     let mut encoder = GzEncoder::new(Vec::new(), flate2::Compression::fast());
     encoder.write_all(bytes).unwrap();
     encoder.finish().unwrap()
 }
 
 /// The script, with `;` between its lines, and the notes.
-fn read(bytes: &[u8]) -> (String, Vec<String>) {
+pub(crate) fn read(bytes: &[u8]) -> (String, Vec<String>) {
     let (file, mut lines) = (tempfile::NamedTempFile::new().unwrap(), Vec::new());
     std::fs::write(&file, bytes).unwrap();
     let notes = script_lines(file.path().to_str().unwrap(), |line| {
@@ -71,7 +71,7 @@ fn read(bytes: &[u8]) -> (String, Vec<String>) {
 }
 
 #[track_caller]
-fn assert_reads(text: &str, script: &str, notes: &[&str]) {
+pub(crate) fn assert_reads(text: &str, script: &str, notes: &[&str]) {
     let windows = format!("\u{feff}\r\n{}", text.replace('\n', "\r\n"));
     let wide: Vec<u8> = windows.encode_utf16().flat_map(u16::to_le_bytes).collect();
     for bytes in
@@ -124,7 +124,15 @@ fn a_format_1_trace_opens_whole_or_as_far_as_it_goes() {
             vec!["the trace is cut short after 1 operations, which are all used".to_owned()]
         )
     );
-    assert!(Workload::read("t", &b"HQTRACE\x02"[..]).unwrap_err().to_string().contains("format 2"));
+    assert!(Workload::read("t", &b"HQTRACE\x03"[..]).unwrap_err().to_string().contains("format 3"));
+}
+
+#[test]
+fn a_format_2_trace_opens_whole_with_its_times() {
+    let path = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/samples/trace-2.trace");
+    assert_eq!(read(&std::fs::read(path).unwrap()), read(NATIVE));
+    let description = heapquake_driver::internal::describe(path).unwrap();
+    assert_eq!((description.program_cpu_seconds, description.allocator_cpu_seconds), (Some(0.2), Some(0.05)));
 }
 
 #[test]
@@ -190,15 +198,15 @@ fn another_file_gets_its_line_and_the_known_formats() {
     );
 }
 
-/// `start`, and then `rest` for ever.
-fn endless(start: &[u8], rest: &[u8]) -> impl Read + use<> {
+/// `start`, and then `rest` for ever, as `pack` packs them.
+pub(crate) fn endless(pack: fn(&[u8]) -> Vec<u8>, start: &[u8], rest: &[u8]) -> impl Read + use<> {
     struct Cycle(std::iter::Cycle<std::vec::IntoIter<u8>>);
     impl Read for Cycle {
         fn read(&mut self, buffer: &mut [u8]) -> std::io::Result<usize> {
             Ok(buffer.iter_mut().zip(&mut self.0).map(|(slot, byte)| *slot = byte).count())
         }
     }
-    std::io::Cursor::new(gzipped(start)).chain(Cycle(gzipped(&rest.repeat(1 << 16)).into_iter().cycle()))
+    std::io::Cursor::new(pack(start)).chain(Cycle(pack(&rest.repeat(1 << 16)).into_iter().cycle()))
 }
 
 #[test]
@@ -210,7 +218,7 @@ fn a_gzip_file_that_never_ends_is_refused() {
         (b"live = 1\n", b"#", "1 MiB"),
     ];
     for (start, rest, cause) in cases {
-        let error = Workload::read("t", endless(start, rest)).unwrap_err().to_string();
+        let error = Workload::read("t", endless(gzipped, start, rest)).unwrap_err().to_string();
         assert!(error.contains(cause), "{error}");
     }
 }

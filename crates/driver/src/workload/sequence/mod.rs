@@ -14,7 +14,7 @@ use fnv::FnvHasher;
 use super::profile::Length;
 use super::script::Script;
 #[cfg(feature = "full")]
-use super::trace::TraceFormat;
+use super::trace::{Remarks, TraceFormat};
 use crate::event::Event;
 use crate::input::InputError;
 use crate::plan::{ENDLESS, Lane, Plan};
@@ -43,9 +43,8 @@ impl Sequence {
         builder.finish()
     }
 
-    /// Also returns notes on what had to be passed over.
     #[cfg(feature = "full")]
-    pub(crate) fn of_trace(format: TraceFormat, input: impl BufRead) -> Result<(Self, Vec<String>), InputError> {
+    pub(crate) fn of_trace(format: TraceFormat, input: impl BufRead) -> Result<(Self, Remarks), InputError> {
         const BATCH: usize = 8192;
         // Reading and building take about as long as each other, so each has a thread.
         let (sender, batches) = mpsc::sync_channel::<Vec<Event>>(4);
@@ -57,7 +56,7 @@ impl Sequence {
         let building = std::thread::Builder::new().spawn(build).map_err(InputError::new)?;
         let mut batch = Vec::new();
         // If the builder has stopped, it has the error.
-        let notes = format.read(input, |event| {
+        let remarks = format.read(input, |event| {
             batch.push(event);
             if batch.len() == BATCH {
                 _ = sender.send(std::mem::replace(&mut batch, Vec::with_capacity(BATCH)));
@@ -67,8 +66,8 @@ impl Sequence {
         _ = sender.send(batch);
         drop(sender);
         let builder = building.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
-        let notes = notes?;
-        Ok((builder?.finish()?, notes))
+        let remarks = remarks?;
+        Ok((builder?.finish()?, remarks))
     }
 
     /// Only a sequence of one thread can be played by several at once.

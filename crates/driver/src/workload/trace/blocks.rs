@@ -56,16 +56,22 @@ pub(super) enum Oddity {
     FailedCall,
     MissingSize,
     TornLine,
+    Write,
+    OtherProcess,
+    HiddenAddress,
 }
 
 /// In the order of `Oddity`.
-const ODDITIES: [&str; 6] = [
+const ODDITIES: [&str; 9] = [
     "frees of unknown blocks, passed over",
     "reallocs of unknown blocks, read as allocations",
     "allocations at the address of a live block, which is taken to be freed first",
     "calls that had failed, passed over",
     "allocations with no size, given the last size seen",
     "torn last lines, passed over",
+    "writes to blocks, passed over",
+    "calls of other processes than the first, passed over",
+    "calls of posix_memalign, whose block the log does not show, passed over",
 ];
 
 /// Where a trace's addresses lead. Address 0 is null.

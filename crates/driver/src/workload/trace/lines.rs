@@ -8,12 +8,15 @@ use super::entry::Entry;
 use super::words::Words;
 use crate::input::InputError;
 
-const MAX_LINE: usize = 16 << 10;
+/// For formats that hold a program's output, or the names of its functions.
+pub(super) const LONG_LINE: usize = 1 << 20;
 const MAX_BLANK_LINES: u64 = 1 << 20;
+const MAX_BLANK_BYTES: usize = 128 << 20;
 const BATCH: usize = 256;
 
 pub(super) trait LineParser {
     const FORMAT: &str;
+    const MAX_LINE: usize = 16 << 10;
 
     fn line(&mut self, words: Words) -> Result<Entry, String>;
 
@@ -31,6 +34,7 @@ pub(super) trait LineParser {
 /// Passes each line to `visit`, with its number and its end.
 fn each_line(
     mut input: impl BufRead,
+    max_line: usize,
     mut visit: impl FnMut(usize, &[u8]) -> Result<(), InputError>,
 ) -> Result<(), InputError> {
     let (mut number, mut straddling) = (1, Vec::new());
@@ -43,7 +47,7 @@ fn each_line(
         }
         input.consume(start);
         straddling.clear();
-        match input.by_ref().take(MAX_LINE as u64).read_until(b'\n', &mut straddling) {
+        match input.by_ref().take(max_line as u64).read_until(b'\n', &mut straddling) {
             Ok(0) => return Ok(()),
             Ok(_) => visit(number, &straddling)?,
             Err(error) => return Err(InputError::at_line(number, error)),
@@ -77,25 +81,35 @@ pub(super) fn read<P: LineParser>(
     mut parser: P,
 ) -> Result<Vec<String>, InputError> {
     let blocks = &mut Blocks::new(sink);
-    let (mut blank, mut operations, mut batch) = (0, 0, Batch::default());
-    let read = each_line(input, |number, line| {
+    let (mut blank, mut blank_bytes, mut operations) = (0, 0, 0);
+    let mut batch = Batch::default();
+    let read = each_line(input, P::MAX_LINE, |number, line| {
         let refuse = |cause: String| Err(InputError::at_line(number, cause));
-        let is_blank = matches!(line.trim_ascii_start(), [] | [b'#', ..]);
-        (blank, operations) = if is_blank { (blank + 1, operations) } else { (0, operations + 1) };
-        if line.len() >= MAX_LINE {
-            return refuse(format!("the line is longer than the limit of {MAX_LINE} bytes"));
-        } else if blank > MAX_BLANK_LINES {
-            return refuse(format!("more than {MAX_BLANK_LINES} lines in a row are blank"));
-        } else if operations > MAX_OPERATIONS {
-            return refuse(format!("the trace is longer than the limit of {MAX_OPERATIONS} operations"));
-        } else if is_blank {
-            return Ok(());
+        if line.len() >= P::MAX_LINE {
+            return refuse(format!("the line is longer than the limit of {} bytes", P::MAX_LINE));
         }
-        let entry = match parser.line(Words(line)) {
+        let is_blank = matches!(line.trim_ascii_start(), [] | [b'#', ..]);
+        let entry = match if is_blank { Ok(Entry::Nothing) } else { parser.line(Words(line)) } {
             Ok(entry) => entry,
-            Err(_) if !line.ends_with(b"\n") && operations > 1 => Entry::Odd(Oddity::TornLine),
+            Err(_) if !line.ends_with(b"\n") && operations > 0 => Entry::Odd(Oddity::TornLine),
             Err(cause) => return refuse(format!("{cause} (reading it as {})", P::FORMAT)),
         };
+        if matches!(entry, Entry::Nothing) {
+            blank += 1;
+            blank_bytes += line.len();
+            if blank > MAX_BLANK_LINES || blank_bytes > MAX_BLANK_BYTES {
+                return refuse(format!(
+                    "more than {MAX_BLANK_LINES} lines or 128 MiB in a row are blank, or hold no call"
+                ));
+            }
+            return Ok(());
+        }
+        blank = 0;
+        blank_bytes = 0;
+        operations += 1;
+        if operations > MAX_OPERATIONS {
+            return refuse(format!("the trace is longer than the limit of {MAX_OPERATIONS} operations"));
+        }
         batch.live_blocks.extend(entry.live_block());
         batch.entries.push((number, parser.thread(), entry));
         if batch.entries.len() == BATCH { batch.apply(blocks) } else { Ok(()) }

@@ -1,5 +1,7 @@
 //! The `.rep` files of the malloc lab: a header of numbers, then `a ID SIZE`, `r ID SIZE` and `f ID`.
+//! One course adds `w ID SIZE`, which writes to a block.
 
+use super::blocks::Oddity;
 use super::entry::Entry;
 use super::lines::LineParser;
 use super::words::Words;
@@ -33,12 +35,16 @@ impl LineParser for Parser {
             return words.end().map(|()| Entry::Nothing);
         }
         self.lines = LONGEST_HEADER;
-        if !matches!(word, b"a" | b"A" | b"r" | b"R" | b"f" | b"F") {
+        if !matches!(word, b"a" | b"A" | b"r" | b"R" | b"f" | b"F" | b"w" | b"W") {
             return Err(whole.unexpected("`a`, `r` or `f`"));
         }
         let (operation, id) = (word[0].to_ascii_lowercase(), id(&mut words)?);
         if operation == b'f' {
             return words.end().map(|()| Entry::Free { address: id });
+        }
+        if operation == b'w' {
+            words.decimal("a size")?;
+            return words.end().map(|()| Entry::Odd(Oddity::Write));
         }
         let guess = self.last_size.filter(|_| operation == b'a' && words.is_empty());
         let size = guess.map_or_else(|| words.decimal("a size"), Ok)?;

@@ -1,17 +1,23 @@
-//! Traces: what a real program did, in our format or in one of three others.
+//! Traces: what a real program did, in our format or in that of another tool.
 
 mod address_map;
 mod android;
 mod blocks;
 mod entry;
+mod heaptrack;
 mod lines;
+mod ltrace;
 mod malloc_lab;
 mod mtrace;
 pub(crate) mod native;
+mod printed_call;
 pub(crate) mod recording;
+mod valgrind;
 mod words;
 
 use std::io::BufRead;
+
+use recording::Times;
 
 use crate::event::Event;
 use crate::input::InputError;
@@ -26,6 +32,17 @@ pub(crate) enum TraceFormat {
     MallocLab,
     Android,
     Mtrace,
+    Heaptrack,
+    Valgrind,
+    Ltrace,
+}
+
+/// What a trace says besides its operations.
+#[derive(Clone, Default)]
+pub(crate) struct Remarks {
+    /// What had to be passed over.
+    pub(crate) notes: Vec<String>,
+    pub(crate) times: Option<Times>,
 }
 
 impl TraceFormat {
@@ -37,19 +54,33 @@ impl TraceFormat {
             ["=" | "@", _, ..] => Some(Self::Mtrace),
             ["+" | "-" | "<", pointer, ..] if pointer.starts_with("0x") => Some(Self::Mtrace),
             [thread, _, ..] if thread.strip_suffix(':').is_some_and(is_number) => Some(Self::Android),
+            ["v", version, ..] if version.bytes().all(|byte| byte.is_ascii_hexdigit()) => Some(Self::Heaptrack),
             [count] if is_number(count) => Some(Self::MallocLab),
             ["a" | "A", id, ..] if is_number(id) => Some(Self::MallocLab),
             _ => None,
         }
     }
 
-    /// Passes each operation to `sink`, and returns notes on what had to be passed over.
-    pub(crate) fn read(self, input: impl BufRead, sink: impl Sink) -> Result<Vec<String>, InputError> {
-        match self {
-            Self::Native => native::read(input, sink),
+    /// The tool whose calls stand among the lines of `head`. Its log may begin with the program's own output.
+    pub(crate) fn of_log(head: &[u8]) -> Option<Self> {
+        let lines = head.split(|&byte| byte == b'\n').filter(|line| memchr::memchr(b'(', line).is_some());
+        lines.filter(|line| !line.trim_ascii_start().starts_with(b"#")).find_map(|line| {
+            let of_valgrind = valgrind::is_a_call(line).then_some(Self::Valgrind);
+            of_valgrind.or_else(|| ltrace::is_a_call(line).then_some(Self::Ltrace))
+        })
+    }
+
+    /// Passes each operation to `sink`.
+    pub(crate) fn read(self, input: impl BufRead, sink: impl Sink) -> Result<Remarks, InputError> {
+        let notes = match self {
+            Self::Native => return native::read(input, sink),
+            Self::Heaptrack => lines::read(input, sink, heaptrack::Parser::default()),
+            Self::Valgrind => lines::read(input, sink, valgrind::Parser::default()),
+            Self::Ltrace => lines::read(input, sink, ltrace::Parser::default()),
             Self::MallocLab => lines::read(input, sink, malloc_lab::Parser::default()),
             Self::Android => lines::read(input, sink, android::Parser::default()),
             Self::Mtrace => lines::read(input, sink, mtrace::Parser::default()),
-        }
+        }?;
+        Ok(Remarks { notes, times: None })
     }
 }

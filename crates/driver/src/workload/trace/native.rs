@@ -2,15 +2,18 @@
 //! numbers in LEB128. docs/workloads.md lists the tags. It holds no addresses and no contents.
 
 use std::io::{self, BufRead, ErrorKind, Write};
+use std::time::Duration;
 
-use super::Sink;
 use super::blocks::{MAX_OPERATIONS, Names};
+use super::recording::Times;
+use super::{Remarks, Sink};
 use crate::event::{Action, Event};
 use crate::input::InputError;
 use crate::plan::Align;
 
 pub(crate) const MAGIC: &[u8] = b"HQTRACE";
-const VERSION: u8 = 1;
+/// Version 2 adds the record of times, and changes nothing else.
+const VERSION: u8 = 2;
 
 const END: u8 = 0;
 const THREAD: u8 = 1;
@@ -20,6 +23,7 @@ const ALIGNED: u8 = 4;
 const REALLOC: u8 = 5;
 const FREE: u8 = 6;
 const EXIT: u8 = 7;
+const TIMES: u8 = 8;
 
 /// Takes events whose names come from `Names`.
 pub(super) struct Writer<W> {
@@ -52,7 +56,10 @@ impl<W: Write> Writer<W> {
         }
     }
 
-    pub(super) fn finish(mut self) -> io::Result<()> {
+    pub(super) fn finish(mut self, times: Option<Times>) -> io::Result<()> {
+        if let Some(Times { program, allocator }) = times {
+            self.record(TIMES, &[program, allocator].map(|time| time.as_micros() as u64))?;
+        }
         self.record(END, &[]).and_then(|()| self.out.flush())
     }
 }
@@ -74,6 +81,7 @@ struct Reader<R> {
     input: R,
     names: Names,
     thread: u32,
+    times: Option<Times>,
 }
 
 impl<R: BufRead> Reader<R> {
@@ -97,6 +105,11 @@ impl<R: BufRead> Reader<R> {
 
     fn event(&mut self) -> Result<Event, Stop> {
         let mut tag = self.byte()?;
+        if tag == TIMES {
+            let program = Duration::from_micros(self.number()?);
+            self.times = Some(Times { program, allocator: Duration::from_micros(self.number()?) });
+            tag = self.byte()?;
+        }
         if tag == THREAD {
             self.thread =
                 self.number()?.try_into().map_err(|_| Stop::Wrong("a thread's number is too large".to_owned()))?;
@@ -124,21 +137,23 @@ impl<R: BufRead> Reader<R> {
     }
 }
 
-pub(super) fn read(mut input: impl BufRead, mut sink: impl Sink) -> Result<Vec<String>, InputError> {
+pub(super) fn read(mut input: impl BufRead, mut sink: impl Sink) -> Result<Remarks, InputError> {
     let mut header = [0; MAGIC.len() + 1];
     input.read_exact(&mut header).map_err(|_| InputError::new("the trace is cut short in its header"))?;
-    if let version @ (0 | 2..) = header[MAGIC.len()] {
+    let version = header[MAGIC.len()];
+    if !(1..=VERSION).contains(&version) {
         return Err(InputError::new(format!(
-            "the trace is in format {version}, and this release reads format {VERSION}; upgrade Heapquake"
+            "the trace is in format {version}, and this release reads formats 1 to {VERSION}; upgrade Heapquake"
         )));
     }
-    let mut reader = Reader { input, names: Names::default(), thread: 0 };
+    let mut reader = Reader { input, names: Names::default(), thread: 0, times: None };
     for number in 1..=MAX_OPERATIONS + 1 {
         match reader.event().and_then(|event| sink(event).map_err(Stop::Wrong)) {
             Ok(()) => {}
-            Err(Stop::End) => return Ok(Vec::new()),
+            Err(Stop::End) => return Ok(Remarks { notes: Vec::new(), times: reader.times }),
             Err(Stop::CutShort) => {
-                return Ok(vec![format!("the trace is cut short after {} operations, which are all used", number - 1)]);
+                let note = format!("the trace is cut short after {} operations, which are all used", number - 1);
+                return Ok(Remarks { notes: vec![note], times: None });
             }
             Err(Stop::Wrong(cause)) => return Err(InputError::new(format!("operation {number}: {cause}"))),
         }

@@ -1,6 +1,7 @@
 //! From a running program's calls to a trace.
 
 use std::io::{self, Write};
+use std::time::Duration;
 
 use foldhash::HashMap;
 
@@ -34,6 +35,17 @@ pub struct Recorded {
     pub threads: u32,
     /// What had to be passed over.
     pub notes: Vec<String>,
+    /// Why the rest could not be written. What was written before it is a trace that is cut short.
+    pub failure: Option<io::Error>,
+}
+
+/// The processor time of a recorded program, without that of recording it.
+#[derive(Clone, Copy, Debug)]
+pub struct Times {
+    /// Of all its threads.
+    pub program: Duration,
+    /// The part of it that was spent inside the allocator.
+    pub allocator: Duration,
 }
 
 /// The name of the block, if it is known, and its old address.
@@ -91,7 +103,12 @@ impl Threads {
 }
 
 /// Writes `calls`, each with its thread's id, as a trace. It stops at the limits of what can be read.
-pub fn write_trace(calls: impl Iterator<Item = (u32, Call)>, out: impl Write) -> io::Result<Recorded> {
+/// `times` is asked once the calls have ended.
+pub fn write_trace(
+    calls: impl Iterator<Item = (u32, Call)>,
+    times: impl FnOnce() -> Option<Times>,
+    out: impl Write,
+) -> io::Result<Recorded> {
     let (mut writer, mut operations, mut failure) = (Writer::new(out)?, 0, None);
     let sink = |event| {
         if operations == MAX_OPERATIONS {
@@ -103,7 +120,26 @@ pub fn write_trace(calls: impl Iterator<Item = (u32, Call)>, out: impl Write) ->
     let (mut blocks, mut threads) = (Blocks::new(sink), Threads::default());
     let added = { calls }.try_for_each(|(id, call)| threads.add(&mut blocks, id, call));
     let stopped = added.and_then(|()| threads.write_exits(&mut blocks)).err();
-    let notes =
-        blocks.notes().into_iter().chain(stopped.map(|cause| format!("the recording ends early: {cause}"))).collect();
-    failure.map_or_else(|| writer.finish(), Err).map(|()| Recorded { operations, threads: threads.count, notes })
+    let mut notes = blocks.notes();
+    drop(blocks);
+    if failure.is_none() {
+        notes.extend(stopped.map(|cause| format!("the recording ends early: {cause}")));
+        failure = writer.finish(times()).err();
+    }
+    Ok(Recorded { operations, threads: threads.count, notes, failure })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Workload;
+
+    #[test]
+    fn a_full_disk_leaves_a_trace_that_opens() {
+        let mut disk = [0; 101];
+        let calls =
+            (1..1000).map(|block| (1, Call::Allocate { address: 16 * block, size: 8, align: 0, zeroed: false }));
+        assert!(write_trace(calls, || None, &mut disk[..]).unwrap().failure.is_some());
+        assert!(Workload::read("t", &disk[..]).unwrap().notes()[0].contains("after 46 operations"));
+    }
 }
