@@ -61,7 +61,9 @@ pub use workload::Workload;
 #[doc(hidden)]
 #[cfg(feature = "full")]
 pub mod internal {
-    pub use crate::allocator::registry::{allocators, default_allocators};
+    pub use crate::allocator::preload::Preload;
+    pub use crate::allocator::registry::{allocators, default_allocators, preloadable_allocators};
+    pub use crate::allocator::spec::split_specs;
     pub use crate::allocator::stepper;
     pub use crate::check::{refusal, scenarios, without_steering};
     pub use crate::comparison::pairs::{Pairs, measure_pairs, renamed};
@@ -70,9 +72,12 @@ pub mod internal {
     pub use crate::host::program::declare_serving;
     pub use crate::host::serve::{serve, serve_early};
     pub use crate::input::names::{printable, shell_word};
+    pub use crate::input::text::read_text;
     pub use crate::input::units::{parse_count, parse_duration, parse_size, show_size, three_digits};
+    pub use crate::results::empty_results;
     pub use crate::statistics::median;
     pub use crate::workload::builtin::workloads;
-    pub use crate::workload::script_lines;
-    pub use crate::workload::trace::recording::{Call, Recorded, write_trace};
+    pub use crate::workload::description::{Band, Description, describe};
+    pub use crate::workload::trace::recording::{Call, Recorded, Times, write_trace};
+    pub use crate::workload::{Recording, recording, script_lines};
 }

@@ -11,11 +11,16 @@ use crate::subject::library::{Library, Loading};
 use crate::subject::symbol::{Defined, Symbol};
 use crate::system::module::PROGRAM;
 
-/// Each name, its files from the most to the least wanted, and Debian's package.
-pub(super) const WELL_KNOWN: [(&str, &[&str], &str); 3] = [
-    ("jemalloc", &["libjemalloc.so.2", "libjemalloc.so"], "libjemalloc2"),
-    ("mimalloc", &["libmimalloc.so.3", "libmimalloc.so.2", "libmimalloc.so"], "libmimalloc2.0"),
-    ("tcmalloc", &["libtcmalloc_minimal.so.4", "libtcmalloc.so.4", "libtcmalloc.so"], "libtcmalloc-minimal4"),
+/// Each name, its files from the most to the least wanted, and how to get it.
+pub(super) const WELL_KNOWN: [(&str, &[&str], &str); 4] = [
+    ("jemalloc", &["libjemalloc.so.2", "libjemalloc.so"], "Debian has it as libjemalloc2"),
+    ("mimalloc", &["libmimalloc.so.3", "libmimalloc.so.2", "libmimalloc.so"], "Debian has it as libmimalloc2.0"),
+    (
+        "tcmalloc",
+        &["libtcmalloc_minimal.so.4", "libtcmalloc.so.4", "libtcmalloc.so"],
+        "Debian has it as libtcmalloc-minimal4",
+    ),
+    ("snmalloc", &["libsnmallocshim.so", "libsnmalloc.so"], "Its own build makes that file"),
 ];
 
 pub(super) const OPTIONS: [&str; 2] = ["load", "prefix"];
@@ -45,7 +50,7 @@ fn search(name: &str) -> Option<String> {
 }
 
 /// A path that `LD_PRELOAD` can hold, which the loader splits at spaces and colons, and expands at `$`.
-fn preloadable(path: &str) -> std::io::Result<String> {
+pub(super) fn preloadable(path: &str) -> std::io::Result<String> {
     let absolute = std::path::absolute(path)?;
     match absolute.to_str().filter(|text| !text.contains([' ', ':', '$', '\n'])) {
         Some(text) => Ok(text.to_owned()),
@@ -130,7 +135,9 @@ pub(super) fn at_path(spec: &Spec) -> Result<Allocator<'static>, String> {
 
 /// The path of the first of `files` that is installed.
 pub(super) fn installed(files: &[&str]) -> Option<String> {
-    files.iter().find_map(|file| search(file))
+    // `make install` puts a library here, and the loader does not look until `ldconfig` has run.
+    let local = |file: &str| Some(format!("/usr/local/lib/{file}")).filter(|path| Path::new(path).is_file());
+    files.iter().find_map(|file| search(file).or_else(|| local(file)))
 }
 
 pub(super) fn well_known(files: &[&str], spec: &Spec) -> Option<Result<Allocator<'static>, String>> {

@@ -9,9 +9,11 @@ mod library;
 #[cfg(feature = "full")]
 mod pool;
 #[cfg(feature = "full")]
+pub(crate) mod preload;
+#[cfg(feature = "full")]
 pub(crate) mod registry;
 #[cfg(feature = "full")]
-mod spec;
+pub(crate) mod spec;
 mod traits;
 
 use std::alloc::GlobalAlloc;

@@ -56,23 +56,29 @@ pub(super) fn resolve(text: &str) -> Made {
         return library::at_path(&Spec::of_path(text, &library::OPTIONS));
     }
     let spec = Spec::parse(text)?;
-    let Some((name, files, package)) = WELL_KNOWN.into_iter().find(|(name, ..)| names::same(name, spec.name)) else {
+    let Some((name, files, remedy)) = WELL_KNOWN.into_iter().find(|(name, ..)| names::same(name, spec.name)) else {
         return strategy_named(text);
     };
     spec.allow_only(&library::OPTIONS)?;
     let missing = || {
         format!(
-            "{name} is not installed: there is no {}. Debian has it as {package}; or give a library's path",
-            files[0]
+            "{name} is not installed: there is no {file}. {remedy}; or give a library's path, as in `-a ./{file}`",
+            file = files[0]
         )
     };
     unshared(&spec, library::well_known(files, &spec).ok_or_else(missing)??)
 }
 
+/// Whether `name` stands for the C library's malloc.
+pub(super) fn is_the_system(name: &str) -> bool {
+    ["system", "glibc", "libc"].into_iter().any(|known| names::same(known, name))
+}
+
 /// Like `resolve`, but it loads no library.
 pub(super) fn strategy_named(text: &str) -> Made {
     let spec = Spec::parse(text)?;
-    let entry = ENTRIES.iter().find(|entry| names::same(entry.name, spec.name));
+    let name = if is_the_system(spec.name) { "system" } else { spec.name };
+    let entry = ENTRIES.iter().find(|entry| names::same(entry.name, name));
     let entry = entry.ok_or_else(|| {
         names::unknown(
             "allocator",
@@ -90,9 +96,17 @@ pub fn allocators() -> Vec<(&'static str, String)> {
         [] => entry.summary.to_owned(),
         options => format!("{} (options: {})", entry.summary, options.join(", ")),
     };
-    let installed = WELL_KNOWN.into_iter().filter(|(_, files, _)| library::installed(files).is_some());
-    let installed = installed.map(|(name, ..)| (name, "the installed library".to_owned()));
+    let installed = installed_libraries().map(|name| (name, "the installed library".to_owned()));
     ENTRIES.iter().map(|entry| (entry.name, line(entry))).chain(installed).collect()
+}
+
+fn installed_libraries() -> impl Iterator<Item = &'static str> {
+    WELL_KNOWN.into_iter().filter(|(_, files, _)| library::installed(files).is_some()).map(|(name, ..)| name)
+}
+
+/// The allocators that a program can have as its malloc.
+pub fn preloadable_allocators() -> Vec<&'static str> {
+    ["system", "thread-cached"].into_iter().chain(installed_libraries()).collect()
 }
 
 /// What is compared when no allocator is named.

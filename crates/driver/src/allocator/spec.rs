@@ -42,6 +42,25 @@ pub(super) fn split_environment(text: &str) -> Result<(Environment, &str), Strin
     Ok((environment, rest))
 }
 
+/// Splits a list such as `tlsf,system`. A comma in a setting, or in the path of a file that exists, is no separator.
+pub fn split_specs(list: &str) -> Vec<&str> {
+    let mut specs = Vec::new();
+    let mut rest = list;
+    while let Ok((_, name)) = split_environment(rest)
+        && !std::path::Path::new(Spec::of_path(name, &super::library::OPTIONS).name).exists()
+        && let Some(comma) = name.find(',')
+    {
+        let (first, after) = rest.split_at(rest.len() - name.len() + comma);
+        specs.push(first.trim_end());
+        rest = after[1..].trim_start();
+    }
+    specs.push(rest);
+    if specs.len() > 1 {
+        specs.retain(|spec| !spec.is_empty());
+    }
+    if specs.is_empty() { vec![list] } else { specs }
+}
+
 impl<'s> Spec<'s> {
     /// A path may hold any character, so only options with one of these `keys` are taken off its end.
     pub(super) fn of_path(text: &'s str, keys: &[&str]) -> Self {
@@ -99,5 +118,19 @@ impl<'s> Spec<'s> {
     /// The first choice is the default.
     pub(super) fn choice<T: Copy>(&self, key: &str, choices: &[(&str, T)]) -> Result<T, String> {
         self.option(key, choices[0].1, |value| names::choose("value", value, choices))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_list_is_split_at_the_commas_between_allocators() {
+        assert_eq!(split_specs("tlsf, buddy:header=4,"), ["tlsf", "buddy:header=4"]);
+        assert_eq!(split_specs("A=x:1,y:2 jemalloc,B='1, 2' glibc"), ["A=x:1,y:2 jemalloc", "B='1, 2' glibc"]);
+        let file = tempfile::Builder::new().suffix("a,b.so").tempfile().unwrap();
+        let spec = format!("{}:prefix=je_", file.path().display());
+        assert_eq!(split_specs(&format!("tlsf,{spec}")), ["tlsf", &spec]);
     }
 }

@@ -5,7 +5,7 @@ use std::io::Read;
 use super::InputError;
 
 /// Reads at most `limit` bytes, and decodes them.
-pub(crate) fn read_text(source: impl Read, limit: u64) -> Result<String, InputError> {
+pub fn read_text(source: impl Read, limit: u64) -> Result<String, InputError> {
     let mut bytes = Vec::new();
     source.take(limit + 1).read_to_end(&mut bytes).map_err(InputError::new)?;
     if bytes.len() as u64 > limit {

@@ -22,13 +22,17 @@ impl Results {
         #[derive(Deserialize)]
         struct Version {
             format: u64,
+            #[serde(default)]
+            kind: String,
         }
         let unreadable = |error: serde_json::Error| {
             let cause = if error.is_eof() { "the result is cut short" } else { "this is not a Heapquake result" };
             InputError::at_line(error.line().max(1), format!("{cause} ({error})"))
         };
         // The version comes first, because a newer file may differ in any other way.
-        match serde_json::from_str::<Version>(text).map_err(unreadable)?.format {
+        let Version { format, kind } = serde_json::from_str(text).map_err(unreadable)?;
+        match format {
+            _ if kind == "try" => Err(InputError::new("this is a result of `try`, which only `report` reads")),
             FORMAT => serde_json::from_str(text).map_err(unreadable),
             0 => Err(InputError::new("there is no result format 0")),
             newer => Err(InputError::new(format!(

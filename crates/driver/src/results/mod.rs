@@ -298,6 +298,12 @@ pub struct HeapMap {
     pub percent_live: Vec<u8>,
 }
 
+/// A result that has only this command, its start and the machine.
+#[cfg(feature = "full")]
+pub fn empty_results() -> Results {
+    Results::begin(Vec::new())
+}
+
 impl Results {
     pub(crate) fn begin(notes: Vec<String>) -> Self {
         let program = std::env::args_os().map(|word| word.to_string_lossy().into_owned()).enumerate();
