@@ -5,6 +5,8 @@
 
 #![no_std]
 
+mod attach;
+mod c;
 mod log;
 mod ring;
 
@@ -13,6 +15,7 @@ use core::ptr::null_mut;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicBool, AtomicPtr};
 
+use log::Call;
 use ring::{ALIGNED, BEGIN_REALLOC, CALLOC, END_REALLOC, FREE, MALLOC};
 
 type Block = *mut c_void;
@@ -69,6 +72,7 @@ const NAMES: [&CStr; 14] = [
     c"fexecve",
 ];
 static FUNCTIONS: [AtomicPtr<c_void>; NAMES.len()] = [const { AtomicPtr::new(null_mut()) }; NAMES.len()];
+static STARTED: AtomicBool = AtomicBool::new(false);
 
 /// Runs at the first call or as a constructor, whichever comes first. There is one thread then.
 ///
@@ -77,13 +81,12 @@ static FUNCTIONS: [AtomicPtr<c_void>; NAMES.len()] = [const { AtomicPtr::new(nul
 #[cold]
 extern "C" fn start() {
     const RTLD_NEXT: *mut c_void = usize::MAX as *mut c_void;
-    static STARTED: AtomicBool = AtomicBool::new(false);
     if !STARTED.swap(true, Relaxed) {
         for (name, function) in NAMES.iter().zip(&FUNCTIONS) {
             // SAFETY: the name is a C string.
             function.store(unsafe { dlsym(RTLD_NEXT, name.as_ptr()) }, Release);
         }
-        log::attach();
+        attach::attach();
     }
 }
 
@@ -106,8 +109,19 @@ macro_rules! next {
 }
 
 #[inline]
-fn logged(kind: u32, block: Block, size: usize) -> Block {
-    log::write(kind, block, size);
+fn begin_call() -> Call {
+    if !STARTED.load(Relaxed) {
+        start();
+    }
+    Call::begin()
+}
+
+#[inline]
+fn logged(kind: u32, size: usize, allocate: impl FnOnce() -> Block) -> Block {
+    let call = begin_call();
+    let block = call.in_the_allocator(allocate);
+    call.write(kind, block, size);
+    call.end();
     block
 }
 
@@ -117,19 +131,21 @@ fn aligned(align: usize) -> u32 {
 
 #[unsafe(no_mangle)]
 extern "C" fn malloc(size: usize) -> Block {
-    logged(MALLOC, next!(Malloc(size: usize) -> Block, null_mut()), size)
+    logged(MALLOC, size, || next!(Malloc(size: usize) -> Block, null_mut()))
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn calloc(count: usize, size: usize) -> Block {
-    logged(CALLOC, next!(Calloc(count: usize, size: usize) -> Block, null_mut()), count.saturating_mul(size))
+    logged(CALLOC, count.saturating_mul(size), || next!(Calloc(count: usize, size: usize) -> Block, null_mut()))
 }
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn free(block: Block) {
     if !block.is_null() {
-        log::write(FREE, block, 0);
-        next!(Free(block: Block) -> (), ());
+        let call = begin_call();
+        call.write(FREE, block, 0);
+        call.in_the_allocator(|| next!(Free(block: Block) -> (), ()));
+        call.end();
     }
 }
 
@@ -147,8 +163,12 @@ unsafe extern "C" fn free_aligned_sized(block: Block, _align: usize, _size: usiz
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn realloc(block: Block, size: usize) -> Block {
-    log::write(BEGIN_REALLOC, block, 0);
-    logged(END_REALLOC, next!(Realloc(block: Block, size: usize) -> Block, null_mut()), size)
+    let call = begin_call();
+    call.write(BEGIN_REALLOC, block, 0);
+    let resized = call.in_the_allocator(|| next!(Realloc(block: Block, size: usize) -> Block, null_mut()));
+    call.write(END_REALLOC, resized, size);
+    call.end();
+    resized
 }
 
 #[unsafe(no_mangle)]
@@ -160,31 +180,34 @@ unsafe extern "C" fn reallocarray(block: Block, count: usize, size: usize) -> Bl
 #[unsafe(no_mangle)]
 unsafe extern "C" fn posix_memalign(result: *mut Block, align: usize, size: usize) -> c_int {
     const ENOMEM: c_int = 12;
-    let code = next!(PosixMemalign(result: *mut Block, align: usize, size: usize) -> c_int, ENOMEM);
-    // SAFETY: a success has written the block there.
-    log::write(aligned(align), if code == 0 { unsafe { *result } } else { null_mut() }, size);
+    let mut code = 0;
+    logged(aligned(align), size, || {
+        code = next!(PosixMemalign(result: *mut Block, align: usize, size: usize) -> c_int, ENOMEM);
+        // SAFETY: a success has written the block there.
+        if code == 0 { unsafe { *result } } else { null_mut() }
+    });
     code
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn aligned_alloc(align: usize, size: usize) -> Block {
-    logged(aligned(align), next!(AlignedAlloc(align: usize, size: usize) -> Block, null_mut()), size)
+    logged(aligned(align), size, || next!(AlignedAlloc(align: usize, size: usize) -> Block, null_mut()))
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn memalign(align: usize, size: usize) -> Block {
-    logged(aligned(align), next!(Memalign(align: usize, size: usize) -> Block, null_mut()), size)
+    logged(aligned(align), size, || next!(Memalign(align: usize, size: usize) -> Block, null_mut()))
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn valloc(size: usize) -> Block {
-    logged(aligned(getpagesize() as usize), next!(Valloc(size: usize) -> Block, null_mut()), size)
+    logged(aligned(getpagesize() as usize), size, || next!(Valloc(size: usize) -> Block, null_mut()))
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn pvalloc(size: usize) -> Block {
     let page = getpagesize() as usize;
-    logged(aligned(page), next!(Pvalloc(size: usize) -> Block, null_mut()), size.saturating_add(page - 1) & !(page - 1))
+    logged(aligned(page), size.saturating_add(page - 1) & !(page - 1), || next!(Pvalloc(size: usize) -> Block, null_mut()))
 }
 
 type Words = *const *const c_char;

@@ -4,7 +4,7 @@
 //! that number. The cells outlive the program, so a crash loses only the calls that were under way.
 
 use core::ffi::CStr;
-use core::sync::atomic::{AtomicU32, AtomicU64};
+use core::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
 
 /// Holds the path of the ring's file.
 pub(crate) const VARIABLE: &CStr = c"HEAPQUAKE_RING";
@@ -18,6 +18,23 @@ pub(crate) const END_REALLOC: u32 = 4;
 pub(crate) const EXIT: u32 = 5;
 /// The kind of an aligned call is this plus the logarithm of its alignment.
 pub(crate) const ALIGNED: u32 = 64;
+
+/// A thread says where it is in the word of `activity` that its id leads to. The rest of that word
+/// counts its steps, by which the recorder tells that it is running.
+pub(crate) const ACTIVITY_WORDS: usize = 256;
+pub(crate) const IN_THE_PROGRAM: u64 = 0;
+pub(crate) const IN_THE_ALLOCATOR: u64 = 1;
+pub(crate) const IN_THE_SHIM: u64 = 2;
+pub(crate) const PLACE_MASK: u64 = 3;
+
+/// A process that loaded the shim, and is not recorded.
+#[repr(C)]
+pub(crate) struct PassedOver {
+    pub(crate) process: AtomicU32,
+    /// Set if it is a copy of its parent, and has not started a program of its own.
+    pub(crate) is_a_fork: AtomicU32,
+    pub(crate) name: [AtomicU8; 16],
+}
 
 #[repr(C)]
 pub(crate) struct Cell {
@@ -47,7 +64,16 @@ pub(crate) struct Ring {
     pub(crate) has_left: AtomicU32,
     /// Set when the program gave up waiting for a cell, and went on unrecorded.
     pub(crate) is_abandoned: AtomicU32,
-    /// How many other programs loaded the shim, and were not recorded.
-    pub(crate) children: AtomicU32,
+    /// Set in every ring but the first.
+    pub(crate) is_of_a_child: AtomicU32,
+    /// Set in the first ring, if each child is to ask for a ring of its own.
+    pub(crate) follows_children: AtomicU32,
+    /// A child takes this word from 0 to its id, in the upper half. The recorder adds the descriptor of
+    /// a new ring in the lower half, and the child clears the word once it has opened that.
+    pub(crate) request: AtomicU64,
+    /// How many processes were passed over. The table has the first of them.
+    pub(crate) passed_over_count: AtomicU32,
+    pub(crate) passed_over: [PassedOver; 4096],
+    pub(crate) activity: [Alone<AtomicU64>; ACTIVITY_WORDS],
     pub(crate) cells: Alone<[Cell; CELLS as usize]>,
 }

@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::io::{ErrorKind, Write};
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
@@ -82,4 +83,16 @@ pub(crate) fn new_folder(parent: &Path, started: &str) -> Result<PathBuf> {
             made => return made.with_context(|| format!("cannot make {}", folder.display())).map(|()| folder),
         }
     }
+}
+
+/// A file that is on no disk, so nothing is left behind, and no folder has to allow execution.
+pub(crate) fn memory_file(name: &str, contents: &[u8]) -> std::io::Result<fs::File> {
+    let mut file = fs::File::from(rustix::fs::memfd_create(name, rustix::fs::MemfdFlags::CLOEXEC)?);
+    file.write_all(contents)?;
+    Ok(file)
+}
+
+/// A path by which other processes can open a file of ours, with a position of their own.
+pub(crate) fn path_for_others(file: &impl AsRawFd) -> String {
+    format!("/proc/{}/fd/{}", std::process::id(), file.as_raw_fd())
 }

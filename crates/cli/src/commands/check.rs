@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Result, bail};
 use heapquake_driver::internal::{default_allocators, refusal, without_steering};
-use heapquake_driver::{Allocator, Check};
+use heapquake_driver::{Allocator, Check, Workload};
 
 use super::Status;
 use super::selection::{configured, set, status};
@@ -20,6 +20,7 @@ pub(super) fn check(arguments: &CheckArguments, own: &[Allocator]) -> Result<Sta
     // A file of the user's goes before a scenario of the same name.
     let is_a_scenario = |name: &&String| !Path::new(name).is_file() && Check::new().scenario(name).is_ok();
     let (scenarios, workloads): (Vec<&String>, Vec<&String>) = selection.workloads.iter().partition(is_a_scenario);
+    let workloads = workloads.into_iter().map(|name| Workload::load(name)).collect::<Result<Vec<_>, _>>()?;
     let check = Check::new()
         .duration(arguments.duration.unwrap_or(usual))
         .fork_safety(arguments.fork)

@@ -1,6 +1,7 @@
 //! `heapquake record`
 
 use std::os::unix::process::ExitStatusExt;
+use std::path::Path;
 use std::process::Command;
 
 use anyhow::{Context, Result, bail};
@@ -9,19 +10,77 @@ use heapquake_driver::internal::shell_word;
 use super::Status;
 use crate::arguments::RecordArguments;
 use crate::files::Draft;
-use crate::recorder::{Recording, record as run_recorded};
+use crate::recorder::{self, Child, Following, PassedOver, Recording, Trace};
 use crate::terminal::note;
-use crate::words::plural;
+use crate::words::{allocators_share, plural};
+
+/// Only so many of the children's traces get a line each.
+const MOST_LISTED: usize = 12;
+
+fn counts(trace: &Trace) -> String {
+    let (operations, threads) = (trace.recorded.operations as usize, trace.recorded.threads as usize);
+    format!("{} on {}", plural(operations, "operation"), plural(threads, "thread"))
+}
+
+/// Why a trace is not whole, if it is not.
+fn cut_short(trace: &Trace, path: &Path) -> Option<String> {
+    let cause = trace.recorded.failure.as_ref()?;
+    Some(format!("cannot write all of {}: {cause}. It holds the calls until then, and can be used", path.display()))
+}
+
+fn remarks_on(passed_over: &PassedOver, was_asked: bool) -> Vec<String> {
+    let advice = if was_asked { "they could not reach the recorder" } else { "add --children to record them" };
+    let names: Vec<&str> = passed_over.programs.keys().map(String::as_str).collect();
+    let count: usize = passed_over.programs.values().sum();
+    let more = if passed_over.is_partial { " or more" } else { "" };
+    let mut remarks = Vec::new();
+    if count > 0 {
+        remarks
+            .push(format!("its child programs ({count}{more}) are not in the trace: {}; {advice}", names.join(", ")));
+    }
+    if passed_over.forks > 0 {
+        remarks.push(format!("its forked copies ({}{more}) are not in the trace; {advice}", passed_over.forks));
+    }
+    remarks
+}
+
+/// Lists the children's traces, the longest first, and returns what went wrong with them.
+fn list(children: &[Child]) -> Vec<String> {
+    let mut traces = Vec::new();
+    let mut failures = Vec::new();
+    for Child { name, path, trace } in children {
+        match trace {
+            Ok(Some(trace)) => traces.push((name, path, trace)),
+            Ok(None) => note(&format!(
+                "note: a child of {name} started a program that cannot be recorded, such as a static one"
+            )),
+            Err(error) => failures.push(format!("{error:#}")),
+        }
+    }
+    failures.extend(traces.iter().filter_map(|(_, path, trace)| cut_short(trace, path)));
+    traces.sort_by_key(|(.., trace)| std::cmp::Reverse(trace.recorded.operations));
+    for (name, path, trace) in traces.iter().take(MOST_LISTED) {
+        note(&format!("Its child {name} made {}: {}", counts(trace), shell_word(&path.to_string_lossy())));
+    }
+    if traces.len() > MOST_LISTED {
+        note(&format!("{} lie beside them.", plural(traces.len() - MOST_LISTED, "shorter trace")));
+    }
+    failures
+}
 
 pub(super) fn record(arguments: &RecordArguments) -> Result<Status> {
     let (program, rest) = arguments.command.split_first().context("there is no command to record")?;
     let mut command = Command::new(program);
     command.args(rest);
+    let program = program.display();
     // An earlier trace of that name stays until there is a new one.
     let draft = Draft::beside(&arguments.output)?;
-    let Recording { status, recorded, loaded, replacements, children } = run_recorded(command, draft.file())?;
-    let program = program.display();
-    if !loaded {
+    let on_waiting =
+        || note(&format!("{program} has ended, and some of its children go on. Ctrl-C stops recording them."));
+    let following = arguments.children.then(|| Following { first_path: &arguments.output, on_waiting: &on_waiting });
+    let Recording { status, trace, children, passed_over } = recorder::record(command, draft.file(), following)?;
+    if !trace.loaded {
+        list(&children);
         bail!(
             "nothing was recorded: {program}, or what it became by `exec`, is statically linked, setuid or \
              started without LD_PRELOAD, so the recorder cannot be loaded into it"
@@ -29,21 +88,27 @@ pub(super) fn record(arguments: &RecordArguments) -> Result<Status> {
     }
     draft.keep()?;
 
-    let path = shell_word(&arguments.output.to_string_lossy());
-    let counts = format!(
-        "{} on {}",
-        plural(recorded.operations as usize, "operation"),
-        plural(recorded.threads as usize, "thread")
-    );
-    note(&format!("Recorded {counts}. To replay them: heapquake run {path}"));
+    let mut failures: Vec<String> = cut_short(&trace, &arguments.output).into_iter().collect();
+    if failures.is_empty() {
+        let path = shell_word(&arguments.output.to_string_lossy());
+        note(&format!("Recorded {}. To replay them: heapquake run {path}", counts(&trace)));
+    }
+    failures.extend(list(&children));
+    if let Some(share) = trace.times.and_then(allocators_share) {
+        note(&share);
+    }
     let remarks = [
-        (recorded.operations == 0)
+        (trace.recorded.operations == 0)
             .then(|| format!("{program} never called malloc, or has its own linked in statically")),
-        (replacements > 0).then(|| format!("{program} replaced itself with `exec`; the trace is of the last program")),
-        (children > 0)
-            .then(|| format!("its child programs ({children}) are not in the trace; to record one, name it directly")),
+        (trace.replacements > 0)
+            .then(|| format!("{program} replaced itself with `exec`; the trace is of the last program")),
     ];
-    remarks.into_iter().flatten().chain(recorded.notes).for_each(|remark| note(&format!("note: {remark}")));
+    let remarks = remarks.into_iter().flatten().chain(remarks_on(&passed_over, arguments.children));
+    remarks.chain(trace.recorded.notes).for_each(|remark| note(&format!("note: {remark}")));
+    if let Some(first) = failures.first() {
+        let others = if failures.len() > 1 { format!(" (and {} more)", failures.len() - 1) } else { String::new() };
+        bail!("{first}{others}");
+    }
     // As a shell reports a death by a signal.
     Ok(Status::Of(status.code().or(status.signal().map(|signal| 128 + signal)).unwrap_or(1) as u8))
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
 use anyhow::{Result, bail};
-use heapquake_driver::internal::printable;
+use heapquake_driver::internal::{printable, split_specs};
 use heapquake_driver::{Allocator, Results, Verdict};
 use signal_hook::consts::{SIGINT, SIGTERM};
 
@@ -18,7 +18,7 @@ macro_rules! configured {
         let selection = $selection;
         let mut builder = $builder.threads(selection.threads.clone()).seed(selection.seed).shard(selection.shard.0, selection.shard.1);
         for workload in $workloads {
-            builder = builder.workload(heapquake_driver::Workload::load(workload)?);
+            builder = builder.workload(workload);
         }
         $crate::commands::selection::set!(builder: ops = selection.ops, heap_size = selection.heap_size,
             memory_limit = selection.memory_limit, timeout = selection.timeout, shrink_time = selection.shrink_time);
@@ -52,7 +52,10 @@ pub(super) fn named<'a>(spec: &str, own: &[Allocator<'a>]) -> Result<Allocator<'
 impl Selection {
     /// Those named, or else `own` and `defaults`.
     pub(super) fn allocators<'a>(&self, own: &[Allocator<'a>], defaults: Vec<&str>) -> Result<Vec<Allocator<'a>>> {
-        let mut specs: Vec<&str> = self.allocators.iter().map(String::as_str).collect();
+        let is_own = |spec: &str| own.iter().any(|own| own.name() == spec);
+        let lists = self.allocators.iter().map(String::as_str);
+        let mut specs: Vec<&str> =
+            lists.flat_map(|list| if is_own(list) { vec![list] } else { split_specs(list) }).collect();
         if specs.is_empty() {
             specs.extend(own.iter().map(Allocator::name));
             specs.extend(defaults);

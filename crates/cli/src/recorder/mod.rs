@@ -1,74 +1,114 @@
 //! Running a program under the shim, and writing what it does as a trace.
 
+mod children;
+mod process;
 mod reader;
 #[path = "../../shim/ring.rs"]
 mod ring;
+mod sampler;
+mod shared_ring;
 
-use std::ffi::{OsStr, OsString};
+use std::ffi::OsStr;
 use std::fs::File;
-use std::io::{self, BufWriter, Seek, Write};
-use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
 use std::process::{Command, ExitStatus};
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use heapquake_driver::internal::{Recorded, write_trace};
-use reader::{Reader, SharedRing};
+pub(crate) use children::{Child, PassedOver};
+pub(crate) use process::Trace;
+use rustix::process::{Pid, Signal, WaitOptions, getpid, kill_process, set_child_subreaper, wait};
+use shared_ring::SharedRing;
+use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGXFSZ};
+
+use crate::files::{memory_file, path_for_others};
+use crate::launch::preload_list;
 
 const SHIM: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/recorder.so"));
 
 pub(crate) struct Recording {
     pub(crate) status: ExitStatus,
-    pub(crate) recorded: Recorded,
-    /// Whether the shim got into the last program that the process ran.
-    pub(crate) loaded: bool,
-    /// How often the program replaced itself with `exec`. The trace is of the last one.
-    pub(crate) replacements: u32,
-    pub(crate) children: u32,
+    pub(crate) trace: Trace,
+    pub(crate) children: Vec<Child>,
+    pub(crate) passed_over: PassedOver,
 }
 
-fn memory_file(name: &str) -> io::Result<File> {
-    Ok(rustix::fs::memfd_create(name, rustix::fs::MemfdFlags::CLOEXEC)?.into())
+/// What to do about the processes that the program starts.
+pub(crate) struct Following<'a> {
+    /// Their traces are named after this one.
+    pub(crate) first_path: &'a Path,
+    /// It is called if some go on after the program has ended.
+    pub(crate) on_waiting: &'a dyn Fn(),
 }
 
-/// A path by which other processes can open it. Nothing is left on disk, and no folder has to
-/// allow execution.
-fn path_of(file: &File) -> OsString {
-    format!("/proc/{}/fd/{}", std::process::id(), file.as_raw_fd()).into()
+/// Holds the last signal that was sent to us. We stay, to finish the trace.
+fn catch_signals() -> Result<Arc<AtomicUsize>> {
+    let caught = Arc::new(AtomicUsize::new(0));
+    for signal in [SIGINT, SIGQUIT, SIGTERM, SIGHUP] {
+        signal_hook::flag::register_usize(signal, caught.clone(), signal as usize)?;
+    }
+    // A limit on the size of files then shows as a write that fails.
+    signal_hook::flag::register(SIGXFSZ, Arc::default())?;
+    Ok(caught)
+}
+
+/// Waits until every descendant has ended, or a signal comes.
+fn wait_for_orphans(caught: &AtomicUsize, on_waiting: &dyn Fn()) {
+    let mut speak_at = Some(Instant::now() + Duration::from_secs(1));
+    while let Ok(reaped) = wait(WaitOptions::NOHANG)
+        && caught.load(Relaxed) == 0
+    {
+        if reaped.is_none() {
+            std::thread::sleep(Duration::from_millis(2));
+        }
+        if speak_at.take_if(|&mut time| time < Instant::now()).is_some() {
+            on_waiting();
+        }
+    }
 }
 
 /// Runs `command` to its end, and writes its trace to `out`.
-pub(crate) fn record(mut command: Command, mut out: &File) -> Result<Recording> {
-    let (mut shim, ring_file) = (memory_file("heapquake-shim")?, memory_file("heapquake-ring")?);
-    shim.write_all(SHIM)?;
-    let ring = SharedRing::new(&ring_file)?;
-    let preload =
-        [path_of(&shim)].into_iter().chain(std::env::var_os("LD_PRELOAD")).collect::<Vec<_>>().join(OsStr::new(":"));
-    command.env("LD_PRELOAD", preload).env(OsStr::from_bytes(ring::VARIABLE.to_bytes()), path_of(&ring_file));
-    let program = command.get_program().to_owned();
-    let mut reader = Reader::start(&ring, command).with_context(|| format!("cannot run {}", program.display()))?;
-
-    let mut replacements = 0;
-    let recorded = loop {
-        let written = write_trace(&mut reader, BufWriter::with_capacity(1 << 16, out));
-        // Whatever became of the trace, the program must not be left waiting for its reader.
-        reader.by_ref().for_each(drop);
-        if written.is_err() || !reader.follow_exec() {
-            break written;
-        }
-        replacements += 1;
-        if let Err(error) = out.set_len(0).and_then(|()| out.rewind()) {
-            break Err(error);
-        }
-    };
-    let status = reader.finish()?;
-    let loaded = ring.recorded.load(Relaxed) != 0 && ring.has_left.load(Relaxed) == 0;
-    let children = ring.children.load(Relaxed);
-    let mut recorded = recorded.context("cannot write the trace")?;
-    if ring.is_abandoned.load(Relaxed) != 0 {
-        let cause = "the recording ends early: a call never finished, as when a signal handler jumps out of malloc";
-        recorded.notes.push(cause.to_owned());
+pub(crate) fn record(mut command: Command, out: &File, following: Option<Following>) -> Result<Recording> {
+    let caught = catch_signals()?;
+    let shim = memory_file("heapquake-shim", SHIM).context("cannot set the recorder up")?;
+    let ring = SharedRing::new().context("cannot set the recorder up")?;
+    if following.is_some() {
+        ring.follows_children.store(1, Relaxed);
+        set_child_subreaper(Some(getpid()))?;
     }
-    Ok(Recording { status, recorded, loaded, replacements, children })
+    command.env("LD_PRELOAD", preload_list([path_for_others(&shim)]));
+    command.env(OsStr::from_bytes(ring::VARIABLE.to_bytes()), path_for_others(&ring.file));
+    let mut program = command.spawn().with_context(|| format!("cannot run {}", command.get_program().display()))?;
+    let process = Pid::from_child(&program);
+
+    let (first, is_closed) = (&*ring, &AtomicBool::new(false));
+    let (trace, status, children) = std::thread::scope(|scope| {
+        let children = following.as_ref().map(|&Following { first_path, .. }| {
+            scope.spawn(move || children::record_all(first, first_path, is_closed))
+        });
+        let mut is_over = || {
+            if !matches!(program.try_wait(), Ok(None)) {
+                return true;
+            }
+            // The terminal sends its own signals to the program too.
+            if let Some(signal @ (Signal::TERM | Signal::HUP)) = Signal::from_named_raw(caught.swap(0, Relaxed) as i32)
+            {
+                _ = kill_process(process, signal);
+            }
+            false
+        };
+        let trace = process::record(first, process, &mut is_over, out);
+        let status = program.wait();
+        if let Some(following) = &following {
+            wait_for_orphans(&caught, following.on_waiting);
+        }
+        is_closed.store(true, Relaxed);
+        (trace, status, children.and_then(|thread| thread.join().ok()).unwrap_or_default())
+    });
+    let trace = trace.context("cannot write the trace")?;
+    Ok(Recording { status: status?, trace, children, passed_over: children::passed_over(first) })
 }

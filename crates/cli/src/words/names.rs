@@ -10,7 +10,11 @@ pub(crate) fn plural(count: usize, noun: &str) -> String {
 }
 
 pub(crate) fn verdict(run: &Run) -> &'static str {
-    match run.verdict {
+    verdict_word(run.verdict)
+}
+
+pub(crate) fn verdict_word(verdict: Verdict) -> &'static str {
+    match verdict {
         Verdict::Pass => "pass",
         Verdict::Fail => "fail",
         _ => "skipped",

@@ -1,8 +1,11 @@
 //! What a reader needs beside the figures.
 
-use heapquake_driver::{Coverage, Results, Run, Verdict};
+use std::time::Duration;
 
-use super::figures::show_count;
+use heapquake_driver::internal::Times;
+use heapquake_driver::{Coverage, Machine, Results, Run, Verdict};
+
+use super::figures::{show_count, show_nanos};
 use super::names::plural;
 use crate::ranking::Overall;
 
@@ -42,6 +45,18 @@ pub(crate) fn notes(group: &[&Run]) -> Vec<String> {
         false => "These figures are too noisy to rank, so none leads. The machine may have been busy.".to_owned(),
     });
     noisy.into_iter().chain(partial).chain(fills).chain(utilisations).chain(kills).chain(warnings).collect()
+}
+
+/// `None` if the program was too short to tell.
+pub(crate) fn allocators_share(Times { program, allocator }: Times) -> Option<String> {
+    // That is a hundred samples.
+    const LEAST: Duration = Duration::from_millis(50);
+    let percent = (100.0 * allocator.div_duration_f64(program)).min(100.0);
+    let share = if percent < 1.0 { "under 1%".to_owned() } else { format!("about {percent:.0}%") };
+    let meaning = if percent < 5.0 { ", so a faster one can hardly matter" } else { "" };
+    let whole = show_nanos(program.as_nanos() as f64);
+    (program >= LEAST)
+        .then(|| format!("The allocator took {share} of the program's {whole} of processor time{meaning}."))
 }
 
 pub(crate) fn share_reached(Coverage { reached, reachable, .. }: &Coverage) -> String {
@@ -119,9 +134,13 @@ pub(crate) fn totals(results: &Results) -> String {
     )
 }
 
+pub(crate) fn hardware(machine: &Machine) -> String {
+    format!("{}, {}, {}.", machine.cpu, plural(machine.cores, "core"), machine.system)
+}
+
 pub(crate) fn machine(results: &Results) -> String {
     let machine = &results.machine;
-    let mut text = format!("{}, {}, {}.", machine.cpu, plural(machine.cores, "core"), machine.system);
+    let mut text = hardware(machine);
     if let Some(harness) = results.harness {
         text += &format!(
             " Each latency includes the clock's cost of {:.0} ns, and moves in steps of {:.0} ns. \

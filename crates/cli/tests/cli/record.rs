@@ -59,13 +59,47 @@ fn known_calls_are_recorded_exactly_however_the_program_ends() {
     for (ending, status) in [("return", 7), ("crash", 128 + 11), ("kill", 128 + 9)] {
         let said = desk.heapquake(&format!("record -o t -- ./program {ending}")).exits(status).stderr;
         assert!(
-            said.contains("calls that had failed, passed over: 1") && said.contains("child programs (1)"),
+            said.contains("calls that had failed, passed over: 1")
+                && said.contains("child programs (1) are not in the trace: program")
+                && said.contains("forked copies (1)"),
             "{said}"
         );
         assert_eq!(own_calls(&desk), KNOWN);
     }
     assert!(!String::from_utf8_lossy(&std::fs::read(desk.path("t")).unwrap()).contains("secret"));
     desk.heapquake("run t -a tlsf -a system --ops 100 --repeat 1").exits(0);
+}
+
+#[test]
+fn each_child_gets_a_trace_of_its_last_program() {
+    let desk = with_program(&[]);
+    let said = desk.heapquake("record --children -o t -- ./program return").exits(7).stderr;
+    assert!(!said.contains("not in the trace"), "{said}");
+    assert_eq!(own_calls(&desk), KNOWN);
+    let names = desk.path("").read_dir().unwrap().map(|entry| entry.unwrap().file_name().into_string().unwrap());
+    let figures = |name: String| {
+        let description = desk.heapquake(&format!("describe {name} --json")).exits(0).json();
+        (description["threads"].as_u64().unwrap(), description["reallocs"].as_u64().unwrap())
+    };
+    let mut children: Vec<_> = names.filter(|name| name.starts_with("t.program.")).map(figures).collect();
+    children.sort_unstable();
+    assert_eq!(children, [(1, 0), (5, 200_000)]);
+}
+
+#[test]
+fn a_recording_is_replayed_on_what_a_program_can_preload() {
+    let desk = Desk::new();
+    desk.write("t", "1: malloc 0x10 16\n2: free 0x10\n");
+    let result = desk.heapquake("run t -t 1,8 --ops 100 --repeat 1 --json").exits(0).json();
+    let names: Vec<_> =
+        result["runs"].as_array().unwrap().iter().map(|run| run["allocator"].as_str().unwrap()).collect();
+    assert!(names.starts_with(&["system", "thread-cached"]) && names[2..].iter().all(|name| name.ends_with("malloc")));
+    assert_eq!(result["notes"][0], "t: -t does not apply, since it has 2 threads of its own");
+    let timed = concat!(env!("CARGO_MANIFEST_DIR"), "/../driver/tests/samples/trace-2.trace");
+    desk.write("t", std::fs::read(timed).unwrap());
+    let said = desk.heapquake("run t -a glibc,tlsf --ops 100 --repeat 1").exits(0);
+    assert!(said.stderr.contains("took about 25% of the program's 200ms") && said.stdout.contains("2 pass"));
+    assert!(desk.heapquake("describe t").exits(0).stdout.contains("Live bytes over time"));
 }
 
 #[test]

@@ -1,0 +1,46 @@
+//! The parts of the C library that the shim uses.
+
+use core::ffi::{c_char, c_int, c_void};
+
+// These numbers are the same on x86-64 and AArch64.
+pub(crate) const O_RDWR: c_int = 2;
+pub(crate) const SEEK_END: c_int = 2;
+pub(crate) const READ_WRITE: c_int = 3;
+pub(crate) const MAP_SHARED: c_int = 1;
+pub(crate) const MAP_PRIVATE_ANONYMOUS: c_int = 0x22;
+pub(crate) const MADV_WIPEONFORK: c_int = 18;
+pub(crate) const PR_GET_NAME: c_int = 16;
+const ESRCH: c_int = 3;
+
+unsafe extern "C" {
+    pub(crate) fn getenv(name: *const c_char) -> *const c_char;
+    pub(crate) fn open(path: *const c_char, flags: c_int, ...) -> c_int;
+    pub(crate) fn lseek(file: c_int, offset: isize, from: c_int) -> isize;
+    pub(crate) fn close(file: c_int) -> c_int;
+    pub(crate) fn mmap(at: *mut c_void, len: usize, access: c_int, flags: c_int, file: c_int, offset: isize) -> *mut c_void;
+    pub(crate) fn madvise(at: *mut c_void, len: usize, advice: c_int) -> c_int;
+    pub(crate) fn prctl(option: c_int, ...) -> c_int;
+    pub(crate) fn snprintf(buffer: *mut c_char, len: usize, format: *const c_char, ...) -> c_int;
+    pub(crate) safe fn getpid() -> u32;
+    pub(crate) safe fn getppid() -> u32;
+    pub(crate) safe fn sched_yield() -> c_int;
+    pub(crate) safe fn usleep(microseconds: u32) -> c_int;
+    safe fn kill(process: u32, signal: c_int) -> c_int;
+    safe fn __errno_location() -> *mut c_int;
+    pub(crate) safe fn pthread_self() -> usize;
+    pub(crate) fn pthread_getcpuclockid(thread: usize, clock: *mut c_int) -> c_int;
+    pub(crate) fn pthread_key_create(key: *mut u32, destructor: extern "C" fn(*mut c_void)) -> c_int;
+    pub(crate) fn pthread_getspecific(key: u32) -> *mut c_void;
+    pub(crate) fn pthread_setspecific(key: u32, value: *const c_void) -> c_int;
+}
+
+/// Returns the earlier value.
+pub(crate) fn set_errno(code: c_int) -> c_int {
+    // SAFETY: it points at this thread's `errno`.
+    unsafe { __errno_location().replace(code) }
+}
+
+/// It changes `errno`.
+pub(crate) fn has_gone(process: u32) -> bool {
+    kill(process, 0) != 0 && set_errno(0) == ESRCH
+}
