@@ -55,7 +55,7 @@ mutations *arguments:
 # Check formatting and lints, and that the heaps build without std
 lint:
     cargo fmt --check
-    rustfmt --check --edition 2024 crates/cli/shim/lib.rs
+    rustfmt --check --edition 2024 crates/cli/shim/lib.rs crates/cli/probe/lib.rs
     cargo clippy --workspace --all-targets -- -D warnings
     cargo check --workspace
     cargo clippy -p heapquake-driver --no-default-features -- -D warnings

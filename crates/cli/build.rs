@@ -1,4 +1,4 @@
-//! Builds the recorder's shim, which the binary carries inside it.
+//! Builds the libraries that `record` and `try` preload, which the binary carries inside it.
 
 use std::env;
 use std::error::Error;
@@ -6,7 +6,12 @@ use std::path::PathBuf;
 use std::process::Command;
 
 fn main() -> Result<(), Box<dyn Error>> {
-    println!("cargo::rerun-if-changed=shim");
+    build("shim", "recorder")?;
+    build("probe", "probe")
+}
+
+fn build(folder: &str, name: &str) -> Result<(), Box<dyn Error>> {
+    println!("cargo::rerun-if-changed={folder}");
     // Under `cargo clippy` the wrapper is clippy, which then lints the shim too.
     println!("cargo::rerun-if-env-changed=RUSTC_WORKSPACE_WRAPPER");
     let compiler = [env::var_os("RUSTC_WORKSPACE_WRAPPER").filter(|wrapper| !wrapper.is_empty()), env::var_os("RUSTC")];
@@ -15,16 +20,17 @@ fn main() -> Result<(), Box<dyn Error>> {
     rustc.args(words).args([
         "--edition=2024",
         "--crate-type=cdylib",
-        "--crate-name=recorder",
+        "--crate-name",
+        name,
         "--target",
         &env::var("TARGET")?,
     ]);
     rustc.args(["-Copt-level=3", "-Clto", "-Cpanic=abort", "-Cstrip=symbols", "-Clink-arg=-Wl,-z,defs"]);
     rustc.args(env::var("RUSTC_LINKER").map(|linker| format!("-Clinker={linker}")));
-    let shim = PathBuf::from(env::var("OUT_DIR")?).join("recorder.so");
-    if rustc.arg("shim/lib.rs").arg("-o").arg(shim).status()?.success() {
+    let shim = PathBuf::from(env::var("OUT_DIR")?).join(format!("{name}.so"));
+    if rustc.arg(format!("{folder}/lib.rs")).arg("-o").arg(shim).status()?.success() {
         Ok(())
     } else {
-        Err("the shim did not build".into())
+        Err(format!("the {folder} did not build").into())
     }
 }

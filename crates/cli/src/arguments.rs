@@ -40,6 +40,19 @@ Examples:
   heapquake check schedules -a ./libmine.so        one scenario from the table of verdicts
   heapquake check reproducer.script -a ./libmine.so")]
     Check(CheckArguments),
+    /// Run a real program under each allocator, and recommend one
+    #[command(after_help = "\
+Examples:
+  heapquake try -- lua script.lua                  system, thread-cached and those installed
+  heapquake try -a jemalloc -a 'MALLOC_ARENA_MAX=2 system' -- sqlite3 < load.sql
+  heapquake try --prepare 'make clean' -- make -j8
+  heapquake try --while 'redis-benchmark -q -s r.sock' -- redis-server --port 0 --unixsocket r.sock")]
+    Try(TryArguments),
+    /// Show which of a program's mistakes each allocator stops
+    #[command(after_help = "\
+Example:
+  heapquake misuse -a system,jemalloc -a ./libmine.so")]
+    Misuse(MisuseArguments),
     /// Play a script on one heap, and show the layout after each operation
     #[command(after_help = "\
 Examples:
@@ -52,6 +65,18 @@ Example:
   heapquake record -o app.trace -- python3 app.py
   heapquake run app.trace")]
     Record(RecordArguments),
+    /// Show a trace's sizes, lifetimes, threads and live bytes over time
+    #[command(after_help = "\
+Examples:
+  heapquake describe app.trace
+  heapquake describe heaptrack.app.1234.zst --json")]
+    Describe {
+        /// A recorded trace, or one in another format
+        trace: String,
+        /// Print it as JSON
+        #[arg(long)]
+        json: bool,
+    },
     /// Print a trace as a script
     #[command(after_help = "\
 Example:
@@ -88,7 +113,7 @@ pub(crate) struct Selection {
     /// Built-in names, or paths of profiles, scripts or traces [default: the built-in ones]
     #[arg(value_name = "WORKLOAD")]
     pub(crate) workloads: Vec<String>,
-    /// NAME[:key=value]…[+SHARING], or the path of a library or a C file, after any VARIABLE=value; may be repeated
+    /// NAME[:key=value]…[+SHARING], or the path of a library or a C file, after any VARIABLE=value; may be repeated, or a list
     #[arg(short, long = "allocator", value_name = "SPEC")]
     pub(crate) allocators: Vec<String>,
     /// Thread counts, such as 1,2,8 [default: each workload's own]
@@ -209,9 +234,59 @@ pub(crate) struct RecordArguments {
     /// Where the trace goes
     #[arg(short, long, value_name = "FILE")]
     pub(crate) output: PathBuf,
+    /// Also write a trace for each process that it starts, beside FILE
+    #[arg(long)]
+    pub(crate) children: bool,
     /// A dynamically linked program, and its arguments
     #[arg(required = true, trailing_var_arg = true, value_name = "COMMAND")]
     pub(crate) command: Vec<std::ffi::OsString>,
+}
+
+#[derive(Args)]
+pub(crate) struct TryArguments {
+    /// A name or a library's path, after any VARIABLE=value; may be repeated, or a list [default: all that can be preloaded]
+    #[arg(short, long = "allocator", value_name = "SPEC")]
+    pub(crate) allocators: Vec<String>,
+    /// Start no round after this long [default: 45s, but five rounds at the least]
+    #[arg(long, value_name = "TIME", value_parser = parse_duration)]
+    pub(crate) duration: Option<Duration>,
+    /// Run exactly this many rounds
+    #[arg(long, visible_aliases = ["repeat", "runs"], value_name = "N", value_parser = count, conflicts_with = "duration")]
+    pub(crate) rounds: Option<usize>,
+    /// A line for the shell, run before each run and not timed
+    #[arg(long, value_name = "LINE")]
+    pub(crate) prepare: Option<String>,
+    /// COMMAND is a server: time this line for the shell, then stop the server
+    #[arg(long = "while", value_name = "CLIENT")]
+    pub(crate) client: Option<String>,
+    /// A line for the shell that succeeds once the server is ready [default: it listens and is idle]
+    #[arg(long, value_name = "LINE", requires = "client")]
+    pub(crate) ready: Option<String>,
+    /// A longer run fails [default: 10s and twenty times the first run]
+    #[arg(long, value_name = "TIME", value_parser = parse_duration)]
+    pub(crate) timeout: Option<Duration>,
+    /// Do not fail an allocator under which the output is different
+    #[arg(long)]
+    pub(crate) ignore_output: bool,
+    /// Where the folder with the result goes
+    #[arg(long, value_name = "DIR", default_value = "results")]
+    pub(crate) out: PathBuf,
+    /// Print the result as JSON, and nothing else on standard output
+    #[arg(long)]
+    pub(crate) json: bool,
+    /// A dynamically linked program and its arguments, which no shell reads
+    #[arg(required = true, trailing_var_arg = true, value_name = "COMMAND")]
+    pub(crate) command: Vec<std::ffi::OsString>,
+}
+
+#[derive(Args)]
+pub(crate) struct MisuseArguments {
+    /// A name or a library's path, after any VARIABLE=value; may be repeated, or a list [default: all that can be preloaded]
+    #[arg(short, long = "allocator", value_name = "SPEC")]
+    pub(crate) allocators: Vec<String>,
+    /// Print every outcome and message as JSON
+    #[arg(long)]
+    pub(crate) json: bool,
 }
 
 #[derive(Args)]

@@ -1,4 +1,4 @@
-//! The folder that a run or a check leaves.
+//! The folder that a run, a check or a trial leaves.
 
 use std::path::{Path, PathBuf};
 
@@ -6,7 +6,8 @@ use anyhow::Result;
 use heapquake_driver::Results;
 
 use crate::files::{new_folder, write_atomically};
-use crate::report::Format;
+use crate::report::{self, Format};
+use crate::trial::Trial;
 
 const RESULT: &str = "result.json";
 
@@ -26,6 +27,18 @@ pub(crate) fn save(parent: &Path, results: &mut Results) -> Result<PathBuf> {
     write_atomically(&folder.join(RESULT), results.to_json().as_bytes())?;
     write_atomically(&folder.join("report.html"), Format::Html.render(results)?.as_bytes())?;
     Ok(folder)
+}
+
+pub(crate) fn save_trial(parent: &Path, trial: &Trial) -> Result<PathBuf> {
+    let folder = new_folder(parent, &trial.started)?;
+    write_atomically(&folder.join(RESULT), trial.to_json()?.as_bytes())?;
+    write_atomically(&folder.join("report.html"), report::trial::render(Format::Html, trial)?.as_bytes())?;
+    Ok(folder)
+}
+
+/// `None` if the file, or the result in the folder, is not of `try`.
+pub(crate) fn trial_at(path: &Path) -> Result<Option<Trial>> {
+    Trial::load(&if path.is_dir() { path.join(RESULT) } else { path.to_owned() })
 }
 
 /// The folders that were saved under `path`, oldest first; or `path`, if it is no such parent.

@@ -4,9 +4,12 @@
 //
 //   files, ranking       writing safely; who leads
 //   jobs                 this program, started anew for one pass
-//   recorder             a program under the shim (../shim), and its trace
+//   launch               other programs under an allocator, and their processes
+//   recorder, misuse     a program under the shim (../shim), and its trace; mistakes made on purpose
 //   words                figures and verdicts as text
-//   report, regression   results in other forms; what changed between two
+//   regression           what changed between two results or two allocators
+//   trial                a real program under each allocator, with the probe (../probe)
+//   report               results in other forms
 //   terminal, folder     tables and progress; what a command leaves on disk
 //   arguments            what was typed
 //   commands             one file for each command
@@ -16,11 +19,14 @@ mod commands;
 mod files;
 mod folder;
 mod jobs;
+mod launch;
+mod misuse;
 mod ranking;
 mod recorder;
 mod regression;
 mod report;
 mod terminal;
+mod trial;
 mod words;
 
 use std::process::ExitCode;
@@ -39,6 +45,7 @@ pub use heapquake_driver::Allocator;
 /// }
 /// ```
 pub fn main_with<'a>(own: impl IntoIterator<Item = Allocator<'a>>) -> ExitCode {
+    misuse::commit_if_asked();
     jobs::offer();
     let own: Vec<Allocator> = own.into_iter().collect();
     match commands::dispatch(arguments::Arguments::parse().command, &own) {

@@ -3,13 +3,16 @@
 mod check;
 mod compare;
 mod completions;
+mod describe;
 mod list;
+mod misuse;
 mod record;
 mod report;
 mod run;
 mod script;
 mod selection;
 mod step;
+mod trial;
 
 use anyhow::Result;
 use heapquake_driver::Allocator;
@@ -49,6 +52,9 @@ pub(crate) fn dispatch(command: Command, own: &[Allocator]) -> Result<Status> {
         Command::Report(arguments) => report::report(&arguments),
         Command::Compare(arguments) => compare::compare(&arguments, own),
         Command::Record(arguments) => record::record(&arguments),
+        Command::Try(arguments) => trial::try_program(arguments),
+        Command::Misuse(arguments) => misuse::misuse(&arguments),
+        Command::Describe { trace, json } => describe::describe(&trace, json),
         Command::Script { trace } => script::script(&trace),
         Command::Completions { shell } => completions::completions(shell),
         Command::List => list::list(own),

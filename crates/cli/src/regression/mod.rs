@@ -1,6 +1,6 @@
 //! What changed between two results, or between two allocators.
 
-mod interval;
+pub(crate) mod interval;
 pub(crate) mod paired;
 pub(crate) mod stored;
 

@@ -8,12 +8,12 @@ use crate::words::verdict;
 const CALLS: [&str; 5] = ["all", "malloc", "calloc", "realloc", "free"];
 
 /// A spreadsheet would run a cell that starts like a formula.
-fn text(value: &str) -> String {
+pub(super) fn text(value: &str) -> String {
     let is_formula = value.trim_start().starts_with(['=', '+', '-', '@']) || value.starts_with(['\t', '\r']);
     if is_formula { format!("'{value}") } else { value.to_owned() }
 }
 
-fn optional(value: Option<impl ToString>) -> String {
+pub(super) fn optional(value: Option<impl ToString>) -> String {
     value.map(|value| value.to_string()).unwrap_or_default()
 }
 

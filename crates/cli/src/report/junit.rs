@@ -15,7 +15,7 @@ fn case_name(run: &Run) -> String {
 }
 
 /// Jenkins takes all before the last dot for a package.
-fn class_name(allocator: &str) -> String {
+pub(super) fn class_name(allocator: &str) -> String {
     format!("heapquake.{}", printable(allocator).replace('.', "_"))
 }
 
@@ -72,7 +72,11 @@ fn document_of(suites: &[Vec<Vec<&Run>>], stopped: Option<&str>) -> String {
             }
         }
     };
-    format!("<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n{}\n", suites.into_string())
+    xml(suites)
+}
+
+pub(super) fn xml(root: Markup) -> String {
+    format!("<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n{}\n", root.into_string())
 }
 
 pub(super) fn document(results: &Results) -> String {

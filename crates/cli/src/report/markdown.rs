@@ -7,7 +7,7 @@ use crate::ranking::{self, RANKED};
 use crate::words::{self, FIGURE_TITLES};
 
 /// Keeps a user's text from becoming markup, a link, a mention or a new cell.
-fn escaped(text: &str) -> String {
+pub(super) fn escaped(text: &str) -> String {
     let escape = |letter| match letter {
         '<' => "&lt;".to_owned(),
         '>' => "&gt;".to_owned(),
@@ -20,15 +20,15 @@ fn escaped(text: &str) -> String {
 }
 
 /// Indented code, which no text can close early.
-fn code(text: &str) -> String {
+pub(super) fn code(text: &str) -> String {
     text.lines().map(|line| format!("    {}\n", printable(line))).collect::<String>() + "\n"
 }
 
-fn row(cells: impl IntoIterator<Item = impl AsRef<str>>) -> String {
+pub(super) fn row(cells: impl IntoIterator<Item = impl AsRef<str>>) -> String {
     cells.into_iter().map(|cell| format!("| {} ", cell.as_ref())).collect::<String>() + "|\n"
 }
 
-fn header(titles: &[&str], figures: bool) -> String {
+pub(super) fn header(titles: &[&str], figures: bool) -> String {
     row(titles) + &row((0..titles.len()).map(|column| if column > 0 && figures { "--:" } else { "---" }))
 }
 

@@ -8,6 +8,7 @@ mod html;
 pub(crate) mod junit;
 mod markdown;
 mod scatter;
+pub(crate) mod trial;
 
 use anyhow::Result;
 use heapquake_driver::{Latency, Results, Run};

@@ -2,8 +2,11 @@
 
 pub(crate) mod changes;
 pub(crate) mod comparison;
+pub(crate) mod description;
+pub(crate) mod misuse;
 pub(crate) mod progress;
 pub(crate) mod table;
+pub(crate) mod trial;
 pub(crate) mod verdicts;
 
 use std::io::{ErrorKind, Write};

@@ -9,6 +9,7 @@ mod report;
 mod run;
 mod shapes;
 mod step;
+mod trial;
 mod verdicts;
 
 use std::path::PathBuf;

@@ -23,6 +23,24 @@ pub(super) fn page(results: &Results) -> Result<String> {
         workloads.iter().enumerate().map(|(number, runs)| workload::section(number, runs, results, &colours));
     let sections = sections.collect::<Result<Vec<_>>>()?;
     let answer = answer(results, &colours)?;
+    let body = html! {
+        p.totals.bad[results.runs.iter().any(|run| run.verdict == Verdict::Fail)] { (words::totals(results)) }
+        (faults(results))
+        @if !sections.is_empty() { (answer) (leaders(results, &workloads)) }
+        (verdicts(results, &colours))
+        @if !sections.is_empty() {
+            div {
+                (key(&colours))
+                @for section in &sections { (section) }
+            }
+        }
+        (coverage(results))
+        (method(results))
+    };
+    Ok(document(&words::totals(results), body))
+}
+
+pub(super) fn document(title: &str, body: Markup) -> String {
     let page = html! {
         (DOCTYPE)
         html lang="en" {
@@ -31,7 +49,7 @@ pub(super) fn page(results: &Results) -> Result<String> {
                 meta name="viewport" content="width=device-width, initial-scale=1";
                 meta http-equiv="Content-Security-Policy" content=(POLICY);
                 link rel="icon" href="data:,";
-                title { "Heapquake: " (words::totals(results)) }
+                title { "Heapquake: " (title) }
                 style { (PreEscaped(include_str!("page.css"))) }
             }
             body {
@@ -39,23 +57,12 @@ pub(super) fn page(results: &Results) -> Result<String> {
                     h1 { "Heapquake" }
                     button #theme type="button" { "Light or dark" }
                 }
-                p.totals.bad[results.runs.iter().any(|run| run.verdict == Verdict::Fail)] { (words::totals(results)) }
-                (faults(results))
-                @if !sections.is_empty() { (answer) (leaders(results, &workloads)) }
-                (verdicts(results, &colours))
-                @if !sections.is_empty() {
-                    div {
-                        (key(&colours))
-                        @for section in &sections { (section) }
-                    }
-                }
-                (coverage(results))
-                (method(results))
+                (body)
                 script { (PreEscaped(include_str!("page.js"))) }
             }
         }
     };
-    Ok(page.into_string() + "\n")
+    page.into_string() + "\n"
 }
 
 fn name(allocator: &str, colours: &Colours) -> Markup {

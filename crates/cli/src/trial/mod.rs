@@ -1,0 +1,282 @@
+//! `try`: a real program under several allocators, in interleaved rounds.
+
+mod input;
+mod judge;
+mod probe;
+mod readiness;
+mod result;
+mod runner;
+mod server;
+mod stop;
+mod watch;
+pub(crate) mod words;
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, anyhow};
+use heapquake_driver::internal::{Preload, shell_word};
+use probe::Probe;
+use result::Figures;
+pub(crate) use result::{Ratio, Row, Trial};
+pub(crate) use runner::Program;
+use runner::{Run, Runner};
+use stop::{Stop, with_last_words};
+
+use crate::launch::{Ending, environment};
+
+const USUAL_DURATION: Duration = Duration::from_secs(45);
+/// With fewer rounds, only a gross difference shows.
+const USUAL_LEAST_ROUNDS: usize = 5;
+/// The answer is not taken as clear before so many rounds, and so much time or `PLENTY_OF_ROUNDS`.
+const ROUNDS_TO_BE_CLEAR: usize = 7;
+const TIME_TO_BE_CLEAR: Duration = Duration::from_secs(2);
+const PLENTY_OF_ROUNDS: usize = 40;
+const MOST_ROUNDS: usize = 2000;
+/// The output counts as stable once `system` has given it so often, and once more after the last round.
+const RUNS_TO_BE_STABLE: usize = 5;
+
+pub(crate) struct Settings {
+    pub(crate) program: Program,
+    pub(crate) duration: Option<Duration>,
+    pub(crate) rounds: Option<usize>,
+    pub(crate) timeout: Option<Duration>,
+    pub(crate) compares_output: bool,
+    pub(crate) interrupt: Arc<AtomicBool>,
+}
+
+struct Candidate {
+    allocator: Preload,
+    rounds: Vec<Figures>,
+    output_hashes: Vec<u64>,
+    failure: Option<String>,
+}
+
+struct Contest<'a> {
+    settings: &'a Settings,
+    runner: Runner<'a>,
+    /// The first is `system`, with which the others are compared.
+    candidates: Vec<Candidate>,
+    /// How the program ends under `system`, and after how many seconds.
+    usual: Option<(Ending, f64)>,
+    notes: Vec<String>,
+    progress: &'a mut dyn FnMut(f64, &str),
+}
+
+impl Contest<'_> {
+    fn subject(&self) -> &'static str {
+        if self.settings.program.client.is_some() { "the client" } else { "the program" }
+    }
+
+    /// Takes the first run as the usual one, and holds every other to it.
+    fn ensure_usual(&mut self, run: &Run) -> Result<(), Stop> {
+        let account = with_last_words(format!("{} {}", self.subject(), run.ending), &run.last_words);
+        match (self.usual, run.ending) {
+            (Some((usual, _)), ending) if ending == usual => {}
+            (Some((usual, _)), _) => {
+                return Err(Stop::Failed(format!("{account}. At first, under system, it {usual}")));
+            }
+            (None, Ending::Exit(0)) => {}
+            // Some programs answer with their status, as `diff` does. A shell has 126 and 127 for a command that it cannot run.
+            (None, Ending::Exit(1..126)) if self.settings.program.client.is_none() => {
+                self.notes.push(format!("under system {account}. The others are held to the same status"));
+            }
+            (None, _) => return Err(Stop::Failed(account)),
+        }
+        self.usual.get_or_insert((run.ending, run.figures.wall_seconds));
+        Ok(())
+    }
+
+    fn run(&mut self, index: usize, probe: Option<&mut Probe>) -> Result<Run, Stop> {
+        let hang = self.usual.map(|(_, seconds)| Duration::from_secs_f64(10.0 + 20.0 * seconds));
+        let run = self.runner.run(&self.candidates[index].allocator, probe, self.settings.timeout.or(hang))?;
+        self.ensure_usual(&run)?;
+        Ok(run)
+    }
+
+    /// A failure ends one candidate's part, and under `system` the whole trial.
+    fn unless_failed<T>(&mut self, index: usize, outcome: Result<T, Stop>) -> Result<Option<T>, Stop> {
+        match outcome {
+            Err(Stop::Failed(cause)) if index == 0 => {
+                Err(anyhow!("there is nothing to compare with: under system, {cause}").into())
+            }
+            Err(Stop::Failed(cause)) => {
+                self.candidates[index].failure = Some(cause);
+                Ok(None)
+            }
+            other => other.map(Some),
+        }
+    }
+
+    /// Runs the program once, and proves that the allocator serves it.
+    fn warm_up(&mut self, index: usize) -> Result<(), Stop> {
+        let mut probe = Probe::new()?;
+        self.run(index, Some(&mut probe))?;
+        match probe.evidence(&self.candidates[index].allocator) {
+            Err(cause) if index == 0 => Err(anyhow!(
+                "another allocator cannot be preloaded into this program, so there are no figures: {cause}"
+            )
+            .into()),
+            Err(cause) => Err(Stop::Failed(format!("it was not in use: {cause}"))),
+            Ok(evidence) if index == 0 => {
+                if !evidence.library.starts_with("libc.") && !evidence.library.starts_with("libc-") {
+                    self.notes.push(format!(
+                        "the program loads {} by itself, so that is its `system` here",
+                        evidence.library
+                    ));
+                }
+                self.notes.extend(evidence.notes);
+                Ok(())
+            }
+            Ok(_) => Ok(()),
+        }
+    }
+
+    /// Only a whole round counts, so that every candidate has a run beside each of `system`'s.
+    fn round(&mut self, number: usize, done: f64) -> Result<(), Stop> {
+        let mut order: Vec<usize> =
+            (0..self.candidates.len()).filter(|&index| self.candidates[index].failure.is_none()).collect();
+        // Each gets every place in its turn, and another one before it.
+        let shift = number / 2 % order.len();
+        order.rotate_left(shift);
+        if number % 2 == 1 {
+            order.reverse();
+        }
+        let mut runs = Vec::new();
+        for index in order {
+            (self.progress)(done, &format!("round {}: {}", number + 1, self.candidates[index].allocator.name));
+            let run = self.run(index, None);
+            runs.extend(self.unless_failed(index, run)?.map(|run| (index, run)));
+        }
+        for (index, run) in runs {
+            self.candidates[index].rounds.push(run.figures);
+            self.candidates[index].output_hashes.push(run.output_hash);
+        }
+        Ok(())
+    }
+
+    /// The one output that `system` has given, if it has given no other.
+    fn usual_output(&self) -> Option<u64> {
+        let (&first, rest) = self.candidates[0].output_hashes.split_first()?;
+        rest.iter().all(|&hash| hash == first).then_some(first)
+    }
+
+    fn compare_outputs(&mut self) -> Result<(), Stop> {
+        let Some(usual) = self.usual_output() else {
+            self.notes
+                .push(format!("the output of {} differs from run to run, so it was not compared", self.subject()));
+            return Ok(());
+        };
+        let differs = |candidate: &Candidate| candidate.output_hashes.iter().any(|&hash| hash != usual);
+        if !self.candidates.iter().any(differs) {
+            return Ok(());
+        }
+        // An output with the time of day in it may have changed since `system` last ran.
+        for _ in 0..RUNS_TO_BE_STABLE.saturating_sub(self.candidates[0].rounds.len()).max(1) {
+            let run = self.run(0, None);
+            let hash = self.unless_failed(0, run)?.map(|run| run.output_hash);
+            self.candidates[0].output_hashes.extend(hash);
+        }
+        if self.usual_output().is_none() {
+            return self.compare_outputs();
+        }
+        let cause =
+            "its output differs from that under system, which is the same in every run; --ignore-output accepts that";
+        for candidate in self.candidates.iter_mut().filter(|candidate| differs(candidate)) {
+            candidate.failure.get_or_insert_with(|| cause.to_owned());
+        }
+        Ok(())
+    }
+
+    fn rows(&self) -> Vec<Row> {
+        let row = |(index, candidate): (usize, &Candidate)| {
+            let base = (index > 0).then_some(&self.candidates[0].rounds[..]);
+            judge::row(&candidate.allocator.name, candidate.failure.as_deref(), &candidate.rounds, base)
+        };
+        self.candidates.iter().enumerate().map(row).collect()
+    }
+
+    fn is_over(&self, rounds: usize, elapsed: Duration) -> bool {
+        if let Some(wanted) = self.settings.rounds {
+            return rounds >= wanted;
+        }
+        let least = if self.settings.duration.is_some() { 2 } else { USUAL_LEAST_ROUNDS };
+        let time_is_up = rounds >= least && elapsed >= self.settings.duration.unwrap_or(USUAL_DURATION);
+        let may_be_clear = rounds >= ROUNDS_TO_BE_CLEAR && (elapsed >= TIME_TO_BE_CLEAR || rounds >= PLENTY_OF_ROUNDS);
+        time_is_up || rounds >= MOST_ROUNDS || (may_be_clear && judge::is_clear(&self.rows()))
+    }
+
+    fn hold(&mut self) -> Result<(), Stop> {
+        let started = Instant::now();
+        for index in 0..self.candidates.len() {
+            (self.progress)(0.0, &format!("warm-up: {}", self.candidates[index].allocator.name));
+            let warmed = self.warm_up(index);
+            self.unless_failed(index, warmed)?;
+        }
+        let mut rounds = 0;
+        while !self.is_over(rounds, started.elapsed()) {
+            let done = match self.settings.rounds {
+                Some(wanted) => rounds as f64 / wanted as f64,
+                None => started.elapsed().div_duration_f64(self.settings.duration.unwrap_or(USUAL_DURATION)).min(0.99),
+            };
+            self.round(rounds, done)?;
+            rounds += 1;
+        }
+        if self.settings.compares_output { self.compare_outputs() } else { Ok(()) }
+    }
+}
+
+/// What to type to run `program` with `allocator`.
+fn line_to_paste(allocator: &Preload, program: &str) -> String {
+    // A library that was compiled for this run, or has a path that the loader cannot take, needs a place first.
+    let lasting =
+        |path: &String| if path.starts_with("/proc/") { "/path/to/the/library.so".to_owned() } else { path.clone() };
+    let allocator = Preload { library: allocator.library.as_ref().map(lasting), ..allocator.clone() };
+    let settings = environment(&allocator, None).into_iter();
+    settings
+        .map(|(name, value)| format!("{}={} ", name.display(), shell_word(&value.to_string_lossy())))
+        .collect::<String>()
+        + program
+}
+
+/// `progress` gets the share that is done, and what is running now.
+pub(crate) fn hold(
+    settings: &Settings,
+    mut allocators: Vec<Preload>,
+    notes: Vec<String>,
+    progress: &mut dyn FnMut(f64, &str),
+) -> Result<Trial> {
+    let plain = allocators.iter().position(|allocator| allocator.library.is_none() && allocator.environment.is_empty());
+    let system = plain.map_or_else(|| Preload::parse("system"), |index| Ok(allocators.remove(index)))?;
+    allocators.insert(0, system);
+    let words: Vec<String> = settings.program.command.iter().map(|word| shell_word(&word.to_string_lossy())).collect();
+    let mut trial = Trial::begin(words.join(" "), notes);
+
+    let candidate = |allocator| Candidate { allocator, rounds: Vec::new(), output_hashes: Vec::new(), failure: None };
+    let mut contest = Contest {
+        settings,
+        runner: Runner::new(&settings.program, settings.interrupt.clone())?,
+        candidates: allocators.into_iter().map(candidate).collect(),
+        usual: None,
+        notes: Vec::new(),
+        progress,
+    };
+    match contest.hold() {
+        Ok(()) => {}
+        Err(Stop::Interrupted) => trial.interrupted = true,
+        Err(Stop::Failed(cause)) => return Err(anyhow!(cause)),
+        Err(Stop::Error(error)) => return Err(error),
+    }
+    trial.runs = contest.rows();
+    trial.notes.append(&mut contest.notes);
+    if trial.interrupted {
+        trial.advice = "It was interrupted, so there is no recommendation.".to_owned();
+        return Ok(trial);
+    }
+    (trial.recommendation, trial.advice) = judge::advise(&trial.runs);
+    let best =
+        contest.candidates.iter().find(|candidate| Some(&candidate.allocator.name) == trial.recommendation.as_ref());
+    trial.line = best.map(|best| line_to_paste(&best.allocator, &trial.program));
+    Ok(trial)
+}

@@ -1,0 +1,176 @@
+//! Proving that a program's calls of malloc reach the allocator that was preloaded.
+
+use std::collections::HashMap;
+use std::fs::{self, File};
+use std::io;
+use std::path::Path;
+
+use heapquake_driver::internal::{Preload, printable};
+use rustix::process::Pid;
+
+use crate::files::{memory_file, path_for_others};
+use crate::launch::tree::{path_in_proc, status};
+
+const LIBRARY: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/probe.so"));
+pub(super) const VARIABLE: &str = "HEAPQUAKE_PROBE";
+
+/// Text that stays in a program which has this allocator inside it, even when it is stripped.
+const SIGNATURES: [(&str, &[u8]); 5] = [
+    ("jemalloc", b"<jemalloc>: "),
+    ("mimalloc", b"mimalloc: "),
+    ("tcmalloc", b"TCMALLOC_RELEASE_RATE"),
+    ("snmalloc", b"snmalloc::"),
+    ("Go's allocator", b"\xff Go buildinf:"),
+];
+
+/// What one process said through the library. ../../probe/lib.rs has the format.
+struct Record {
+    letter: String,
+    name: String,
+    program: String,
+    library: String,
+}
+
+/// Watches one run.
+pub(super) struct Probe {
+    library: File,
+    records: File,
+    /// How often each program was seen at work.
+    sightings: HashMap<String, u64>,
+    /// The name of the first process when it was last seen, and when it had ended.
+    last_name: Option<String>,
+    final_name: Option<String>,
+}
+
+/// What a run showed.
+pub(super) struct Evidence {
+    /// The library whose malloc the program used.
+    pub(super) library: String,
+    pub(super) notes: Vec<String>,
+}
+
+fn file_name(path: &str) -> String {
+    printable(&Path::new(path).file_name().unwrap_or_default().to_string_lossy())
+}
+
+fn allocator_inside(program: &str) -> Option<&'static str> {
+    let bytes = fs::read(program).ok()?;
+    SIGNATURES.into_iter().find(|(_, text)| memchr::memmem::find(&bytes, text).is_some()).map(|(name, _)| name)
+}
+
+/// The record of a program that uses the preloaded malloc, or else why it does not.
+fn record_of<'r>(program: &str, records: &'r [Record], notes: &mut Vec<String>) -> Result<&'r Record, String> {
+    let with = |letter: &str| records.iter().find(|record| record.program == program && record.letter == letter);
+    let name = file_name(program);
+    if with("o").is_some() {
+        return Err(format!("{name} has an allocator linked in: it defines its own malloc"));
+    }
+    let record = with("r").ok_or(format!("{name} is statically linked, setuid, or started without LD_PRELOAD"))?;
+    match (allocator_inside(program), with("b")) {
+        (Some(allocator), None) => return Err(format!("{name} has {allocator} linked in, and hardly calls malloc")),
+        (Some(allocator), Some(_)) => {
+            notes.push(format!("{name} has {allocator} linked in too; only its calls of malloc were compared"));
+        }
+        (None, _) => {}
+    }
+    Ok(record)
+}
+
+impl Probe {
+    pub(super) fn new() -> io::Result<Self> {
+        Ok(Self {
+            library: memory_file("heapquake-probe", LIBRARY)?,
+            records: memory_file("heapquake-records", &[])?,
+            sightings: HashMap::new(),
+            last_name: None,
+            final_name: None,
+        })
+    }
+
+    pub(super) fn library_path(&self) -> String {
+        path_for_others(&self.library)
+    }
+
+    pub(super) fn records_path(&self) -> String {
+        path_for_others(&self.records)
+    }
+
+    /// A program that does not load the library says nothing, so the processes are looked at from outside too.
+    pub(super) fn look_at(&mut self, members: &[Pid], first: Pid) {
+        for &member in members {
+            let Some(status) = status(member) else { continue };
+            // The program of a process that is setuid cannot be read.
+            let program = match fs::read_link(path_in_proc(member, "exe")) {
+                Ok(path) => path.to_string_lossy().into_owned(),
+                Err(error) if error.kind() == io::ErrorKind::PermissionDenied && status.state != 'Z' => {
+                    status.name.clone()
+                }
+                Err(_) => continue,
+            };
+            // A process that sleeps counts a little, since its other threads may be at work.
+            *self.sightings.entry(program).or_default() += if status.state == 'R' { 100 } else { 1 };
+            if member == first {
+                self.last_name = Some(status.name);
+            }
+        }
+    }
+
+    /// `first` may have ended, but is not reaped yet.
+    pub(super) fn look_at_the_end(&mut self, first: Pid) {
+        self.final_name = status(first).map(|status| status.name);
+    }
+
+    fn read_records(&self) -> Vec<Record> {
+        let bytes = fs::read(self.records_path()).unwrap_or_default();
+        let fields: Vec<String> =
+            bytes.split(|&byte| byte == 0).map(|field| String::from_utf8_lossy(field).into()).collect();
+        let record = |[letter, name, program, library]: [String; 4]| Record { letter, name, program, library };
+        fields.as_chunks().0.iter().cloned().map(record).collect()
+    }
+
+    /// Each program with its weight in the run, the heaviest first.
+    fn programs(&self, records: &[Record]) -> Vec<(String, u64)> {
+        let mut programs = self.sightings.clone();
+        for record in records {
+            programs.entry(record.program.clone()).or_default();
+        }
+        // The program that the first process ran last counts most, if the run was too short to see others at work.
+        if let Some(name) = &self.final_name {
+            match records.iter().rfind(|record| record.name == *name) {
+                Some(record) => *programs.entry(record.program.clone()).or_default() += 1,
+                None if self.last_name.as_ref() != Some(name) => *programs.entry(name.clone()).or_default() += 300,
+                None => {}
+            }
+        }
+        let mut programs: Vec<_> = programs.into_iter().collect();
+        programs.sort_by(|one, other| other.1.cmp(&one.1).then(one.0.cmp(&other.0)));
+        programs
+    }
+
+    /// The error says why `allocator` did not serve most of the run.
+    pub(super) fn evidence(&self, allocator: &Preload) -> Result<Evidence, String> {
+        // Only so many are examined, since a build may start hundreds of programs.
+        const MOST_PROGRAMS: usize = 16;
+        let records = self.read_records();
+        let mut notes = Vec::new();
+        let mut served = Vec::new();
+        let mut unserved = Vec::new();
+        for (program, weight) in self.programs(&records).into_iter().take(MOST_PROGRAMS) {
+            match record_of(&program, &records, &mut notes) {
+                Ok(record) => served.push((record, weight)),
+                Err(cause) => unserved.push((cause, weight)),
+            }
+        }
+        let served_weight: u64 = served.iter().map(|&(_, weight)| weight).sum();
+        let unserved_weight: u64 = unserved.iter().map(|&(_, weight)| weight).sum();
+        let mut causes = unserved.into_iter().map(|(cause, _)| cause);
+        let Some(&(record, _)) = served.first().filter(|_| served_weight >= unserved_weight) else {
+            return Err(causes.next().unwrap_or_else(|| "it is statically linked or setuid".to_owned()));
+        };
+        if allocator.library.as_ref().is_some_and(|library| *library != record.library) {
+            return Err(format!("{} took its malloc from {}", file_name(&record.program), file_name(&record.library)));
+        }
+        notes.extend(causes.map(|cause| format!("{cause}, so that part of the run is the same under every allocator")));
+        Ok(Evidence { library: file_name(&record.library), notes })
+    }
+}

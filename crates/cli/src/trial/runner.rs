@@ -1,0 +1,225 @@
+//! One run of the program, or of the server with its client.
+
+use std::ffi::OsString;
+use std::fs::File;
+use std::hash::{DefaultHasher, Hasher};
+use std::io::{self, BufRead, BufReader, Seek};
+use std::process::{Command, Stdio};
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use anyhow::{Context, anyhow};
+use heapquake_driver::internal::Preload;
+
+use super::input::Input;
+use super::probe::{self, Probe};
+use super::readiness::Readiness;
+use super::result::Figures;
+use super::server::Server;
+use super::stop::{Stop, with_last_words};
+use super::watch::{PROBING_TICK, TICK, Watch};
+use crate::launch::tree::Tree;
+use crate::launch::{Ending, Process, environment, in_a_shell, last_words};
+use crate::words::show_nanos;
+
+const LONGEST_START: Duration = Duration::from_secs(60);
+
+/// What the user asked to run. All but `command` are lines for a shell.
+pub(crate) struct Program {
+    pub(crate) command: Vec<OsString>,
+    pub(crate) prepare: Option<String>,
+    pub(crate) client: Option<String>,
+    pub(crate) ready: Option<String>,
+}
+
+/// A run that came to its end. For a server, the ending and the output are its client's.
+pub(super) struct Run {
+    pub(super) figures: Figures,
+    pub(super) ending: Ending,
+    pub(super) output_hash: u64,
+    pub(super) last_words: String,
+}
+
+fn hash_of(mut file: &File) -> io::Result<u64> {
+    file.rewind()?;
+    let mut reader = BufReader::with_capacity(1 << 16, file);
+    let mut hasher = DefaultHasher::new();
+    while let bytes @ [_, ..] = reader.fill_buf()? {
+        hasher.write(bytes);
+        let len = bytes.len();
+        reader.consume(len);
+    }
+    Ok(hasher.finish())
+}
+
+pub(super) struct Runner<'a> {
+    program: &'a Program,
+    input: Input,
+    interrupt: Arc<AtomicBool>,
+    server_listens: Option<bool>,
+    /// Whatever `--prepare` or a client leaves running ends with this.
+    _everything: Tree,
+}
+
+impl<'a> Runner<'a> {
+    pub(super) fn new(program: &'a Program, interrupt: Arc<AtomicBool>) -> anyhow::Result<Self> {
+        let input = Input::of_this_process().context("cannot read standard input")?;
+        Ok(Self { program, input, interrupt, server_listens: None, _everything: Tree::begin()? })
+    }
+
+    /// Runs a line to its end. The error is what it said, if it failed.
+    fn helper(&self, line: &str, tree: Option<&mut Tree>) -> Result<Result<(), String>, Stop> {
+        let errors = tempfile::tempfile()?;
+        let mut process =
+            Process::start(in_a_shell(line).stdin(Stdio::null()).stdout(Stdio::null()).stderr(errors.try_clone()?))?;
+        if let Some(tree) = tree {
+            tree.leave_out(process.id);
+        }
+        loop {
+            let end = process.end_within(TICK);
+            if self.interrupt.load(Relaxed) {
+                return Err(Stop::Interrupted);
+            } else if let Some((ending, _)) = end {
+                process.reap();
+                let complaint = with_last_words(ending.to_string(), &last_words(&errors));
+                return Ok(if ending == Ending::Exit(0) { Ok(()) } else { Err(complaint) });
+            }
+        }
+    }
+
+    fn wait_until_ready(&mut self, server: &mut Server, watch: &mut Watch) -> Result<(), Stop> {
+        let mut readiness = Readiness::new(self.server_listens);
+        loop {
+            watch.look()?;
+            server.ensure_sound(Duration::ZERO)?;
+            let members = watch.tree.living();
+            if members.is_empty() {
+                return Err(server.failure("ended before it was ready"));
+            }
+            let is_ready = match &self.program.ready {
+                Some(line) => self.helper(line, Some(&mut watch.tree))?.is_ok(),
+                None => readiness.is_ready(&members),
+            };
+            if is_ready {
+                self.server_listens = Some(readiness.listens());
+                return Ok(());
+            } else if server.process.age() > LONGEST_START {
+                return Err(server.failure("was not ready within a minute; --ready can say how to tell"));
+            }
+            std::thread::sleep(TICK / 2);
+        }
+    }
+
+    /// Waits for the process that is timed, and feeds it its input meanwhile.
+    fn time(
+        &mut self,
+        timed: &mut Process,
+        limit: Option<Duration>,
+        mut look: impl FnMut() -> Result<Duration, Stop>,
+    ) -> Result<(Ending, Duration), Stop> {
+        let (input, is_over) = (&mut self.input, &AtomicBool::new(false));
+        std::thread::scope(|scope| {
+            let feeder = timed.input.take().map(|pipe| scope.spawn(move || input.feed(pipe, is_over)));
+            let mut wait = || {
+                let mut pause = PROBING_TICK;
+                loop {
+                    if let Some(end) = timed.end_within(pause) {
+                        return Ok(end);
+                    } else if let Some(limit) = limit.filter(|&limit| timed.age() > limit) {
+                        return Err(Stop::Failed(format!(
+                            "it did not end within {}",
+                            show_nanos(limit.as_nanos() as f64)
+                        )));
+                    }
+                    pause = look()?;
+                }
+            };
+            let end = wait();
+            is_over.store(true, Relaxed);
+            if let Some(Ok(fed)) = feeder.map(|feeder| feeder.join()) {
+                fed.context("cannot keep standard input for the next runs")?;
+            }
+            end
+        })
+    }
+
+    /// With a `probe` the figures mean little. A run that takes longer than `limit` fails.
+    pub(super) fn run(
+        &mut self,
+        allocator: &Preload,
+        probe: Option<&mut Probe>,
+        limit: Option<Duration>,
+    ) -> Result<Run, Stop> {
+        let run = self.run_once(allocator, probe, limit);
+        // Ctrl-C reaches the program too, and how that ended says nothing about its allocator.
+        if self.interrupt.load(Relaxed) { Err(Stop::Interrupted) } else { run }
+    }
+
+    fn run_once(
+        &mut self,
+        allocator: &Preload,
+        probe: Option<&mut Probe>,
+        limit: Option<Duration>,
+    ) -> Result<Run, Stop> {
+        if let Some(line) = &self.program.prepare {
+            self.helper(line, None)?.map_err(|complaint| anyhow!("the command of --prepare {complaint}"))?;
+        }
+        let (program, arguments) = self.program.command.split_first().context("there is no command to try")?;
+        let mut command = Command::new(program);
+        command.args(arguments).envs(environment(allocator, probe.as_ref().map(|probe| probe.library_path())));
+        command.envs(probe.as_ref().map(|probe| (probe::VARIABLE, probe.records_path())));
+        let (output, errors) = (tempfile::tempfile()?, tempfile::tempfile()?);
+        let server_log = tempfile::tempfile()?;
+        let mut client = self.program.client.as_deref().map(in_a_shell);
+        command.stdin(Stdio::null()).stdout(server_log.try_clone()?).stderr(server_log.try_clone()?);
+        client
+            .as_mut()
+            .unwrap_or(&mut command)
+            .stdin(self.input.open()?)
+            .stdout(output.try_clone()?)
+            .stderr(errors.try_clone()?);
+
+        let tree = Tree::begin()?;
+        let mut first = Process::start(&mut command).with_context(|| format!("cannot run {}", program.display()))?;
+        let mut watch = Watch { tree, first: first.id, probe, interrupt: &self.interrupt.clone(), peak_rss_bytes: 0 };
+        let (ending, wall) = match client {
+            None => self.time(&mut first, limit, || watch.look())?,
+            Some(client) => self.serve(Server { process: first, log: server_log }, client, &mut watch, limit)?,
+        };
+        if let Some(probe) = &mut watch.probe {
+            probe.look_at_the_end(watch.first);
+        }
+        let usage = watch.tree.end();
+        let figures = Figures {
+            wall_seconds: wall.as_secs_f64(),
+            cpu_seconds: usage.cpu.as_secs_f64(),
+            page_faults: usage.page_faults,
+            peak_rss_bytes: usage.peak_rss_bytes.max(watch.peak_rss_bytes),
+        };
+        Ok(Run { figures, ending, output_hash: hash_of(&output)?, last_words: last_words(&errors) })
+    }
+
+    fn serve(
+        &mut self,
+        mut server: Server,
+        mut client: Command,
+        watch: &mut Watch,
+        limit: Option<Duration>,
+    ) -> Result<(Ending, Duration), Stop> {
+        self.wait_until_ready(&mut server, watch)?;
+        let end = {
+            // This ends the client and its children when it is dropped, and leaves the server alone.
+            let _clients = Tree::begin()?;
+            let mut client = Process::start(&mut client)?;
+            watch.tree.leave_out(client.id);
+            self.time(&mut client, limit, || server.ensure_sound(Duration::ZERO).and_then(|()| watch.look()))?
+        };
+        watch.look()?;
+        // A client that loses its server may end a moment before the server's crash is known.
+        server.ensure_sound(if end.0 == Ending::Exit(0) { Duration::ZERO } else { 20 * TICK })?;
+        server.stop(&watch.tree)?;
+        Ok(end)
+    }
+}
