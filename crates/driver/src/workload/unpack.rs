@@ -1,5 +1,6 @@
 //! Opening gzip, zstd and zip, and naming the binary files that cannot be read.
 
+use std::cell::Cell;
 use std::io::{self, BufRead, BufReader, Cursor, Read};
 
 use flate2::bufread::MultiGzDecoder;
@@ -14,6 +15,9 @@ const MAX_BYTES: u64 = 4 << 30;
 const TOO_LARGE: &str = "the file is larger than the limit of 4 GiB";
 /// A zip archive has its index at the end, so all of it is read into memory.
 const MAX_ZIP_BYTES: u64 = 1 << 30;
+/// Past this many bytes, a file may be only so many times as large as its archive. Real traces are far below that.
+const ALWAYS_UNPACKED: u64 = 256 << 20;
+const MAX_EXPANSION: u64 = 250;
 /// How many archives may lie inside each other.
 const MAX_DEPTH: usize = 3;
 /// A file is told by this many bytes at its start.
@@ -25,22 +29,24 @@ pub(super) struct Peeked<'r> {
     pub(super) input: Box<dyn BufRead + 'r>,
 }
 
-/// Fails when it has given `left` bytes, where `Take` would end as if the file did.
-struct Limited<R> {
+/// Has `check` look at the number of bytes read so far, and fails with what that says.
+struct Counted<R, C> {
     inner: R,
-    left: u64,
+    count: u64,
+    check: C,
 }
 
-impl<R: Read> Read for Limited<R> {
+impl<R: Read, C: Fn(u64) -> Result<(), &'static str>> Read for Counted<R, C> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let len = self.inner.read(buffer)?;
-        self.left = self.left.checked_sub(len as u64).ok_or_else(|| io::Error::other(TOO_LARGE))?;
-        Ok(len)
+        self.count += len as u64;
+        (self.check)(self.count).map(|()| len).map_err(io::Error::other)
     }
 }
 
 pub(super) fn peek<'r>(input: impl Read + 'r) -> Result<Peeked<'r>, InputError> {
-    let mut input = Limited { inner: input, left: MAX_BYTES };
+    let mut input =
+        Counted { inner: input, count: 0, check: |count| if count > MAX_BYTES { Err(TOO_LARGE) } else { Ok(()) } };
     let mut head = Vec::new();
     input.by_ref().take(HEAD).read_to_end(&mut head).map_err(InputError::new)?;
     let input = Box::new(BufReader::with_capacity(1 << 16, Cursor::new(head.clone()).chain(input)));
@@ -140,7 +146,18 @@ pub(super) fn unpacked<T>(
     input: &mut dyn Read,
     then: impl FnOnce(Peeked) -> Result<T, InputError>,
 ) -> Result<T, InputError> {
-    unpack(input, 0, then)
+    let packed_bytes = Cell::new(0);
+    let note_packed = |count| {
+        packed_bytes.set(count);
+        Ok(())
+    };
+    let check_unpacked = |count: u64| match count > ALWAYS_UNPACKED.max(MAX_EXPANSION * packed_bytes.get()) {
+        true => Err("the archive is past the limit of 250 times its own size; if it is a trace, unpack it first"),
+        false => Ok(()),
+    };
+    unpack(&mut Counted { inner: input, count: 0, check: note_packed }, 0, |file| {
+        then(peek(Counted { inner: file.input, count: 0, check: check_unpacked })?)
+    })
 }
 
 fn unpack<T>(

@@ -90,6 +90,10 @@ fn ltrace() {
         "calls of posix_memalign, whose block the log does not show, passed over: 1",
     ];
     assert_reads(LTRACE, script, &notes);
+    let demangled = "5 operator new[](unsigned long)(40, 1) = 0x5000\n5 fork( <unfinished ...>\n6 <... fork resumed> ) = 0\n\
+                     6 free(0x5000) = <void>\n5 operator delete[](void*)(0x5000, 0) = 0\n";
+    let other = vec!["calls of other processes than the first, passed over: 1".to_owned()];
+    assert_eq!(read(demangled.as_bytes()), ("5 malloc b0 40; 5 free b0".to_owned(), other));
     assert!(refusal(b"a->malloc(8) = 0x10\na->malloc(x) = 0x20\n").starts_with("line 2: expected a number"));
 }
 
@@ -158,6 +162,9 @@ fn a_log_or_an_archive_that_never_ends_is_refused() {
         let error = Workload::read("t", endless(zstd, start, b"c 1\n")).unwrap_err().to_string();
         assert!(error.contains("hold no call"), "{error}");
     }
+    let long_call = format!("+ 8 1 10{}\n", " ".repeat(200));
+    let error = Workload::read("t", endless(zstd, b"v 10400 3\n", long_call.as_bytes())).unwrap_err().to_string();
+    assert!(error.contains("250 times"), "{error}");
 }
 
 #[test]

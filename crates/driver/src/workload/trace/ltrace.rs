@@ -1,7 +1,8 @@
 //! The output of ltrace, with or without process ids, times and callers.
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 
+use super::blocks::Oddity;
 use super::entry::Entry;
 use super::lines::{LONG_LINE, LineParser};
 use super::printed_call::{PrintedCall, number, result, split_at_bracket};
@@ -19,6 +20,8 @@ pub(super) struct Parser {
     /// For each thread that has made a call, the one that has not returned. Where calls are nested, as
     /// `malloc` in `operator new`, the inner one takes the outer one's place.
     unfinished: HashMap<u32, Option<PrintedCall>>,
+    /// The ids that are known to be processes with addresses of their own, which they are only if `fork` is traced.
+    forked: HashSet<u32>,
 }
 
 fn contains(text: &[u8], part: &[u8]) -> bool {
@@ -32,9 +35,30 @@ fn thread_of(line: &[u8]) -> Option<u32> {
     number(id)?.try_into().ok()
 }
 
+/// With `-C`, an operator has its parameters' types before its arguments. Returns a mangled name, and the rest.
+fn demangled_operator(line: &[u8]) -> Option<(&'static [u8], &[u8])> {
+    let (name, rest) = line.split_at(memchr::memchr(b'(', line)?);
+    let is_new = contains(name, b"operator new");
+    if !is_new && !contains(name, b"operator delete") {
+        return None;
+    }
+    let (types, rest) = rest.split_at(memchr::memmem::find(rest, b")(")?);
+    let aligned_or_not: &[u8] = if contains(types, b"align_val_t") { b"_ZnwmSt11align_val_t" } else { b"_Znwm" };
+    Some((if is_new { aligned_or_not } else { b"_ZdlPv" }, &rest[2..]))
+}
+
+/// What `fork` returned, if the line shows that.
+fn fork_result(line: &[u8]) -> Option<u32> {
+    let is_a_fork = split_at_bracket(line).is_some_and(|(name, _)| name == b"fork");
+    if !is_a_fork && !line.windows(12).any(|words| words == b"fork resumed") {
+        return None;
+    }
+    result(&line[memchr::memchr(b'=', line)?..])?.ok()?.try_into().ok()
+}
+
 /// The call on a line, and what follows its arguments.
 fn call_on(line: &[u8]) -> Result<Option<(PrintedCall, &[u8])>, String> {
-    let Some((name, rest)) = split_at_bracket(line) else { return Ok(None) };
+    let Some((name, rest)) = demangled_operator(line).or_else(|| split_at_bracket(line)) else { return Ok(None) };
     let (arguments, after) = rest.split_at(memchr::memchr2(b')', b'<', rest).unwrap_or(rest.len()));
     let is_in_libc = contains(&line[..line.len() - rest.len()], b"libc.so.6->");
     // Where the C library calls these itself, ltrace may shift their names: realloc is shown as calloc, and a
@@ -84,7 +108,7 @@ impl Parser {
     fn resume(&mut self, rest: &[u8]) -> Result<Entry, String> {
         // The name tells the malloc family from a function that it called, whatever the arguments are.
         let name = Words(rest).next().and_then(|name| name.split(|&byte| byte == b'@').next()).unwrap_or_default();
-        if matches!(PrintedCall::parse(name, b"0,0,0"), Ok(None)) {
+        if name != b"operator" && matches!(PrintedCall::parse(name, b"0,0,0"), Ok(None)) {
             return Ok(Entry::Nothing);
         }
         match self.unfinished.get_mut(&self.thread).and_then(Option::take) {
@@ -103,6 +127,12 @@ impl LineParser for Parser {
 
     fn line(&mut self, Words(line): Words) -> Result<Entry, String> {
         self.thread = thread_of(line).unwrap_or(0);
+        if let Some(child) = fork_result(line).filter(|_| self.thread != 0 && self.forked.len() < MOST_THREADS) {
+            self.forked.insert(if child == 0 { self.thread } else { child });
+        }
+        if self.forked.contains(&self.thread) {
+            return Ok(if is_a_call(line) { Entry::Odd(Oddity::OtherProcess) } else { Entry::Nothing });
+        }
         let before_any_call = line.split(|&byte| byte == b'(').next().unwrap_or_default();
         if let Some(start) = memchr::memmem::find(before_any_call, b"<...") {
             return self.resume(&line[start + b"<...".len()..]);

@@ -19,9 +19,8 @@ pub(super) struct Parser {
 
 /// The process id between `--` and `--`, which may follow a time stamp, and the rest of the line.
 fn after_prefix(line: &[u8]) -> Option<(u64, &[u8])> {
-    memchr::memmem::find_iter(line, b"--").find_map(|start| {
+    memchr::memchr_iter(b'-', line).find_map(|start| {
         let inside = line[start..].strip_prefix(b"--")?;
-        let inside = &inside[inside.iter().take(2).take_while(|&&byte| byte == b'-').count()..];
         let len = inside.iter().position(|byte| !byte.is_ascii_digit() && !b":. \t".contains(byte))?;
         let process = inside[..len].rsplit(u8::is_ascii_whitespace).next().and_then(number)?;
         Some((process, inside[len..].strip_prefix(b"--")?))
