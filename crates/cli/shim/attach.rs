@@ -6,7 +6,7 @@ use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicBool, AtomicPtr};
 
 use crate::c::*;
-use crate::ring::{Ring, VARIABLE};
+use crate::ring::{PassedOver, Ring, VARIABLE};
 
 /// It lies on a page that reads as zeroes in a forked child, however that was forked.
 struct Attachment {
@@ -64,6 +64,7 @@ impl Attachment {
         let Some(ring) = (if is_first { Some(first) } else { ask_for_a_ring(first) }) else {
             return say_passed_over(first, is_a_fork);
         };
+        withdraw_entries(first);
         ring.recorded.store(getpid(), Relaxed);
         ring.has_left.store(0, Relaxed);
         ring.is_abandoned.store(0, Relaxed);
@@ -109,12 +110,33 @@ fn ask_for_a_ring(first: &Ring) -> Option<&'static Ring> {
     ring
 }
 
+fn new_entry(first: &Ring) -> Option<&PassedOver> {
+    first.passed_over.get(first.passed_over_count.fetch_add(1, Relaxed) as usize)
+}
+
 fn say_passed_over(first: &Ring, is_a_fork: bool) {
-    let Some(entry) = first.passed_over.get(first.passed_over_count.fetch_add(1, Relaxed) as usize) else { return };
+    let Some(entry) = new_entry(first) else { return };
     // SAFETY: the kernel writes at most 16 bytes, to a field that only this process has been given.
     unsafe { prctl(PR_GET_NAME, entry.name.as_ptr()) };
     entry.is_a_fork.store(is_a_fork.into(), Relaxed);
     entry.process.store(getpid(), Release);
+}
+
+/// A child that starts `program` counts as passed over until that says otherwise, since a static one says nothing.
+pub(crate) fn announce(program: &[u8]) -> Option<&'static PassedOver> {
+    // SAFETY: it is null, or a mapping that is never unmapped.
+    let first = unsafe { FIRST_RING.load(Relaxed).as_ref() }.filter(|first| first.recorded.load(Relaxed) != getpid())?;
+    let entry = new_entry(first)?;
+    let name = program.rsplit(|&byte| byte == b'/').next()?;
+    entry.name.iter().zip(name).for_each(|(place, &byte)| place.store(byte, Relaxed));
+    entry.process.store(getpid(), Release);
+    Some(entry)
+}
+
+fn withdraw_entries(first: &Ring) {
+    let process = getpid();
+    let entries = first.passed_over.iter().take(first.passed_over_count.load(Relaxed) as usize);
+    entries.filter(|entry| entry.process.load(Relaxed) == process).for_each(|entry| entry.process.store(0, Relaxed));
 }
 
 #[inline]

@@ -1,6 +1,6 @@
 //! Writing to the ring.
 
-use core::ffi::{c_int, c_void};
+use core::ffi::{CStr, c_char, c_int, c_void};
 use core::ptr::null_mut;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicU32, AtomicU64};
@@ -57,13 +57,25 @@ fn prepare_to_write(_cell: &Cell) {
     }
 }
 
-/// Runs `exec`, which returns only if it fails.
-pub(crate) fn leaving(exec: impl FnOnce() -> c_int) -> c_int {
+/// Runs `exec` of `program`, which returns only if it fails.
+///
+/// # Safety
+/// `program` is null, or a C string.
+pub(crate) unsafe fn leaving(program: *const c_char, exec: impl FnOnce() -> c_int) -> c_int {
+    // SAFETY: the caller's promise.
+    let entry = if program.is_null() { None } else { attach::announce(unsafe { CStr::from_ptr(program) }.to_bytes()) };
     // A child of `vfork` sees the ring too.
-    let Some(ring) = attach::ring().filter(|ring| ring.recorded.load(Relaxed) == getpid()) else { return exec() };
-    ring.has_left.store(1, Relaxed);
+    let ours = attach::ring().filter(|ring| ring.recorded.load(Relaxed) == getpid());
+    if let Some(ring) = ours {
+        ring.has_left.store(1, Relaxed);
+    }
     let code = exec();
-    ring.has_left.store(0, Relaxed);
+    if let Some(ring) = ours {
+        ring.has_left.store(0, Relaxed);
+    }
+    if let Some(entry) = entry {
+        entry.process.store(0, Relaxed);
+    }
     code
 }
 

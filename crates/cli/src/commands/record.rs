@@ -29,7 +29,11 @@ fn cut_short(trace: &Trace, path: &Path) -> Option<String> {
 }
 
 fn remarks_on(passed_over: &PassedOver, was_asked: bool) -> Vec<String> {
-    let advice = if was_asked { "they could not reach the recorder" } else { "add --children to record them" };
+    let advice = if was_asked {
+        "the recorder cannot get into them, as into a static program"
+    } else {
+        "add --children to record them"
+    };
     let names: Vec<&str> = passed_over.programs.keys().map(String::as_str).collect();
     let count: usize = passed_over.programs.values().sum();
     let more = if passed_over.is_partial { " or more" } else { "" };
@@ -50,10 +54,7 @@ fn list(children: &[Child]) -> Vec<String> {
     let mut failures = Vec::new();
     for Child { name, path, trace } in children {
         match trace {
-            Ok(Some(trace)) => traces.push((name, path, trace)),
-            Ok(None) => note(&format!(
-                "note: a child of {name} started a program that cannot be recorded, such as a static one"
-            )),
+            Ok(trace) => traces.push((name, path, trace)),
             Err(error) => failures.push(format!("{error:#}")),
         }
     }

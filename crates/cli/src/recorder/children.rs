@@ -23,8 +23,7 @@ const NAP: Duration = Duration::from_micros(300);
 pub(crate) struct Child {
     pub(crate) name: String,
     pub(crate) path: PathBuf,
-    /// `None` if it went on to a program that the shim cannot get into.
-    pub(crate) trace: Result<Option<Trace>>,
+    pub(crate) trace: Result<Trace>,
 }
 
 pub(crate) struct PassedOver {
@@ -93,9 +92,8 @@ impl Subject {
             return None;
         }
         let trace = match recorded {
-            Ok((trace, _)) if !trace.loaded => Ok(None),
-            Ok((trace, _)) if trace.recorded.operations == 0 => return None,
-            Ok((trace, draft)) => draft.keep().map(|()| Some(trace)),
+            Ok((trace, _)) if !trace.loaded || trace.recorded.operations == 0 => return None,
+            Ok((trace, draft)) => draft.keep().map(|()| trace),
             Err(error) => Err(error),
         };
         Some(Child { name: self.name, path, trace })

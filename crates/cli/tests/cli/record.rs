@@ -168,6 +168,9 @@ fn what_cannot_be_recorded_is_said_and_an_earlier_trace_stays() {
     desk.heapquake("record -o t -- ./missing").refuses("cannot run ./missing");
     desk.heapquake("record -o t/below -- ./program").refuses("cannot write");
     assert_eq!(desk.read("t"), "earlier");
+    desk.write("wrapper", "./program late\ntrue\n");
+    let said = desk.heapquake("record --children -o t -- sh wrapper").exits(0).stderr;
+    assert!(said.contains("are not in the trace: program;"), "{said}");
 }
 
 #[test]
