@@ -16,6 +16,8 @@ const REACHED: &CStr = c"r";
 const OWN_MALLOC: &CStr = c"o";
 /// The program has made `MANY_CALLS`, which is more than the libraries of one that allocates elsewhere do.
 const BUSY: &CStr = c"b";
+/// The program ends, perhaps under another name than it began with.
+const ENDING: &CStr = c"e";
 const MANY_CALLS: u32 = 1000;
 
 type Malloc = Option<unsafe extern "C" fn(usize) -> *mut c_void>;
@@ -50,6 +52,14 @@ static CALLS: AtomicU32 = AtomicU32::new(0);
 #[used]
 #[unsafe(link_section = ".init_array")]
 static CONSTRUCTOR: extern "C" fn() = start;
+
+#[used]
+#[unsafe(link_section = ".fini_array")]
+static DESTRUCTOR: extern "C" fn() = end;
+
+extern "C" fn end() {
+    report(ENDING);
+}
 
 fn next_malloc() -> *mut c_void {
     const RTLD_NEXT: *mut c_void = usize::MAX as *mut c_void;

@@ -265,6 +265,9 @@ pub(crate) struct TryArguments {
     /// A longer run fails [default: 10s and twenty times the first run]
     #[arg(long, value_name = "TIME", value_parser = parse_duration)]
     pub(crate) timeout: Option<Duration>,
+    /// Measure a program that fails under `system` too
+    #[arg(long)]
+    pub(crate) ignore_failure: bool,
     /// Do not fail an allocator under which the output is different
     #[arg(long)]
     pub(crate) ignore_output: bool,

@@ -24,6 +24,7 @@ pub(super) fn try_program(arguments: TryArguments) -> Result<Status> {
         duration: arguments.duration,
         rounds: arguments.rounds,
         timeout: arguments.timeout,
+        accepts_failure: arguments.ignore_failure,
         compares_output: !arguments.ignore_output,
         interrupt,
     };

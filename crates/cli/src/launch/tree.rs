@@ -34,9 +34,28 @@ pub(crate) fn status(process: Pid) -> Option<Status> {
     })
 }
 
-pub(crate) fn resident_bytes(process: Pid) -> Option<u64> {
+fn resident_bytes(process: Pid) -> Option<u64> {
     let pages: u64 = fs::read_to_string(path_in_proc(process, "statm")).ok()?.split(' ').nth(1)?.parse().ok()?;
     Some(pages * rustix::param::page_size() as u64)
+}
+
+/// Its resident memory, with each page divided among the processes that share it.
+fn proportional_bytes(process: Pid) -> Option<u64> {
+    let text = fs::read_to_string(path_in_proc(process, "smaps_rollup")).ok()?;
+    let kibibytes = text.lines().find_map(|line| line.strip_prefix("Pss:")?.split_whitespace().next())?;
+    Some(1024 * kibibytes.parse::<u64>().ok()?)
+}
+
+/// The memory that `processes` hold together, or `known_peak` if that is more.
+pub(crate) fn peak_with(known_peak: u64, processes: &[Pid]) -> u64 {
+    let resident: Vec<(Pid, u64)> = processes.iter().filter_map(|&id| Some((id, resident_bytes(id)?))).collect();
+    let sum: u64 = resident.iter().map(|&(_, bytes)| bytes).sum();
+    let largest = resident.iter().map(|&(_, bytes)| bytes).max().unwrap_or(0);
+    // Finding the shared pages walks each page table and holds the process up, so it is done only where it matters.
+    if sum <= known_peak || sum - largest <= sum / 10 {
+        return known_peak.max(sum);
+    }
+    known_peak.max(resident.iter().map(|&(id, bytes)| proportional_bytes(id).unwrap_or(bytes)).sum())
 }
 
 fn parse_id(word: &str) -> Option<Pid> {

@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::io::{self, ErrorKind, IsTerminal, Seek, SeekFrom, Write};
 use std::os::fd::{AsFd, BorrowedFd};
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::process::{ChildStdin, Stdio};
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -25,6 +25,7 @@ pub(super) enum Input {
         source: File,
         copy: File,
         len: u64,
+        has_ended: bool,
     },
 }
 
@@ -35,12 +36,13 @@ fn is_ready(file: BorrowedFd, wanted: PollFlags) -> bool {
 impl Input {
     pub(super) fn of_this_process() -> io::Result<Self> {
         let mut file = File::from(io::stdin().as_fd().try_clone_to_owned()?);
-        if file.is_terminal() {
+        let is_null = file.metadata()?.rdev() == rustix::fs::makedev(1, 3);
+        if file.is_terminal() || is_null {
             return Ok(Self::Nothing);
         } else if file.metadata()?.is_file() && File::open(path_for_others(&file)).is_ok() {
             return Ok(Self::File { start: file.stream_position()?, file });
         }
-        Ok(Self::Stream { source: file, copy: tempfile::tempfile()?, len: 0 })
+        Ok(Self::Stream { source: file, copy: tempfile::tempfile()?, len: 0, has_ended: false })
     }
 
     /// If this is a pipe, `feed` has to fill it.
@@ -58,7 +60,7 @@ impl Input {
 
     /// Writes the stream from its start to `pipe`, until it ends, the reader goes, or the run `is_over`.
     pub(super) fn feed(&mut self, mut pipe: ChildStdin, is_over: &AtomicBool) -> io::Result<()> {
-        let Self::Stream { source, copy, len } = self else { return Ok(()) };
+        let Self::Stream { source, copy, len, has_ended } = self else { return Ok(()) };
         rustix::io::ioctl_fionbio(&pipe, true)?;
         let mut buffer = vec![0; 1 << 16];
         let mut position = 0;
@@ -72,13 +74,12 @@ impl Input {
                         Err(_) => break,
                     }
                 }
+            } else if *has_ended {
+                break;
             } else if is_ready(source.as_fd(), PollFlags::IN) {
                 // A descriptor that cannot be read, as `nohup` leaves one, counts as empty.
                 let count = rustix::io::retry_on_intr(|| rustix::io::read(&*source, &mut buffer)).unwrap_or(0);
-                if count == 0 {
-                    *self = Self::File { file: copy.try_clone()?, start: 0 };
-                    break;
-                }
+                *has_ended = count == 0;
                 copy.write_all(&buffer[..count])?;
                 *len += count as u64;
                 if *len > MAX_BYTES {

@@ -42,6 +42,7 @@ pub(crate) struct Settings {
     pub(crate) duration: Option<Duration>,
     pub(crate) rounds: Option<usize>,
     pub(crate) timeout: Option<Duration>,
+    pub(crate) accepts_failure: bool,
     pub(crate) compares_output: bool,
     pub(crate) interrupt: Arc<AtomicBool>,
 }
@@ -72,16 +73,18 @@ impl Contest<'_> {
     /// Takes the first run as the usual one, and holds every other to it.
     fn ensure_usual(&mut self, run: &Run) -> Result<(), Stop> {
         let account = with_last_words(format!("{} {}", self.subject(), run.ending), &run.last_words);
+        let is_a_server = self.settings.program.client.is_some();
         match (self.usual, run.ending) {
             (Some((usual, _)), ending) if ending == usual => {}
             (Some((usual, _)), _) => {
                 return Err(Stop::Failed(format!("{account}. At first, under system, it {usual}")));
             }
             (None, Ending::Exit(0)) => {}
-            // Some programs answer with their status, as `diff` does. A shell has 126 and 127 for a command that it cannot run.
-            (None, Ending::Exit(1..126)) if self.settings.program.client.is_none() => {
+            // Some programs answer with their status, as `diff` does. One that has failed says why.
+            (None, Ending::Exit(_)) if self.settings.accepts_failure || (!is_a_server && run.last_words.is_empty()) => {
                 self.notes.push(format!("under system {account}. The others are held to the same status"));
             }
+            (None, Ending::Exit(_)) => return Err(Stop::Failed(format!("{account} (--ignore-failure accepts that)"))),
             (None, _) => return Err(Stop::Failed(account)),
         }
         self.usual.get_or_insert((run.ending, run.figures.wall_seconds));
@@ -112,7 +115,9 @@ impl Contest<'_> {
     /// Runs the program once, and proves that the allocator serves it.
     fn warm_up(&mut self, index: usize) -> Result<(), Stop> {
         let mut probe = Probe::new()?;
-        self.run(index, Some(&mut probe))?;
+        if self.run(index, Some(&mut probe))?.left_processes && index == 0 {
+            self.notes.push("the program leaves processes running, which are killed and not waited for".to_owned());
+        }
         match probe.evidence(&self.candidates[index].allocator) {
             Err(cause) if index == 0 => Err(anyhow!(
                 "another allocator cannot be preloaded into this program, so there are no figures: {cause}"

@@ -37,6 +37,7 @@ pub(super) struct Probe {
     records: File,
     /// How often each program was seen at work.
     sightings: HashMap<String, u64>,
+    cpu_ticks: HashMap<Pid, u64>,
     /// The name of the first process when it was last seen, and when it had ended.
     last_name: Option<String>,
     final_name: Option<String>,
@@ -82,6 +83,7 @@ impl Probe {
             library: memory_file("heapquake-probe", LIBRARY)?,
             records: memory_file("heapquake-records", &[])?,
             sightings: HashMap::new(),
+            cpu_ticks: HashMap::new(),
             last_name: None,
             final_name: None,
         })
@@ -107,8 +109,9 @@ impl Probe {
                 }
                 Err(_) => continue,
             };
-            // A process that sleeps counts a little, since its other threads may be at work.
-            *self.sightings.entry(program).or_default() += if status.state == 'R' { 100 } else { 1 };
+            // The state is the first thread's alone. The ticks are those of all threads, but a short process has none.
+            let ticks = status.cpu_ticks.saturating_sub(self.cpu_ticks.insert(member, status.cpu_ticks).unwrap_or(0));
+            *self.sightings.entry(program).or_default() += 500 * ticks + if status.state == 'R' { 100 } else { 1 };
             if member == first {
                 self.last_name = Some(status.name);
             }

@@ -40,6 +40,8 @@ pub(super) struct Run {
     pub(super) ending: Ending,
     pub(super) output_hash: u64,
     pub(super) last_words: String,
+    /// Whether processes were still at work when the program ended.
+    pub(super) left_processes: bool,
 }
 
 fn hash_of(mut file: &File) -> io::Result<u64> {
@@ -191,6 +193,7 @@ impl<'a> Runner<'a> {
         if let Some(probe) = &mut watch.probe {
             probe.look_at_the_end(watch.first);
         }
+        let left_processes = self.program.client.is_none() && !watch.tree.living().is_empty();
         let usage = watch.tree.end();
         let figures = Figures {
             wall_seconds: wall.as_secs_f64(),
@@ -198,7 +201,7 @@ impl<'a> Runner<'a> {
             page_faults: usage.page_faults,
             peak_rss_bytes: usage.peak_rss_bytes.max(watch.peak_rss_bytes),
         };
-        Ok(Run { figures, ending, output_hash: hash_of(&output)?, last_words: last_words(&errors) })
+        Ok(Run { figures, ending, output_hash: hash_of(&output)?, last_words: last_words(&errors), left_processes })
     }
 
     fn serve(

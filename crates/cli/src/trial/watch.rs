@@ -8,7 +8,7 @@ use rustix::process::Pid;
 
 use super::probe::Probe;
 use super::stop::Stop;
-use crate::launch::tree::{Tree, resident_bytes};
+use crate::launch::tree::{Tree, peak_with};
 
 /// How often memory is read, and how often in a warm-up, whose time does not count.
 pub(super) const TICK: Duration = Duration::from_millis(10);
@@ -31,13 +31,12 @@ impl Watch<'_> {
         }
         let started = Instant::now();
         let members = self.tree.members();
-        self.peak_rss_bytes =
-            self.peak_rss_bytes.max(members.iter().filter_map(|&member| resident_bytes(member)).sum());
+        self.peak_rss_bytes = peak_with(self.peak_rss_bytes, &members);
         if let Some(probe) = &mut self.probe {
             probe.look_at(&members, self.first);
             return Ok(PROBING_TICK);
         }
         // Looking at a large tree must not take much of a core from it.
-        Ok((30 * started.elapsed()).clamp(TICK, 10 * TICK))
+        Ok((30 * started.elapsed()).clamp(TICK, 50 * TICK))
     }
 }

@@ -9,7 +9,8 @@ use crate::words::{plural, show_count, show_nanos};
 pub(crate) const TRIAL_TITLES: [&str; 5] = ["allocator", "wall time", "CPU time", "page faults", "peak RSS"];
 
 fn show_ratio(Ratio { ratio, low, high }: Ratio) -> String {
-    format!("{ratio:.2}× ±{:.0}%", (100.0 * ((high / low).sqrt() - 1.0)).ceil())
+    let percent = (100.0 * ((high / low).sqrt() - 1.0)).ceil();
+    if percent < 100.0 { format!("{ratio:.2}× ±{percent:.0}%") } else { format!("{ratio:.2}× unsure") }
 }
 
 /// Each figure under [`TRIAL_TITLES`] with its ratio to `system`, or else words in their place.

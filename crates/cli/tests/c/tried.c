@@ -49,13 +49,14 @@ int main(int count, char **words) {
         }
     }
     if (!strcmp(mode, "family")) {
-        /* Three children each hold 20 MiB until all of them do, and for a while after. */
+        /* Three children share 20 MiB, and each hold 20 more until all of them do, and for a while after. */
+        memset(malloc(20 << 20), 1, 20 << 20);
         int ready[2];
         pipe(ready);
         for (int child = 0; child < 3; child++)
             if (fork() == 0) write(ready[1], memset(malloc(20 << 20), 1, 20 << 20), 1), pause();
         for (char byte, child = 0; child < 3; child++) read(ready[0], &byte, 1);
-        usleep(500000);
+        sleep(1);
     }
     if (!strcmp(mode, "pid")) printf("%d\n", getpid());
     free(malloc(7777));

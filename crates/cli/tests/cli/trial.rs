@@ -54,10 +54,12 @@ fn a_program_that_the_allocator_cannot_reach_gets_no_figures() {
         ("env ./static", "static is statically linked"),
         ("env -i ./program", "without LD_PRELOAD"),
         ("./own", "defines its own malloc"),
+        ("cat missing", "--ignore-failure"),
         ("./missing", "cannot run ./missing"),
     ] {
         try_with(&desk, &["-a", "./lib.so"], command).refuses(cause);
     }
+    try_with(&desk, &["-a", "LD_PRELOAD=/none.so system"], "./program").refuses("no such library");
     try_with(&desk, &["-a", "tlsf"], "./program").refuses("cannot be preloaded");
     try_with(&desk, &["--prepare", "echo no >&2; false"], "./program")
         .refuses("--prepare exited with status 1, after it wrote: no");
@@ -91,7 +93,7 @@ fn an_input_that_never_ends_keeps_no_one_waiting() {
 #[test]
 fn memory_is_that_of_the_whole_tree() {
     let result = desk().heapquake("try --rounds 1 -a system --json -- ./program family").exits(0).json();
-    assert!((60 << 20..70 << 20).contains(&result["runs"][0]["peak_rss_bytes"].as_u64().unwrap()), "{result}");
+    assert!((80 << 20..90 << 20).contains(&result["runs"][0]["peak_rss_bytes"].as_u64().unwrap()), "{result}");
 }
 
 #[test]

@@ -1,5 +1,7 @@
 //! What another program needs in its environment to have an allocator as its malloc.
 
+use std::path::Path;
+
 use super::{library, registry, spec};
 use crate::input::{InputError, names};
 
@@ -54,6 +56,12 @@ impl Preload {
     /// Reads a spec such as `MALLOC_ARENA_MAX=2 system` or `./libmine.so`.
     pub fn parse(text: &str) -> Result<Self, InputError> {
         let (environment, name) = spec::split_environment(text).map_err(InputError::new)?;
+        let preloads = environment.iter().filter(|(name, _)| name == "LD_PRELOAD");
+        let mut files = preloads.flat_map(|(_, list)| list.split([':', ' '])).filter(|file| !file.is_empty());
+        // The loader would only warn of it, and the program would run on the C library's malloc.
+        if let Some(missing) = files.find(|file| !Path::new(file).is_file() && library::installed(&[file]).is_none()) {
+            return Err(InputError::new("LD_PRELOAD names it, and there is no such library").in_file(missing));
+        }
         // A program's children may close the descriptors that they inherit, so they get a path to ours.
         let ours = format!("/proc/{}/", std::process::id());
         let library = library_of(name).map_err(InputError::new)?.map(|path| path.replacen("/proc/self/", &ours, 1));
