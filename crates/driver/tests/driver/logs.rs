@@ -116,7 +116,7 @@ fn the_writes_of_a_malloc_lab_trace_are_counted() {
 
 #[test]
 fn a_profile_that_quotes_a_log_stays_a_profile() {
-    let profile = "# --1-- malloc(8) = 0x10\ndescription = \"app->malloc(8) = 0x10\"\nlive = 9\nsizes = \"8..64\"\n";
+    let profile = "# --1-- malloc(8) = 0x10\ndescription = \"app->malloc(8) = 0x10\"\nlive = 9\n[sizes]\ndistribution = \"uniform\"\nmin = 8\nmax = 9\n";
     assert_eq!(Workload::from_text("t", profile).unwrap().description(), "app->malloc(8) = 0x10");
 }
 
