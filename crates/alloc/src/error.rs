@@ -46,9 +46,25 @@ pub(crate) fn ensure(holds: bool, problem: &'static str, offset: usize) -> Resul
     if holds { Ok(()) } else { Err(Corruption::new(problem, offset)) }
 }
 
-/// Ends the program. A panic cannot unwind out of `extern "C"`, and an allocator must not unwind.
+/// Ends the program with `message`. It allocates nothing, since the heap may be locked or broken.
+#[cfg(feature = "std")]
+#[cold]
+pub(crate) fn abort_with(message: &str) -> ! {
+    let parts = ["heapquake: ", message, "\n"].map(|part| std::io::IoSlice::new(part.as_bytes()));
+    // SAFETY: on Unix an `IoSlice` has the layout of an `iovec`.
+    unsafe { libc::writev(libc::STDERR_FILENO, parts.as_ptr().cast(), parts.len() as i32) };
+    std::process::abort()
+}
+
+/// With no system to write to, the program's panic handler gets the message.
+#[cfg(not(feature = "std"))]
+fn abort_with(message: &str) -> ! {
+    panic!("{message}")
+}
+
+/// A panic cannot unwind out of `extern "C"`, and an allocator must not unwind.
 #[cold]
 #[inline(never)]
 pub(crate) extern "C" fn abort_corrupt() -> ! {
-    panic!("heap corruption: the heap's metadata points outside it")
+    abort_with("heap corruption: the heap's metadata points outside it")
 }

@@ -110,10 +110,32 @@ pub(crate) unsafe fn remap(
     }
 }
 
-/// Asks for transparent huge pages, where the system gives them on request.
-pub(crate) fn prefer_huge_pages(start: NonNull<u8>, len: usize) {
+/// Asks for transparent huge pages, or forbids them, whatever the system's default is.
+pub(crate) fn set_huge_pages(start: NonNull<u8>, len: usize, are_wanted: bool) {
+    let advice = if are_wanted { Advice::LinuxHugepage } else { Advice::LinuxNoHugepage };
     // SAFETY: this advice changes no contents, whatever the range.
-    _ = unsafe { mm::madvise(start.as_ptr().cast(), len, Advice::LinuxHugepage) };
+    _ = unsafe { mm::madvise(start.as_ptr().cast(), len, advice) };
+}
+
+/// Makes whole pages read as zero in a forked child. An old kernel ignores it.
+pub(crate) fn wipe_on_fork(start: NonNull<u8>, len: usize) {
+    // SAFETY: it changes no contents in this process, and the one caller's page is valid as zeroes.
+    _ = unsafe { mm::madvise(start.as_ptr().cast(), len, Advice::LinuxWipeOnFork) };
+}
+
+/// Whether two in five of the pages from `start` are resident, judging by the first few thousand.
+/// The range need not be mapped any more.
+pub(crate) fn is_densely_used(start: NonNull<u8>, len: usize) -> bool {
+    let mut states = [0u8; 2048];
+    let pages = (len / page_size()).min(states.len());
+    // SAFETY: the kernel writes a byte for each page. The failure of a hint must not show in `errno`.
+    let is_known = unsafe {
+        let errno = *libc::__errno_location();
+        let code = libc::mincore(start.as_ptr().cast(), pages * page_size(), states.as_mut_ptr());
+        *libc::__errno_location() = errno;
+        code == 0
+    };
+    is_known && 5 * states.iter().filter(|&&state| state & 1 != 0).count() >= 2 * pages
 }
 
 /// A cheap clock that moves every few milliseconds.

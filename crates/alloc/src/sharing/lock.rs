@@ -36,17 +36,15 @@ impl<W: Word> Default for RawSpinLock<W> {
     }
 }
 
-#[cfg(feature = "std")]
-impl RawSpinLock<AtomicUsize> {
-    pub(crate) const fn unlocked() -> Self {
-        Self(AtomicUsize::new(0))
-    }
-}
-
 impl<W: Word> RawSpinLock<W> {
     #[inline]
-    pub(crate) fn acquire(&self) {
-        if self.0.compare_exchange(0, 1, Acquire, Relaxed).is_err() {
+    pub(crate) fn try_acquire(&self) -> bool {
+        self.0.compare_exchange(0, 1, Acquire, Relaxed).is_ok()
+    }
+
+    #[inline]
+    fn acquire(&self) {
+        if !self.try_acquire() {
             self.wait();
         }
     }

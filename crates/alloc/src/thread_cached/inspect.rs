@@ -4,7 +4,7 @@ use core::alloc::{GlobalAlloc, Layout};
 use core::ops::Range;
 
 use super::ThreadCached;
-use super::segment::{FIRST_UNIT, Mapping, NOBODY, Page, SHAPES, SPAN, Segment, Shape, UNIT};
+use super::segment::{FIRST_UNIT, Mapping, NOBODY, Page, SHAPES, SPAN, Segment, Shape, UNIT, Use};
 use super::thread::{Local, POOL};
 use super::units::UNITS;
 use crate::error::{Corruption, ensure};
@@ -14,7 +14,7 @@ use crate::inspect::{Block, Heap};
 pub(super) struct Inspected;
 
 fn heaps() -> impl Iterator<Item = &'static Local> {
-    core::iter::successors(POOL.with(|lists| lists.newest_heap.get()), |heap| heap.older)
+    Local::all(&POOL)
 }
 
 /// The mappings in use, by address, once every free block is back in its page.
@@ -36,8 +36,7 @@ fn free_bits(page: &Page, shape: &Shape) -> impl Iterator<Item = bool> {
 /// Returns whether the page has room.
 fn verify_page(segment: &Segment, units: Range<usize>, class: usize) -> Result<bool, Corruption> {
     let (page, shape, address) = (&segment.pages[units.start], &SHAPES[class], segment.address_of(units.start));
-    let marked =
-        |unit: usize| (segment.classes[unit].get().into(), segment.extents[unit].get().into()) == (class, units.start);
+    let marked = |unit: usize| segment.uses[unit].get() == Use::page(class, units.start);
     ensure(units.clone().all(marked), "a page's units disagree", address)?;
     let taken = free_bits(page, shape).filter(|&free| !free).count();
     ensure(taken > 0 && taken == page.taken.get().into(), "a page's count differs from its map", address)?;
@@ -52,7 +51,7 @@ fn walk_segment(segment: &Segment, visit: &mut dyn FnMut(Block)) -> Result<usize
     let (mut unit, mut with_room) = (FIRST_UNIT, 0);
     while unit < UNITS {
         let (address, class, free_end) =
-            (segment.address_of(unit), usize::from(segment.classes[unit].get()), segment.free.run_end(unit));
+            (segment.address_of(unit), segment.uses[unit].get().class(), segment.free.run_end(unit));
         if free_end > unit {
             ensure(free_end - unit <= segment.longest.get(), "a segment has more room than it says", address)?;
             visit(Block::new(address, (free_end - unit) * UNIT, true));
@@ -60,7 +59,7 @@ fn walk_segment(segment: &Segment, visit: &mut dyn FnMut(Block)) -> Result<usize
             continue;
         }
         let units =
-            unit..unit + usize::from(SHAPES.get(class).map_or(segment.extents[unit].get(), |shape| shape.units));
+            unit..unit + SHAPES.get(class).map_or(segment.uses[unit].get().extent(), |shape| shape.units.into());
         ensure(
             class <= SPAN && !units.is_empty() && units.end <= UNITS,
             "a unit in use has an impossible size",
@@ -165,9 +164,9 @@ mod tests {
         }
         assert_finds!(page.taken, 9, "count differs");
         assert_finds!(page.summary, 2, "summary differs");
-        assert_finds!(segment.classes[unit_of(block) + 1], 0, "units disagree");
-        assert_finds!(segment.extents[unit_of(span)], 0, "impossible size");
-        assert_finds!(segment.extents[unit_of(span)], 20, "both in use and free");
+        assert_finds!(segment.uses[unit_of(block) + 1], Use::NONE, "units disagree");
+        assert_finds!(segment.uses[unit_of(span)], Use::span(0), "impossible size");
+        assert_finds!(segment.uses[unit_of(span)], Use::span(20), "both in use and free");
         assert_finds!(segment.longest, 1, "more room");
         assert_finds!(segment.mapping.owner, 8, "no heap");
         heaps().flat_map(|heap| &heap.pages.with_room).for_each(|list| _ = list.pop());

@@ -1,4 +1,10 @@
 //! Doubly linked lists through the metadata itself. All zeroes is an empty list.
+//!
+//! A fork may copy a list between any two writes. The forward links are whole at each of those moments,
+//! and `repair` makes the others from them.
+
+use core::sync::atomic::Ordering::SeqCst;
+use core::sync::atomic::compiler_fence;
 
 use crate::watched::Cell;
 
@@ -26,17 +32,31 @@ impl<T: Linked> List<T> {
 
     #[inline]
     pub(super) fn push(&self, item: &'static T) {
-        let next = self.0.replace(Some(item));
+        let next = self.first();
         item.links().next.set(next);
         item.links().previous.set(None);
-        next.inspect(|next| next.links().previous.set(Some(item)));
+        compiler_fence(SeqCst);
+        self.0.set(Some(item));
+        if let Some(next) = next {
+            next.links().previous.set(Some(item));
+        }
     }
 
     #[inline]
     pub(super) fn remove(&self, item: &T) {
         let (next, previous) = (item.links().next.get(), item.links().previous.get());
         previous.map_or(&self.0, |previous| &previous.links().next).set(next);
-        next.inspect(|next| next.links().previous.set(previous));
+        if let Some(next) = next {
+            next.links().previous.set(previous);
+        }
+        compiler_fence(SeqCst);
+    }
+
+    pub(super) fn repair(&self) {
+        let mut previous = None;
+        for item in self.iter() {
+            item.links().previous.set(previous.replace(item));
+        }
     }
 
     pub(super) fn pop(&self) -> Option<&'static T> {

@@ -1,31 +1,39 @@
 //! A general-purpose heap with a cache for each thread.
 //!
 //! ```text
-//! thread     the calling thread's heap, found through one word of thread-local storage
-//! exit_key   how a thread's exit is noticed
-//! fork_lock  the pool's lock, which is held across `fork`
-//! local      that heap: a stack of free blocks for each size class, in front of its pages
-//! remote     blocks on their way back to the heap that owns them
-//! pages      a heap's segments, cut into pages of equal blocks and spans of one block
-//! pool       what all threads share, under one lock: spare mappings, and heaps with no thread
-//! segment    the layout of a mapping, and finding it from a block's address
+//! thread        the calling thread's heap, found through one word of thread-local storage
+//! exit_key      how a thread's exit is noticed
+//! process_lock  the locks, which a forked child finds free
+//! local         that heap: a stack of free blocks for each size class, in front of its pages
+//! claim         whether its own thread or a helper has those pages
+//! remote        blocks on their way back to the heap that owns them
+//! pages         a heap's segments, cut into pages of equal blocks and spans of one block
+//! page_size     when a segment gets huge pages
+//! pool          what all threads share, under one lock: spare mappings, and heaps with no thread
+//! mappings      memory from the system
+//! segment       the layout of a mapping, and finding it from a block's address
+//! address_map   which addresses are ours
 //! ```
 //!
-//! The metadata is made of `Cell`s, and each has one owner at a time: a heap's own fields and its
-//! segments belong to whichever thread holds the heap, and the pool's to whoever holds its lock.
-//! Other threads only read what cannot change while they hold a live block. Only the inbox, the lock
-//! and the exit key are atomic. The `'static` references last until the mapping is unmapped, which
-//! happens only once no list and no live block leads to it.
+//! The metadata is made of `Cell`s, and each has one user at a time: a heap's caches belong to its
+//! thread, its segments to whoever has its claim, and the pool's lists to whoever holds its lock.
+//! Other threads only read what cannot change while they hold a live block. The `'static` references
+//! last until the mapping is unmapped, which happens only once no list and no live block leads to it.
 
+mod address_map;
+mod claim;
 mod exit_key;
-mod fork_lock;
 mod inspect;
 mod list;
 mod local;
+mod mappings;
+mod misuse;
 #[cfg(test)]
 mod models;
+mod page_size;
 mod pages;
 mod pool;
+mod process_lock;
 mod remote;
 mod segment;
 mod slot;
@@ -58,18 +66,37 @@ const NATURAL: usize = 16;
 /// A thread allocates and frees its own blocks with no lock and no atomic operation. Blocks freed by
 /// other threads come back in batches, without a lock. A finished thread's heap goes to the next
 /// new thread. Memory that stays free for about half a second goes back to the system, as long as
-/// some thread goes on allocating. It is safe across `fork`, unless a fork handler that was
-/// registered before the first allocation waits for a thread that allocates.
+/// any thread goes on allocating. It is safe across `fork`. An immediate double free, or a free of
+/// what is no block, ends the program with a message.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct ThreadCached;
+
+/// `block_bytes` are those of the blocks in segments.
+#[doc(hidden)]
+#[derive(Debug, Default)]
+#[non_exhaustive]
+pub struct Statistics {
+    pub segment_bytes: usize,
+    pub block_bytes: usize,
+    pub huge_blocks: usize,
+    pub huge_bytes: usize,
+    pub spare_bytes: usize,
+}
 
 impl ThreadCached {
     /// C's `malloc`: at least `size` bytes, aligned to 16, or null with `errno` set.
     #[inline]
     pub fn malloc(self, size: usize) -> *mut u8 {
+        if size > LARGEST_SMALL {
+            core::hint::cold_path();
+            return allocate_slowly(size, NATURAL, false);
+        }
         match thread::current() {
-            Some(local) if size <= LARGEST_SMALL => local.allocate_small(size),
-            _ => allocate_slowly(size, NATURAL, false),
+            Some(local) => local.allocate_small(size),
+            None => {
+                core::hint::cold_path();
+                allocate_slowly(size, NATURAL, false)
+            }
         }
     }
 
@@ -129,7 +156,7 @@ impl ThreadCached {
     unsafe fn resize_keeping(self, block: NonNull<u8>, used: usize, layout: Layout) -> *mut u8 {
         // SAFETY: the caller's promise; both blocks are live during the copy, so they are disjoint.
         unsafe {
-            let (kind, size) = (Mapping::of(block).kind(block), layout.size());
+            let (kind, size) = (Mapping::checked(block).1, layout.size());
             let usable = kind.bytes();
             if size <= usable && size.max(NATURAL) >= usable / 2 {
                 return block.as_ptr();
@@ -140,7 +167,7 @@ impl ThreadCached {
                 return resized.as_ptr();
             }
             // A block that grows in small steps is likely to grow again, so it gets room for that.
-            let creeping = size > usable && size < 2 * usable && size <= LARGEST_SMALL;
+            let creeping = size > usable && size < 2 * usable && size <= LARGEST_SMALL / 2;
             let roomy = if creeping { size + size / 2 } else { size };
             let Ok(roomy) = Layout::from_size_align(roomy, layout.align()) else { return null_mut() };
             let moved = self.allocate(roomy, false);
@@ -150,6 +177,34 @@ impl ThreadCached {
             }
             moved
         }
+    }
+
+    /// Gives free memory back to the system now, but for the caches of other living threads. Returns
+    /// whether there was any.
+    pub fn trim(self) -> bool {
+        thread::with_a_heap(|local| Some(local.trim())).unwrap_or(false)
+    }
+
+    /// For `mallinfo2` in `heapquake-malloc`. It may change in any release.
+    #[doc(hidden)]
+    pub fn statistics(self) -> Statistics {
+        let mut statistics = Statistics::default();
+        thread::with_a_heap(|local| {
+            statistics.block_bytes = local.bytes_in_all_pages();
+            local.pool.with(|lists| {
+                statistics.spare_bytes = lists.spare_bytes.get();
+                for mapping in lists.in_use.iter() {
+                    if mapping.owner.get() == segment::NOBODY {
+                        statistics.huge_blocks += 1;
+                        statistics.huge_bytes += mapping.len.get();
+                    } else {
+                        statistics.segment_bytes += mapping.len.get();
+                    }
+                }
+            });
+            Some(())
+        });
+        statistics
     }
 
     /// The heap as something to walk and verify. A block's offset is its address.

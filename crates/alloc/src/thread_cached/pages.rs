@@ -3,17 +3,17 @@
 use core::cell::Cell;
 use core::ops::Range;
 use core::ptr::NonNull;
+use core::sync::atomic::AtomicUsize;
+use core::sync::atomic::Ordering::Relaxed;
 
 use super::list::List;
-use super::pool::{PURGE_STEP, SMALL_PAGES};
-use super::segment::{CLASSES, FIRST_UNIT, Mapping, Page, SHAPES, SPAN, Segment, UNIT, pointer, unit_of};
+use super::pool::PURGE_STEP;
+use super::segment::{CLASSES, FIRST_UNIT, Mapping, Page, SHAPES, Segment, UNIT, Use, pointer, unit_of};
 use super::units::UNITS;
-use crate::error::abort_corrupt;
+use super::{misuse, page_size};
 use crate::os;
 
 const RANKS: usize = UNITS.ilog2() as usize;
-/// A thread that has come this far into its small pages will use more, so one call faults a whole page of blocks in.
-const PREFAULTED: Range<usize> = 512 << 10..SMALL_PAGES;
 
 /// All zeroes is a heap with no memory.
 pub(super) struct Pages {
@@ -23,6 +23,8 @@ pub(super) struct Pages {
     by_room: [List<Segment>; RANKS],
     /// One empty segment is kept, so that a block that comes and goes does not reach the pool.
     kept_empty: Cell<Option<&'static Segment>>,
+    /// The bytes of the blocks that are in use, in a cache or on their way back. Any thread may read it.
+    pub(super) taken_bytes: AtomicUsize,
 }
 
 /// A segment that has become empty, and is in no list any more.
@@ -30,6 +32,11 @@ pub(super) struct Pages {
 pub(super) struct Emptied(pub(super) usize);
 
 impl Pages {
+    #[inline]
+    fn count_taken(&self, bytes: isize) {
+        self.taken_bytes.store(self.taken_bytes.load(Relaxed).wrapping_add_signed(bytes), Relaxed);
+    }
+
     fn rank(&self, longest: usize) -> Option<&List<Segment>> {
         longest.checked_ilog2().map(|rank| &self.by_room[rank as usize])
     }
@@ -39,8 +46,12 @@ impl Pages {
         let before = segment.longest.replace(longest);
         // The ranks differ exactly when the highest bits do.
         if before ^ longest > before & longest {
-            self.rank(before).inspect(|list| list.remove(segment));
-            self.rank(longest).inspect(|list| list.push(segment));
+            if let Some(list) = self.rank(before) {
+                list.remove(segment);
+            }
+            if let Some(list) = self.rank(longest) {
+                list.push(segment);
+            }
         }
     }
 
@@ -77,7 +88,7 @@ impl Pages {
     #[inline]
     fn release(&self, segment: &'static Segment, units: Range<usize>) -> Option<Emptied> {
         if segment.free.has_any(units.clone()) {
-            abort_corrupt();
+            misuse::double_free();
         }
         segment.free.insert(units.clone());
         segment.dirty.insert(units.clone());
@@ -105,14 +116,14 @@ impl Pages {
     pub(super) fn take_span(&self, count: usize, align: usize) -> Option<(NonNull<u8>, bool)> {
         let (segment, start) = self.find(count + align - 1)?;
         let start = (start + align - 1) & !(align - 1);
-        segment.classes[start].set(SPAN as u8);
-        segment.extents[start].set(count as u16);
+        segment.uses[start].set(Use::span(count));
+        self.count_taken((count * UNIT) as isize);
         Some((pointer(segment.address_of(start)), Self::claim(segment, start..start + count)))
     }
 
     /// Makes the span at `unit` of this heap's `segment` `count` units long, if there is room.
     pub(super) fn resize_span(&self, segment: &'static Segment, unit: usize, count: usize) -> bool {
-        let (end, new_end) = (unit + usize::from(segment.extents[unit].get()), unit + count);
+        let (end, new_end) = (unit + segment.uses[unit].get().extent(), unit + count);
         if new_end > segment.free.run_end(end) {
             return false;
         } else if new_end >= end {
@@ -121,7 +132,8 @@ impl Pages {
             // The span is still there, so the segment is not empty.
             _ = self.release(segment, new_end..end);
         }
-        segment.extents[unit].set(count as u16);
+        segment.uses[unit].set(Use::span(count));
+        self.count_taken((new_end * UNIT) as isize - (end * UNIT) as isize);
         true
     }
 
@@ -129,13 +141,11 @@ impl Pages {
     fn add_page(&self, class: usize) -> Option<&'static Page> {
         let (count, blocks) = (usize::from(SHAPES[class].units), usize::from(SHAPES[class].blocks));
         let (segment, start) = self.find(count)?;
-        let is_prefaulted = PREFAULTED.start <= start * UNIT && (start + count) * UNIT <= PREFAULTED.end;
-        if Self::claim(segment, start..start + count) && is_prefaulted {
-            os::prefault(pointer(segment.address_of(start)), count * UNIT);
+        if Self::claim(segment, start..start + count) {
+            page_size::prepare_new_page(segment, start..start + count, SHAPES[class].size as usize);
         }
-        for unit in start..start + count {
-            segment.classes[unit].set(class as u8);
-            segment.extents[unit].set(start as u16);
+        for used_for in &segment.uses[start..start + count] {
+            used_for.set(Use::page(class, start));
         }
         let (page, words) = (&segment.pages[start], blocks.div_ceil(64));
         for (index, word) in page.free[..words].iter().enumerate() {
@@ -168,58 +178,102 @@ impl Pages {
                 next = list.first();
             }
         }
+        self.count_taken(((slots.len() - left) * size) as isize);
         left
     }
 
+    /// Takes back `first`, and as many of the `others` in a row as share its word of a page's map.
+    /// Returns how many it took in all.
+    ///
     /// # Safety
-    /// `block` is a small block or a span of this heap, which nothing else has any more.
+    /// The first is a small block or a span of this heap. Nothing else has any of them any more.
     #[inline]
-    pub(super) unsafe fn give(&self, block: NonNull<u8>) -> Option<Emptied> {
+    pub(super) unsafe fn give(
+        &self,
+        first: NonNull<u8>,
+        others: impl Iterator<Item = usize>,
+    ) -> (usize, Option<Emptied>) {
         // SAFETY: the caller's promise.
-        let (segment, unit) = (unsafe { Mapping::of(block).segment() }, unit_of(block));
-        let (class, extent) = (usize::from(segment.classes[unit].get()), usize::from(segment.extents[unit].get()));
-        let Some(shape) = SHAPES.get(class) else { return self.release(segment, unit..unit + extent) };
-        let page = &segment.pages[extent % UNITS];
-        let number =
-            (((block.addr().get() - segment.address_of(extent)) as u64 * u64::from(shape.reciprocal)) >> 32) as usize;
-        let (index, bit) = (number / 64 % page.free.len(), 1 << (number % 64));
-        let bits = page.free[index].get();
-        if bits & bit != 0 {
-            abort_corrupt();
+        let segment = unsafe { Mapping::of(first).segment() };
+        let used_for = segment.use_at(first);
+        let Some(shape) = SHAPES.get(used_for.class()) else { return (1, self.give_span(segment, unit_of(first))) };
+        let number_at = |offset: usize| ((offset as u64 * u64::from(shape.reciprocal)) >> 32) as usize;
+        let page = &segment.pages[used_for.extent() % UNITS];
+        let offset = used_for.offset_of(first) as usize;
+        let number = number_at(offset);
+        let index = number / 64 % page.free.len();
+
+        let size = shape.size as usize;
+        let word_start = first.addr().get() - number % 64 * size;
+        let word_bytes = usize::from(shape.blocks).saturating_sub(64 * index).min(64) * size;
+        let mut bits = 1u64 << (number % 64);
+        let mut count = 1;
+        for offset in others.map(|other| other.wrapping_sub(word_start)).take_while(|&offset| offset < word_bytes) {
+            bits |= 1 << (number_at(offset) % 64);
+            count += 1;
         }
-        page.free[index].set(bits | bit);
+        if page.free[index].get() & bits != 0 || (count > 1 && bits.count_ones() as usize != count) {
+            misuse::double_free();
+        }
+        page.free[index].update(|free| free | bits);
         if page.summary.replace(page.summary.get() | 1 << index) == 0 {
-            self.with_room[class].push(page);
+            self.with_room[used_for.class()].push(page);
         }
-        page.taken.update(|taken| taken - 1);
-        if page.taken.get() == 0 { self.retire(segment, extent, class) } else { None }
+        self.count_taken(-((count * size) as isize));
+        page.taken.update(|taken| taken - count as u16);
+        (count, if page.taken.get() == 0 { self.retire(segment, used_for.extent(), used_for.class()) } else { None })
+    }
+
+    fn give_span(&self, segment: &'static Segment, unit: usize) -> Option<Emptied> {
+        let used_for = segment.uses[unit].replace(Use::NONE);
+        if used_for == Use::NONE {
+            misuse::double_free();
+        }
+        self.count_taken(-((used_for.extent() * UNIT) as isize));
+        self.release(segment, unit..unit + used_for.extent())
     }
 
     #[cold]
     fn retire(&self, segment: &'static Segment, unit: usize, class: usize) -> Option<Emptied> {
         self.with_room[class].remove(&segment.pages[unit]);
-        self.release(segment, unit..unit + usize::from(SHAPES[class].units))
+        let units = unit..unit + usize::from(SHAPES[class].units);
+        segment.uses[units.clone()].iter().for_each(|used_for| used_for.set(Use::NONE));
+        self.release(segment, units)
     }
 
-    /// Gives some stale units back to the system, and returns whether there are more. Once there
-    /// are none, those that are dirty now will be stale next time.
+    fn segments_with_room(&self) -> impl Iterator<Item = &'static Segment> {
+        self.by_room.iter().flat_map(List::iter)
+    }
+
+    /// Makes every dirty unit stale, and returns whether there are any.
+    pub(super) fn age(&self) -> bool {
+        let mut has_any = false;
+        for segment in self.segments_with_room() {
+            segment.stale.copy_from(&segment.dirty);
+            has_any |= segment.stale.has_any(0..UNITS);
+        }
+        has_any
+    }
+
+    /// Gives some stale units back to the system, and returns whether there are more.
     pub(super) fn purge(&self) -> bool {
-        let segments = || self.by_room.iter().flat_map(List::iter);
-        let mut bytes = 0;
-        for segment in segments() {
+        /// A system call takes about as long as giving back so many bytes does.
+        const COST_OF_A_CALL: usize = 64 << 10;
+        let mut work = 0;
+        for segment in self.segments_with_room() {
             while let Some(run) = segment.stale.runs().next() {
+                if work >= PURGE_STEP {
+                    return true;
+                }
+                page_size::before_a_purge(segment);
                 // SAFETY: stale units are free.
                 if unsafe { os::discard(pointer(segment.address_of(run.start)), run.len() * UNIT) } {
                     segment.dirty.remove(run.clone());
                 }
-                bytes += run.len() * UNIT;
+                work += run.len() * UNIT + COST_OF_A_CALL;
                 segment.stale.remove(run);
             }
-            if bytes >= PURGE_STEP {
-                return true;
-            }
         }
-        segments().for_each(|segment| segment.stale.copy_from(&segment.dirty));
         false
     }
 }

@@ -16,6 +16,7 @@ use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use crossbeam_utils::CachePadded;
 
+use super::misuse;
 use super::segment::pointer;
 use crate::sharing::word::Word;
 use crate::watched::{self, Cell};
@@ -64,6 +65,7 @@ impl<W: Word> Inbox<W> {
     }
 
     /// Passes about `limit` blocks to `receive`, and returns whether it stopped at the limit.
+    /// `receive` says for how many each counts.
     ///
     /// # Safety
     /// The caller holds the inbox's heap, and `backlog` is where that keeps what it has not yet read.
@@ -72,24 +74,25 @@ impl<W: Word> Inbox<W> {
         &self,
         backlog: &Cell<usize>,
         limit: usize,
-        mut receive: impl FnMut(NonNull<u8>),
+        mut receive: impl FnMut(NonNull<u8>) -> usize,
     ) -> bool {
         let mut received = 0;
         while received < limit {
-            if backlog.get() == 0 {
-                if self.0.load(Relaxed) == 0 {
-                    return false;
-                }
+            if backlog.get() == 0 && self.0.load(Relaxed) != 0 {
                 backlog.set(self.0.swap(0, Acquire));
             }
             let carrier = backlog.get();
+            if carrier == 0 {
+                return false;
+            }
             // SAFETY: the swap acquired the whole chain, and a carrier is received after it is read.
             unsafe {
                 let link = watched::read(word(carrier, 0));
                 backlog.set(link & !COUNT);
-                (1..=link & COUNT).for_each(|index| receive(pointer(watched::read(word(carrier, index)))));
-                receive(pointer(carrier));
-                received += 1 + (link & COUNT);
+                for index in 1..=link & COUNT {
+                    received += receive(pointer(watched::read(word(carrier, index))));
+                }
+                received += receive(pointer(carrier));
             }
         }
         true
@@ -101,6 +104,8 @@ pub(super) struct Outbox<W: 'static> {
     to: Cell<Option<&'static Inbox<W>>>,
     newest: Cell<usize>,
     oldest: Cell<usize>,
+    /// The block that was added last, until the batch goes.
+    last_added: Cell<usize>,
     /// The newest carrier's first word, and the passengers that it still has room for.
     link: Cell<usize>,
     room: Cell<usize>,
@@ -119,6 +124,9 @@ impl<W: Word> Outbox<W> {
             self.send();
             self.to.set(Some(to));
             self.oldest.set(address);
+        }
+        if self.last_added.replace(address) == address {
+            misuse::double_free();
         }
         // SAFETY: the blocks are ours, and `room` keeps the writes inside the carrier.
         unsafe {
@@ -140,6 +148,7 @@ impl<W: Word> Outbox<W> {
     pub(super) fn send(&self) -> bool {
         self.room.set(0);
         self.weight.set(0);
+        self.last_added.set(0);
         let Some(inbox) = self.to.take() else { return false };
         // SAFETY: the chain is made of what `add` was given for this inbox.
         unsafe { inbox.post(self.newest.take(), self.oldest.get()) };

@@ -10,17 +10,20 @@ use core::ptr::{NonNull, with_exposed_provenance, with_exposed_provenance_mut};
 
 use super::list::{Linked, Links};
 use super::units::{UNITS, UnitSet};
+use super::{address_map, misuse};
 use crate::size_class::{class_of, size_of_class};
 use crate::watched::Cell;
 
 pub(super) const UNIT: usize = 16 << 10;
 pub(super) const SEGMENT: usize = UNIT * UNITS;
 pub(super) const FIRST_UNIT: usize = size_of::<Segment>().div_ceil(UNIT);
-pub(super) const LARGEST_SMALL: usize = 32 << 10;
+pub(super) const LARGEST_SMALL: usize = 64 << 10;
 pub(super) const LARGEST_SPAN: usize = SEGMENT / 2;
 pub(super) const CLASSES: usize = class_of(LARGEST_SMALL) + 1;
 /// In place of a class: the unit starts a span.
 pub(super) const SPAN: usize = CLASSES;
+/// In place of a class: no block starts in the unit.
+const NO_CLASS: usize = CLASSES + 1;
 /// The owner of a huge block's mapping.
 pub(super) const NOBODY: usize = 0;
 
@@ -30,23 +33,80 @@ pub(super) struct Shape {
     pub(super) size: u32,
     /// Turns the division of an offset by `size` into a multiplication.
     pub(super) reciprocal: u32,
+    /// For `is_multiple`.
+    pub(super) divisor: u64,
     pub(super) blocks: u16,
     pub(super) units: u16,
 }
 
 pub(super) static SHAPES: [Shape; CLASSES] = {
-    let mut shapes = [Shape { size: 0, reciprocal: 0, blocks: 0, units: 0 }; CLASSES];
+    let mut shapes = [Shape { size: 0, reciprocal: 0, divisor: 0, blocks: 0, units: 0 }; CLASSES];
     let mut class = 0;
     while class < CLASSES {
         let size = size_of_class(class);
         let units = (size * if size <= UNIT / 2 { 8 } else { 4 }).div_ceil(UNIT);
         let reciprocal = (1u64 << 32).div_ceil(size as u64) as u32;
+        let divisor = u64::MAX / size as u64 + 1;
         shapes[class] =
-            Shape { size: size as u32, reciprocal, blocks: (units * UNIT / size) as u16, units: units as u16 };
+            Shape { size: size as u32, reciprocal, divisor, blocks: (units * UNIT / size) as u16, units: units as u16 };
         class += 1;
     }
     shapes
 };
+
+/// Whether `offset` is a multiple of the size whose `divisor` this is, after Lemire. With 0 it never is.
+#[inline]
+pub(super) fn is_multiple(offset: u32, divisor: u64) -> bool {
+    u64::from(offset).wrapping_mul(divisor) < divisor
+}
+
+/// What a unit of a segment is used for: a class, and a number of units as bytes. The number is that of
+/// the first unit for a page, and the length for a span. The class is kept as the offset of its bin, which
+/// saves `free` a shift.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Use(u32);
+
+impl Use {
+    /// A free unit, one of the header, or any but the first of a span.
+    pub(super) const NONE: Self = Self::page(NO_CLASS, 0);
+    const BIN_BYTES: usize = 32;
+
+    #[inline]
+    pub(super) const fn page(class: usize, first_unit: usize) -> Self {
+        Self((first_unit * UNIT + class * Self::BIN_BYTES) as u32)
+    }
+
+    #[inline]
+    pub(super) fn span(units: usize) -> Self {
+        Self::page(SPAN, units)
+    }
+
+    #[inline]
+    pub(super) fn class(self) -> usize {
+        self.0 as usize / Self::BIN_BYTES % 64
+    }
+
+    #[inline]
+    pub(super) fn extent(self) -> usize {
+        self.0 as usize / UNIT
+    }
+
+    /// How far `block` is into this page.
+    #[inline]
+    pub(super) fn offset_of(self, block: NonNull<u8>) -> u32 {
+        (block.addr().get() % SEGMENT).wrapping_sub(self.extent() * UNIT) as u32
+    }
+}
+
+/// What the system has been told about a segment.
+#[derive(Clone, Copy, PartialEq, Eq)]
+#[repr(u8)]
+pub(super) enum PageSize {
+    Small,
+    Huge,
+    /// Some of it has been given back, which huge pages would make resident again.
+    SmallForGood,
+}
 
 /// The start of every mapping. All zeroes is a valid one, as it is of the rest of a segment.
 #[repr(C)]
@@ -58,16 +118,15 @@ pub(super) struct Mapping {
     pub(super) lead: Cell<usize>,
     /// The pool's: since when it is spare, and its place among those in use or those spare.
     pub(super) spare_since: Cell<u64>,
+    pub(super) is_spare: Cell<bool>,
     links: Links<Self>,
 }
 
 #[repr(C)]
 pub(super) struct Segment {
     pub(super) mapping: Mapping,
-    /// For each unit of a page its class, and `SPAN` for the first unit of a span.
-    pub(super) classes: [Cell<u8>; UNITS],
-    /// For each unit of a page the page's first unit, and for the first unit of a span its length.
-    pub(super) extents: [Cell<u16>; UNITS],
+    pub(super) uses: [Cell<Use>; UNITS],
+    pub(super) page_size: Cell<PageSize>,
     pub(super) free: UnitSet,
     /// The free units that may be resident. The other free ones read as zero.
     pub(super) dirty: UnitSet,
@@ -165,14 +224,56 @@ impl Mapping {
         }
         // SAFETY: only a segment has an owner.
         let segment = unsafe { self.segment() };
-        match usize::from(segment.classes[unit_of(block)].get()) {
+        let used_for = segment.use_at(block);
+        match used_for.class() {
             class @ ..CLASSES => Kind::Small(class),
-            _ => Kind::Span { units: segment.extents[unit_of(block)].get().into() },
+            SPAN => Kind::Span { units: used_for.extent() },
+            _ => misuse::invalid_pointer(),
+        }
+    }
+
+    /// The mapping and the kind of a block that is being freed. It stops the program if no block starts there.
+    ///
+    /// # Safety
+    /// `block` is live. The check is for programs that break this promise, and cannot catch them all.
+    #[inline]
+    pub(super) unsafe fn checked(block: NonNull<u8>) -> (&'static Self, Kind) {
+        let address = block.addr().get();
+        if !address_map::is_registered((address - 1) & !(SEGMENT - 1)) {
+            misuse::invalid_pointer();
+        }
+        // SAFETY: a mapping of ours starts there, and one that has small blocks is a segment.
+        unsafe {
+            let mapping = Self::of(block);
+            let kind = mapping.kind(block);
+            let is_a_start = match kind {
+                Kind::Small(class) => {
+                    is_multiple(mapping.segment().use_at(block).offset_of(block), SHAPES[class].divisor)
+                }
+                Kind::Span { .. } => address.is_multiple_of(UNIT),
+                Kind::Huge { .. } => address == mapping.address() + mapping.lead.get(),
+            };
+            if !is_a_start {
+                misuse::invalid_pointer();
+            }
+            (mapping, kind)
         }
     }
 }
 
 impl Segment {
+    /// For one that is all zeroes.
+    pub(super) fn initialise(&self, page_size: PageSize) {
+        self.free.insert(FIRST_UNIT..UNITS);
+        self.uses.iter().for_each(|used_for| used_for.set(Use::NONE));
+        self.page_size.set(page_size);
+    }
+
+    #[inline]
+    pub(super) fn use_at(&self, block: NonNull<u8>) -> Use {
+        self.uses[unit_of(block)].get()
+    }
+
     #[inline]
     pub(super) fn address_of(&self, unit: usize) -> usize {
         self.mapping.address() + unit * UNIT

@@ -6,15 +6,14 @@ use core::ptr::{NonNull, with_exposed_provenance};
 use core::sync::atomic::AtomicUsize;
 
 use super::exit_key::{ExitKey, Keys};
-use super::fork_lock::{ForkLock, ThreadIds};
 use super::pool::Pool;
-use super::segment::{Kind, LARGEST_SMALL, LARGEST_SPAN, Mapping, NOBODY};
+use super::process_lock::{self, ProcessLock};
+use super::segment::{Kind, LARGEST_SMALL, LARGEST_SPAN, Mapping};
 use super::slot;
 
-type PoolLock = ForkLock<AtomicUsize, Pthreads>;
-pub(super) type Local = super::local::Local<AtomicUsize, PoolLock>;
+pub(super) type Local = super::local::Local<AtomicUsize, ProcessLock>;
 
-pub(super) static POOL: Pool<PoolLock, Local> = Pool::new(ForkLock::unlocked());
+pub(super) static POOL: Pool<ProcessLock, Local> = Pool::new(ProcessLock::Lists, ProcessLock::Helpers);
 static EXIT_KEY: ExitKey<AtomicUsize, Pthreads> = ExitKey::absent(Pthreads);
 
 /// A thread's slot holds its heap's address, `EXITED`, or the number of blocks that it has freed
@@ -25,14 +24,6 @@ const EXITED: usize = FREES_BEFORE_A_HEAP + 1;
 
 /// The C library's threads.
 pub(super) struct Pthreads;
-
-// SAFETY: the id is the address of the thread's own descriptor, which a forked child keeps.
-unsafe impl ThreadIds for Pthreads {
-    fn current() -> usize {
-        // SAFETY: it has no preconditions.
-        unsafe { libc::pthread_self() as usize }
-    }
-}
 
 impl Keys for Pthreads {
     fn create(&self) -> Option<usize> {
@@ -53,22 +44,30 @@ impl Keys for Pthreads {
     }
 }
 
+/// The child goes on with this thread's heap, so no helper may be at work on it. No other thread waits for that.
 extern "C" fn before_fork() {
-    POOL.lock.before_fork();
+    process_lock::before_fork();
+    if slot::get() != EXITED
+        && let Some(heap) = current().or_else(attach)
+    {
+        heap.claim_for_a_fork();
+    }
 }
 
 extern "C" fn after_fork_in_parent() {
-    // SAFETY: the C library has called `before_fork` on this thread.
-    unsafe { POOL.lock.after_fork() }
+    if let Some(heap) = current() {
+        heap.release_after_a_fork();
+    }
 }
 
-/// The other threads' heaps stay as they were, for good: they may be half changed.
+/// The other threads' bins stay as they were, for good, and so does a heap that was claimed.
 extern "C" fn after_fork_in_child() {
     // SAFETY: the C library has called `before_fork` on this thread, which is the child's only one.
     unsafe {
         EXIT_KEY.forget_users();
-        POOL.lock.after_fork();
+        process_lock::free_locks_unless_wiped();
     }
+    after_fork_in_parent();
 }
 
 extern "C" fn at_thread_exit(_: *mut c_void) {
@@ -108,6 +107,7 @@ fn attach() -> Option<&'static Local> {
             libc::pthread_atfork(Some(before_fork), Some(after_fork_in_parent), Some(after_fork_in_child));
         }
     }
+    process_lock::prepare_for_forks();
     let heap = Local::adopt(&POOL)?;
     // The slot comes first, because the calls below may allocate.
     slot::set(core::ptr::from_ref(heap).addr());
@@ -136,10 +136,11 @@ pub(super) fn with_a_heap<T>(work: impl FnOnce(&Local) -> Option<T>) -> Option<T
 pub(super) unsafe extern "C" fn free_without_a_heap(block: NonNull<u8>) {
     // SAFETY: the caller's promise.
     unsafe {
-        match (Mapping::of(block), slot::get()) {
+        let (mapping, kind) = Mapping::checked(block);
+        match (kind, slot::get()) {
             (_, FREES_BEFORE_A_HEAP) if let Some(heap) = attach() => heap.free(block),
-            (mapping, _) if mapping.owner.get() == NOBODY => POOL.give(mapping.address()),
-            (mapping, freed) => {
+            (Kind::Huge { .. }, _) => POOL.give(mapping.address()),
+            (_, freed) => {
                 slot::set(freed + usize::from(freed < FREES_BEFORE_A_HEAP));
                 Local::owner_of(mapping).inbox.post_one(block);
             }

@@ -4,21 +4,20 @@ use core::cell::Cell;
 use core::ptr::NonNull;
 
 use crate::size_class::size_of_class;
+use crate::thread_cached::misuse;
 use crate::thread_cached::segment::CLASSES;
 
-/// A bin holds about 64 KiB.
+/// A bin holds about 256 KiB.
 pub(super) const fn capacity(class: usize) -> usize {
-    match (64 << 10) / size_of_class(class) {
-        ..4 => 4,
-        blocks @ 4..512 => blocks,
-        _ => 512,
-    }
+    let blocks = (256 << 10) / size_of_class(class);
+    if blocks < 1024 { blocks } else { 1024 }
 }
 
+/// Each bin has one more slot below its bottom, which stays null.
 pub(super) const SLOTS: usize = {
     let (mut slots, mut class) = (0, 0);
     while class < CLASSES {
-        (slots, class) = (slots + capacity(class), class + 1);
+        (slots, class) = (slots + 1 + capacity(class), class + 1);
     }
     slots
 };
@@ -30,10 +29,25 @@ pub(super) struct Bin {
     pub(super) top: Cell<*const Slot>,
     pub(super) bottom: *const Slot,
     pub(super) end: *const Slot,
-    pub(super) top_when_tended: Cell<*const Slot>,
+    /// That of its class, which is kept here to be at hand.
+    pub(super) divisor: u64,
 }
 
 impl Bin {
+    /// Its blocks, from the oldest to the newest.
+    #[inline]
+    pub(super) fn blocks(&self) -> &[Slot] {
+        // SAFETY: the slots from `bottom` to `top` hold blocks.
+        unsafe { core::slice::from_raw_parts(self.bottom, self.top.get().offset_from_unsigned(self.bottom)) }
+    }
+
+    /// How many blocks move between it and the pages at a time. It bounds the latency of a call.
+    #[inline]
+    pub(super) fn batch(&self) -> usize {
+        const MOST: usize = 64;
+        MOST.min((self.end.addr() - self.bottom.addr()) / size_of::<Slot>() / 4)
+    }
+
     #[inline]
     pub(super) fn pop(&self) -> Option<NonNull<u8>> {
         let top = self.top.get();
@@ -47,13 +61,16 @@ impl Bin {
     #[inline]
     pub(super) fn push(&self, block: NonNull<u8>) -> bool {
         let top = self.top.get();
-        if top != self.end {
-            // SAFETY: there is a slot at `top`.
-            unsafe {
-                (*top).set(block.as_ptr());
-                self.top.set(top.add(1));
+        // SAFETY: there is a slot below `top`, and one at it unless it is the end.
+        unsafe {
+            if (*top.sub(1)).get() == block.as_ptr() {
+                misuse::double_free();
+            } else if top == self.end {
+                return false;
             }
+            (*top).set(block.as_ptr());
+            self.top.set(top.add(1));
         }
-        top != self.end
+        true
     }
 }

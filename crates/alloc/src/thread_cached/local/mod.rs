@@ -1,63 +1,62 @@
 //! One thread's heap: a stack of free blocks for each class, in front of its pages.
+//!
+//! The bins and the outboxes are the owner's alone. The pages and the inbox belong to whoever has the
+//! heap's claim, and so does all of a heap that has no owner.
 
+mod allocating;
 mod bin;
+mod freeing;
 mod tending;
 
 use core::cell::Cell;
-use core::ptr::{NonNull, with_exposed_provenance};
+use core::ptr::with_exposed_provenance;
 
+pub(super) use allocating::or_enomem;
 use bin::{Bin, SLOTS, Slot, capacity};
 use rustix::mm::MapFlags;
 use tending::TICK;
 
+use super::address_map::OwnSegments;
+use super::claim::Claim;
 use super::list::{Linked, Links};
-use super::pages::{Emptied, Pages};
-use super::pool::Pool;
+use super::page_size::Habits;
+use super::pages::Pages;
+use super::pool::{PERIOD, Pool, PoolLock};
 use super::remote::{Inbox, Outbox};
-use super::segment::{CLASSES, Kind, LARGEST_SMALL, LARGEST_SPAN, Mapping, SHAPES, UNIT, unit_of};
+use super::segment::{CLASSES, Mapping, SHAPES};
 use crate::os;
-use crate::sharing::adapter::raw;
-use crate::sharing::lock::Lock;
 use crate::sharing::word::Word;
-use crate::size_class::class_of;
 use crate::watched;
 
-/// Blocks moved between a bin and the pages at a time, and taken from the inbox at a time. These
-/// bound the latency of a call.
-const BATCH: usize = 32;
-const DRAIN: usize = 64;
+const BINS: usize = 64;
 const OUTBOXES: usize = 8;
-const CACHE_LINE: u32 = 64;
-
-/// The class for each size, in steps of 16. A table is quicker than counting bits.
-static CLASS_BY_STEP: [u8; LARGEST_SMALL / 16 + 1] = {
-    let (mut classes, mut step) = ([0; LARGEST_SMALL / 16 + 1], 0);
-    while step < classes.len() {
-        (classes[step], step) = (class_of(step * 16) as u8, step + 1);
-    }
-    classes
-};
-
-pub(super) fn or_enomem(block: Option<NonNull<u8>>) -> *mut u8 {
-    if block.is_none() {
-        // SAFETY: it points at this thread's `errno`.
-        unsafe { *libc::__errno_location() = libc::ENOMEM };
-    }
-    raw(block)
-}
 
 /// It is never unmapped, so a block can always be sent to its owner.
 #[repr(C)]
 pub(super) struct Local<W: 'static, L: 'static> {
-    /// By class. The rest, `SPAN`'s among them, have no slots.
-    bins: [Bin; 64],
+    /// A bin for each class. Those past the last class have no slots, so a span finds its bin full.
+    bins: [Bin; BINS],
+    /// The allocations until the next look at the clock, what that began at, and the time of the last look.
     countdown: Cell<u32>,
+    tick_length: Cell<u32>,
+    last_tick: Cell<u64>,
+    /// When the owner is to tend next.
     next_tending: Cell<u64>,
-    backlog: watched::Cell<usize>,
-    has_grown: Cell<bool>,
+    is_forking: Cell<bool>,
+    own_segments: OwnSegments,
     pub(super) pool: &'static Pool<L, Self>,
     outboxes: [Outbox<W>; OUTBOXES],
+    tops_when_tended: [Cell<*const Slot>; CLASSES],
+
+    claim: Claim<W>,
+    is_orphan: watched::Cell<bool>,
+    /// Nothing is left to give back, unless the inbox has something.
+    is_at_rest: watched::Cell<bool>,
+    next_purge: watched::Cell<u64>,
+    backlog: watched::Cell<usize>,
+    habits: Habits,
     pub(super) pages: Pages,
+
     /// Among the orphans, while it has no thread.
     links: Links<Self>,
     /// The heap that was made before it, and how many were.
@@ -73,41 +72,103 @@ impl<W, L> Linked for Local<W, L> {
     }
 }
 
-impl<W: Word, L: Lock> Local<W, L> {
+impl<W: Word, L: PoolLock> Local<W, L> {
     /// An orphan, or else a new heap. It is the caller's until it is abandoned.
     pub(super) fn adopt(pool: &'static Pool<L, Self>) -> Option<&'static Self> {
-        pool.with(|lists| lists.orphans.pop()).or_else(|| {
-            let heap =
-                pool.insisting(|| os::map(size_of::<Self>(), 1, MapFlags::PRIVATE).ok())?.cast::<Self>().as_ptr();
-            heap.expose_provenance();
-            // SAFETY: the mapping is new, and zeroes are valid for each field that is not written.
-            unsafe {
-                (&raw mut (*heap).pool).write(pool);
-                (&raw mut (*heap).inbox).write(Inbox::new());
-                let mut bottom = (&raw const (*heap).slots).cast::<Slot>();
-                for class in 0..CLASSES {
-                    let (top, end) = (Cell::new(bottom), bottom.add(capacity(class)));
-                    (*heap).bins[class] = Bin { top_when_tended: top.clone(), top, bottom, end };
-                    bottom = end;
-                }
-                (*heap).countdown.set(TICK);
-                pool.with(|lists| {
-                    (*heap).older = lists.newest_heap.get();
-                    (*heap).serial = (*heap).older.map_or(0, |older| older.serial + 1);
-                    lists.newest_heap.set(Some(&*heap));
-                });
-                Some(&*heap)
+        // A helper has at most one of them. In a forked child, one that has vanished may have it for good.
+        let orphan = pool.with(|lists| {
+            let orphan = lists.orphans.iter().find(|orphan| orphan.claim.try_enter())?;
+            lists.orphans.remove(orphan);
+            Some(orphan)
+        });
+        let Some(heap) = orphan else { return Self::create(pool) };
+        heap.is_orphan.set(false);
+        // SAFETY: it was entered above.
+        unsafe { heap.claim.leave() };
+        Some(heap)
+    }
+
+    fn create(pool: &'static Pool<L, Self>) -> Option<&'static Self> {
+        let heap =
+            pool.retry_after_purge(|| os::map(size_of::<Self>(), 1, MapFlags::PRIVATE).ok())?.cast::<Self>().as_ptr();
+        heap.expose_provenance();
+        // SAFETY: the mapping is new, and zeroes are valid for each field that is not written.
+        unsafe {
+            (&raw mut (*heap).pool).write(pool);
+            (&raw mut (*heap).inbox).write(Inbox::new());
+            (&raw mut (*heap).claim).write(Claim::new());
+            let mut end = (&raw const (*heap).slots).cast::<Slot>();
+            for (class, shape) in SHAPES.iter().enumerate() {
+                let bottom = end.add(1);
+                end = bottom.add(capacity(class));
+                (*heap).bins[class] = Bin { top: Cell::new(bottom), bottom, end, divisor: shape.divisor };
             }
-        })
+            let bottom = (&raw const (*heap).slots).cast::<Slot>().add(1);
+            for class in CLASSES..BINS {
+                (*heap).bins[class] = Bin { top: Cell::new(bottom), bottom, end: bottom, divisor: 0 };
+            }
+            (*heap).own_segments.initialise();
+            (*heap).countdown.set(TICK);
+            (*heap).tick_length.set(TICK);
+            (*heap).next_purge.set(os::coarse_millis() + PERIOD);
+            pool.with(|lists| {
+                (*heap).older = lists.newest_heap.get();
+                (*heap).serial = (*heap).older.map_or(0, |older| older.serial + 1);
+                // A forked child must not find the heap in the chain before it is whole.
+                core::sync::atomic::compiler_fence(core::sync::atomic::Ordering::SeqCst);
+                lists.newest_heap.set(Some(&*heap));
+            });
+            Some(&*heap)
+        }
     }
 
     /// Leaves the heap, caches and all, to the next new thread.
     ///
     /// # Safety
-    /// The caller holds it, and does not use it again.
+    /// The caller is its owner, and does not use it again.
     pub(super) unsafe fn abandon(&'static self) {
         self.send_all();
+        self.claimed(|| self.is_orphan.set(true));
         self.pool.with(|lists| lists.orphans.push(self));
+    }
+
+    /// Runs `work` with helpers kept out. Only the owner calls it.
+    #[inline]
+    fn claimed<R>(&self, work: impl FnOnce() -> R) -> R {
+        self.enter();
+        let outcome = work();
+        // SAFETY: it was entered above.
+        unsafe { self.claim.leave() };
+        outcome
+    }
+
+    #[inline]
+    fn enter(&self) {
+        self.claim.enter(|| self.pool.as_the_helper(|| ()));
+        self.is_at_rest.set(false);
+    }
+
+    pub(super) fn claim_for_a_fork(&self) {
+        if !self.is_forking.replace(true) {
+            self.enter();
+        }
+    }
+
+    pub(super) fn release_after_a_fork(&self) {
+        if self.is_forking.replace(false) {
+            // SAFETY: `claim_for_a_fork` has entered.
+            unsafe { self.claim.leave() };
+        }
+    }
+
+    /// The caller has the claim.
+    pub(super) fn is_orphan(&self) -> bool {
+        self.is_orphan.get()
+    }
+
+    /// Every heap that there has been, from the newest on.
+    pub(super) fn all(pool: &Pool<L, Self>) -> impl Iterator<Item = &'static Self> + use<W, L> {
+        core::iter::successors(pool.with(|lists| lists.newest_heap.get()), |heap| heap.older)
     }
 
     #[inline]
@@ -126,213 +187,5 @@ impl<W: Word, L: Lock> Local<W, L> {
     #[inline]
     fn bin(&self, class: usize) -> &Bin {
         &self.bins[class % self.bins.len()]
-    }
-
-    /// `size` is at most `LARGEST_SMALL`.
-    #[inline]
-    pub(super) fn allocate_small(&self, size: usize) -> *mut u8 {
-        let class = CLASS_BY_STEP[size.div_ceil(16)].into();
-        self.countdown.update(|left| left.wrapping_sub(1));
-        if self.countdown.get() != 0
-            && let Some(block) = self.bin(class).pop()
-        {
-            return block.as_ptr();
-        }
-        self.refill(class)
-    }
-
-    #[cold]
-    #[inline(never)]
-    extern "C" fn refill(&self, class: usize) -> *mut u8 {
-        if self.countdown.get() == 0 {
-            self.tick();
-        }
-        let bin = self.bin(class);
-        let from_pages = || {
-            // SAFETY: the bin is empty, and has at least twice this many slots.
-            let slots = unsafe {
-                core::slice::from_raw_parts(bin.bottom, BATCH.min(bin.end.offset_from_unsigned(bin.bottom) / 2))
-            };
-            let unfilled = self.pages.take_blocks(class, slots);
-            if unfilled > 0 {
-                slots.iter().zip(&slots[unfilled..]).for_each(|(low, high)| low.set(high.get()));
-            }
-            bin.top.set(bin.bottom.wrapping_add(slots.len() - unfilled));
-            bin.pop()
-        };
-        let returned = || {
-            self.drain(DRAIN);
-            bin.pop()
-        };
-        or_enomem(bin.pop().or_else(returned).or_else(|| self.growing(from_pages)))
-    }
-
-    /// Runs `take`, and again with a new segment if it fails, or else with all the room there is.
-    #[inline]
-    fn growing<T>(&self, take: impl Fn() -> Option<T>) -> Option<T> {
-        let in_a_new_segment = || {
-            self.pages.add(self.pool.take_segment(self.address(), !self.has_grown.replace(true))?);
-            take()
-        };
-        take().or_else(in_a_new_segment).or_else(|| {
-            self.make_room();
-            take().or_else(in_a_new_segment)
-        })
-    }
-
-    /// For when the system has no more to give: empties our caches, and those of finished threads.
-    #[cold]
-    fn make_room(&self) {
-        self.settle();
-        self.with_orphans(|_| true, Self::settle);
-        self.settle();
-    }
-
-    /// Any request.
-    pub(super) fn allocate(&self, size: usize, align: usize, zeroed: bool) -> Option<NonNull<u8>> {
-        let rounded = size.max(1).checked_add(align - 1)? & !(align - 1);
-        let (block, is_zero) = if rounded <= LARGEST_SMALL && align <= UNIT {
-            (NonNull::new(self.allocate_small(rounded))?, false)
-        } else if size.saturating_add(align) <= LARGEST_SPAN {
-            self.count_towards_tick(8);
-            self.drain(DRAIN);
-            self.growing(|| self.pages.take_span(size.div_ceil(UNIT).max(1), align.div_ceil(UNIT)))?
-        } else {
-            self.tick();
-            let huge = || self.pool.allocate_huge(size, align, zeroed);
-            let with_more_room = || {
-                self.make_room();
-                huge()
-            };
-            (huge().or_else(with_more_room)?, zeroed)
-        };
-        if zeroed && !is_zero {
-            // SAFETY: a new block of that size.
-            unsafe { block.write_bytes(0, size) };
-        }
-        Some(block)
-    }
-
-    /// # Safety
-    /// `block` is live, in any thread's heap.
-    #[inline]
-    pub(super) unsafe fn free(&self, block: NonNull<u8>) {
-        // SAFETY: the caller's promise; only a segment has an owner.
-        unsafe {
-            let mapping = Mapping::of(block);
-            if mapping.owner.get() != self.address() {
-                self.free_foreign(block);
-            } else if !self.bin(mapping.segment().classes[unit_of(block)].get().into()).push(block) {
-                self.overflow(block);
-            }
-        }
-    }
-
-    /// # Safety
-    /// `block` is live in this heap, and its bin is full.
-    #[cold]
-    #[inline(never)]
-    unsafe extern "C" fn overflow(&self, block: NonNull<u8>) {
-        // SAFETY: the caller's promise.
-        unsafe {
-            let bin = self.bin(Mapping::of(block).segment().classes[unit_of(block)].get().into());
-            self.flush(bin, BATCH.min(bin.end.offset_from_unsigned(bin.bottom) / 2));
-            if !bin.push(block) {
-                self.hand_over(self.pages.give(block));
-            }
-        }
-    }
-
-    /// # Safety
-    /// `block` is live, and not in this heap.
-    #[inline(never)]
-    unsafe extern "C" fn free_foreign(&self, block: NonNull<u8>) {
-        // SAFETY: the caller's promise.
-        unsafe {
-            let mapping = Mapping::of(block);
-            let kind = mapping.kind(block);
-            let sent = match kind {
-                Kind::Huge { .. } => return self.pool.give(mapping.address()),
-                // A block that shares no cache line can be used here, with no false sharing.
-                Kind::Small(class) if SHAPES[class].size.is_multiple_of(CACHE_LINE) && self.bin(class).push(block) => {
-                    false
-                }
-                _ => self.send(mapping, block, kind),
-            };
-            // A thread that only frees has to look at the clock too.
-            if sent {
-                self.count_towards_tick(8);
-            }
-        }
-    }
-
-    /// # Safety
-    /// `block`, of `kind`, is in another heap's segment `mapping`, and nothing else has it any more.
-    #[inline]
-    unsafe fn send(&self, mapping: &Mapping, block: NonNull<u8>, kind: Kind) -> bool {
-        // SAFETY: the caller's promise.
-        unsafe {
-            let owner = Self::owner_of(mapping);
-            self.outboxes[owner.serial % OUTBOXES].add(&owner.inbox, block, kind.bytes())
-        }
-    }
-
-    pub(super) fn send_all(&self) {
-        self.outboxes.iter().for_each(|outbox| _ = outbox.send());
-    }
-
-    #[inline]
-    fn hand_over(&self, emptied: Option<Emptied>) {
-        if let Some(Emptied(segment)) = emptied {
-            // SAFETY: it is empty, and in none of our lists.
-            unsafe { self.pool.give(segment) }
-        }
-    }
-
-    /// Takes up to `count` blocks out of `bin`.
-    #[inline]
-    fn flush(&self, bin: &Bin, count: usize) {
-        for block in core::iter::from_fn(|| bin.pop()).take(count) {
-            // SAFETY: a bin holds small blocks that nothing else has.
-            unsafe {
-                match Mapping::of(block) {
-                    mapping if mapping.owner.get() == self.address() => self.hand_over(self.pages.give(block)),
-                    mapping => _ = self.send(mapping, block, mapping.kind(block)),
-                }
-            }
-        }
-    }
-
-    /// Takes back about `limit` blocks that other threads freed, and returns whether there may be more.
-    #[inline]
-    pub(super) fn drain(&self, limit: usize) -> bool {
-        // SAFETY: we hold the heap, and its inbox gets only its own blocks.
-        unsafe {
-            self.inbox.drain(&self.backlog, limit, |block| {
-                if !self.bin(Mapping::of(block).segment().classes[unit_of(block)].get().into()).push(block) {
-                    self.hand_over(self.pages.give(block));
-                }
-            })
-        }
-    }
-
-    /// Empties the inbox, every cache and the outboxes.
-    #[cold]
-    pub(super) fn settle(&self) {
-        self.drain(usize::MAX);
-        self.bins.iter().for_each(|bin| self.flush(bin, usize::MAX));
-        self.send_all();
-        self.hand_over(self.pages.give_up_empty());
-    }
-
-    /// Resizes the span `block` where it lies, if it is this heap's and there is room.
-    ///
-    /// # Safety
-    /// `block` is a live span.
-    pub(super) unsafe fn resize_span(&self, block: NonNull<u8>, size: usize) -> bool {
-        // SAFETY: the caller's promise.
-        let segment = unsafe { Mapping::of(block).segment() };
-        segment.mapping.owner.get() == self.address()
-            && self.pages.resize_span(segment, unit_of(block), size.div_ceil(UNIT))
     }
 }

@@ -26,7 +26,7 @@ struct World<W: 'static> {
 
 impl<W: Word + 'static> World<W> {
     fn new() -> Arc<Self> {
-        Arc::new(Self { pool: Box::leak(Box::new(Pool::new(RawSpinLock::default()))) })
+        Arc::new(Self { pool: Box::leak(Box::new(Pool::new(RawSpinLock::default(), RawSpinLock::default()))) })
     }
 
     fn heap(&self) -> &'static Heap<W> {
@@ -152,7 +152,32 @@ fn an_orphan_is_tended_while_a_thread_adopts<W: Word + 'static>() {
         let world = world.clone();
         move || note_write(core::ptr::from_ref(world.heap()).addr())
     });
-    tender.with_orphans(|_| true, |orphan| note_write(core::ptr::from_ref(orphan).addr()));
+    tender.settle_all(|heap| {
+        if heap.is_orphan() {
+            note_write(core::ptr::from_ref(heap).addr());
+        }
+    });
     other.join().unwrap();
 }
-twins!(an_orphan_is_tended_while_a_thread_adopts);
+twins!(an_orphan_is_tended_while_a_thread_adopts, preemptions = 2);
+
+fn a_helper_takes_blocks_back_while_the_owner_allocates_and_frees<W: Word + 'static>() {
+    let world = World::<W>::new();
+    let owner = world.heap();
+    let mut live = world.allocate(owner, 4);
+    let (freed, helper) = (live.remove(0), core::ptr::from_ref(world.heap()).addr());
+    // SAFETY: the heap is this thread's alone, and the block is live.
+    let other = spawn(move || unsafe {
+        let helper = pointer(helper).cast::<Heap<W>>().as_ref();
+        helper.free(pointer(freed.get()));
+        helper.settle_all(|_| ());
+    });
+    yield_now();
+    live.extend(world.allocate(owner, 1));
+    let span = owner.allocate(4 * SIZE, 16, false).unwrap();
+    // SAFETY: it is live.
+    unsafe { owner.free(span) };
+    other.join().unwrap();
+    world.assert_holds(owner, live);
+}
+twins!(a_helper_takes_blocks_back_while_the_owner_allocates_and_frees, preemptions = 2);

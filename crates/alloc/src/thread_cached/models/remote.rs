@@ -49,6 +49,7 @@ fn a_batch_and_a_single_block_race_the_drain<W: Word + 'static>() {
             inbox.drain(&backlog, 2 * blocks.len(), |block| {
                 use_every_word(block.addr().get());
                 received.push(block.addr().get());
+                1
             })
         }
     };
