@@ -1,5 +1,9 @@
 //! [`ThreadCached`] behind the C malloc interface: every function that glibc's manual lists for a
-//! replacement, and their newer relatives. Load it with `LD_PRELOAD`.
+//! replacement, their newer relatives, and C++'s operators. Load it with `LD_PRELOAD`.
+
+mod linkage;
+mod operators;
+mod statistics;
 
 use std::alloc::{GlobalAlloc, Layout};
 use std::ffi::{c_int, c_void};
@@ -11,17 +15,10 @@ use libc::{EINVAL, ENOMEM};
 /// What C owes every block.
 const NATURAL: usize = 16;
 
-/// The first call registers the fork handlers. Made this early, it has them run after the program's
-/// own, which may wait for threads that allocate.
+/// The loader may be locked, or not be ready, when the first operator is called.
 #[used]
 #[unsafe(link_section = ".init_array")]
-static CONSTRUCTOR: extern "C" fn() = {
-    extern "C" fn first_call() {
-        // SAFETY: the block is new.
-        unsafe { free(std::hint::black_box(Heap.malloc(1)).cast()) }
-    }
-    first_call
-};
+static CONSTRUCTOR: extern "C" fn() = operators::look_for_replacements;
 
 #[cold]
 #[inline(never)]
@@ -59,6 +56,14 @@ pub extern "C" fn malloc(size: usize) -> *mut c_void {
 /// `block` is null, or live.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn free(block: *mut c_void) {
+    // SAFETY: the caller's promise.
+    unsafe { release(block) }
+}
+
+/// # Safety
+/// `block` is null, or live.
+#[inline(always)]
+unsafe fn release(block: *mut c_void) {
     if let Some(block) = NonNull::new(block) {
         // SAFETY: the caller's promise.
         unsafe { Heap.free(block.cast()) }
@@ -160,7 +165,7 @@ macro_rules! other_names_for_free {
         #[unsafe(no_mangle)]
         pub unsafe extern "C" fn $name(block: *mut c_void $(, $ignored: usize)*) {
             // SAFETY: the caller's promise.
-            unsafe { free(block) }
+            unsafe { release(block) }
         }
     )*};
 }

@@ -1,5 +1,6 @@
 //! The shared library, in place of the C library's malloc.
 
+use std::os::unix::process::ExitStatusExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Duration;
@@ -16,18 +17,54 @@ fn shell(script: &str, preload: &Path) -> String {
     String::from_utf8(output.stdout).unwrap()
 }
 
-fn scenario(name: &str, limit: &str) {
+/// Builds a file of this folder as the program `name`.
+fn build(source: &str, flags: &[&str], name: &str) -> PathBuf {
     let program = Path::new(env!("CARGO_TARGET_TMPDIR")).join(name);
-    let mut build = Command::new("cc");
-    assert!(
-        build
-            .args(["-O1", "-fno-builtin", "-pthread", "tests/scenarios.c", "-o"])
-            .arg(&program)
-            .status()
-            .unwrap()
-            .success()
-    );
+    let mut compiler = Command::new(if source.ends_with(".cpp") { "c++" } else { "cc" });
+    compiler.args(["-fno-builtin", "-pthread"]).args(flags).arg(Path::new("tests").join(source));
+    assert!(compiler.arg("-o").arg(&program).status().unwrap().success());
+    program
+}
+
+fn scenario(name: &str, limit: &str) {
+    let program = build("scenarios.c", &["-O1"], name);
     print!("{}", shell(&format!("{limit}\nexec '{}' {name}", program.display()), &library()));
+}
+
+#[test]
+fn ordinary_habits_take_little_memory_and_never_hang() {
+    let program = build("habits.c", &["-w"], "habits");
+    for habit in ["large", "idle", "sparse", "pool", "trim", "purged", "forks"] {
+        shell(&format!("exec '{}' {habit}", program.display()), &library());
+    }
+}
+
+#[test]
+fn the_mistakes_that_glibc_stops_are_stopped_with_a_message() {
+    let program = build("habits.c", &["-w", "-no-pie"], "mistakes");
+    for mistake in ["twice", "twice-elsewhere", "stack", "static", "interior", "middle"] {
+        // Another thread sends a span to its owner at once, which notices the mistake only when it takes it in.
+        let sizes: &[usize] =
+            if mistake == "twice-elsewhere" { &[48, 4096, 9 << 20] } else { &[48, 4096, 1 << 20, 9 << 20, 99 << 20] };
+        for size in sizes {
+            let output = Command::new(&program)
+                .args([mistake, &size.to_string()])
+                .env("LD_PRELOAD", library())
+                .output()
+                .unwrap();
+            assert!(
+                output.status.signal() == Some(libc::SIGABRT) && output.stderr.starts_with(b"heapquake: "),
+                "{mistake} {size}: {output:?}"
+            );
+        }
+    }
+}
+
+#[test]
+fn the_operators_throw_call_the_handler_and_defer_to_the_programs_own() {
+    for (flag, name) in [("-w", "operators"), ("-DREPLACED", "replaced")] {
+        shell(&format!("exec '{}'", build("operators.cpp", &["-std=c++17", flag], name).display()), &library());
+    }
 }
 
 #[test]

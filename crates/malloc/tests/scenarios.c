@@ -38,7 +38,7 @@ static void allocate_large(void) { free(malloc(64 * MIB)); }
 
 static void *earliest;
 static void before_constructors(void) {
-    /* These handlers are registered before the heap's own, and so run while its lock is held. */
+    /* These handlers are registered before the heap's own, and so run while it is ready to fork. */
     pthread_atfork(allocate_large, allocate_large, allocate_large);
     earliest = calloc(3, 5);
 }
