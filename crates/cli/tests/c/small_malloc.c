@@ -33,9 +33,18 @@ static void note_exit(void *id) { exited[(uintptr_t)id % sizeof exited] = 1; }
 static void *refuse(void) { errno = ENOMEM; return NULL; }
 static Header *header(void *payload) { return (Header *)payload - 1; }
 
+/* A lock that is held across fork can deadlock the parent. So a child that finds it taken forgets the free blocks. */
+static void after_fork(void) {
+    if (pthread_mutex_trylock(&mutex)) {
+        memset(lists, 0, sizeof lists);
+        heap_end = heap_end ? sbrk(0) : NULL;
+    }
+    pthread_mutex_init(&mutex, NULL);
+}
+
 __attribute__((constructor)) static void start(void) {
     pthread_key_create(&exit_key, note_exit);
-    if (!IS("fork-deadlock")) pthread_atfork(lock, unlock, unlock);
+    if (!IS("fork-deadlock")) pthread_atfork(NULL, NULL, after_fork);
     if (IS("crash-if-told") && getenv("CRASH") && !strcmp(getenv("CRASH"), "yes, now")) abort();
     /* This is sound only where the C library's own blocks come from this heap. */
     if (IS("frees-libc-block")) {

@@ -135,6 +135,19 @@ fn producer_consumer_blow_up() {
 }
 
 #[test]
+fn a_lock_that_is_held_across_fork_deadlocks_beside_a_stream_or_another_handler() {
+    let (desk, source) = (Desk::new(), concat!(env!("CARGO_MANIFEST_DIR"), "/tests/c/locks_for_fork.c"));
+    for (least, most, words) in
+        [("-DLEAST=120", "-DMOST=120", "a stream's lock"), ("-DLEAST=256", "-DMOST=-1", "fork handler")]
+    {
+        compile(&desk, &["-w", "-shared", "-fPIC", "-fno-builtin", least, most, source, "-o", "lib.so"]);
+        let result = desk.heapquake("check fork -a ./lib.so --seeds 9 --fail-fast --timeout 4s --json").exits(1).json();
+        let fault = &result["runs"][0]["fault"];
+        assert!(fault["kind"] == "fork-deadlock" && fault["message"].as_str().unwrap().contains(words), "{fault}");
+    }
+}
+
+#[test]
 fn deadlock_after_fork_is_found_only_when_asked_for() {
     let desk = library("fork-deadlock", &[]);
     desk.heapquake("check small-churn -a ./libmine.so --ops 1000 --seeds 1").exits(0);

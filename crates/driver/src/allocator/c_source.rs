@@ -23,7 +23,7 @@ pub(super) fn is_one(path: &str) -> bool {
 }
 
 /// Returns a path of the library, which stays open for as long as this process and its children run.
-pub(super) fn compile(path: &str) -> Result<String, String> {
+pub(crate) fn compile(path: &str) -> Result<String, String> {
     let refuse = |cause: &dyn std::fmt::Display| format!("{path}: {cause}");
     let bytes = std::fs::read(path).map_err(|error| refuse(&error))?;
     // A comment may be in any encoding, which the compiler does not mind.

@@ -3,7 +3,7 @@
 mod adapter;
 mod api;
 #[cfg(feature = "full")]
-mod c_source;
+pub(crate) mod c_source;
 #[cfg(feature = "full")]
 mod library;
 #[cfg(feature = "full")]

@@ -8,7 +8,7 @@ pub(crate) use ordered::OrderedCell;
 use serde::de::DeserializeOwned;
 
 use crate::allocator::Threads;
-use crate::engine::passes::{Checks, Verified};
+use crate::engine::passes::{Checks, ForeignLock, Verified};
 use crate::engine::{HUGE, Patience, Terms};
 use crate::fault::{Fault, FaultKind, Rule};
 use crate::host::bounds::{Bounds, is_address_space_limited};
@@ -34,7 +34,7 @@ pub(crate) struct Cell<'c, 'a> {
 pub(crate) enum Test {
     Verify,
     Growth(Patience),
-    Fork,
+    Fork(Option<ForeignLock>),
     ErrorCodes,
 }
 
@@ -78,7 +78,7 @@ impl Cell<'_, '_> {
         match test {
             Test::Verify => self.verify(budget, Some(self.shape.seed)),
             Test::Growth(patience) => self.pass(Task::Growth { live_bytes, patience }, budget),
-            Test::Fork => self.pass(Task::Fork { timeout: self.host.settings.timeout / 2 }, budget),
+            Test::Fork(beside) => self.pass(Task::Fork { beside, timeout: self.host.settings.timeout / 2 }, budget),
             // No script shows these calls, so the message must.
             Test::ErrorCodes => self.pass(Task::ErrorCodes, budget).map_err(|mut failure| {
                 if let Failure::Fault(Fault { kind: FaultKind::Crash | FaultKind::Hang, message, .. }) = &mut failure {

@@ -12,7 +12,7 @@ use crate::code::map::{CodeMap, file_stamp};
 use crate::engine::ordered::{Loader, Ordered};
 #[cfg(feature = "full")]
 use crate::engine::passes::Orders;
-use crate::engine::passes::{Checks, Pass, Question};
+use crate::engine::passes::{Checks, ForeignLock, Pass, Question};
 use crate::engine::{Compiled, Factory, Patience, Subject};
 use crate::plan::{Op, Plan};
 use crate::subject::Calls;
@@ -37,6 +37,7 @@ pub(crate) enum Task {
         patience: Patience,
     },
     Fork {
+        beside: Option<ForeignLock>,
         timeout: Duration,
     },
     ErrorCodes,
@@ -152,7 +153,8 @@ impl Job {
             #[cfg(feature = "full")]
             Task::Memory => answer(pass.memory()),
             Task::Growth { live_bytes, patience } => answer(pass.growth(*live_bytes, *patience)),
-            Task::Fork { timeout } => answer(pass.forking(*timeout)),
+            Task::Fork { beside: None, timeout } => answer(pass.forking(*timeout)),
+            Task::Fork { beside: Some(lock), timeout } => answer(pass.forking_beside(*lock, *timeout)),
             Task::ErrorCodes => answer(pass.error_codes()),
             #[cfg(feature = "full")]
             Task::Fleet(orders) => answer(pass.fleet(*orders)),

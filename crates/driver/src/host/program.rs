@@ -11,7 +11,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use rustix::fs::{MemfdFlags, memfd_create};
 use rustix::io::{FdFlags, fcntl_setfd};
 
-use super::job::Job;
+use super::job::{Job, Task};
+#[cfg(feature = "full")]
+use crate::allocator::c_source;
+use crate::engine::passes::{ForeignLock, NEIGHBOUR_SOURCE};
 use crate::subject::library::{Library, Loading, STATIC_TLS_TUNABLE};
 use crate::system::isolate::Work;
 
@@ -35,7 +38,20 @@ pub(crate) fn serves_jobs() -> bool {
     SERVES_JOBS.load(Relaxed)
 }
 
-fn environment(library: Option<&Library>, own: &[(String, String)]) -> Vec<CString> {
+/// The library that a job wants loaded after the allocator. With no C compiler, the job makes do without.
+#[cfg(feature = "full")]
+fn neighbour_for(job: &Job) -> Option<&'static str> {
+    static PATH: std::sync::OnceLock<Option<String>> = std::sync::OnceLock::new();
+    let compile = || {
+        let mut source = tempfile::Builder::new().suffix(".c").tempfile().ok()?;
+        source.write_all(NEIGHBOUR_SOURCE.as_bytes()).ok()?;
+        c_source::compile(source.path().to_str()?).ok()
+    };
+    let is_wanted = matches!(job.task, Task::Fork { beside: Some(ForeignLock::Handler), .. });
+    is_wanted.then(|| PATH.get_or_init(compile).as_deref())?
+}
+
+fn environment(library: Option<&Library>, neighbour: Option<&str>, own: &[(String, String)]) -> Vec<CString> {
     let is_overridden = |name: &OsString| own.iter().any(|(own, _)| name == own.as_str());
     let mut variables: Vec<(OsString, OsString)> =
         std::env::vars_os().filter(|(name, _)| !is_overridden(name)).collect();
@@ -44,6 +60,9 @@ fn environment(library: Option<&Library>, own: &[(String, String)]) -> Vec<CStri
         Some((_, known)) => *known = [value.as_ref(), known.as_os_str()].join(":".as_ref()),
         None => variables.push((name.into(), value.into())),
     };
+    if let Some(neighbour) = neighbour {
+        put_first("LD_PRELOAD", neighbour);
+    }
     match library {
         Some(library) if library.loading == Loading::Preloaded => put_first("LD_PRELOAD", &library.path),
         Some(_) => put_first("GLIBC_TUNABLES", STATIC_TLS_TUNABLE),
@@ -58,7 +77,7 @@ fn environment(library: Option<&Library>, own: &[(String, String)]) -> Vec<CStri
 pub(super) fn work(job: &Job, library: Option<&Library>, own: &[(String, String)]) -> io::Result<Work<'static>> {
     let mut file = File::from(memfd_create("job", MemfdFlags::CLOEXEC)?);
     file.write_all(&job.encode(&library).map_err(io::Error::other)?)?;
-    let variables = environment(library, own);
+    let variables = environment(library, neighbour_for(job), own);
     let pointers: Vec<*const c_char> = variables.iter().map(|entry| entry.as_ptr()).chain([std::ptr::null()]).collect();
     let flag = CString::new(SERVE)?;
     // The closure runs between a fork and an exec, so it does not allocate.

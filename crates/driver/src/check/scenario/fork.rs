@@ -3,11 +3,12 @@
 use super::{Cadence, Context, Need, Scenario};
 use crate::cell::Test;
 use crate::check::trial::{BRIEF, Trial};
+use crate::engine::passes::ForeignLock;
 use crate::workload::profile::{Phase, Profile};
 
 pub(super) const SCENARIO: Scenario = Scenario {
     name: "fork",
-    exposes: "a lock that is still held in a forked child",
+    exposes: "a lock that is still held in a forked child, or that `fork` waits for",
     needs: &[Need::Threads],
     cadence: Cadence::EveryRound(1),
     trials,
@@ -15,5 +16,12 @@ pub(super) const SCENARIO: Scenario = Scenario {
 
 fn trials(context: &mut Context) -> Vec<Trial> {
     let busy = Phase { burst: 200, remote_free: 0.2, ..context.limits().churn(1000, 1 << 20) };
-    vec![context.profile(Profile::new(2, None, vec![busy])).endless(Test::Fork, 8 * BRIEF)]
+    let mut trial =
+        |beside, budget| context.profile(Profile::new(2, None, vec![busy.clone()])).endless(Test::Fork(beside), budget);
+    // Small requests may reach a lock only when an allocator's timer runs out, which takes longer to meet.
+    vec![
+        trial(None, 8 * BRIEF),
+        trial(Some(ForeignLock::Handler), 4 * BRIEF),
+        trial(Some(ForeignLock::Stream), 30 * BRIEF),
+    ]
 }

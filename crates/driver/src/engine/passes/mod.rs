@@ -3,6 +3,7 @@
 mod capacity;
 #[cfg(feature = "full")]
 mod fleet;
+mod fork_beside;
 mod forking;
 mod growth;
 #[cfg(feature = "full")]
@@ -17,6 +18,7 @@ use std::time::Duration;
 pub(crate) use capacity::Capacity;
 #[cfg(feature = "full")]
 pub(crate) use fleet::{FleetReport, Orders, Task};
+pub(crate) use fork_beside::{ForeignLock, NEIGHBOUR_SOURCE};
 #[cfg(feature = "full")]
 pub(crate) use memory::Memory;
 pub(crate) use questions::{Answer, PLENTY, PLENTY_OF_BLOCKS, Question, bisect};
