@@ -163,9 +163,10 @@ impl Watcher {
             curve.ops(),
             show_size(self.live_bytes)
         );
+        let rests_on_the_control = caches_are_full && curve.growth(1) < LARGE_CACHE;
         if has_levelled_off || !curve.keeps_growing(floor) {
             Ok(Growth::default())
-        } else if curve.growth(1) < alarming {
+        } else if curve.growth(1) < alarming || (rests_on_the_control && self.control_grows_too(load, &curve)?) {
             let warning = (curve.growth(1) > alarming / 8).then(|| format!("{finding}; too little to call a leak"));
             Ok(Growth { slope, warning })
         } else if self.purges(load, &curve, started)? {
@@ -194,6 +195,19 @@ impl Watcher {
                 return Ok(curve);
             }
         }
+    }
+
+    /// Whether as many calls of the control make memory grow as well. Then a cache was not full after all.
+    fn control_grows_too(&self, load: &mut dyn Load, curve: &Curve) -> Result<bool, Failure> {
+        load.use_control(true);
+        let step = self.patience.shortest / 8;
+        let (last_op, mut lowest) = (load.play(step)? + curve.ops(), footprint()?);
+        while load.play(step)? < last_op {
+            lowest = lowest.min(footprint()?);
+        }
+        let growth = footprint()?.saturating_sub(lowest);
+        load.use_control(false);
+        Ok(growth > curve.growth(1) / 4)
     }
 
     /// Whether memory that has grown since `started` begins to come back under light use.
