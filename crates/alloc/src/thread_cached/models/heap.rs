@@ -141,7 +141,7 @@ fn a_thread_exits_while_another_adopts<W: Word + 'static>() {
     orphans.iter().for_each(|orphan| orphan.settle());
     world.assert_holds(orphans[0], Vec::new());
 }
-twins!(a_thread_exits_while_another_adopts);
+twins!(a_thread_exits_while_another_adopts, preemptions = 2);
 
 fn an_orphan_is_tended_while_a_thread_adopts<W: Word + 'static>() {
     let world = World::<W>::new();
