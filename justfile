@@ -25,8 +25,8 @@ test-reports heapquake="target/release/heapquake":
     target/python/bin/pip install --quiet --disable-pip-version-check -r crates/cli/tests/reports/requirements.txt
     target/python/bin/python crates/cli/tests/reports/read_elsewhere.py "$1" target/reports
 
-# Install from `cargo package` into target/installed, and try the result in an empty folder
-test-install:
+# Install from `cargo package` into target/installed, and try the result in an empty folder; options go to `cargo install`
+test-install *options:
     #!/usr/bin/env bash
     set -euo pipefail
     cargo fetch --locked
@@ -37,12 +37,17 @@ test-install:
     for package in target/package/*.crate; do tar -xmf "$package" -C "$folder"; done
     # The packages name each other by version, and these patches stand in for a registry.
     patch() { echo "patch.crates-io.$1.path='$(echo "$folder/$1"-[0-9]*)'"; }
-    cargo install --offline --force --path "$folder"/heapquake-[0-9]* --root target/installed --target-dir target \
+    cargo install "$@" --offline --force --path "$folder"/heapquake-[0-9]* --root target/installed --target-dir target \
         --config "$(patch heapquake-alloc)" --config "$(patch heapquake-driver)"
     PATH=$PWD/target/installed/bin:$PATH
     mkdir "$folder/empty" && cd "$folder/empty"
     heapquake record -o sort.trace -- sort /etc/passwd >/dev/null
     heapquake run sort.trace mixed-sizes git-log -a tlsf -a system --ops 100k --repeat 1
+
+# Open a Rust plug-in that has `ThreadCached` and much thread-local storage. Outside the workspace, it has no `static-tls`
+test-plugin:
+    cargo build --manifest-path labs/plugin/Cargo.toml --locked --target-dir target
+    python3 -c 'import ctypes; assert ctypes.CDLL("target/debug/libplugin.so").count() == 8192'
 
 # Run the loom models and their weakened twins alone
 loom:
@@ -60,10 +65,11 @@ lint:
     cargo check --workspace
     cargo clippy -p heapquake-driver --no-default-features -- -D warnings
     cargo clippy -p heapquake-alloc --no-default-features -- -D warnings
+    cargo clippy -p heapquake-alloc -- -D warnings
     cargo clippy -p heapquake-alloc --features portable -- -D warnings
 
 # Run every benchmark, on an otherwise idle machine
-bench: bench-harness bench-method bench-gate bench-traces bench-regions bench-general bench-processes
+bench: bench-harness bench-method bench-gate bench-traces bench-regions bench-general bench-programs bench-processes
 
 # How often the check catches each planted bug, what it covers, and whether it raises a false alarm
 bench-checks: bench-planted bench-coverage bench-alarms
@@ -119,12 +125,17 @@ bench-traces:
 bench-regions:
     {{ peers }} --bin regions
 
-# The thread-cached heap against mimalloc, snmalloc, tcmalloc, jemalloc and glibc
-bench-general: (install "libjemalloc2" "libtcmalloc-minimal4")
-    cargo build --release -p heapquake-malloc
-    labs/peers/build-libraries.sh target/peers
-    GLIBC_TUNABLES=glibc.rtld.optional_static_tls=1048576 {{ peers }} --bin general -- \
-        target/release/libheapquake_malloc.so target/peers/libmimalloc3.so target/peers/libsnmalloc.so tcmalloc jemalloc system
+# The thread-cached heap against mimalloc, snmalloc, tcmalloc, jemalloc and glibc, on the built-in workloads
+bench-general: release (install "libjemalloc2" "libtcmalloc-minimal4")
+    labs/published/c/build.sh target/libraries mimalloc-current snmalloc-current
+    labs/peers/general.py target/release/heapquake target/release/libheapquake_malloc.so \
+        target/libraries/libmimalloc-current.so target/libraries/libsnmalloc-current.so tcmalloc jemalloc system
+
+# The same on whole programs; with --patterns on loops of calls, and with --hyperfine beside that tool
+bench-programs *options: release (install "libjemalloc2" "libtcmalloc-minimal4" "lua5.4" "sqlite3" "python3" "gawk" "jq" "libxml2-utils" "redis-server" "hyperfine")
+    labs/published/c/build.sh target/libraries mimalloc-current snmalloc-current
+    labs/programs/compare.py target/release/heapquake target/release/libheapquake_malloc.so \
+        target/libraries/libmimalloc-current.so target/libraries/libsnmalloc-current.so /usr/lib/*/libtcmalloc_minimal.so.4 /usr/lib/*/libjemalloc.so.2 "$@"
 
 # The shared-memory heap against Boost.Interprocess
 bench-processes: (install "libboost1.81-dev")

@@ -27,6 +27,8 @@ PROGRAMS = {
     "xmllint": "xmllint --xpath 'count(//tag)' records.xml",
     "redis": SERVER,
 }
+PATTERNS = {name: f"./patterns {name}" for name in ("batches", "remote", "random", "operators")}
+COMMANDS = PROGRAMS | PATTERNS
 
 
 def make_inputs() -> None:
@@ -38,14 +40,15 @@ def make_inputs() -> None:
     element = '<record name="{}"><tag>{}</tag><tag>{}</tag><tag>{}</tag></record>'
     elements = "\n".join(element.format(record["name"], *record["tags"]) for record in records)
     Path("records.xml").write_text(f"<all>{elements}</all>")
-    subprocess.run(["g++", "-O2", "-pthread", HERE / "index.cpp", "-o", "index"], check=True)
+    for name in ("index", "patterns"):
+        subprocess.run(["g++", "-O2", "-std=c++17", "-pthread", HERE / f"{name}.cpp", "-o", name], check=True)
 
 
 def try_program(options: argparse.Namespace, name: str, rounds: int) -> list[dict]:
     """The rows in the order of the libraries, and then that of `system`."""
     command = [options.heapquake, "try", "--json", "--rounds", str(rounds), "-a", ",".join(options.libraries)]
     command += ["--while", CLIENT] if name == "redis" else []
-    done = subprocess.run([*command, "--", *shlex.split(PROGRAMS[name])], stdin=subprocess.DEVNULL, capture_output=True)
+    done = subprocess.run([*command, "--", *shlex.split(COMMANDS[name])], stdin=subprocess.DEVNULL, capture_output=True)
     assert done.returncode == 0, done
     system, *others = json.loads(done.stdout)["runs"]
     return [*others, system]
@@ -61,7 +64,7 @@ def hyperfine(name: str, library: str) -> float:
         command += ["--prepare", shlex.join(["sh", "-c", f"{stop}; {start}; sleep 0.1"])]
         command += ["--cleanup", shlex.join(["sh", "-c", stop]), CLIENT]
     else:
-        command += [f"{shlex.join(preload)} {PROGRAMS[name]}"]
+        command += [f"{shlex.join(preload)} {COMMANDS[name]}"]
     subprocess.run(command, check=True, capture_output=True)
     return json.loads(Path("times.json").read_text())["results"][0]["median"]
 
@@ -92,9 +95,10 @@ def main() -> None:
     parser.add_argument("libraries", nargs="+", type=os.path.abspath, help="ours, and then the peers")
     parser.add_argument("--rounds", type=int, default=9)
     parser.add_argument("--only", default="", help="the programs whose names match")
+    parser.add_argument("--patterns", action="store_true", help="run loops of calls in place of the programs")
     parser.add_argument("--hyperfine", action="store_true", help="print the times of hyperfine beside those of `try`")
     options = parser.parse_args()
-    names = [name for name in PROGRAMS if re.search(options.only, name)]
+    names = [name for name in (PATTERNS if options.patterns else PROGRAMS) if re.search(options.only, name)]
     labels = [Path(library).name for library in options.libraries] + ["system"]
     # Python then gives each of its objects to malloc.
     os.environ["PYTHONMALLOC"] = "malloc"
@@ -112,8 +116,9 @@ def main() -> None:
             table.append(rows)
             times = [(*ratio(rows[:1], [row], "wall_seconds"), label) for row, label in zip(rows[1:], labels[1:])]
             _, time, best = max(times)
+            seconds = " ".join(f"{row['wall_seconds']:.3f}" for row in rows)
             memory = " ".join(f"{row['peak_rss_bytes'] / 2**20:.1f}" for row in rows)
-            print(f"{name}: {rows[0]['wall_seconds']:.3f} s, {time} of {best}; MiB: {memory}", flush=True)
+            print(f"{name}: {time} of {best}; seconds: {seconds}; MiB: {memory}", flush=True)
     ours, *peers = zip(*table)
     for label, peer in zip(labels[1:], peers):
         print(f"against {label}: time {ratio(ours, peer, 'wall_seconds')[1]}, memory {ratio(ours, peer, 'peak_rss_bytes')[1]}")

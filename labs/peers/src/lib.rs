@@ -10,11 +10,6 @@ pub fn summary(rounds: impl IntoIterator<Item = f64>) -> String {
     format!("{:.2} ({:.2} to {:.2})", rounds[rounds.len() / 2], rounds[0], rounds[rounds.len() - 1])
 }
 
-pub fn geometric_mean(values: impl IntoIterator<Item = f64>) -> f64 {
-    let (sum, count) = values.into_iter().fold((0.0, 0.0), |(sum, count), value| (sum + value.ln(), count + 1.0));
-    (sum / count).exp()
-}
-
 /// Seeded draws for the loop that all fixed regions are measured with.
 pub struct Draws(Xoshiro256PlusPlus);
 
