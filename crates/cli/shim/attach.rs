@@ -103,7 +103,13 @@ fn ask_for_a_ring(first: &Ring) -> Option<&'static Ring> {
     let mut path = [0; 48];
     // SAFETY: the format fits its arguments, and what it makes is a C string that fits the buffer.
     let ring = unsafe {
-        snprintf(path.as_mut_ptr(), path.len(), c"/proc/%u/fd/%u".as_ptr(), recorder, first.request.load(Acquire) as u32);
+        snprintf(
+            path.as_mut_ptr(),
+            path.len(),
+            c"/proc/%u/fd/%u".as_ptr(),
+            recorder,
+            first.request.load(Acquire) as u32,
+        );
         map_ring(path.as_ptr())
     };
     first.request.store(0, Release);
@@ -125,7 +131,8 @@ fn say_passed_over(first: &Ring, is_a_fork: bool) {
 /// A child that starts `program` counts as passed over until that says otherwise, since a static one says nothing.
 pub(crate) fn announce(program: &[u8]) -> Option<&'static PassedOver> {
     // SAFETY: it is null, or a mapping that is never unmapped.
-    let first = unsafe { FIRST_RING.load(Relaxed).as_ref() }.filter(|first| first.recorded.load(Relaxed) != getpid())?;
+    let first =
+        unsafe { FIRST_RING.load(Relaxed).as_ref() }.filter(|first| first.recorded.load(Relaxed) != getpid())?;
     let entry = new_entry(first)?;
     let name = program.rsplit(|&byte| byte == b'/').next()?;
     entry.name.iter().zip(name).for_each(|(place, &byte)| place.store(byte, Relaxed));

@@ -17,7 +17,14 @@ unsafe extern "C" {
     pub(crate) fn open(path: *const c_char, flags: c_int, ...) -> c_int;
     pub(crate) fn lseek(file: c_int, offset: isize, from: c_int) -> isize;
     pub(crate) fn close(file: c_int) -> c_int;
-    pub(crate) fn mmap(at: *mut c_void, len: usize, access: c_int, flags: c_int, file: c_int, offset: isize) -> *mut c_void;
+    pub(crate) fn mmap(
+        at: *mut c_void,
+        len: usize,
+        access: c_int,
+        flags: c_int,
+        file: c_int,
+        offset: isize,
+    ) -> *mut c_void;
     pub(crate) fn madvise(at: *mut c_void, len: usize, advice: c_int) -> c_int;
     pub(crate) fn prctl(option: c_int, ...) -> c_int;
     pub(crate) fn snprintf(buffer: *mut c_char, len: usize, format: *const c_char, ...) -> c_int;

@@ -207,7 +207,11 @@ extern "C" fn valloc(size: usize) -> Block {
 #[unsafe(no_mangle)]
 extern "C" fn pvalloc(size: usize) -> Block {
     let page = getpagesize() as usize;
-    logged(aligned(page), size.saturating_add(page - 1) & !(page - 1), || next!(Pvalloc(size: usize) -> Block, null_mut()))
+    logged(
+        aligned(page),
+        size.saturating_add(page - 1) & !(page - 1),
+        || next!(Pvalloc(size: usize) -> Block, null_mut()),
+    )
 }
 
 type Words = *const *const c_char;
