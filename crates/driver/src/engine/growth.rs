@@ -76,6 +76,7 @@ pub(super) struct Growth {
 }
 
 /// The ops done so far, and the highest footprint so far.
+#[derive(Clone)]
 struct Curve(Vec<(u64, u64)>);
 
 impl Default for Curve {
@@ -145,8 +146,8 @@ impl Watcher {
             if !is_at_the_limit(&first) && load.use_control(true) { Some(self.follow(load, longest)?) } else { None };
         load.use_control(false);
         // Once the same calls have filled every cache, a small leak that needs exits or holds stands out.
-        let caches_are_full = control.as_ref().is_some_and(|control| !control.may_keep_growing(floor));
-        let least = if caches_are_full { self.patience.alarming } else { self.patience.alarming.max(LARGE_CACHE) };
+        let control_if_full = control.clone().filter(|control| !control.may_keep_growing(floor));
+        let least = self.patience.alarming.max(if control_if_full.is_some() { 0 } else { LARGE_CACHE });
         let alarming = least + 4 * self.live_bytes;
 
         let started = Instant::now();
@@ -163,12 +164,16 @@ impl Watcher {
             curve.ops(),
             show_size(self.live_bytes)
         );
-        let rests_on_the_control = caches_are_full && curve.growth(1) < LARGE_CACHE;
         if has_levelled_off || !curve.keeps_growing(floor) {
             Ok(Growth::default())
-        } else if curve.growth(1) < alarming || (rests_on_the_control && self.control_grows_too(load, &curve)?) {
+        } else if curve.growth(1) < alarming {
             let warning = (curve.growth(1) > alarming / 8).then(|| format!("{finding}; too little to call a leak"));
             Ok(Growth { slope, warning })
+        } else if let Some(control) = control_if_full
+            && curve.growth(1) < LARGE_CACHE
+            && self.was_a_cache(load, &curve, &control)?
+        {
+            Ok(Growth::default())
         } else if self.purges(load, &curve, started)? {
             Ok(Growth::default())
         } else {
@@ -177,7 +182,7 @@ impl Watcher {
     }
 
     fn follow(&self, load: &mut dyn Load, longest: Duration) -> Result<Curve, Failure> {
-        let Patience { shortest, least_ops, floor, .. } = self.patience;
+        let Patience { shortest, least_ops, floor, alarming, .. } = self.patience;
         let enough = (768 * MIB).max(16 * self.live_bytes);
         let (started, worked_before, mut curve) = (Instant::now(), processor_time(), Curve::default());
         loop {
@@ -188,7 +193,16 @@ impl Watcher {
             let has_enough_ops = curve.ops() >= least_ops || curve.growth(4) >= 32 * floor;
             let is_judged = curve.0.len() > 8 && worked >= shortest && has_enough_ops;
             // Growth that would be a fault is followed longer, to give a large cache the chance to fill.
-            let longest = longest * if curve.growth(1) >= LARGE_CACHE { 3 } else { 1 };
+            // So is a small leak that is on its way to a verdict, which takes longer on a slow processor.
+            let is_on_its_way = alarming < LARGE_CACHE && (alarming / 16..2 * alarming).contains(&curve.growth(1));
+            let longest = longest
+                * if is_on_its_way {
+                    6
+                } else if curve.growth(1) >= LARGE_CACHE {
+                    3
+                } else {
+                    1
+                };
             let is_over = !curve.may_keep_growing(floor) || worked >= longest;
             let is_enough = curve.0.len() > 8 && curve.growth(1) >= enough;
             if (is_judged && is_over) || is_enough || curve.end().1 >= self.memory_limit {
@@ -197,17 +211,24 @@ impl Watcher {
         }
     }
 
-    /// Whether as many calls of the control make memory grow as well. Then a cache was not full after all.
-    fn control_grows_too(&self, load: &mut dyn Load, curve: &Curve) -> Result<bool, Failure> {
+    /// Whether the growth in `curve` was a cache's after all. One that was not full grows under the control too.
+    /// One that the load had filled with other sizes gives them up to the control, and the load then reuses them.
+    fn was_a_cache(&self, load: &mut dyn Load, curve: &Curve, control: &Curve) -> Result<bool, Failure> {
         load.use_control(true);
+        let under_the_control = self.growth_in(load, curve.ops())?;
+        self.growth_in(load, control.ops())?;
+        load.use_control(false);
+        Ok(under_the_control > curve.growth(1) / 4 || self.growth_in(load, curve.ops() / 2)? < curve.growth(1) / 8)
+    }
+
+    /// Plays at least `ops` more calls, and returns how far memory has risen from its lowest.
+    fn growth_in(&self, load: &mut dyn Load, ops: u64) -> Result<u64, Failure> {
         let step = self.patience.shortest / 8;
-        let (last_op, mut lowest) = (load.play(step)? + curve.ops(), footprint()?);
+        let (last_op, mut lowest) = (load.play(step)? + ops, footprint()?);
         while load.play(step)? < last_op {
             lowest = lowest.min(footprint()?);
         }
-        let growth = footprint()?.saturating_sub(lowest);
-        load.use_control(false);
-        Ok(growth > curve.growth(1) / 4)
+        Ok(footprint()?.saturating_sub(lowest))
     }
 
     /// Whether memory that has grown since `started` begins to come back under light use.
