@@ -120,7 +120,8 @@ fn a_free_after_the_owner_has_exited_needs_concurrency() {
 
 #[test]
 fn a_crash_on_a_null_argument_names_the_call() {
-    let fault = caught(&library("free-null", &[]), "--shrink-time 0", &["crash"]);
+    // The C library frees null too when a thread exits, so another scenario could crash first.
+    let fault = caught(&library("free-null", &[]), "error-codes --shrink-time 0", &["crash"]);
     assert!(fault["message"].as_str().unwrap().contains("free(NULL)"), "{}", fault["message"]);
 }
 
