@@ -46,6 +46,9 @@ def one_step_weaker(ordering, call, index):
         return ["Acquire", "Release"]
     if ordering != "SeqCst":
         return ["Relaxed"]
+    if call == "compiler_fence":
+        # AcqRel binds the compiler just as much.
+        return []
     if call == "load" or call.startswith("compare_exchange") and index == 3:
         return ["Acquire"]
     return ["Release"] if call == "store" else ["AcqRel"]

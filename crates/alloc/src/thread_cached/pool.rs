@@ -223,6 +223,13 @@ impl<L: PoolLock, H: Linked> Pool<L, H> {
         unmap_all(unwanted);
     }
 
+    /// Unmaps all that is spare. Returns whether there was any.
+    pub(super) fn purge_all(&self) -> bool {
+        let had_spares = self.with(|lists| lists.spare_bytes.get() > 0);
+        while self.purge(u64::MAX) {}
+        had_spares
+    }
+
     /// Unmaps some of what has been spare for a period. Returns whether there may be more.
     pub(super) fn purge(&self, now: u64) -> bool {
         let unwanted = List::new();

@@ -169,9 +169,7 @@ impl<W: Word, L: PoolLock> Local<W, L> {
         };
         self.settle_all(purge);
         self.claimed(|| purge(self));
-        let had_spares = self.pool.with(|lists| lists.spare_bytes.get() > 0);
-        while self.pool.purge(u64::MAX) {}
-        had_any.get() || had_spares
+        self.pool.purge_all() || had_any.get()
     }
 
     /// The bytes of all heaps' small blocks and spans. Those in other threads' caches count too.

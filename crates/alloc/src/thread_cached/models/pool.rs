@@ -18,7 +18,7 @@ fn race<W: Word + 'static>(one: fn(&Mappings<W>), other: fn(&Mappings<W>)) {
     one(pool);
     thread.join().unwrap();
     assert!(pool.with(|lists| lists.in_use.first().is_none()));
-    while pool.purge(u64::MAX) {}
+    pool.purge_all();
 }
 
 fn use_a_segment<W: Word>(pool: &Mappings<W>) {
@@ -54,6 +54,6 @@ fn a_huge_block_is_resized_while_another_comes_and_goes<W: Word + 'static>() {
 twins!(a_huge_block_is_resized_while_another_comes_and_goes, preemptions = 2);
 
 fn a_purge_races_a_segments_return<W: Word + 'static>() {
-    race::<W>(use_a_segment, |pool| _ = pool.purge(u64::MAX));
+    race::<W>(use_a_segment, |pool| _ = pool.purge_all());
 }
 twins!(a_purge_races_a_segments_return);
