@@ -34,7 +34,7 @@ run() {
     case $status in
     0) verdict=passes ;;
     1) verdict=fails ;;
-    124) verdict=fails reason="it hangs" ;;
+    124 | 142) verdict=fails reason="it hangs" ;;
     132 | 134 | 135 | 136 | 139) verdict=fails reason="it dies of SIG$(kill -l "$status")" ;;
     *) verdict=cannot-run ;;
     esac
