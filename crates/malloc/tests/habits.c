@@ -12,7 +12,7 @@
 #include <time.h>
 #include <unistd.h>
 
-#define MIB ((size_t)1 << 20)
+#include "common.h"
 
 static size_t status(const char *key) {
     char line[256];
@@ -24,8 +24,6 @@ static size_t status(const char *key) {
     return kibibytes << 10;
 }
 
-static size_t resident(void) { return status("VmRSS:"); }
-
 static long page_faults(void) {
     struct rusage usage;
     getrusage(RUSAGE_SELF, &usage);
@@ -36,25 +34,6 @@ static pthread_t start(void *(*work)(void *), void *argument) {
     pthread_t thread;
     assert(!pthread_create(&thread, NULL, work, argument));
     return thread;
-}
-
-static void **chain(size_t size, size_t count) {
-    void **first = NULL;
-    for (void **block; count-- && (block = malloc(size)); first = block) *(void **)memset(block, 1, size) = first;
-    return first;
-}
-
-static void *free_chain(void *first) {
-    for (void *next; first; first = next) next = *(void **)first, free(first);
-    return NULL;
-}
-
-static void use_lightly_until_below(size_t bytes) {
-    for (int round = 0; round % 100 || resident() >= bytes; round++) {
-        assert(round < 60000);
-        free(malloc(40));
-        usleep(1000);
-    }
 }
 
 static void large_blocks_are_reused(void) {

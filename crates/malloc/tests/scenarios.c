@@ -15,19 +15,11 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
-#define MIB ((size_t)1 << 20)
+#include "common.h"
+
 static volatile size_t too_large = SIZE_MAX - 9;
 
-static size_t statm(const char *column) {
-    size_t pages = 0;
-    FILE *file = fopen("/proc/self/statm", "r");
-    assert(fscanf(file, column, &pages) == 1);
-    fclose(file);
-    return pages * getpagesize();
-}
-
 static size_t address_space(void) { return statm("%zu"); }
-static size_t resident(void) { return statm("%*u %zu"); }
 
 static void in_thread(void *(*work)(void *), void *argument) {
     pthread_t thread;
@@ -83,17 +75,6 @@ static void resize(void) {
     assert(resident() < 64 * MIB);
 }
 
-static void **chain(size_t size, size_t count) {
-    void **first = NULL;
-    for (void **block; count-- && (block = malloc(size)); first = block) *(void **)memset(block, 1, size) = first;
-    return first;
-}
-
-static void *free_chain(void *first) {
-    for (void *next; first; first = next) next = *(void **)first, free(first);
-    return NULL;
-}
-
 static void *chain_of_a_gib(void *size) { return chain((size_t)size, 1024 * MIB / (size_t)size); }
 
 /* Returns the seconds of light use that it took. */
@@ -104,13 +85,7 @@ static double give_back(size_t size, int from_a_finished_thread) {
     else first = chain_of_a_gib((void *)size);
     assert(resident() > 1024 * MIB);
     free_chain(first);
-    int rounds = 0;
-    for (; rounds % 100 || resident() >= 64 * MIB; rounds++) {
-        assert(rounds < 60000);
-        free(malloc(40));
-        usleep(1000);
-    }
-    return rounds / 1000.0;
+    return use_lightly_until_below(64 * MIB);
 }
 
 static void give_back_each_size(void) {
