@@ -164,7 +164,7 @@ impl<L: PoolLock, H: Linked> Pool<L, H> {
 
     pub(super) fn retry_after_purge<T>(&self, map: impl Fn() -> Option<T>) -> Option<T> {
         map().or_else(|| {
-            while self.purge(u64::MAX) {}
+            self.purge_all();
             map()
         })
     }
