@@ -76,7 +76,6 @@ pub(super) struct Growth {
 }
 
 /// The ops done so far, and the highest footprint so far.
-#[derive(Clone)]
 struct Curve(Vec<(u64, u64)>);
 
 impl Default for Curve {
@@ -146,8 +145,8 @@ impl Watcher {
             if !is_at_the_limit(&first) && load.use_control(true) { Some(self.follow(load, longest)?) } else { None };
         load.use_control(false);
         // Once the same calls have filled every cache, a small leak that needs exits or holds stands out.
-        let control_if_full = control.clone().filter(|control| !control.may_keep_growing(floor));
-        let least = self.patience.alarming.max(if control_if_full.is_some() { 0 } else { LARGE_CACHE });
+        let ops_to_fill_caches = control.as_ref().filter(|control| !control.may_keep_growing(floor)).map(Curve::ops);
+        let least = self.patience.alarming.max(if ops_to_fill_caches.is_some() { 0 } else { LARGE_CACHE });
         let alarming = least + 4 * self.live_bytes;
 
         let started = Instant::now();
@@ -169,9 +168,9 @@ impl Watcher {
         } else if curve.growth(1) < alarming {
             let warning = (curve.growth(1) > alarming / 8).then(|| format!("{finding}; too little to call a leak"));
             Ok(Growth { slope, warning })
-        } else if let Some(control) = control_if_full
+        } else if let Some(ops) = ops_to_fill_caches
             && curve.growth(1) < LARGE_CACHE
-            && self.was_a_cache(load, &curve, &control)?
+            && self.was_a_cache(load, &curve, ops)?
         {
             Ok(Growth::default())
         } else if self.purges(load, &curve, started)? {
@@ -213,10 +212,10 @@ impl Watcher {
 
     /// Whether the growth in `curve` was a cache's after all. One that was not full grows under the control too.
     /// One that the load had filled with other sizes gives them up to the control, and the load then reuses them.
-    fn was_a_cache(&self, load: &mut dyn Load, curve: &Curve, control: &Curve) -> Result<bool, Failure> {
+    fn was_a_cache(&self, load: &mut dyn Load, curve: &Curve, ops_to_fill_caches: u64) -> Result<bool, Failure> {
         load.use_control(true);
         let under_the_control = self.growth_in(load, curve.ops())?;
-        self.growth_in(load, control.ops())?;
+        self.growth_in(load, ops_to_fill_caches)?;
         load.use_control(false);
         Ok(under_the_control > curve.growth(1) / 4 || self.growth_in(load, curve.ops() / 2)? < curve.growth(1) / 8)
     }
