@@ -1,7 +1,22 @@
 //! What can go wrong, as values.
 
+/// Makes `Debug` print an error's sentence, since that is what `main` shows when it passes the error up.
+macro_rules! debug_as_sentence {
+    ($($error:ty),*) => {$(
+        impl core::fmt::Debug for $error {
+            fn fmt(&self, out: &mut core::fmt::Formatter) -> core::fmt::Result {
+                core::fmt::Display::fmt(self, out)
+            }
+        }
+    )*};
+}
+#[cfg(feature = "std")]
+pub(crate) use debug_as_sentence;
+
+debug_as_sentence!(SetupError, Corruption, NotAllocated);
+
 /// Why a heap could not be built.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[derive(Clone, Copy, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum SetupError {
     /// The region cannot hold the heap's bookkeeping and one block.
@@ -19,7 +34,7 @@ pub enum SetupError {
 }
 
 /// A broken invariant, found by a heap's self-check.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[derive(Clone, Copy, PartialEq, Eq, thiserror::Error)]
 #[error("{problem} (at offset {offset:#x})")]
 #[non_exhaustive]
 pub struct Corruption {
@@ -37,7 +52,7 @@ impl Corruption {
 }
 
 /// The given offset is not that of a live block: it was freed already, or never returned.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[derive(Clone, Copy, PartialEq, Eq, thiserror::Error)]
 #[error("no live block at offset {0}")]
 pub struct NotAllocated(pub usize);
 

@@ -70,7 +70,7 @@ pub use error::{Corruption, NotAllocated, SetupError};
 pub use inspect::{Block, Heap, Usage};
 pub use region::Region;
 #[cfg(feature = "std")]
-pub use shared_heap::{Offset, OpenError, Participant, SharedHeap, SharedOptions};
+pub use shared_heap::{Offset, OpenError, Participant, Queue, Received, SharedError, SharedHeap, SharedOptions};
 #[cfg(feature = "std")]
 pub use sharing::{Arenas, Mutex};
 pub use sharing::{Lazy, Lock, Locked, SpinLock};

@@ -194,7 +194,7 @@ fn a_file_that_is_not_a_whole_heap_is_refused_and_left_as_it_is() {
         (whole[..5000].to_vec(), "truncated"),
         (Vec::new(), "truncated"),
         (b"#!/bin/sh\n".repeat(9000), "not a shared heap"),
-        (with(8, 2), "format 2, which is newer"),
+        (with(8, 99), "format 99, which is newer"),
         (with(513, 9), "journal is damaged"),
         (with(20_480 + 10, 0x55), "is damaged"),
         (with(4096 + 4 * 1027, 1), "holder's count"),

@@ -21,18 +21,19 @@ pub(crate) const MAX_REGION: u64 = 1 << 36;
 /// It leaves room for a header, and for rounding up to a bin.
 pub(crate) const LARGEST_REQUEST: u64 = MAX_REGION / 32 * 31;
 
-/// Bits 0 and 1 are flags, 4 to 47 the size, and 48 to 63 a used block's tag.
+/// Bits 0 and 1 are flags, 4 to 35 the size, and 36 to 63 a used block's tag.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Header(u64);
 
 impl Header {
     const FREE: u64 = 1;
     const AFTER_FREE: u64 = 2;
-    const SIZE: u64 = (1 << 48) - GRANULE as u64;
+    const SIZE: u64 = MAX_REGION - GRANULE as u64;
+    const TAG_SHIFT: u32 = MAX_REGION.ilog2();
 
     #[inline]
-    pub(crate) fn used(size: usize, tag: u16) -> Self {
-        Self(size as u64 | u64::from(tag) << 48)
+    pub(crate) fn used(size: usize, tag: u32) -> Self {
+        Self(size as u64 | u64::from(tag) << Self::TAG_SHIFT)
     }
 
     /// A free block never follows another, so it has no other flag.
@@ -57,8 +58,20 @@ impl Header {
     }
 
     #[inline]
-    pub(crate) fn tag(self) -> u16 {
-        (self.0 >> 48) as u16
+    pub(crate) fn tag(self) -> u32 {
+        (self.0 >> Self::TAG_SHIFT) as u32
+    }
+
+    #[cfg(feature = "std")]
+    #[inline]
+    pub(crate) fn with_tag(self, tag: u32) -> Self {
+        Self::used(self.size(), tag).following_free(self.follows_free())
+    }
+
+    #[cfg(feature = "std")]
+    #[inline]
+    pub(crate) fn bits(self) -> u64 {
+        self.0
     }
 
     #[inline]

@@ -48,12 +48,12 @@ impl<S: Store, I: Index> Blocks<S, I> {
     }
 
     /// The `at` of the closing block.
-    pub(super) fn end(&self) -> usize {
+    pub(crate) fn end(&self) -> usize {
         self.store.region().len() & !(GRANULE - 1)
     }
 
     #[inline]
-    pub(crate) fn allocate(&mut self, layout: Layout, tag: u16) -> Option<usize> {
+    pub(crate) fn allocate(&mut self, layout: Layout, tag: u32) -> Option<usize> {
         let size = block_size(layout.size())?;
         if layout.align() > GRANULE {
             return self.allocate_aligned(size, layout.align(), tag);
@@ -66,7 +66,7 @@ impl<S: Store, I: Index> Blocks<S, I> {
     }
 
     #[inline(never)]
-    fn allocate_aligned(&mut self, size: usize, align: usize, tag: u16) -> Option<usize> {
+    fn allocate_aligned(&mut self, size: usize, align: usize, tag: u32) -> Option<usize> {
         let request = Aligned { size, align, base: self.store.region().span().start };
         let found = I::find_aligned(&self.store, request)?;
         let gap = request.gap(found.at);
@@ -152,18 +152,15 @@ impl<S: Store, I: Index> Blocks<S, I> {
     /// Adds to the counters; a negative change is passed wrapped.
     #[inline]
     fn account(&mut self, granules: u32, blocks: u32) {
-        for (word, change) in [(USED_GRANULES, granules), (USED_BLOCKS, blocks)] {
-            self.store.set_control(word, self.store.control(word).wrapping_add(change));
-        }
+        const { assert!(USED_BLOCKS == USED_GRANULES + 1) };
+        let granules = self.store.control(USED_GRANULES).wrapping_add(granules);
+        let blocks = self.store.control(USED_BLOCKS).wrapping_add(blocks);
+        self.store.set_control_pair(USED_GRANULES, [granules, blocks]);
     }
 
     /// Each block's `at` and header. It stops early at a header that cannot be right.
     pub(crate) fn headers(&self) -> impl Iterator<Item = (usize, Header)> {
-        self.headers_from(FIRST)
-    }
-
-    pub(crate) fn headers_from(&self, mut next: usize) -> impl Iterator<Item = (usize, Header)> {
-        let end = self.end();
+        let (mut next, end) = (FIRST, self.end());
         core::iter::from_fn(move || {
             let (at, header) = (next, Header::read(&self.store, next));
             (MIN_BLOCK..=end - at).contains(&header.size()).then(|| {
@@ -180,11 +177,15 @@ impl<S: Store, I: Index> Blocks<S, I> {
     }
 
     pub(crate) fn usage(&self) -> Usage {
+        self.usage_with(I::largest(&self.store))
+    }
+
+    pub(crate) fn usage_with(&self, largest_free: usize) -> Usage {
         let used = unpack(self.store.control(USED_GRANULES));
         Usage {
             used,
             free: (self.end() - FIRST).saturating_sub(used),
-            largest_free: I::largest(&self.store),
+            largest_free,
             blocks: self.store.control(USED_BLOCKS) as usize,
         }
     }

@@ -8,7 +8,7 @@ pub(crate) mod index;
 pub(crate) mod layer;
 pub(crate) mod store;
 pub(crate) mod tlsf;
-mod verify;
+pub(crate) mod verify;
 
 use core::alloc::Layout;
 use core::ops::Range;

@@ -11,12 +11,22 @@ pub(crate) const GROUP: usize = 8;
 
 /// Block metadata by offset, and a few control words that lie outside the blocks.
 pub(crate) trait Store {
+    /// Whether used blocks may have a tag other than 0.
+    const HAS_TAGS: bool = false;
+
     /// The bytes that blocks are cut from. It starts on a multiple of 16.
     fn region(&self) -> &Region<'_>;
     fn read<T: Field>(&self, offset: usize) -> T;
     fn write<T: Field>(&mut self, offset: usize, value: T);
     fn control(&self, word: usize) -> u32;
     fn set_control(&mut self, word: usize, value: u32);
+
+    /// Sets an even word and the one after it.
+    #[inline]
+    fn set_control_pair(&mut self, word: usize, values: [u32; 2]) {
+        self.set_control(word, values[0]);
+        self.set_control(word + 1, values[1]);
+    }
 
     fn control_group(&self, word: usize) -> [u32; GROUP] {
         core::array::from_fn(|index| self.control(word + index))

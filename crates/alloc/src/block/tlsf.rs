@@ -61,6 +61,20 @@ fn first_filled(store: &impl Store, bin: usize) -> Option<usize> {
 
 impl Bins {
     pub(crate) const CONTROL_WORDS: usize = HEADS + ROWS * ROW;
+
+    /// The largest of the first `count` blocks in the highest bin. Any of them is within a 32nd of the largest of all.
+    pub(crate) fn largest_among(store: &impl Store, count: usize) -> usize {
+        let mut at = last_filled(store).map_or(NONE, |bin| head(store, bin));
+        let mut largest = 0;
+        for _ in 0..count {
+            if at == NONE {
+                break;
+            }
+            largest = largest.max(Span::read(store, at).size);
+            at = unpack(store.read(at + NEXT));
+        }
+        largest
+    }
 }
 
 impl Index for Bins {
@@ -118,13 +132,7 @@ impl Index for Bins {
     }
 
     fn largest(store: &impl Store) -> usize {
-        let mut at = last_filled(store).map_or(NONE, |bin| head(store, bin));
-        let mut largest = 0;
-        while at != NONE {
-            largest = largest.max(Span::read(store, at).size);
-            at = unpack(store.read(at + NEXT));
-        }
-        largest
+        Self::largest_among(store, usize::MAX)
     }
 
     fn verify(store: &impl Store, vouch: &mut Vouch) -> Result<(), Corruption> {

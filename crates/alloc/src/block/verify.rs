@@ -9,13 +9,13 @@ use crate::inspect::Usage;
 
 /// Stands for a set of offsets, so that two sets can be compared with no memory.
 #[derive(Default, PartialEq)]
-struct Fingerprint {
+pub(crate) struct Fingerprint {
     count: usize,
     sum: u64,
 }
 
 impl Fingerprint {
-    fn add(&mut self, at: usize) {
+    pub(crate) fn add(&mut self, at: usize) {
         let mixed = (at as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15);
         self.count += 1;
         self.sum = self.sum.wrapping_add((mixed ^ mixed >> 29).wrapping_mul(mixed | 1));
@@ -30,6 +30,8 @@ impl<S: Store, I: Index> Blocks<S, I> {
         for (at, header) in self.headers() {
             reached = at + header.size();
             ensure(header.follows_free() == after_free, "a block is wrong about its predecessor", at)?;
+            let may_have_tag = S::HAS_TAGS && !header.is_free();
+            ensure(header.tag() == 0 || may_have_tag, "a header has stray bits", at)?;
             if header.is_free() {
                 ensure(!after_free, "two free blocks are not joined", at)?;
                 ensure(footer_before(store, reached) == header.size(), "a footer differs from its header", at)?;

@@ -7,7 +7,7 @@
 use core::ops::Range;
 use core::sync::atomic::{Ordering, compiler_fence};
 
-use super::format::{BLOCKS, CONTROL, CONTROL_WORDS, JOURNAL, JOURNAL_ENTRIES};
+use super::format::{BLOCKS, CONTROL, CONTROL_WORDS, JOURNAL, JOURNAL_ENTRIES, Preamble};
 use crate::block::store::Store;
 use crate::error::abort_corrupt;
 use crate::metadata::{Checked, Field};
@@ -103,6 +103,18 @@ impl<'m, W: Witness> Journalled<'m, W> {
         }
     }
 
+    /// Writes again to a word that this transaction has written, whose old value is in the journal already.
+    #[inline]
+    pub(super) fn amend(&mut self, offset: usize, value: u64) {
+        self.restore(offset.wrapping_add(BLOCKS), value);
+    }
+
+    #[inline]
+    pub(super) fn preamble(&self) -> &Preamble {
+        // SAFETY: the region is all of a heap's file.
+        unsafe { Preamble::of(self.file.region()) }
+    }
+
     /// The transaction happens at this one write.
     #[inline]
     pub(super) fn commit(&mut self) {
@@ -111,6 +123,7 @@ impl<'m, W: Witness> Journalled<'m, W> {
         unsafe { self.put(JOURNAL, 0u32) }
     }
 
+    #[inline]
     fn restore<T: Field>(&mut self, offset: usize, old: T) {
         self.checked::<T>(offset);
         // SAFETY: it was just checked.
@@ -140,16 +153,28 @@ impl<'m, W: Witness> Journalled<'m, W> {
         self.commit();
     }
 
-    /// Copies between two blocks' payloads, with no journal. The copy is not volatile, so a fence on
-    /// each side keeps it after the entries that can undo it, and before the commit.
+    /// Copies between two blocks' payloads, with no journal.
     pub(super) fn copy(&mut self, from: usize, to: usize, len: usize) {
         if from.max(to).saturating_add(len) > self.blocks.len() {
             abort_corrupt();
         }
+        self.between_fences(BLOCKS + to..BLOCKS + to + len, |store| {
+            // SAFETY: both ranges are in the mapping.
+            unsafe { store.blocks.pointer(to).copy_from(store.blocks.pointer(from), len) }
+        });
+    }
+
+    /// Sets what a root shows to those who read it without the lock, with no journal.
+    pub(super) fn show_in_root(&mut self, slot: usize, offset: u64) {
+        let start = core::mem::offset_of!(Preamble, roots) + 8 * slot;
+        self.between_fences(start..start + 8, |store| store.preamble().roots[slot].set(offset));
+    }
+
+    /// Makes a write that is not volatile. A fence on each side keeps it in its place among those that are.
+    fn between_fences(&mut self, bytes: Range<usize>, write: impl FnOnce(&Self)) {
         self.fence(Ordering::AcqRel);
-        // SAFETY: both ranges are in the mapping.
-        unsafe { self.blocks.pointer(to).copy_from(self.blocks.pointer(from), len) };
-        self.witness.copied(self.file.region(), BLOCKS + to..BLOCKS + to + len);
+        write(self);
+        self.witness.copied(self.file.region(), bytes);
         self.fence(Ordering::AcqRel);
     }
 
@@ -166,6 +191,8 @@ impl<'m, W: Witness> Journalled<'m, W> {
 }
 
 impl<W: Witness> Store for Journalled<'_, W> {
+    const HAS_TAGS: bool = true;
+
     #[inline]
     fn region(&self) -> &Region<'_> {
         &self.blocks
@@ -189,5 +216,12 @@ impl<W: Witness> Store for Journalled<'_, W> {
     #[inline(always)]
     fn set_control(&mut self, word: usize, value: u32) {
         self.change(Self::control_offset(word), value);
+    }
+
+    /// One entry in the journal covers both.
+    #[inline(always)]
+    fn set_control_pair(&mut self, word: usize, [first, second]: [u32; 2]) {
+        let (low, high) = if cfg!(target_endian = "big") { (second, first) } else { (first, second) };
+        self.change(Self::control_offset(word), u64::from(high) << 32 | u64::from(low));
     }
 }

@@ -1,24 +1,39 @@
 //! A heap that processes share, and that survives the death of any of them.
 //!
 //! ```text
-//! open        finding, making and joining a heap's file
-//! mod         the operations, each one transaction under the lock
-//! owners      which participant holds which blocks
-//! journal     the block layer's store, which can undo a transaction
-//! mutex       the robust lock          presence   who is alive, by file locks
-//! root        a slot that publishes a block, without the lock
-//! format      the bytes of the file
+//! open          finding, making and joining a heap's file
+//! mod           allocating and freeing
+//! hand_off      passing blocks on, through queues and roots
+//! holders       listing and reclaiming what a participant holds
+//! scan          going through every block, with the lock held only briefly
+//! verify        the self-check
+//! queues, published, participants     their state, as a transaction changes it
+//! transaction   one turn under the lock, and its changes to blocks
+//! journal       the block layer's store, which can undo a transaction
+//! mutex         the robust lock          presence   who is alive, by file locks
+//! bell          waking receivers         root       a slot that is read without the lock
+//! format, tag   the bytes of the file, and of a block's header
 //! ```
 
+mod bell;
+mod errors;
 mod format;
+mod hand_off;
+mod holders;
 #[cfg(test)]
 mod interruptions;
 mod journal;
 mod mutex;
 mod open;
-mod owners;
+mod participants;
 mod presence;
+mod published;
+mod queues;
 mod root;
+mod scan;
+mod tag;
+mod transaction;
+mod verify;
 
 use core::alloc::{GlobalAlloc, Layout};
 use core::num::NonZero;
@@ -26,19 +41,25 @@ use core::ops::Range;
 use core::ptr::NonNull;
 use core::sync::atomic::Ordering::Relaxed;
 use std::fs::File;
-use std::vec::Vec;
 
+pub use errors::{OpenError, SharedError};
 use format::{BLOCKS, Preamble};
-use journal::{Journalled, Unwatched};
-pub use open::{OpenError, SharedOptions};
-pub use owners::Participant;
-use owners::Transaction;
+pub use hand_off::Received;
+use journal::Unwatched;
+pub use open::SharedOptions;
+pub use participants::Participant;
+pub use queues::Queue;
+use transaction::{Resized, Transaction, transaction};
 
 use crate::block::header::HEADER;
+use crate::block::tlsf::Bins;
 use crate::error::Corruption;
 use crate::inspect::{Block, Heap, Usage};
 use crate::region::Region;
 use crate::sharing::adapter::{allocator_api, raw};
+
+/// How many of the largest free blocks `usage` compares, which bounds its time under the lock.
+const LARGEST_COMPARED: usize = 1024;
 
 /// Where a block is, the same in every process. `Option<Offset>` is laid out as a `u64` with 0 for
 /// `None`, so it can be stored in the heap as a link.
@@ -80,17 +101,22 @@ impl Offset {
 /// ```
 /// use std::alloc::Layout;
 ///
-/// let writer = heapquake_alloc::SharedHeap::anonymous(1 << 20)?;
-/// let offset = writer.allocate(Layout::new::<u32>()).unwrap();
+/// let sender = heapquake_alloc::SharedHeap::anonymous(1 << 20)?;
+/// let block = sender.allocate(Layout::new::<u32>()).unwrap();
 /// // SAFETY: the block is ours, and holds a `u32`.
-/// unsafe { writer.pointer(offset).unwrap().cast().write(7u32) };
-/// writer.set_root(0, Some(offset));
+/// unsafe {
+///     sender.pointer(block).unwrap().cast().write(7u32);
+///     sender.send(sender.queue("numbers")?, block)?;
+/// }
 ///
-/// let reader = writer.reopen()?;
-/// let found = reader.pointer(reader.root(0).unwrap()).unwrap();
-/// // SAFETY: it was written above, and no one frees it.
-/// assert_eq!(unsafe { found.cast::<u32>().read() }, 7);
-/// # Ok::<(), heapquake_alloc::OpenError>(())
+/// let receiver = sender.reopen()?;
+/// let block = receiver.receive(receiver.queue("numbers")?)?.block;
+/// // SAFETY: it was written above, and is now the receiver's.
+/// unsafe {
+///     assert_eq!(receiver.pointer(block).unwrap().cast::<u32>().read(), 7);
+///     receiver.free(block);
+/// }
+/// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 #[derive(Debug)]
 pub struct SharedHeap {
@@ -121,24 +147,69 @@ impl SharedHeap {
         self.transaction(|heap| heap.allocate(layout, self.participant.slot)).map(Offset::of_block)
     }
 
-    /// Frees a block, whoever holds it.
+    /// Like [`try_free`](Self::try_free), and silent about a mistake.
     ///
     /// # Safety
     /// `block` is live, and no process uses it again.
     #[inline]
     pub unsafe fn free(&self, block: Offset) {
-        // The header arrives while the lock is being taken.
-        self.mapping.prefetch((block.get() as usize).wrapping_sub(HEADER));
-        self.transaction(|heap| heap.free(block.block()));
+        // SAFETY: the caller's promise.
+        _ = unsafe { self.try_free(block) };
     }
 
-    /// Resizes a block to `layout`, moving it if need be. It keeps its contents and its holder. If
-    /// this returns `None`, the block is as it was.
+    /// Frees a block, whichever participant holds it.
+    ///
+    /// This and every other call that takes a block refuse a mistake that the block's header shows: a
+    /// block that was freed and not allocated again, one that waits in a queue or a root, and nearly
+    /// any offset that is no block's.
+    ///
+    /// # Safety
+    /// `block` is live or such a mistake, and no process uses it again.
+    #[inline]
+    pub unsafe fn try_free(&self, block: Offset) -> Result<(), SharedError> {
+        // The header arrives while the lock is being taken.
+        self.mapping.prefetch((block.get() as usize).wrapping_sub(HEADER));
+        self.transaction(|heap| {
+            heap.tag_at_rest(block.block())?;
+            heap.free(block.block());
+            Ok(())
+        })
+    }
+
+    /// Like [`try_reallocate`](Self::try_reallocate), with no reason for a failure.
     ///
     /// # Safety
     /// `block` is live and aligned for `layout`, and no process uses it during or after a success.
     pub unsafe fn reallocate(&self, block: Offset, layout: Layout) -> Option<Offset> {
-        self.transaction(|heap| heap.reallocate(block.block(), layout)).map(Offset::of_block)
+        // SAFETY: the caller's promise.
+        unsafe { self.try_reallocate(block, layout) }.ok()
+    }
+
+    /// Resizes a block to `layout`, moving it if need be. It keeps its contents and its holder. If
+    /// this fails, the block is as it was.
+    ///
+    /// # Safety
+    /// `block` is live and aligned for `layout`, or a mistake that [is refused](Self::try_free). No
+    /// process uses it during or after a success.
+    pub unsafe fn try_reallocate(&self, block: Offset, layout: Layout) -> Result<Offset, SharedError> {
+        let at = block.block();
+        match self.transaction(|heap| heap.reallocate(at, layout, self.participant.slot))? {
+            Resized::Done(at) => Ok(Offset::of_block(at)),
+            Resized::ToCopy { to, len } => {
+                // SAFETY: the caller has the one block and we have the other, and each holds `len` bytes.
+                unsafe { self.mapping.pointer(BLOCKS + to).copy_from(self.mapping.pointer(BLOCKS + at), len) };
+                self.transaction(|heap| heap.finish_move(at, to)).map(Offset::of_block)
+            }
+        }
+    }
+
+    /// The size that `block` was allocated or last resized with. For a block from format 1 it is all that fits.
+    ///
+    /// # Safety
+    /// `block` is live, or a mistake that [is refused](Self::try_free).
+    pub unsafe fn len_of(&self, block: Offset) -> Result<usize, SharedError> {
+        let at = block.block();
+        self.transaction(|heap| heap.live(at).map(|_| heap.len_of(at)).ok_or(SharedError::NotABlock))
     }
 
     /// Where `offset` is in this process, if it is in the heap.
@@ -155,117 +226,9 @@ impl SharedHeap {
         Offset::new(self.mapping.offset_of(pointer) as u64).filter(|&offset| self.pointer(offset).is_some())
     }
 
-    /// What root `slot` holds. What was written before it was set can be read.
-    ///
-    /// # Panics
-    /// If `slot` is not below [`ROOTS`](Self::ROOTS), as for the other root methods.
-    pub fn root(&self, slot: usize) -> Option<Offset> {
-        Offset::new(self.preamble().roots[slot].get())
-    }
-
-    /// Publishes an offset in root `slot`.
-    pub fn set_root(&self, slot: usize, offset: Option<Offset>) {
-        self.preamble().roots[slot].set(offset.map_or(0, Offset::get));
-    }
-
-    /// Sets root `slot` to `new` if it holds `current`. Otherwise the error is what it holds.
-    pub fn compare_exchange_root(
-        &self,
-        slot: usize,
-        current: Option<Offset>,
-        new: Option<Offset>,
-    ) -> Result<(), Option<Offset>> {
-        let [current, new] = [current, new].map(|offset| offset.map_or(0, Offset::get));
-        self.preamble().roots[slot].compare_exchange(current, new).map(drop).map_err(Offset::new)
-    }
-
-    /// This handle, as the others know it.
-    pub fn participant(&self) -> Participant {
-        self.participant
-    }
-
-    /// Those that ended without dropping their handle, and still hold blocks. A process that is
-    /// only stopped is not among them.
-    pub fn dead_participants(&self) -> Vec<Participant> {
-        // Nothing is allocated under the lock, since this heap may be the global allocator.
-        let mut holders = Vec::with_capacity(format::SLOTS);
-        self.transaction(|heap| holders.extend(heap.unclosed_holders()));
-        holders.retain(|&holder| self.is_gone(holder));
-        // One that is gone may have closed since the first look.
-        self.transaction(|heap| holders.retain(|&holder| heap.is_unclosed(holder)));
-        holders
-    }
-
-    fn is_gone(&self, participant: Participant) -> bool {
-        participant != self.participant && !presence::is_taken(&self.file, participant.slot..=participant.slot)
-    }
-
-    /// The blocks that `participant` holds.
-    pub fn blocks_of(&self, participant: Participant) -> Vec<Offset> {
-        let mut blocks = Vec::new();
-        loop {
-            let count = self.transaction(|heap| {
-                blocks.clear();
-                let room = blocks.capacity();
-                blocks.extend(heap.blocks_of(participant).take(room).map(Offset::of_block));
-                heap.count_of(participant)
-            });
-            if count <= blocks.capacity() {
-                return blocks;
-            }
-            blocks = Vec::with_capacity(count + count / 8 + 8);
-        }
-    }
-
-    /// Makes this participant the holder of `block`, so that reclaiming the last one spares it.
-    ///
-    /// # Safety
-    /// `block` is live.
-    pub unsafe fn adopt(&self, block: Offset) {
-        self.transaction(|heap| heap.hand_over(block.block(), self.participant.slot));
-    }
-
-    /// Leaves `block` with no holder, so that it is never reclaimed.
-    ///
-    /// # Safety
-    /// `block` is live.
-    pub unsafe fn disown(&self, block: Offset) {
-        self.transaction(|heap| heap.hand_over(block.block(), owners::NO_ONE));
-    }
-
-    /// Frees every block that `participant` holds, and returns how many. It frees none while that
-    /// participant is alive.
-    ///
-    /// # Safety
-    /// No process uses those blocks again, through a root or otherwise.
-    pub unsafe fn reclaim(&self, participant: Participant) -> usize {
-        if self.is_gone(participant) {
-            self.transaction(|heap| heap.for_each_block_of(participant, Transaction::free))
-        } else {
-            0
-        }
-    }
-
     /// How often the heap has been recovered from a process that died holding its lock.
     pub fn recoveries(&self) -> u64 {
         self.preamble().recoveries.load(Relaxed)
-    }
-}
-
-/// Runs `work` under the lock, and commits it. `mapping` is all of a heap's file.
-#[inline]
-fn transaction<R>(mapping: &Region, work: impl FnOnce(&mut Transaction<Unwatched>) -> R) -> R {
-    // SAFETY: the mapping is a heap's, and the store is used only while the lock is held.
-    unsafe {
-        let preamble = Preamble::of(mapping);
-        let _held = preamble.mutex.lock(|| {
-            Journalled::new(mapping, Unwatched).roll_back();
-            preamble.recoveries.fetch_add(1, Relaxed);
-        });
-        let mut heap = Transaction::new(Journalled::new(mapping, Unwatched));
-        let outcome = work(&mut heap);
-        heap.commit();
-        outcome
     }
 }
 
@@ -289,8 +252,10 @@ unsafe impl GlobalAlloc for SharedHeap {
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
         self.mapping
             .prefetch(block.addr().wrapping_sub(self.mapping.span().start).wrapping_add(layout.size() + HEADER));
-        // SAFETY: the caller passes a live block.
-        unsafe { self.offset(NonNull::new_unchecked(block)).into_iter().for_each(|block| self.free(block)) }
+        if let Some(block) = NonNull::new(block).and_then(|block| self.offset(block)) {
+            // SAFETY: the caller passes a live block.
+            unsafe { self.free(block) }
+        }
     }
 
     unsafe fn realloc(&self, block: *mut u8, layout: Layout, new_size: usize) -> *mut u8 {
@@ -306,6 +271,7 @@ unsafe impl GlobalAlloc for SharedHeap {
 
 allocator_api!([] SharedHeap);
 
+/// `walk` and `verify` look at one state of the whole heap, so they alone keep its lock for as long as they take.
 impl Heap for SharedHeap {
     fn span(&self) -> Range<usize> {
         self.mapping.span()
@@ -320,7 +286,7 @@ impl Heap for SharedHeap {
     }
 
     fn usage(&self) -> Usage {
-        self.transaction(|heap| heap.blocks.usage())
+        self.transaction(|heap| heap.blocks.usage_with(Bins::largest_among(&heap.blocks.store, LARGEST_COMPARED)))
     }
 }
 

@@ -1,6 +1,5 @@
 //! Finding, making and joining a heap's file.
 
-use core::sync::atomic::Ordering::Relaxed;
 use std::format;
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
@@ -10,9 +9,14 @@ use std::path::{Path, PathBuf};
 
 use rustix::fs::{AtFlags, CWD, FallocateFlags, MemfdFlags, fallocate, linkat, memfd_create};
 
-use super::format::{BLOCKS, Preamble, SLOTS, VERSION, identity};
+use super::errors::OpenError;
+use super::format::{BLOCKS, OLDEST_VERSION, Preamble, SLOTS, VERSION, identity};
 use super::journal::{Journalled, Unwatched};
-use super::{SharedHeap, mutex, presence, transaction};
+use super::participants::Participant;
+use super::scan::{EachBlockOf, scan};
+use super::tag::NO_ONE;
+use super::transaction::{Transaction, transaction};
+use super::{SharedHeap, presence};
 use crate::block::header::{FIRST, MAX_REGION, MIN_BLOCK};
 use crate::block::layer::Blocks;
 use crate::block::tlsf::Bins;
@@ -20,36 +24,6 @@ use crate::error::{Corruption, SetupError};
 use crate::region::Region;
 
 const SMALLEST: u64 = (BLOCKS + FIRST + MIN_BLOCK) as u64;
-
-/// Why a shared heap could not be opened. A file that is no heap of this format is left as it is.
-#[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-pub enum OpenError {
-    /// The system refused, as when the file is missing or its file system is full.
-    #[error(transparent)]
-    Io(#[from] io::Error),
-    /// The size is impossible, or the file cannot be mapped.
-    #[error(transparent)]
-    Setup(#[from] SetupError),
-    /// The file is something else, or comes from a machine of the other byte order.
-    #[error("the file is not a shared heap")]
-    Foreign,
-    /// The file is shorter or longer than it says.
-    #[error("the heap's file is truncated, or has grown")]
-    Truncated,
-    /// A later release made it, in the given format.
-    #[error("the heap is in format {0}, which is newer than this release's format {VERSION}")]
-    NewerFormat(u32),
-    /// No one was using it, and its self-check failed.
-    #[error("the heap is damaged: {0}")]
-    Damaged(#[from] Corruption),
-    /// Processes with another C library, word size or PID namespace are using it.
-    #[error("the heap is in use by processes of another C library or PID namespace")]
-    OtherPlatform,
-    /// All 1023 slots are of participants that are alive, or dead and not reclaimed.
-    #[error("the heap has no room for another participant")]
-    TooManyParticipants,
-}
 
 /// How to open a [`SharedHeap`]. By default it must exist already.
 ///
@@ -141,7 +115,9 @@ impl SharedOptions {
             let source = draft.clone().unwrap_or_else(|| descriptor_path(&file));
             Ok(linkat(CWD, source, CWD, path, AtFlags::SYMLINK_FOLLOW).map_err(io::Error::from)?)
         });
-        draft.into_iter().for_each(|draft| _ = fs::remove_file(draft));
+        if let Some(draft) = draft {
+            _ = fs::remove_file(draft);
+        }
         // Another process was first, and may have taken the last of the space to be so.
         made.or_else(|error| if path.exists() { Ok(()) } else { Err(error) })
     }
@@ -192,7 +168,7 @@ fn format(file: &File, size: u64, reserved: bool) -> Result<(), OpenError> {
         SMALLEST..=MAX_REGION => file.set_len(size)?,
         _ => return Err(SetupError::TooLarge(MAX_REGION).into()),
     }
-    file.write_all_at(&identity(size), 0)?;
+    file.write_all_at(&identity(VERSION, size), 0)?;
     let mapping = Region::of_file(file.as_fd(), size)?;
     // SAFETY: the mapping is large enough, and no one else has the file.
     Blocks::<_, Bins>::format(unsafe { Journalled::new(&mapping, Unwatched) })?.store.commit();
@@ -203,12 +179,12 @@ fn format(file: &File, size: u64, reserved: bool) -> Result<(), OpenError> {
 fn checked_len(file: &File) -> Result<u64, OpenError> {
     let (metadata, mut found) = (file.metadata()?, [0; 24]);
     let read = if metadata.is_file() { file.read_at(&mut found, 0)? } else { return Err(OpenError::Foreign) };
-    let (len, expected) = (metadata.len(), identity(metadata.len()));
     let version = u32::from_ne_bytes([found[8], found[9], found[10], found[11]]);
+    let (len, expected) = (metadata.len(), identity(version, metadata.len()));
     match read {
         _ if found[..read.min(8)] != expected[..read.min(8)] => Err(OpenError::Foreign),
         ..24 => Err(OpenError::Truncated),
-        _ if found[12..16] != expected[12..16] || version < VERSION => Err(OpenError::Foreign),
+        _ if found[12..16] != expected[12..16] || version < OLDEST_VERSION => Err(OpenError::Foreign),
         _ if version > VERSION => Err(OpenError::NewerFormat(version)),
         _ if found != expected || !(SMALLEST..=MAX_REGION).contains(&len) => Err(OpenError::Truncated),
         _ => Ok(len),
@@ -224,15 +200,32 @@ fn join(file: File, len: u64) -> Result<SharedHeap, OpenError> {
         if !presence::is_taken(&file, 1..=SLOTS as u16) {
             // SAFETY: no one has the heap open, and no one can join while we are at the door.
             unsafe { wake(&mapping) }?;
-        } else if (preamble.mutex_abi.load(Relaxed), preamble.pid_namespace.load(Relaxed))
-            != (mutex::ABI, mutex::pid_namespace())
-        {
+        } else if !preamble.is_compatible() {
             return Err(OpenError::OtherPlatform);
         }
-        let joined = transaction(&mapping, |heap| heap.join(std::process::id(), |slot| presence::take(&file, slot)));
-        joined.ok_or(OpenError::TooManyParticipants)
+        take_slot(&file, &mapping).ok_or(OpenError::TooManyParticipants)
     })??;
     Ok(SharedHeap { mapping, file, participant })
+}
+
+/// Takes an empty slot, or else one whose holder closed. The blocks of such a one are meant to stay,
+/// and are left to no one.
+fn take_slot(file: &File, mapping: &Region) -> Option<Participant> {
+    // Trying a slot takes a system call, so it is done outside the lock. Nothing is allocated
+    // inside it, since this heap may be the global allocator.
+    let mut candidates = std::vec::Vec::with_capacity(2 * SLOTS);
+    transaction(mapping, |heap| candidates.extend(heap.reusable_slots()));
+    for slot in candidates.into_iter().filter(|&slot| presence::take(file, slot)) {
+        let Some(last) = transaction(mapping, |heap| heap.is_reusable(slot).then(|| heap.occupant(slot))) else {
+            // Its participant has allocated and died since the first look.
+            presence::release(file, slot);
+            continue;
+        };
+        scan(mapping, &mut EachBlockOf::new(last, |heap, at| heap.hand_over(at, NO_ONE)));
+        let pid = std::process::id();
+        return Some(transaction(mapping, |heap| heap.open(slot, pid)));
+    }
+    None
 }
 
 /// Readies a heap that no one has open. After a copy or a reboot its lock may name a holder of whom
@@ -243,13 +236,12 @@ fn join(file: File, len: u64) -> Result<SharedHeap, OpenError> {
 unsafe fn wake(mapping: &Region) -> Result<(), Corruption> {
     // SAFETY: the caller's promise, which is as good as the lock.
     unsafe {
-        let (preamble, mut store) = (Preamble::of(mapping), Journalled::new(mapping, Unwatched));
+        let store = Journalled::new(mapping, Unwatched);
         crate::error::ensure(store.is_sound(), "the journal is damaged", 0)?;
-        store.roll_back();
-        super::owners::Transaction::new(store).verify()?;
-        preamble.recoveries.fetch_add(preamble.mutex.reset().into(), Relaxed);
-        preamble.mutex_abi.store(mutex::ABI, Relaxed);
-        preamble.pid_namespace.store(mutex::pid_namespace(), Relaxed);
+        let mut heap = Transaction::new(store);
+        heap.recover();
+        heap.verify()?;
+        Preamble::of(mapping).reset();
     }
     Ok(())
 }

@@ -43,6 +43,10 @@ pub(super) fn take(file: &File, slot: u16) -> bool {
     request(file, libc::F_OFD_SETLK, libc::F_WRLCK, slot..=slot).is_ok()
 }
 
+pub(super) fn release(file: &File, slot: u16) {
+    _ = request(file, libc::F_OFD_SETLK, libc::F_UNLCK, slot..=slot);
+}
+
 /// Whether another open file has any of `slots`. In doubt, it has.
 pub(super) fn is_taken(file: &File, slots: RangeInclusive<u16>) -> bool {
     !matches!(request(file, libc::F_OFD_GETLK, libc::F_WRLCK, slots), Ok(libc::F_UNLCK))

@@ -1,0 +1,159 @@
+//! Who holds which blocks, and what becomes of those of the dead.
+
+use std::vec::Vec;
+
+use super::format::SLOTS;
+use super::journal::Unwatched;
+use super::scan::{EachBlockOf, Search, scan};
+use super::tag::{NO_ONE, Place, Tag};
+use super::transaction::Transaction;
+use super::{Offset, Participant, SharedError, SharedHeap, presence};
+
+impl SharedHeap {
+    /// This handle, as the others know it.
+    pub fn participant(&self) -> Participant {
+        self.participant
+    }
+
+    /// Those that ended without dropping their handle, and still hold blocks. A process that is
+    /// only stopped is not among them.
+    pub fn dead_participants(&self) -> Vec<Participant> {
+        // Nothing is allocated under the lock, since this heap may be the global allocator.
+        let mut holders = Vec::with_capacity(SLOTS);
+        self.transaction(|heap| holders.extend(heap.unclosed_holders()));
+        holders.retain(|&holder| self.is_gone(holder));
+        // One that is gone may have closed since the first look.
+        self.transaction(|heap| holders.retain(|&holder| heap.is_unclosed(holder)));
+        holders
+    }
+
+    fn is_gone(&self, participant: Participant) -> bool {
+        participant != self.participant && !presence::is_taken(&self.file, participant.slot..=participant.slot)
+    }
+
+    /// The blocks that `participant` holds. Others go on meanwhile, so a block that comes, goes or
+    /// moves during the call may or may not be listed.
+    pub fn blocks_of(&self, participant: Participant) -> Vec<Offset> {
+        self.list(Some(participant), self.transaction(|heap| heap.count_of(participant)))
+    }
+
+    /// The blocks that no participant, queue or root holds: those that were disowned, and those left
+    /// by a participant that dropped its handle. Others go on meanwhile, as for [`blocks_of`](Self::blocks_of).
+    pub fn unheld_blocks(&self) -> Vec<Offset> {
+        self.list(None, 0)
+    }
+
+    fn list(&self, holder: Option<Participant>, mut expected: usize) -> Vec<Offset> {
+        loop {
+            let blocks = Vec::with_capacity(expected + expected / 8 + 64);
+            let mut listing = Listing { holder, blocks, left_out: 0 };
+            scan(&self.mapping, &mut listing);
+            if listing.left_out == 0 {
+                return listing.blocks;
+            }
+            expected = listing.blocks.len() + listing.left_out;
+        }
+    }
+
+    /// Like [`try_adopt`](Self::try_adopt), and silent about a mistake.
+    ///
+    /// # Safety
+    /// `block` is live.
+    pub unsafe fn adopt(&self, block: Offset) {
+        _ = self.hand_over(block, self.participant.slot);
+    }
+
+    /// Makes this participant the holder of `block`, so that reclaiming the last one spares it.
+    ///
+    /// # Safety
+    /// `block` is live, or a mistake that [is refused](Self::try_free).
+    pub unsafe fn try_adopt(&self, block: Offset) -> Result<(), SharedError> {
+        self.hand_over(block, self.participant.slot)
+    }
+
+    /// Like [`try_disown`](Self::try_disown), and silent about a mistake.
+    ///
+    /// # Safety
+    /// `block` is live.
+    pub unsafe fn disown(&self, block: Offset) {
+        _ = self.hand_over(block, NO_ONE);
+    }
+
+    /// Leaves `block` with no holder, so that it is never reclaimed.
+    ///
+    /// # Safety
+    /// `block` is live, or a mistake that [is refused](Self::try_free).
+    pub unsafe fn try_disown(&self, block: Offset) -> Result<(), SharedError> {
+        self.hand_over(block, NO_ONE)
+    }
+
+    fn hand_over(&self, block: Offset, holder: u16) -> Result<(), SharedError> {
+        self.transaction(|heap| {
+            heap.tag_at_rest(block.block())?;
+            heap.hand_over(block.block(), holder);
+            Ok(())
+        })
+    }
+
+    /// Frees every block that `participant` holds, and returns how many. It frees none while that
+    /// participant is alive.
+    ///
+    /// # Safety
+    /// No process uses those blocks again, through a root or otherwise.
+    pub unsafe fn reclaim(&self, participant: Participant) -> usize {
+        let mut freed = 0;
+        self.for_each_block_of_gone(participant, |heap, at| {
+            heap.free(at);
+            freed += 1;
+        });
+        freed
+    }
+
+    /// Puts each block that `participant` received, and still holds, at the back of the queue that it
+    /// came from. Returns how many. It moves none while that participant is alive.
+    ///
+    /// After [`SharedError::Full`], some are still the participant's, and the call can be repeated.
+    pub fn requeue(&self, participant: Participant) -> Result<usize, SharedError> {
+        let (mut queued, mut refusal) = (0, None);
+        self.for_each_block_of_gone(participant, |heap, at| match heap.requeue(at) {
+            Ok(was_received) => queued += usize::from(was_received),
+            Err(error) => refusal = Some(error),
+        });
+        refusal.map_or(Ok(queued), Err)
+    }
+
+    fn for_each_block_of_gone(&self, participant: Participant, change: impl FnMut(&mut Transaction<Unwatched>, usize)) {
+        if self.is_gone(participant) {
+            scan(&self.mapping, &mut EachBlockOf::new(participant, change));
+        }
+    }
+}
+
+/// Lists the blocks of a participant or of no one. It never grows its list, since it runs under the lock.
+struct Listing {
+    holder: Option<Participant>,
+    blocks: Vec<Offset>,
+    left_out: usize,
+}
+
+impl Search<Unwatched> for Listing {
+    fn is_over(&self, heap: &Transaction<Unwatched>) -> bool {
+        self.holder.is_some_and(|holder| heap.count_of(holder) == 0)
+    }
+
+    fn wants(&self, heap: &Transaction<Unwatched>, tag: Tag) -> bool {
+        match self.holder {
+            Some(holder) => tag.slot == holder.slot,
+            None if tag.slot == NO_ONE => tag.place == Place::NOWHERE,
+            None => !heap.is_open(tag.slot),
+        }
+    }
+
+    fn visit(&mut self, _: &mut Transaction<Unwatched>, at: usize) {
+        if self.blocks.len() < self.blocks.capacity() {
+            self.blocks.push(Offset::of_block(at));
+        } else {
+            self.left_out += 1;
+        }
+    }
+}
