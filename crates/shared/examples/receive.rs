@@ -4,19 +4,24 @@
 
 use heapquake_alloc::{SharedHeap, SharedOptions};
 
+/// Puts what a killed receiver had back in the queue, and frees what a killed sender had.
+fn recover(heap: &SharedHeap) {
+    for dead in heap.dead_participants() {
+        if heap.requeue(dead).is_ok() {
+            // SAFETY: what is left was never sent.
+            unsafe { heap.reclaim(dead) };
+        }
+    }
+}
+
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     let words: Vec<String> = std::env::args().skip(1).collect();
     let [name, count] = &words[..] else { return Err("give the heap's name and the number of files".into()) };
     // SAFETY: only these two examples use this heap.
     let heap = unsafe { SharedOptions::new().create(64 << 20).open_named(name) }?;
-    for dead in heap.dead_participants() {
-        heap.requeue(dead)?;
-        // SAFETY: what is left was never sent.
-        unsafe { heap.reclaim(dead) };
-    }
-
     let queue = heap.queue("files")?;
     for _ in 0..count.parse::<usize>()? {
+        recover(&heap);
         let received = heap.receive(queue)?;
         let start = heap.pointer(received.block).ok_or("the block is not in the heap")?;
         // SAFETY: the block is ours, and has that many bytes.

@@ -1,13 +1,13 @@
 #!/usr/bin/env python3
-"""Sends files to the `receive` example through a shared heap. Each is read straight into its block.
+"""Sends files to the `receive` example through a shared heap.
 
 Usage: send.py LIBRARY HEAP_NAME FILE...
 """
 
 import ctypes
-import os
 import sys
 from ctypes import POINTER, byref, c_char_p, c_size_t, c_uint32, c_uint64, c_void_p
+from pathlib import Path
 
 HEAP_SIZE = 64 << 20
 
@@ -41,10 +41,9 @@ def send_files(library: ctypes.CDLL, heap_name: str, paths: list[str]) -> None:
     library.hq_open_named(heap_name.encode(), HEAP_SIZE, 0, byref(heap))
     library.hq_queue_open(heap, b"files", byref(queue))
     for path in paths:
-        with open(path, "rb") as file:
-            size = os.fstat(file.fileno()).st_size
-            library.hq_allocate(heap, size, 0, byref(block))
-            file.readinto((ctypes.c_char * size).from_address(library.hq_pointer(heap, block)))
+        contents = Path(path).read_bytes()
+        library.hq_allocate(heap, len(contents), 0, byref(block))
+        ctypes.memmove(library.hq_pointer(heap, block), contents, len(contents))
         library.hq_send(heap, queue, block)
     # After an error the handle stays open, so that this process counts as dead and its block is reclaimed.
     library.hq_close(heap)

@@ -51,7 +51,8 @@ enum {
     HQ_NOT_PUBLISHED = 13,   /* the root shows an offset that was only set */
     HQ_NO_SUCH_QUEUE = 14,   /* it was removed */
     HQ_QUEUE_NOT_EMPTY = 15,
-    HQ_OTHER = 16
+    HQ_ALIVE = 16,           /* the participant is not dead */
+    HQ_OTHER = 17
 };
 
 #define HQ_ROOTS 16
@@ -86,7 +87,7 @@ hq_offset hq_offset_of(const hq_heap *heap, const void *pointer);
 hq_status hq_queue_open(const hq_heap *heap, const char *name, hq_queue *out);
 hq_status hq_queue_len(const hq_heap *heap, hq_queue queue, size_t *out);
 hq_status hq_queue_remove(const hq_heap *heap, hq_queue queue);
-/* Moves a block that this participant holds to the queue. It never waits. */
+/* Moves a block that this participant holds to the queue. It never waits. After HQ_FULL, try again later. */
 hq_status hq_send(const hq_heap *heap, hq_queue queue, hq_offset block);
 /* Waits for a block, which this participant then holds. A signal does not end the wait. */
 hq_status hq_receive(const hq_heap *heap, hq_queue queue, uint64_t timeout_ns, hq_offset *out, size_t *out_len);
@@ -106,7 +107,8 @@ hq_status hq_blocks_of(const hq_heap *heap, hq_participant holder, hq_offset *it
 hq_status hq_unheld_blocks(const hq_heap *heap, hq_offset *items, size_t room, size_t *out_count);
 hq_status hq_adopt(const hq_heap *heap, hq_offset block);
 hq_status hq_disown(const hq_heap *heap, hq_offset block);
-/* Puts the blocks that a dead participant received back in their queues. After HQ_FULL, some may have gone back. */
+/* Puts the blocks that a dead participant received back in their queues. After a failure it may still
+ * have some, so do not reclaim it yet. HQ_FULL passes once more blocks have been received. */
 hq_status hq_requeue(const hq_heap *heap, hq_participant dead, size_t *out_count);
 /* Frees the blocks of a dead participant. */
 hq_status hq_reclaim(const hq_heap *heap, hq_participant dead, size_t *out_count);

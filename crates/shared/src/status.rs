@@ -30,6 +30,7 @@ pub(crate) enum Status {
     NotPublished,
     NoSuchQueue,
     QueueNotEmpty,
+    Alive,
     Other,
 }
 
@@ -62,6 +63,7 @@ impl From<SharedError> for Failure {
             SharedError::TooManyQueues => Status::TooMany,
             SharedError::NoSuchQueue => Status::NoSuchQueue,
             SharedError::QueueNotEmpty => Status::QueueNotEmpty,
+            SharedError::Alive => Status::Alive,
             SharedError::OldFormat => Status::Incompatible,
             _ => Status::Other,
         };

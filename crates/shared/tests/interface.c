@@ -118,7 +118,7 @@ static void queues(hq_heap *heap) {
     OK(hq_receive(heap, queue, 0, &found, &len));
     assert(found == block && len == 4 && !strcmp((char *)hq_pointer(heap, found), "job"));
     OK(hq_queue_remove(heap, queue));
-    assert(hq_send(heap, queue, block) == HQ_NO_SUCH_QUEUE);
+    assert(hq_send(heap, queue, block) == HQ_NO_SUCH_QUEUE && hq_requeue(heap, self, &count) == HQ_ALIVE);
     OK(hq_free(heap, block));
 }
 

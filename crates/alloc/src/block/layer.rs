@@ -82,7 +82,11 @@ impl<S: Store, I: Index> Blocks<S, I> {
     /// Frees the used block `at`.
     #[inline]
     pub(crate) fn free(&mut self, at: usize) {
-        let header = Header::read(&self.store, at);
+        self.free_with_header(at, Header::read(&self.store, at));
+    }
+
+    #[inline(always)]
+    pub(crate) fn free_with_header(&mut self, at: usize, header: Header) {
         self.account(pack(header.size()).wrapping_neg(), u32::MAX);
         self.release(Span { at, size: header.size() }, header.follows_free());
     }
@@ -137,6 +141,10 @@ impl<S: Store, I: Index> Blocks<S, I> {
         if follows_free {
             let size = footer_before(&self.store, block.at);
             let previous = Span { at: block.at - size, size };
+            if S::HAS_TAGS {
+                // The header stays inside the joined block, where a second free must not take it for a live one.
+                Header::free(0).write(&mut self.store, block.at);
+            }
             joined = Span { at: previous.at, size: joined.size + size };
             if next_header.is_free() {
                 I::remove(&mut self.store, next);

@@ -11,7 +11,7 @@ pub(crate) const GROUP: usize = 8;
 
 /// Block metadata by offset, and a few control words that lie outside the blocks.
 pub(crate) trait Store {
-    /// Whether used blocks may have a tag other than 0.
+    /// Whether used blocks have tags, which are trusted to tell a live block from a freed one.
     const HAS_TAGS: bool = false;
 
     /// The bytes that blocks are cut from. It starts on a multiple of 16.
@@ -20,6 +20,12 @@ pub(crate) trait Store {
     fn write<T: Field>(&mut self, offset: usize, value: T);
     fn control(&self, word: usize) -> u32;
     fn set_control(&mut self, word: usize, value: u32);
+
+    /// Sets a word that mostly has this value already.
+    #[inline]
+    fn set_steady_control(&mut self, word: usize, value: u32) {
+        self.set_control(word, value);
+    }
 
     /// Sets an even word and the one after it.
     #[inline]

@@ -92,7 +92,7 @@ impl Index for Bins {
         store.write(unpack(next) + PREVIOUS, pack(block.at));
         store.set_control(HEADS + bin, pack(block.at));
         store.set_control(BIN_MAPS + row, store.control(BIN_MAPS + row) | 1 << (bin % ROW));
-        store.set_control(ROW_MAP, store.control(ROW_MAP) | 1 << row);
+        store.set_steady_control(ROW_MAP, store.control(ROW_MAP) | 1 << row);
     }
 
     #[inline(always)]
@@ -109,7 +109,7 @@ impl Index for Bins {
         let bins = store.control(BIN_MAPS + row) & !(u32::from(next == 0) << (bin % ROW));
         store.set_control(HEADS + bin, next);
         store.set_control(BIN_MAPS + row, bins);
-        store.set_control(ROW_MAP, store.control(ROW_MAP) & !(u32::from(bins == 0) << row));
+        store.set_steady_control(ROW_MAP, store.control(ROW_MAP) & !(u32::from(bins == 0) << row));
     }
 
     #[inline(always)]

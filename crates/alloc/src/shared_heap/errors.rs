@@ -81,6 +81,9 @@ pub enum SharedError {
     /// Its blocks must be received before it is removed.
     #[error("the queue is not empty")]
     QueueNotEmpty,
+    /// Only a dead participant's blocks are queued again.
+    #[error("the participant is alive")]
+    Alive,
     /// The heap comes to the current format when it is next opened with no one else using it.
     #[error("a program that knows only format 1 has used the heap since it was last opened alone")]
     OldFormat,

@@ -1,10 +1,13 @@
 //! Passing blocks on. Each step is one transaction, so a block is always held by exactly one of a
 //! participant, a queue and a root.
 
+use core::sync::atomic::AtomicU32;
+use core::sync::atomic::Ordering::Relaxed;
 use core::time::Duration;
 use std::time::Instant;
 
 use super::bell::Silence;
+use super::format::{CONTROL, PUBLISHED};
 use super::journal::Unwatched;
 use super::transaction::Transaction;
 use super::{Offset, Queue, SharedError, SharedHeap};
@@ -45,15 +48,22 @@ impl SharedHeap {
 
     /// Moves a block that this participant holds to the back of `queue`. It never waits.
     ///
+    /// A long queue needs room in the heap. After [`SharedError::Full`] the block is still ours, and
+    /// can be sent once some have been received.
+    ///
     /// # Safety
     /// `block` is live, or a mistake that [is refused](Self::try_free). After a success, it is used
     /// only by whoever receives it.
     #[inline]
     pub unsafe fn send(&self, queue: Queue, block: Offset) -> Result<(), SharedError> {
-        self.transaction(|heap| {
+        let has_sleepers = self.transaction(|heap| {
             heap.ensure_held(block.block(), self.participant.slot)?;
             heap.push(queue, block.block())
-        })
+        })?;
+        if has_sleepers {
+            self.preamble().bell(queue.number).wake();
+        }
+        Ok(())
     }
 
     /// Waits for the block at the front of `queue`, which this participant then holds.
@@ -83,7 +93,7 @@ impl SharedHeap {
         silence: Silence,
     ) -> Result<Option<Received>, SharedError> {
         let (bell, started) = (self.preamble().bell(queue.number), Instant::now());
-        bell.spin(silence, timeout);
+        self.spinner.spin(bell, silence, timeout);
         loop {
             let left = timeout.saturating_sub(started.elapsed());
             match self.receive_or_listen(queue, !left.is_zero())? {
@@ -118,19 +128,25 @@ impl SharedHeap {
         self.transaction(|heap| Ok(heap.take(slot, self.participant.slot)?.map(|at| Received::new(heap, at))))
     }
 
-    /// What root `slot` shows. What was written before it was published or set can be read. This takes no lock.
+    /// What root `slot` shows. What was written before it was published or set can be read.
     ///
     /// # Panics
     /// If `slot` is not below [`ROOTS`](Self::ROOTS), as for the other root methods.
     pub fn root(&self, slot: usize) -> Option<Offset> {
+        if self.preamble().mutex.is_abandoned() {
+            // Until recovery, the root may not show the block that it holds.
+            self.transaction(|_| ());
+        }
         Offset::new(self.preamble().roots[slot].get())
     }
 
     /// Makes root `slot` show an offset. Its block keeps its holder, and is reclaimed with that
     /// one's others: to hand it on, [`publish`](Self::publish) it. A block that was published there is left to no one.
     pub fn set_root(&self, slot: usize, offset: Option<Offset>) {
-        assert_is_root(slot);
-        _ = self.transaction(|heap| heap.set_root(slot, None, offset.map_or(0, Offset::get)));
+        let mut current = self.root(slot);
+        while let Err(shown) = self.compare_exchange_root(slot, current, offset) {
+            current = shown;
+        }
     }
 
     /// [Sets](Self::set_root) root `slot` to `new` if it shows `current`. Otherwise the error is what it shows.
@@ -142,7 +158,23 @@ impl SharedHeap {
     ) -> Result<(), Option<Offset>> {
         assert_is_root(slot);
         let [current, new] = [current, new].map(|offset| offset.map_or(0, Offset::get));
-        self.transaction(|heap| heap.set_root(slot, Some(current), new)).map_err(Offset::new)
+        let root = &self.preamble().roots[slot];
+        let shown = root.get();
+        let exchanged = if self.root_holds_a_block(slot) {
+            self.transaction(|heap| heap.exchange_root(slot, current, new))
+        } else if shown == current {
+            // If a block has been published since that look, the root shows another offset and this fails.
+            root.compare_exchange(current, new).map(drop)
+        } else {
+            Err(shown)
+        };
+        exchanged.map_err(Offset::new)
+    }
+
+    fn root_holds_a_block(&self, slot: usize) -> bool {
+        let word = self.mapping.pointer(CONTROL + 4 * (PUBLISHED + slot)).cast();
+        // SAFETY: the word is in the mapping and aligned, and is only ever written whole.
+        unsafe { AtomicU32::from_ptr(word.as_ptr()) }.load(Relaxed) != 0
     }
 }
 

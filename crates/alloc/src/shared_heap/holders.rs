@@ -4,7 +4,7 @@ use std::vec::Vec;
 
 use super::format::SLOTS;
 use super::journal::Unwatched;
-use super::scan::{EachBlockOf, Search, scan};
+use super::scan::{EachBlockOf, Search, empty_slot, scan};
 use super::tag::{NO_ONE, Place, Tag};
 use super::transaction::Transaction;
 use super::{Offset, Participant, SharedError, SharedHeap, presence};
@@ -102,30 +102,33 @@ impl SharedHeap {
     /// No process uses those blocks again, through a root or otherwise.
     pub unsafe fn reclaim(&self, participant: Participant) -> usize {
         let mut freed = 0;
-        self.for_each_block_of_gone(participant, |heap, at| {
-            heap.free(at);
-            freed += 1;
-        });
+        if self.is_gone(participant) {
+            empty_slot(&self.mapping, participant, |heap, at| {
+                heap.free(at);
+                freed += 1;
+            });
+        }
         freed
     }
 
     /// Puts each block that `participant` received, and still holds, at the back of the queue that it
-    /// came from. Returns how many. It moves none while that participant is alive.
+    /// came from. Returns how many.
     ///
-    /// After [`SharedError::Full`], some are still the participant's, and the call can be repeated.
+    /// After an error it may still have some, so do not reclaim it yet. [`SharedError::Full`] passes
+    /// once more blocks have been received.
     pub fn requeue(&self, participant: Participant) -> Result<usize, SharedError> {
+        if !self.is_gone(participant) {
+            // Its slot may be a newcomer's by now, if it had nothing left.
+            let is_empty = self.transaction(|heap| heap.count_of(participant) == 0);
+            return if is_empty { Ok(0) } else { Err(SharedError::Alive) };
+        }
         let (mut queued, mut refusal) = (0, None);
-        self.for_each_block_of_gone(participant, |heap, at| match heap.requeue(at) {
+        let requeue = |heap: &mut Transaction<Unwatched>, at| match heap.requeue(at) {
             Ok(was_received) => queued += usize::from(was_received),
             Err(error) => refusal = Some(error),
-        });
+        };
+        scan(&self.mapping, &mut EachBlockOf::new(participant, requeue));
         refusal.map_or(Ok(queued), Err)
-    }
-
-    fn for_each_block_of_gone(&self, participant: Participant, change: impl FnMut(&mut Transaction<Unwatched>, usize)) {
-        if self.is_gone(participant) {
-            scan(&self.mapping, &mut EachBlockOf::new(participant, change));
-        }
     }
 }
 

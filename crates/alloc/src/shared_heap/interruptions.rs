@@ -255,7 +255,7 @@ fn torn_hand_offs<const JOURNALS: bool>() -> Vec<(&'static str, usize)> {
         ("requeue", one_left, &|heap| for_each_block_of(heap, OTHER, |heap, at| assert!(heap.requeue(at).unwrap()))),
         ("publish", plain, &|heap| heap.publish(5, at[3], ONE).unwrap()),
         ("take", published, &|heap| assert_eq!(heap.take(5, OTHER), Ok(Some(at[3])))),
-        ("set a root over a published block", published, &|heap| heap.set_root(5, None, 77).unwrap()),
+        ("set a root over a published block", published, &|heap| heap.exchange_root(5, heap.shown(5), 77).unwrap()),
     ];
     operations.into_iter().map(|(name, before, operation)| (name, torn(before, operation))).collect()
 }

@@ -4,10 +4,12 @@
 //! A process dies between two of its instructions, and every store before that point takes effect.
 //! So only the compiler has to be kept from reordering them.
 
+use core::mem::ManuallyDrop;
 use core::ops::Range;
-use core::sync::atomic::{Ordering, compiler_fence};
+use core::sync::atomic::{AtomicU64, Ordering, compiler_fence};
 
 use super::format::{BLOCKS, CONTROL, CONTROL_WORDS, JOURNAL, JOURNAL_ENTRIES, Preamble};
+use super::root::Root;
 use crate::block::store::Store;
 use crate::error::abort_corrupt;
 use crate::metadata::{Checked, Field};
@@ -39,8 +41,9 @@ pub(super) struct Unwatched;
 impl Witness for Unwatched {}
 
 pub(super) struct Journalled<'m, W> {
-    file: Checked<'m>,
-    blocks: Region<'m>,
+    /// These two only borrow the mapping, so a transaction need not spend time on dropping them.
+    file: ManuallyDrop<Checked<'m>>,
+    blocks: ManuallyDrop<Region<'m>>,
     /// A copy of the journal's length.
     entries: usize,
     witness: W,
@@ -60,8 +63,8 @@ impl<'m, W: Witness> Journalled<'m, W> {
             core::hint::assert_unchecked(mapping.len() >= BLOCKS);
             let file = Checked::new(Region::from_raw(mapping.start(), mapping.len()));
             Self {
-                file,
-                blocks: Region::from_raw(mapping.pointer(BLOCKS), mapping.len() - BLOCKS),
+                file: ManuallyDrop::new(file),
+                blocks: ManuallyDrop::new(Region::from_raw(mapping.pointer(BLOCKS), mapping.len() - BLOCKS)),
                 entries: 0,
                 witness,
             }
@@ -164,18 +167,19 @@ impl<'m, W: Witness> Journalled<'m, W> {
         });
     }
 
-    /// Sets what a root shows to those who read it without the lock, with no journal.
-    pub(super) fn show_in_root(&mut self, slot: usize, offset: u64) {
+    /// Changes what a root shows to those who read it without the lock, with no journal.
+    pub(super) fn change_root<R>(&mut self, slot: usize, change: impl FnOnce(&Root<AtomicU64>) -> R) -> R {
         let start = core::mem::offset_of!(Preamble, roots) + 8 * slot;
-        self.between_fences(start..start + 8, |store| store.preamble().roots[slot].set(offset));
+        self.between_fences(start..start + 8, |store| change(&store.preamble().roots[slot]))
     }
 
     /// Makes a write that is not volatile. A fence on each side keeps it in its place among those that are.
-    fn between_fences(&mut self, bytes: Range<usize>, write: impl FnOnce(&Self)) {
+    fn between_fences<R>(&mut self, bytes: Range<usize>, write: impl FnOnce(&Self) -> R) -> R {
         self.fence(Ordering::AcqRel);
-        write(self);
+        let outcome = write(self);
         self.witness.copied(self.file.region(), bytes);
         self.fence(Ordering::AcqRel);
+        outcome
     }
 
     #[inline(always)]
@@ -184,7 +188,7 @@ impl<'m, W: Witness> Journalled<'m, W> {
         self.witness.fenced(order);
     }
 
-    #[inline]
+    #[inline(always)]
     fn control_offset(word: usize) -> usize {
         if word < CONTROL_WORDS { CONTROL + 4 * word } else { abort_corrupt() }
     }
@@ -198,7 +202,7 @@ impl<W: Witness> Store for Journalled<'_, W> {
         &self.blocks
     }
 
-    #[inline]
+    #[inline(always)]
     fn read<T: Field>(&self, offset: usize) -> T {
         self.file.read(offset.wrapping_add(BLOCKS))
     }
@@ -208,7 +212,7 @@ impl<W: Witness> Store for Journalled<'_, W> {
         self.change(offset.wrapping_add(BLOCKS), value);
     }
 
-    #[inline]
+    #[inline(always)]
     fn control(&self, word: usize) -> u32 {
         self.file.read(Self::control_offset(word))
     }
@@ -216,6 +220,13 @@ impl<W: Witness> Store for Journalled<'_, W> {
     #[inline(always)]
     fn set_control(&mut self, word: usize, value: u32) {
         self.change(Self::control_offset(word), value);
+    }
+
+    #[inline(always)]
+    fn set_steady_control(&mut self, word: usize, value: u32) {
+        if self.control(word) != value {
+            self.set_control(word, value);
+        }
     }
 
     /// One entry in the journal covers both.

@@ -125,6 +125,7 @@ pub struct SharedHeap {
     mapping: Region<'static>,
     file: File,
     participant: Participant,
+    spinner: bell::Spinner,
 }
 
 impl SharedHeap {
@@ -169,11 +170,7 @@ impl SharedHeap {
     pub unsafe fn try_free(&self, block: Offset) -> Result<(), SharedError> {
         // The header arrives while the lock is being taken.
         self.mapping.prefetch((block.get() as usize).wrapping_sub(HEADER));
-        self.transaction(|heap| {
-            heap.tag_at_rest(block.block())?;
-            heap.free(block.block());
-            Ok(())
-        })
+        self.transaction(|heap| heap.try_free(block.block()))
     }
 
     /// Like [`try_reallocate`](Self::try_reallocate), with no reason for a failure.

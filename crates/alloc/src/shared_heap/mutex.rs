@@ -2,6 +2,8 @@
 
 use core::cell::UnsafeCell;
 use core::mem::MaybeUninit;
+use core::sync::atomic::AtomicU32;
+use core::sync::atomic::Ordering::Relaxed;
 
 use libc::pthread_mutex_t;
 
@@ -49,6 +51,14 @@ impl RobustMutex {
             libc::pthread_mutex_init(self.raw(), attributes.as_ptr());
             was_locked
         }
+    }
+
+    /// Whether its holder has died, and no one has taken it since.
+    pub(super) fn is_abandoned(&self) -> bool {
+        // The kernel marks the futex, which glibc puts first and musl second.
+        let futex = self.0.get().cast::<u32>().wrapping_add(usize::from(cfg!(target_env = "musl")));
+        // SAFETY: the word is inside the mutex, and the C library and the kernel change it atomically.
+        unsafe { AtomicU32::from_ptr(futex) }.load(Relaxed) & libc::FUTEX_OWNER_DIED != 0
     }
 
     /// Takes the lock, and runs `recover` first if its last holder died. If this process dies in

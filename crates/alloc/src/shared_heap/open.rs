@@ -7,13 +7,14 @@ use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
-use rustix::fs::{AtFlags, CWD, FallocateFlags, MemfdFlags, fallocate, linkat, memfd_create};
+use rustix::fs::{AtFlags, CWD, FallocateFlags, MemfdFlags, Mode, OFlags, fallocate, linkat, memfd_create};
+use rustix::path::DecInt;
 
 use super::errors::OpenError;
 use super::format::{BLOCKS, OLDEST_VERSION, Preamble, SLOTS, VERSION, identity};
 use super::journal::{Journalled, Unwatched};
-use super::participants::Participant;
-use super::scan::{EachBlockOf, scan};
+use super::participants::{Participant, slots};
+use super::scan::empty_slot;
 use super::tag::NO_ONE;
 use super::transaction::{Transaction, transaction};
 use super::{SharedHeap, presence};
@@ -134,7 +135,7 @@ impl SharedHeap {
     /// Opens the same heap again, as another participant. A forked child should do so, and then drop
     /// the handle that it inherited: while it has that, its parent counts as alive.
     pub fn reopen(&self) -> Result<Self, OpenError> {
-        join(open_file(&descriptor_path(&self.file))?, self.mapping.len() as u64)
+        join(open_again(&self.file)?, self.mapping.len() as u64)
     }
 
     /// The file of the heap called `name`. Remove it to remove the heap; open handles go on working.
@@ -191,9 +192,18 @@ fn checked_len(file: &File) -> Result<u64, OpenError> {
     }
 }
 
-/// `file` is a heap of `len` bytes.
+/// Opens the same file anew, with locks of its own.
+fn open_again(file: &File) -> io::Result<File> {
+    let flags = OFlags::RDWR | OFlags::CLOEXEC;
+    let descriptors = rustix::fs::open(c"/proc/self/fd", OFlags::PATH | OFlags::CLOEXEC, Mode::empty())?;
+    Ok(rustix::fs::openat(descriptors, DecInt::from_fd(file), flags, Mode::empty())?.into())
+}
+
+/// `file` is a heap of `len` bytes. Nothing is allocated here, since this heap may be the global allocator.
 fn join(file: File, len: u64) -> Result<SharedHeap, OpenError> {
-    let mapping = Region::of_file(file.as_fd(), len)?;
+    // A mapping keeps its open file, and so that file's locks. It can outlast its process while
+    // another reads that process's memory map, and the dead would then count as alive.
+    let mapping = Region::of_file(open_again(&file).as_ref().unwrap_or(&file).as_fd(), len)?;
     // SAFETY: the mapping is a heap's.
     let preamble = unsafe { Preamble::of(&mapping) };
     let participant = presence::at_the_door(&file, || {
@@ -205,23 +215,22 @@ fn join(file: File, len: u64) -> Result<SharedHeap, OpenError> {
         }
         take_slot(&file, &mapping).ok_or(OpenError::TooManyParticipants)
     })??;
-    Ok(SharedHeap { mapping, file, participant })
+    Ok(SharedHeap { mapping, file, participant, spinner: Default::default() })
 }
 
 /// Takes an empty slot, or else one whose holder closed. The blocks of such a one are meant to stay,
 /// and are left to no one.
 fn take_slot(file: &File, mapping: &Region) -> Option<Participant> {
-    // Trying a slot takes a system call, so it is done outside the lock. Nothing is allocated
-    // inside it, since this heap may be the global allocator.
-    let mut candidates = std::vec::Vec::with_capacity(2 * SLOTS);
-    transaction(mapping, |heap| candidates.extend(heap.reusable_slots()));
-    for slot in candidates.into_iter().filter(|&slot| presence::take(file, slot)) {
+    let is_empty = |&slot: &u16| transaction(mapping, |heap| heap.count(slot) == 0);
+    let is_closed = |&slot: &u16| transaction(mapping, |heap| !heap.is_open(slot));
+    let candidates = slots().filter(is_empty).chain(slots().filter(is_closed));
+    for slot in candidates.filter(|&slot| presence::take(file, slot)) {
         let Some(last) = transaction(mapping, |heap| heap.is_reusable(slot).then(|| heap.occupant(slot))) else {
             // Its participant has allocated and died since the first look.
             presence::release(file, slot);
             continue;
         };
-        scan(mapping, &mut EachBlockOf::new(last, |heap, at| heap.hand_over(at, NO_ONE)));
+        empty_slot(mapping, last, |heap, at| heap.hand_over(at, NO_ONE));
         let pid = std::process::id();
         return Some(transaction(mapping, |heap| heap.open(slot, pid)));
     }
@@ -241,6 +250,8 @@ unsafe fn wake(mapping: &Region) -> Result<(), Corruption> {
         let mut heap = Transaction::new(store);
         heap.recover();
         heap.verify()?;
+        heap.clear_bookmark();
+        heap.commit();
         Preamble::of(mapping).reset();
     }
     Ok(())

@@ -41,7 +41,7 @@ fn word(slot: u16, field: usize) -> usize {
     SLOT_WORDS + 3 * usize::from(slot) + field
 }
 
-fn slots() -> impl Iterator<Item = u16> {
+pub(super) fn slots() -> impl Iterator<Item = u16> {
     NO_ONE + 1..SLOTS as u16
 }
 
@@ -73,12 +73,6 @@ impl<W: Witness> Transaction<'_, W> {
     /// A dead participant keeps its slot for as long as it holds blocks.
     pub(super) fn is_reusable(&self, slot: u16) -> bool {
         self.count(slot) == 0 || !self.is_open(slot)
-    }
-
-    /// The empty slots, and then those whose holders closed.
-    pub(super) fn reusable_slots(&self) -> impl Iterator<Item = u16> {
-        let empty = slots().filter(|&slot| self.count(slot) == 0);
-        empty.chain(slots().filter(|&slot| !self.is_open(slot)))
     }
 
     /// Makes a new participant in an empty slot.

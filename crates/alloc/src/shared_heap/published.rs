@@ -24,7 +24,7 @@ impl<W: Witness> Transaction<'_, W> {
     pub(super) fn show_published(&mut self) {
         for root in 0..ROOTS {
             if let Some(at) = self.published(root) {
-                self.blocks.store.show_in_root(root, Offset::of_block(at).get());
+                self.blocks.store.change_root(root, |root| root.set(Offset::of_block(at).get()));
             }
         }
     }
@@ -38,7 +38,12 @@ impl<W: Witness> Transaction<'_, W> {
         self.set_holder(at, NO_ONE, Place::root(root));
         self.set_control(PUBLISHED + root, pack(at));
         self.commit();
-        self.blocks.store.show_in_root(root, Offset::of_block(at).get());
+        if self.blocks.store.change_root(root, |root| root.compare_exchange(0, Offset::of_block(at).get())).is_err() {
+            // A root that holds no block can be set without the lock, and this one just was.
+            self.set_control(PUBLISHED + root, 0);
+            self.set_holder(at, publisher, Place::NOWHERE);
+            return Err(SharedError::RootOccupied);
+        }
         Ok(())
     }
 
@@ -53,22 +58,20 @@ impl<W: Witness> Transaction<'_, W> {
         }
     }
 
-    /// Makes a root show `new`, if `current` is `None` or what it shows. A block that it held is left to no one.
-    pub(super) fn set_root(&mut self, root: usize, current: Option<u64>, new: u64) -> Result<(), u64> {
+    /// Makes a root show `new` if it shows `current`, and leaves a block that it held to no one. The error is what it shows.
+    pub(super) fn exchange_root(&mut self, root: usize, current: u64, new: u64) -> Result<(), u64> {
         let shown = self.shown(root);
-        match (self.published(root), current) {
-            (Some(_), Some(current)) if current != shown => return Err(shown),
-            (Some(_), _) if new == shown => {}
-            (Some(at), _) => self.replace_published(root, at, new, NO_ONE),
-            // A program that knows only format 1 changes roots without the lock.
-            (None, Some(current)) => _ = self.blocks.store.preamble().roots[root].compare_exchange(current, new)?,
-            (None, None) => self.blocks.store.show_in_root(root, new),
+        match self.published(root) {
+            Some(_) if current != shown => return Err(shown),
+            Some(_) if new == shown => {}
+            Some(at) => self.replace_published(root, at, new, NO_ONE),
+            None => _ = self.blocks.store.change_root(root, |root| root.compare_exchange(current, new))?,
         }
         Ok(())
     }
 
     fn replace_published(&mut self, root: usize, at: usize, shown: u64, holder: u16) {
-        self.blocks.store.show_in_root(root, shown);
+        self.blocks.store.change_root(root, |root| root.set(shown));
         self.set_control(PUBLISHED + root, 0);
         self.set_holder(at, holder, Place::NOWHERE);
     }

@@ -9,6 +9,7 @@
 //! An empty queue has only its record, and a heap with no queue has no directory.
 
 use core::alloc::Layout;
+use core::hash::BuildHasher;
 
 use super::errors::SharedError;
 use super::format::{DIRECTORY, DIRECTORY_LEN, LAST_SERIAL, QUEUES, RECORDS};
@@ -144,7 +145,12 @@ impl<W: Witness> Transaction<'_, W> {
             self.set_control(DIRECTORY, pack(directory));
         }
         let record = self.allocate_bookkeeping(RECORD_BYTES)?;
-        let serial = self.control(LAST_SERIAL).wrapping_add(1).max(REMOVED + 1);
+        let serial = match self.control(LAST_SERIAL) {
+            // A random start keeps another heap's queue from passing for one of these.
+            0 => std::hash::RandomState::new().hash_one(number) as u32,
+            last => last.wrapping_add(1),
+        };
+        let serial = serial.max(REMOVED + 1);
         self.set_control(LAST_SERIAL, serial);
         self.set_control(RECORDS, self.control(RECORDS) + 1);
         self.set_control(DIRECTORY_LEN, self.control(DIRECTORY_LEN).max(number as u32 + 1));
@@ -174,7 +180,10 @@ impl<W: Witness> Transaction<'_, W> {
         let record = self.record_of(queue)?;
         self.set_word(record + SERIAL, REMOVED);
         self.drop_if_unused(queue.number, record);
-        self.blocks.store.preamble().bell(queue.number).ring();
+        let bell = self.blocks.store.preamble().bell(queue.number);
+        if bell.ring() {
+            bell.wake();
+        }
         Ok(())
     }
 
@@ -213,9 +222,9 @@ impl<W: Witness> Transaction<'_, W> {
         Ok(self.word(record + SENT).wrapping_sub(self.word(record + TAKEN)) as usize)
     }
 
-    /// Puts the block `at`, which is at rest, at the back of the queue.
+    /// Puts the block `at`, which is at rest, at the back of the queue. Returns whether its receivers must be woken.
     #[inline]
-    pub(super) fn push(&mut self, queue: Queue, at: usize) -> Result<(), SharedError> {
+    pub(super) fn push(&mut self, queue: Queue, at: usize) -> Result<bool, SharedError> {
         let record = self.record_of(queue)?;
         let sent = self.word(record + SENT);
         let was_empty = sent == self.word(record + TAKEN);
@@ -227,10 +236,7 @@ impl<W: Witness> Transaction<'_, W> {
         self.set_word(unpack(self.word(record + TAIL)) + entry(sent), pack(at));
         self.set_word(record + SENT, sent.wrapping_add(1));
         self.set_holder(at, NO_ONE, Place::queue(queue.number));
-        if was_empty {
-            self.blocks.store.preamble().bell(queue.number).ring();
-        }
-        Ok(())
+        Ok(was_empty && self.blocks.store.preamble().bell(queue.number).ring())
     }
 
     /// Gives the block at the front of the queue to `receiver`.
@@ -266,9 +272,12 @@ impl<W: Witness> Transaction<'_, W> {
 
     /// Puts a received block back in its queue, if it came from one that is still there. Returns whether it did.
     pub(super) fn requeue(&mut self, at: usize) -> Result<bool, SharedError> {
-        match self.tag(at).place.as_queue().and_then(|number| self.queue_numbered(number)) {
-            Some(queue) => self.push(queue, at).map(|()| true),
-            None => Ok(false),
+        let Some(queue) = self.tag(at).place.as_queue().and_then(|number| self.queue_numbered(number)) else {
+            return Ok(false);
+        };
+        if self.push(queue, at)? {
+            self.blocks.store.preamble().bell(queue.number).wake();
         }
+        Ok(true)
     }
 }

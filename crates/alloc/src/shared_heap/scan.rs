@@ -19,6 +19,7 @@ const TURN: Duration = Duration::from_micros(200);
 /// The lock is not fair, so this gives those that sleep on it the time to wake.
 const PAUSE: Duration = Duration::from_micros(50);
 const BLOCKS_BETWEEN_CLOCKS: usize = 32;
+const MOST_SCANS: usize = 64;
 
 /// What a scan looks for, and what it does with each such block.
 pub(super) trait Search<W> {
@@ -55,6 +56,23 @@ impl<W: Witness, F: FnMut(&mut Transaction<W>, usize)> Search<W> for EachBlockOf
 
     fn visit(&mut self, heap: &mut Transaction<W>, at: usize) {
         (self.change)(heap, at);
+    }
+}
+
+/// Runs `take_away` on each of a participant's blocks, until it has none. One that is resized
+/// meanwhile can move behind the bookmark, and takes another scan.
+pub(super) fn empty_slot(
+    mapping: &Region,
+    holder: Participant,
+    take_away: impl FnMut(&mut Transaction<Unwatched>, usize),
+) {
+    let mut search = EachBlockOf::new(holder, take_away);
+    // In a damaged heap the count may never reach zero.
+    for _ in 0..MOST_SCANS {
+        if transaction(mapping, |heap| heap.count_of(holder) == 0) {
+            return;
+        }
+        scan(mapping, &mut search);
     }
 }
 
@@ -97,6 +115,10 @@ impl<W: Witness> Transaction<'_, W> {
         self.used_from(at + self.header(at).size())
     }
 
+    pub(super) fn clear_bookmark(&mut self) {
+        self.set_control(BOOKMARK, pack(NONE));
+    }
+
     #[cold]
     pub(super) fn move_bookmark_past(&mut self, at: usize) {
         self.set_control(BOOKMARK, pack(self.used_after(at)));
@@ -129,7 +151,7 @@ impl<W: Witness> Transaction<'_, W> {
                 at = self.used_after(at);
             }
         }
-        self.set_control(BOOKMARK, pack(NONE));
+        self.clear_bookmark();
         Break(())
     }
 }

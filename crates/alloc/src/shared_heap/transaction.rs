@@ -94,21 +94,24 @@ impl<'m, W: Witness> Transaction<'m, W> {
         if self.blocks.store.preamble().is_current() { Ok(()) } else { Err(SharedError::OldFormat) }
     }
 
-    /// The header of the block `at`, if it says that the block is used and its neighbours agree.
+    /// The header at `at`, if it is a used block's and the next header agrees.
     #[inline(always)]
-    pub(super) fn live(&self, at: usize) -> Option<Header> {
+    fn used_header(&self, at: usize) -> Option<Header> {
         let end = self.blocks.end();
         if !at.is_multiple_of(GRANULE) || !(FIRST..end).contains(&at) {
             return None;
         }
         let header = self.header(at);
-        if header.is_free() || !(MIN_BLOCK..=end - at).contains(&header.size()) {
-            return None;
-        }
-        let next_at = at + header.size();
-        let next = self.header(next_at);
-        let next_fits = next_at == end || (MIN_BLOCK..=end - next_at).contains(&next.size());
-        if next.follows_free() || !next_fits {
+        let fits = (MIN_BLOCK..=end - at).contains(&header.size());
+        (!header.is_free() && fits && !self.header(at + header.size()).follows_free()).then_some(header)
+    }
+
+    /// The header of the block `at`, if it is used and both its neighbours agree.
+    #[inline]
+    pub(super) fn live(&self, at: usize) -> Option<Header> {
+        let header = self.used_header(at)?;
+        let (next, end) = (at + header.size(), self.blocks.end());
+        if next != end && !(MIN_BLOCK..=end - next).contains(&self.header(next).size()) {
             return None;
         }
         if header.follows_free() {
@@ -182,22 +185,43 @@ impl<'m, W: Witness> Transaction<'m, W> {
         }
     }
 
+    /// Frees a block that a user names, unless that is a mistake.
+    #[inline(always)]
+    pub(super) fn try_free(&mut self, at: usize) -> Result<(), SharedError> {
+        let header = self.used_header(at).ok_or(SharedError::NotABlock)?;
+        let tag = Tag::from_bits(header.tag());
+        // Stray bytes seldom name a participant that has blocks, so such a header needs no closer look.
+        let is_plain = tag.place == Place::NOWHERE && tag.slot != NO_ONE && self.count(tag.slot) > 0;
+        if is_plain && self.control(BOOKMARK) != pack(at) {
+            self.release(at, header);
+            return Ok(());
+        }
+        self.try_free_with_care(at)
+    }
+
+    #[inline(never)]
+    fn try_free_with_care(&mut self, at: usize) -> Result<(), SharedError> {
+        self.tag_at_rest(at)?;
+        self.free(at);
+        Ok(())
+    }
+
     #[inline]
     pub(super) fn free(&mut self, at: usize) {
         let header = self.header(at);
-        let tag = Tag::from_bits(header.tag());
         if self.control(BOOKMARK) == pack(at) {
             self.move_bookmark_past(at);
         }
-        self.add_to_count(tag.slot, -1);
-        self.blocks.free(at);
-        if header.follows_free() {
-            // The header is left inside the joined block, where a second free must not take it for a live one.
-            Header::free(0).write(&mut self.blocks.store, at);
-        }
-        if let Some(number) = tag.place.as_queue() {
+        self.release(at, header);
+        if let Some(number) = Tag::from_bits(header.tag()).place.as_queue() {
             self.unmark(number);
         }
+    }
+
+    #[inline(always)]
+    fn release(&mut self, at: usize, header: Header) {
+        self.add_to_count(Tag::from_bits(header.tag()).slot, -1);
+        self.blocks.free_with_header(at, header);
     }
 
     /// A block that is allocated to be copied to is held by `caller`, so that it is reclaimed if the caller dies.

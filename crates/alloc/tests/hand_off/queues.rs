@@ -110,11 +110,12 @@ fn what_a_dead_receiver_had_goes_back_to_its_queue_and_what_it_sent_stays() {
     // It must not be taken for the one that was removed.
     let successor = heap.queue("gone").unwrap();
     let values: Vec<u64> = heap.blocks_of(dead).into_iter().map(|block| load(&heap, block)).collect();
-    assert_eq!((values, heap.requeue(heap.participant()), heap.requeue(dead)), (vec![1, 3, 4, 6], Ok(0), Ok(2)));
+    assert_eq!((values, heap.requeue(dead)), (vec![1, 3, 4, 6], Ok(2)));
     // SAFETY: no one uses them again.
     assert_eq!(unsafe { heap.reclaim(dead) }, 2);
     assert_eq!([jobs, jobs, urgent, urgent].map(|queue| receive(&heap, queue)), [2, 1, 5, 3]);
     assert_eq!((heap.queue_len(successor), load(&heap, heap.take(0).unwrap().unwrap().block)), (Ok(0), 7));
+    assert_eq!(heap.requeue(heap.participant()), Err(SharedError::Alive));
     assert_eq!((heap.root(0), heap.take(0), heap.verify()), (None, Ok(None), Ok(())));
 }
 
@@ -140,4 +141,37 @@ fn limits_are_refused_and_change_nothing() {
         assert_eq!((sent, heap.send(queue, blocks[sent])), (128, Err(SharedError::Full)));
     }
     heap.verify().unwrap();
+}
+
+#[test]
+fn another_heaps_queue_is_refused() {
+    let [one, other] = [heap(), heap()];
+    let [own, foreign] = [&one, &other].map(|heap| heap.queue("jobs").unwrap());
+    assert_eq!([one.queue_len(own), one.queue_len(foreign)], [Ok(0), Err(SharedError::NoSuchQueue)]);
+}
+
+#[test]
+fn a_root_shows_its_block_whenever_its_publisher_is_killed() {
+    let _alone = alone();
+    let heap = heap();
+    for round in 0..60 {
+        let process = Process::start(&heap, |heap| {
+            loop {
+                let block = heap.take(0).unwrap().map_or_else(|| store(heap, 0), |received| received.block);
+                // SAFETY: the block is live and ours.
+                unsafe { heap.publish(0, block) }.unwrap();
+            }
+        });
+        std::thread::sleep(Duration::from_micros(1000 + 10 * round));
+        assert!(process.kill());
+        assert_eq!(heap.root(0), heap.take(0).unwrap().map(|received| received.block));
+    }
+}
+
+#[test]
+fn a_root_that_holds_no_block_is_set_without_the_lock() {
+    let heap = heap();
+    let block = store(&heap, 0);
+    heap.walk(&mut |_| heap.set_root(2, Some(block)));
+    assert_eq!(heap.root(2), Some(block));
 }

@@ -47,8 +47,11 @@ fn beside_a_program_of_format_1_the_older_calls_work_and_hand_offs_are_refused()
         assert_eq!([heap.queue("jobs").map(drop), heap.publish(0, block)], [Err(SharedError::OldFormat); 2]);
         assert_eq!((heap.len_of(block), heap.reclaim(heap.dead_participants()[0])), (Ok(24), 3));
     }
+    // A listing that is killed leaves its bookmark, and such a program may then free that block.
+    file.as_file().write_all_at(&[9], 4096 + 4 * 928).unwrap();
     drop((first, heap));
     let heap = open(file.path()).unwrap();
+    heap.verify().unwrap();
     // SAFETY: the block is new.
     assert_eq!(unsafe { heap.publish(0, store(&heap, 55)) }, Ok(()));
 }
