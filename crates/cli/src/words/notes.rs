@@ -32,6 +32,9 @@ pub(crate) fn notes(group: &[&Run]) -> Vec<String> {
     let kills = group.iter().filter_map(|run| run.kills.zip(run.recoveries)).map(|(kills, recoveries)| {
         format!("{kills} kills, of which {recoveries} landed inside the lock and were recovered from.")
     });
+    let hand_offs = group.iter().filter_map(|run| run.hand_offs).filter(|&count| count > 0).map(|count| {
+        format!("{} blocks went from one process to another, and each is accounted for.", show_count(count as f64))
+    });
     let utilisations: Vec<String> =
         group.iter().filter_map(|run| Some(format!("{} {:.1}%", run.allocator, 100.0 * run.utilisation?))).collect();
     let utilisations = (!utilisations.is_empty())
@@ -44,7 +47,15 @@ pub(crate) fn notes(group: &[&Run]) -> Vec<String> {
             .to_owned(),
         false => "These figures are too noisy to rank, so none leads. The machine may have been busy.".to_owned(),
     });
-    noisy.into_iter().chain(partial).chain(fills).chain(utilisations).chain(kills).chain(warnings).collect()
+    noisy
+        .into_iter()
+        .chain(partial)
+        .chain(fills)
+        .chain(utilisations)
+        .chain(kills)
+        .chain(hand_offs)
+        .chain(warnings)
+        .collect()
 }
 
 /// `None` if the program was too short to tell.

@@ -131,5 +131,15 @@ fn processes_are_killed_and_replaced_and_the_heap_stays_whole() {
         0 < recoveries && recoveries <= kills && shared["latency_ns"]["malloc"]["count"].as_u64() > Some(0),
         "{kills} {recoveries}"
     );
+    assert!(shared["hand_offs"].as_u64() > Some(0), "{shared}");
     desk.heapquake("run --kill-every 5ms").refuses("--processes");
+}
+
+#[test]
+fn a_producer_and_a_consumer_that_are_killed_lose_no_block() {
+    let words = "run producer-consumer -a shared-memory --processes 2 --kill-every 5ms --ops 50k --repeat 1 --json";
+    let result = Desk::new().heapquake(words).exits(0).json();
+    let run = &result["runs"][0];
+    assert!(run["verdict"] == "pass" && run["kills"].as_u64() > Some(0), "{run}");
+    assert!(run["hand_offs"].as_u64() > Some(50_000), "{run}");
 }

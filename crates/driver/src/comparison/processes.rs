@@ -20,18 +20,10 @@ pub(super) fn run(cell: &Cell, kill_every: Option<Duration>, repeats: usize, run
     if !cell.host.allocator.spans_processes {
         return skip("only shared-memory can be shared between processes");
     }
-    let mut recipe = cell.recipe.clone();
-    if let Recipe::Profile(profile) = &mut recipe {
-        if profile.phases.iter().any(|phase| phase.remote_free > 0.0) {
-            run.warnings.push(
-                "processes hand no blocks on, so `remote_free` is left out; only reclaiming frees remotely".to_owned(),
-            );
-        }
-        profile.phases.iter_mut().for_each(|phase| phase.remote_free = 0.0);
-    }
-    let mut plan = recipe.plan(Shape { length: Some(Length::Time(Duration::MAX)), ..cell.shape });
-    if !plan.channels.is_empty() {
-        return skip("the workload passes blocks between threads, and processes that may be killed do not");
+    let mut plan = cell.recipe.plan(Shape { length: Some(Length::Time(Duration::MAX)), ..cell.shape });
+    let any_block_will_do = matches!(cell.recipe, Recipe::Profile(profile) if !profile.in_turn);
+    if !plan.channels.is_empty() && !any_block_will_do {
+        return skip("its threads wait for each other's ops in one fixed order, which a killed process cannot keep");
     }
     plan.peak_bytes = None;
 
@@ -41,12 +33,16 @@ pub(super) fn run(cell: &Cell, kill_every: Option<Duration>, repeats: usize, run
         Some(Length::Time(duration)) => (None, duration / passes),
         None => (None, USUAL_DURATION / passes),
     };
-    let (cell, mut kills, mut recoveries, mut seed) = (Cell { plan: &plan, ..*cell }, 0, 0, cell.shape.seed);
+    let cell = Cell { plan: &plan, ..*cell };
+    let mut seed = cell.shape.seed;
+    let (mut kills, mut recoveries, mut hand_offs) = (0, 0, 0);
     let mut pass = |task| {
         seed = seed.wrapping_add(1);
         let report: FleetReport =
             cell.pass(crate::host::Task::Fleet(Orders { task, kill_every, ops, seed }), budget)?;
-        (kills, recoveries) = (kills + report.kills, recoveries + report.recoveries);
+        kills += report.kills;
+        recoveries += report.recoveries;
+        hand_offs += report.hand_offs;
         Ok::<_, Failure>(report)
     };
     let verified = pass(Task::Verify)?.throughput;
@@ -56,8 +52,12 @@ pub(super) fn run(cell: &Cell, kill_every: Option<Duration>, repeats: usize, run
     let repeat = |_| Ok(Measured::new(pass(Task::Count)?.throughput, &pass(Task::Time)?.latencies, None));
     let measured = (0..repeats).map(repeat).collect::<Result<_, Failure>>()?;
     summarise(run, &plan, measured, &[]);
-    (run.verdict, run.verified_ops, run.plans, run.heap_size) =
-        (Verdict::Pass, verified.ops, 1, Some(cell.shape.heap_size));
-    (run.kills, run.recoveries) = (Some(kills), Some(recoveries));
+    run.verdict = Verdict::Pass;
+    run.verified_ops = verified.ops;
+    run.plans = 1;
+    run.heap_size = Some(cell.shape.heap_size);
+    run.kills = Some(kills);
+    run.recoveries = Some(recoveries);
+    run.hand_offs = Some(hand_offs);
     Ok(())
 }

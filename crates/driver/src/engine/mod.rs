@@ -14,6 +14,7 @@ pub(crate) mod ordered;
 mod pace;
 pub(crate) mod passes;
 mod pattern;
+mod post;
 mod rules;
 mod sample;
 #[cfg(feature = "full")]

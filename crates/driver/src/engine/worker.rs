@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::caller::Caller;
 use super::channel::{Channels, Paused};
 use super::observer::{Held, Observer};
+use super::post::Post;
 use super::signals::Signals;
 use crate::fault::Fault;
 use crate::plan::{Cursor, ENDLESS, Kind, Op, Plan};
@@ -47,6 +48,8 @@ pub(crate) struct Worker<'a, O: Observer> {
     cursor: Cursor<'a>,
     slots: Vec<Held<O::Note>>,
     channels: Channels<'a, Held<O::Note>>,
+    /// Takes the channels' place where the lanes are processes.
+    post: Option<&'a Post<'a>>,
     signals: &'a Signals,
     board: &'a LaneBoard,
     next_turnover: u64,
@@ -69,6 +72,7 @@ impl<'a, O: Observer> Worker<'a, O> {
             cursor: Cursor::new(lane),
             slots: (0..lane.slots).map(|_| std::hint::black_box(Held::empty())).collect(),
             channels,
+            post: None,
             signals,
             board: board.lane(index),
             next_turnover: plan.turnover.map_or(ENDLESS, |ops| lane.filled + ops),
@@ -76,6 +80,10 @@ impl<'a, O: Observer> Worker<'a, O> {
             caller: Caller::new(observer(index), &plan.products),
         });
         workers.collect()
+    }
+
+    pub(super) fn with_post(self, post: &'a Post<'a>) -> Self {
+        Self { post: Some(post), ..self }
     }
 
     pub(super) fn observer(&mut self) -> &mut O {
@@ -169,12 +177,14 @@ impl<'a, O: Observer> Worker<'a, O> {
 
     #[inline(never)]
     fn rarer_step<C: Calls + ?Sized>(&mut self, subject: &C, op: &Op, slot: &mut Held<O::Note>) -> Result<(), Halt> {
-        match op.kind {
-            Kind::Give => {
+        match (op.kind, self.post) {
+            (Kind::Give, Some(post)) => post.give(&mut self.caller.observer, slot)?,
+            (Kind::Take, Some(post)) => *slot = post.take(&mut self.caller.observer)?,
+            (Kind::Give, None) => {
                 self.channels.give(op.size as usize, *slot)?;
                 *slot = Held::empty();
             }
-            Kind::Take => *slot = self.channels.take(op.size as usize)?,
+            (Kind::Take, None) => *slot = self.channels.take(op.size as usize)?,
             _ => self.caller.call(subject, op, slot)?,
         }
         self.non_calls += u64::from(!op.is_call());

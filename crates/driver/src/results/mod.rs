@@ -129,6 +129,9 @@ pub struct Run {
     /// How many of those died holding the heap's lock, and had their operation undone.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub recoveries: Option<u64>,
+    /// How many blocks those processes passed to each other through queues.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub hand_offs: Option<u64>,
     /// The seed of the plan: in a check, the failing one or else the first.
     pub seed: u64,
     /// How it ended.
@@ -342,6 +345,7 @@ impl Run {
             threads,
             processes: None,
             kills: None,
+            hand_offs: None,
             recoveries: None,
             seed,
             verdict: Verdict::Skipped,

@@ -131,6 +131,9 @@ unsafe impl Shareable for Board {}
 /// A value that starts as zeroes, and that a child shares with its parent.
 pub(crate) struct Watch<T: Shareable = Board>(NonNull<T>, OwnedFd);
 
+// SAFETY: it gives out only shared references to a value that is `Sync`.
+unsafe impl<T: Shareable> Sync for Watch<T> {}
+
 impl<T: Shareable> Watch<T> {
     pub(crate) fn new() -> std::io::Result<Self> {
         let file = memfd_create("watch", MemfdFlags::CLOEXEC)?;

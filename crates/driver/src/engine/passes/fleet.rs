@@ -12,12 +12,14 @@ use super::timing::{Latencies, Throughput};
 use crate::engine::Count;
 use crate::engine::live::LiveTotal;
 use crate::engine::observer::Observer;
+use crate::engine::post::{Post, Route};
 use crate::engine::rules::{Rules, Terms};
 use crate::engine::shared_time::{SharedHistograms, SharedTime};
 use crate::engine::signals::Signals;
 use crate::engine::verify::Verify;
 use crate::engine::worker::{Halt, Worker};
 use crate::fault::{Fault, FaultKind};
+use crate::plan::Lane;
 use crate::random::Random;
 use crate::subject::rust::{RustSubject, USUAL_ALIGN};
 use crate::subject::{Calls, Contract};
@@ -53,6 +55,7 @@ pub(crate) struct FleetReport {
     pub(crate) latencies: Latencies,
     pub(crate) kills: u64,
     pub(crate) recoveries: u64,
+    pub(crate) hand_offs: u64,
 }
 
 /// What the processes that sit in one lane, one after another, leave for their supervisor.
@@ -78,13 +81,16 @@ fn subject(heap: &SharedHeap) -> impl Calls {
 }
 
 impl Pass<'_> {
-    /// The plan must be endless, and have no channels.
+    /// The plan must be endless, and no lane may have more than one channel each way.
     pub(crate) fn fleet(&self, orders: Orders) -> Result<FleetReport, Failure> {
         let heap = SharedHeap::anonymous(self.heap_size as usize).map_err(unable)?;
         let capacity = heap.usage().largest_free as u64 - 8;
         let seats = self.plan.lanes.iter().map(|_| Watch::<Seat>::new()).collect::<Result<Vec<_>, _>>()?;
         let sum = |count: fn(&Seat) -> &AtomicU64| seats.iter().map(|seat| count(seat).load(Relaxed)).sum::<u64>();
-        let start = |lane: usize| Child::start(self.link.board, || self.work(&heap, lane, &seats[lane], orders.task));
+        let route = |(channel, &capacity)| Route::new(&heap, channel, capacity, orders.task == Task::Verify);
+        let routes = self.plan.channels.iter().enumerate().map(route).collect::<Result<Vec<_>, _>>().map_err(unable)?;
+        let start =
+            |lane: usize| Child::start(self.link.board, || self.work(&heap, lane, &seats[lane], &routes, orders.task));
         let mut workers = (0..seats.len()).map(start).collect::<Result<Vec<_>, _>>()?;
 
         let (mut random, mut kills, mut peak_live) = (Random::new(orders.seed, 0), 0, 0);
@@ -93,14 +99,15 @@ impl Pass<'_> {
             let next_kill =
                 orders.kill_every.map(|every| every.saturating_mul(kills + 1).saturating_sub(started.elapsed()));
             std::thread::sleep(next_kill.map_or(GLANCE, |left| left.clamp(GLANCE / 4, 10 * GLANCE)));
-            peak_live = peak_live.max(sum(|seat| &seat.live_bytes));
+            let queued: u64 = routes.iter().map(Route::bytes_under_way).sum();
+            peak_live = peak_live.max(sum(|seat| &seat.live_bytes) + queued);
             if next_kill.is_some_and(|left| left <= 10 * GLANCE) {
                 let lane = random.below(seats.len() as u64) as usize;
                 let status = workers[lane].kill()?;
                 self.judge(&seats[lane], &workers[lane], status.terminating_signal() == Some(libc::SIGKILL))?;
                 kills += 1;
                 seats[lane].live_bytes.store(0, Relaxed);
-                reclaim(&heap);
+                reclaim(&heap, &self.plan.lanes[lane], &routes);
                 workers[lane] = start(lane)?;
             }
             if orders.task == Task::Verify && audited.elapsed() > AUDIT_EVERY {
@@ -121,6 +128,8 @@ impl Pass<'_> {
             self.judge(seat, worker, status.exit_status() == Some(0))?;
         }
         self_check(&heap)?;
+        let hand_offs = routes.iter().map(Route::delivered).sum();
+        routes.iter().try_for_each(|route| route.drain(&heap)).map_err(|fault| *fault)?;
         let left = heap.usage().blocks;
         if left > 0 || !subject(&heap).serves(capacity) {
             let message = format!("after {kills} kills, with everything freed or reclaimed, {left} blocks are left");
@@ -143,7 +152,7 @@ impl Pass<'_> {
             peak_live,
             peak_resident,
         };
-        Ok(FleetReport { throughput, latencies, kills: kills.into(), recoveries: heap.recoveries() })
+        Ok(FleetReport { throughput, latencies, kills: kills.into(), recoveries: heap.recoveries(), hand_offs })
     }
 
     /// Looks at a worker that has ended.
@@ -156,17 +165,17 @@ impl Pass<'_> {
     }
 
     /// The whole life of a worker's process.
-    fn work(&self, supervisors: &SharedHeap, lane: usize, seat: &Seat, task: Task) {
+    fn work(&self, supervisors: &SharedHeap, lane: usize, seat: &Seat, routes: &[Route], task: Task) {
         let outcome = supervisors.reopen().map_err(unable).and_then(|heap| {
             let (live, board) = (&LiveTotal::default(), self.link.board);
             let terms = &Terms::new(Contract::Rust { natural: USUAL_ALIGN });
             let rules = &Rules { bounds: Some(heap.span()), ..Rules::new(terms, None, self.plan.lanes.len(), board) };
+            let post = &Post::new(&heap, &self.plan.lanes[lane], routes, &seat.stop);
             match task {
-                Task::Verify => self.play(&heap, lane, seat, live, |lane| Verify::new(rules, lane, live, None)),
-                Task::Count => self.play(&heap, lane, seat, live, |_| Count(self.plan.touch)),
-                Task::Time => {
-                    self.play(&heap, lane, seat, live, |_| SharedTime::new(&seat.histograms, live, self.plan.touch))
-                }
+                Task::Verify => self.play(&heap, lane, seat, post, live, |lane| Verify::new(rules, lane, live, None)),
+                Task::Count => self.play(&heap, lane, seat, post, live, |_| Count(self.plan.touch)),
+                Task::Time => self
+                    .play(&heap, lane, seat, post, live, |_| SharedTime::new(&seat.histograms, live, self.plan.touch)),
             }
         });
         if let Err(failure) = outcome {
@@ -180,11 +189,13 @@ impl Pass<'_> {
         heap: &SharedHeap,
         lane: usize,
         seat: &Seat,
+        post: &Post,
         live: &LiveTotal,
         observer: impl Fn(usize) -> O,
     ) -> Result<(), Failure> {
         let (signals, subject) = (Signals::new(self.plan), subject(heap));
-        let mut worker = Worker::for_plan(self.plan, &signals, self.link.board, observer).swap_remove(lane);
+        let mut worker =
+            Worker::for_plan(self.plan, &signals, self.link.board, observer).swap_remove(lane).with_post(post);
         loop {
             let (before, stopping) = (worker.tally(), seat.stop.load(Relaxed));
             match if stopping { worker.free_all(&subject) } else { worker.play(&subject, worker.position() + STINT) } {
@@ -199,12 +210,19 @@ impl Pass<'_> {
     }
 }
 
-fn reclaim(heap: &SharedHeap) {
-    // SAFETY: a worker shares its blocks with no one.
-    heap.dead_participants().into_iter().for_each(|dead| _ = unsafe { heap.reclaim(dead) });
+/// Accounts for the blocks of the worker that was just killed in `lane`, and frees them.
+fn reclaim(heap: &SharedHeap, lane: &Lane, routes: &[Route]) {
+    for dead in heap.dead_participants() {
+        if !routes.is_empty() {
+            let blocks = heap.blocks_of(dead);
+            lane.outgoing.iter().for_each(|&channel| routes[channel].settle_with_dead_sender(&blocks));
+            lane.incoming.iter().for_each(|&channel| routes[channel].settle_with_dead_receiver(&blocks));
+        }
+        // SAFETY: a worker shares the blocks that it holds with no one.
+        unsafe { heap.reclaim(dead) };
+    }
 }
 
 fn self_check(heap: &SharedHeap) -> Result<(), Fault> {
-    reclaim(heap);
     heap.verify().map_err(|found| Fault::new(FaultKind::SelfCheck, found.to_string()))
 }
