@@ -11,6 +11,7 @@ use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU8, AtomicU16, AtomicUsize}
 
 use rustix::mm::{MapFlags, MprotectFlags, ProtFlags, mmap_anonymous, mprotect};
 
+use super::exchange::Registers;
 use super::{Probe, machine};
 use crate::system::fatal::{handle, on_fatal_signal};
 use crate::system::watch::Board;
@@ -52,7 +53,7 @@ static SCHEDULER: AtomicPtr<&dyn Scheduler> = AtomicPtr::new(null_mut());
 /// Its methods run in a signal handler, on the thread that was interrupted, and may keep it there.
 pub(crate) trait Scheduler: Sync {
     /// The holdable thread has hit a breakpoint for holding.
-    fn on_breakpoint(&self, offset: u32);
+    fn on_breakpoint(&self, offset: u32, registers: &Registers);
     /// The holdable thread has been probed.
     fn on_probe(&self, probe: Probe);
 }
@@ -146,7 +147,8 @@ pub(super) unsafe extern "C" fn dispatch(
             board.reached.push(offset.into());
         }
         if let Some(scheduler) = scheduler.filter(|_| flags & HOLDS != 0) {
-            scheduler.on_breakpoint(offset);
+            // SAFETY: this is a handler's context.
+            scheduler.on_breakpoint(offset, &unsafe { machine::registers(context) });
         }
     } else if signal == libc::SIGTRAP {
         // SAFETY: these are a handler's arguments. The trap is the allocator's own.

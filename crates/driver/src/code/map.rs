@@ -8,6 +8,7 @@ use std::rc::Rc;
 use serde::{Deserialize, Serialize};
 
 use super::elf::{Elf, map_file};
+use super::exchange::Exchange;
 use super::lines::demangled;
 use super::names::file_name;
 use super::{Access, Flow, Instruction, machine};
@@ -38,6 +39,8 @@ pub(crate) struct CodeMap {
     /// Those at which threads synchronise: atomic instructions, and calls of another library, as
     /// for a lock or a system call.
     pub(crate) synchronising: Vec<u32>,
+    /// The compare-and-swaps among them, sorted.
+    pub(crate) exchanges: Vec<Exchange>,
 }
 
 /// Whose code the file holds besides the allocator's.
@@ -240,6 +243,7 @@ impl<'w> Walk<'w> {
             sites,
             writes,
             synchronising,
+            exchanges: Vec::new(),
         };
         let mut hasher = fnv::FnvHasher::default();
         for function in followed {
@@ -266,6 +270,7 @@ impl<'w> Walk<'w> {
                     map.sites.extend((calls || leaves || instruction.access != Access::None).then_some(offset));
                     map.writes.extend((instruction.access >= Access::Write).then_some(offset));
                     map.synchronising.extend((leaves || instruction.access == Access::Atomic).then_some(offset));
+                    map.exchanges.extend(instruction.exchange);
                 }
             }
             if !is_shared {

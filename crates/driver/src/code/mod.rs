@@ -2,6 +2,7 @@
 
 pub(crate) mod breakpoints;
 pub(crate) mod elf;
+pub(crate) mod exchange;
 #[cfg_attr(not(feature = "full"), path = "no_lines.rs")]
 mod lines;
 pub(crate) mod map;
@@ -31,6 +32,8 @@ pub(crate) struct Instruction {
     pub(crate) access: Access,
     /// An address that it computes or loads from, which may be that of a function or of a table of them.
     pub(crate) mentions: Option<u64>,
+    /// Its operands, if it is a compare-and-swap of one word.
+    pub(crate) exchange: Option<exchange::Exchange>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

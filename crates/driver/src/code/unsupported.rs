@@ -13,6 +13,10 @@ pub(super) fn decode(_: &[u8], _: u64) -> Vec<Instruction> {
 
 pub(super) unsafe extern "C" fn on_signal(_: c_int, _: *mut libc::siginfo_t, _: *mut c_void) {}
 
+pub(super) unsafe fn registers(_: *mut c_void) -> super::exchange::Registers {
+    Default::default()
+}
+
 pub(super) unsafe fn probe(_: *mut c_void) -> super::Probe {
     super::Probe { is_waiting: false, instruction: 0, registers: 0 }
 }

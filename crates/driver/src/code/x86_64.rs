@@ -6,6 +6,7 @@ use std::mem::offset_of;
 use iced_x86::{Decoder, DecoderOptions, FlowControl, InstructionInfoFactory, Mnemonic, OpAccess, OpKind, Register};
 
 use super::breakpoints::{HOLDABLE, KNOWN, TABLE, Table, dispatch};
+use super::exchange::{Exchange, Registers};
 use super::{Access, Flow, Instruction};
 
 pub(crate) const IS_SUPPORTED: bool = true;
@@ -36,9 +37,41 @@ pub(super) fn decode(function: &[u8], address: u64) -> Vec<Instruction> {
             flow: flow(instruction),
             access: accesses.max().unwrap_or(Access::None),
             mentions: instruction.is_ip_rel_memory_operand().then(|| instruction.ip_rel_memory_address()),
+            exchange: exchange(instruction),
         }
     };
     decoded.iter().map(&mut describe).collect()
+}
+
+/// The general registers, in the order in which a signal's context has them.
+const REGISTERS: [Register; 17] = {
+    use Register::*;
+    [R8, R9, R10, R11, R12, R13, R14, R15, RDI, RSI, RBP, RBX, RDX, RAX, RCX, RSP, RIP]
+};
+
+fn exchange(instruction: &iced_x86::Instruction) -> Option<Exchange> {
+    if instruction.mnemonic() != Mnemonic::Cmpxchg || !instruction.has_lock_prefix() {
+        return None;
+    }
+    let number = |register| REGISTERS.iter().position(|&known| known == register);
+    // The decoder has added the instruction's address in the file, and the register has the one in memory.
+    let own_address = if instruction.is_ip_rel_memory_operand() { instruction.ip() } else { 0 };
+    Some(Exchange {
+        site: instruction.ip() as u32,
+        base: number(instruction.memory_base()),
+        index: number(instruction.memory_index()),
+        scale: instruction.memory_index_scale().into(),
+        displacement: instruction.memory_displacement64().wrapping_sub(own_address),
+        bytes: instruction.memory_size().size(),
+    })
+}
+
+/// # Safety
+/// `context` is a signal handler's.
+pub(super) unsafe fn registers(context: *mut c_void) -> Registers {
+    // SAFETY: the caller's promise.
+    let all = unsafe { &(*context.cast::<libc::ucontext_t>()).uc_mcontext.gregs };
+    std::array::from_fn(|number| all[number] as u64)
 }
 
 fn flow(instruction: &iced_x86::Instruction) -> Flow {
@@ -148,5 +181,15 @@ mod tests {
             (decoded[3].mentions, decoded[4].flow, decoded[5].flow),
             (Some(0x114), Flow::Branch(0x100), Flow::End)
         );
+    }
+
+    #[test]
+    fn a_compare_and_swap_tells_where_its_word_is() {
+        // lock cmpxchg [rdi + 8 * rcx + 16], rsi; lock cmpxchg [rip + 32], ecx
+        let decoded = decode(b"\xf0\x48\x0f\xb1\x74\xcf\x10\xf0\x0f\xb1\x0d\x20\0\0\0", 0x100);
+        let [rdi, rcx, rip] = [libc::REG_RDI, libc::REG_RCX, libc::REG_RIP].map(|register| Some(register as usize));
+        let indexed = Exchange { site: 0x100, base: rdi, index: rcx, scale: 8, displacement: 16, bytes: 8 };
+        let relative = Exchange { site: 0x107, base: rip, index: None, scale: 1, displacement: 40, bytes: 4 };
+        assert_eq!([decoded[0].exchange, decoded[1].exchange], [Some(indexed), Some(relative)]);
     }
 }

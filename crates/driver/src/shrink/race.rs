@@ -11,7 +11,7 @@ use crate::random::Random;
 const SHORT: usize = 24;
 
 /// A small exploration with some of the calls in `events`.
-fn like(events: &[Event], sites: Vec<u32>, most_calls: u64, random: &mut Random) -> Option<Exploration> {
+fn like(stage: &Stage, events: &[Event], sites: Vec<u32>, most_calls: u64, random: &mut Random) -> Option<Exploration> {
     let calls: Vec<Action> = events
         .iter()
         .map(|event| event.action)
@@ -47,6 +47,8 @@ fn like(events: &[Event], sites: Vec<u32>, most_calls: u64, random: &mut Random)
         longest_run: random.log_uniform(1, calls),
         longest_hold: random.log_uniform(2, calls),
         sweeps: random.pick(&[0.0, 0.3, 0.8]),
+        exchanges: stage.cell.host.code().ok()?.exchanges.iter().copied().filter(|_| random.chance(0.5)).collect(),
+        tides: false,
         sites,
         renewal: random.log_uniform(1, calls.min(64)),
         loads: events.iter().any(|event| event.action == Action::Load),
@@ -86,7 +88,7 @@ pub(super) fn find(stage: &Stage, events: &[Event], deadline: Instant) -> Option
             9.. if random.chance(0.7) => suspects.iter().copied().filter(|_| random.chance(0.25)).collect(),
             _ => code.sites.iter().copied().filter(|_| random.chance(share)).collect(),
         };
-        if let Some(script) = try_one(stage, like(events, sites, 2000, random)?) {
+        if let Some(script) = try_one(stage, like(stage, events, sites, 2000, random)?) {
             return Some(script);
         }
     }
@@ -109,7 +111,7 @@ pub(super) fn shorter(
         let all = held_sites(&best);
         let some: Vec<u32> = all.iter().copied().filter(|_| random.chance(0.7)).collect();
         let sites = if some.is_empty() { all } else { some };
-        let exploration = like(&best, sites, (2 * best.len() as u64).clamp(16, 400), random);
+        let exploration = like(stage, &best, sites, (2 * best.len() as u64).clamp(16, 400), random);
         if let Some(script) = exploration.and_then(|exploration| try_one(stage, exploration)) {
             let script = shrink(script, deadline);
             if cost(&script) < cost(&best) {

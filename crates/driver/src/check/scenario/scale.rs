@@ -110,6 +110,8 @@ fn in_turn(context: &mut Context) -> Trial {
             longest_run: 8,
             longest_hold: 16,
             sites: code.writes.clone(),
+            exchanges: Vec::new(),
+            tides: false,
             sweeps: 0.0,
             renewal: 64,
             loads: false,

@@ -9,16 +9,18 @@ use crate::engine::ordered::{Calm, Exploration, Ownership, Source};
 use crate::event::Action;
 use crate::plan::Align;
 
-/// The share of plans that are about the start and the exit of threads.
-const TURNOVER_SHARE: f64 = 0.15;
-
 pub(super) const SCENARIO: Scenario = Scenario {
     name: "schedules",
     exposes: "races, by holding a thread inside the allocator while others go on",
     needs: &[Need::Threads, Need::Breakpoints],
     cadence: Cadence::EveryRound(560),
     trials: |context| {
-        let exploration = if context.random.chance(TURNOVER_SHARE) { turnover(context) } else { exploration(context) };
+        let exploration = match context.random.below(100) {
+            0..2 => tides(context),
+            2..14 => turnover(context),
+            14..26 => aba(context),
+            _ => exploration(context),
+        };
         vec![context.ordered(Source::Drawn(exploration))]
     },
 };
@@ -94,6 +96,8 @@ pub(super) fn exploration(context: &mut Context) -> Exploration {
         longest_hold: random.pick(&[16, 128, 1024]),
         sweeps: random.pick(&[0.0, 0.2, 0.5, 0.8]),
         sites: Vec::new(),
+        exchanges: Vec::new(),
+        tides: false,
         renewal: random.log_uniform(4, 256),
         loads: random.chance(0.1) && context.survey.can_be_loaded,
         calm: None,
@@ -119,6 +123,7 @@ pub(super) fn exploration(context: &mut Context) -> Exploration {
 fn turnover(context: &mut Context) -> Exploration {
     let usual = exploration(context);
     let size = context.random.log_uniform(16, 2048).min((context.limits().largest / 64).max(1));
+    let exchanges = context.host.code().map(|code| code.exchanges.clone()).unwrap_or_default();
     let (sites, writes) = match context.host.code() {
         Ok(code) => {
             let following = context.random.pick(&[0, 0, 3]);
@@ -140,9 +145,57 @@ fn turnover(context: &mut Context) -> Exploration {
         longest_hold: 48,
         sweeps: 0.0,
         sites,
+        exchanges,
         renewal: 6,
         loads: false,
         calm: Some(Calm { calls: context.random.pick(&[50, 100]), sites: writes }),
+        ..usual
+    }
+}
+
+/// A few compare-and-swaps, at each of which a thread waits for its word to change and come back.
+fn aba(context: &mut Context) -> Exploration {
+    let usual = exploration(context);
+    let all = context.host.code().map(|code| code.exchanges.clone()).unwrap_or_default();
+    if all.is_empty() {
+        return usual;
+    }
+    let (random, sure) = (&mut context.random, all[usual.seed as usize % all.len()]);
+    let exchanges: Vec<_> = all.into_iter().filter(|&exchange| exchange == sure || random.chance(0.25)).collect();
+    // A list of pages or spans moves only every so many blocks, so few of them keep it short and busy.
+    let slots = usual.slots.min(random.pick(&[16, 32, 128]));
+    Exploration {
+        threads: usual.threads.max(3),
+        slots,
+        calls: usual.calls.min(1500),
+        longest_run: slots as u64,
+        longest_hold: random.pick(&[64, 256]),
+        sites: exchanges.iter().map(|exchange| exchange.site).collect(),
+        exchanges,
+        renewal: 4,
+        ..usual
+    }
+}
+
+/// Megabytes of blocks come and go, and a thread is held once at each site.
+fn tides(context: &mut Context) -> Exploration {
+    let usual = exploration(context);
+    let limits = context.limits();
+    let synchronising = context.host.code().map(|code| code.synchronising.clone()).unwrap_or_default();
+    let random = &mut context.random;
+    let size = random.log_uniform(16 << 10, 128 << 10).min((limits.largest / 64).max(1));
+    let bytes = random.between(12 << 20, 24 << 20).min(limits.total.map_or(u64::MAX, |total| total / 4));
+    let slots = (bytes / size).clamp(4, 1024);
+    Exploration {
+        threads: 2,
+        slots: slots as usize,
+        calls: 3 * slots,
+        requests: vec![Action::malloc(size)],
+        lives: vec![u64::MAX],
+        ownership: Ownership::Local,
+        sites: synchronising.into_iter().filter(|_| random.chance(0.3)).collect(),
+        tides: true,
+        renewal: u64::MAX,
         ..usual
     }
 }
@@ -164,6 +217,8 @@ fn lost_blocks(context: &mut Context) -> Vec<Trial> {
             longest_run: 32,
             longest_hold: 32,
             sites: code.writes.clone(),
+            exchanges: Vec::new(),
+            tides: false,
             sweeps: 0.0,
             renewal: 24,
             loads: false,

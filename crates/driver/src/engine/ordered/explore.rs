@@ -2,88 +2,18 @@
 //!
 //! A plan that was fixed beforehand would soon wait for the blocks of a held thread, and end its hold.
 
-use serde::{Deserialize, Serialize};
-
+use super::exploration::{Calm, DESTRUCTOR, EXIT, Exploration, FIRST_REQUEST, FREE, LOAD, Ownership, START};
 use super::log::Entry;
 use super::stage::{Director, Move, Stage};
 use super::steps::Step;
 use crate::code::breakpoints;
+use crate::code::exchange::{Registers, WatchedWord};
 use crate::event::Action;
 use crate::random::Random;
 use crate::system::watch::Board;
 
-/// What an exploration draws from.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Exploration {
-    pub(crate) seed: u64,
-    /// How many threads, and how many blocks, can be live at once.
-    pub(crate) threads: usize,
-    pub(crate) slots: usize,
-    /// The calls in a round, after which every block is freed.
-    pub(crate) calls: u64,
-    /// The calls that allocate, resize or measure a block. At least one allocates.
-    pub(crate) requests: Vec<Action>,
-    /// A thread lives for about one of these numbers of calls. The first is for the first seat, and the rest for the others.
-    pub(crate) lives: Vec<u64>,
-    /// Some threads go on making calls from a destructor that runs after the allocator's own.
-    pub(crate) late_calls: bool,
-    pub(crate) ownership: Ownership,
-    /// A thread makes up to this many calls in a row, and is held for up to this many of the others'.
-    pub(crate) longest_run: u64,
-    pub(crate) longest_hold: u64,
-    /// The instructions at which threads are held, sorted. Each is the start of one.
-    pub(crate) sites: Vec<u32>,
-    /// The share of holds in which another thread frees every block, and then allocates anew. Pages
-    /// and spans change hands in such a sweep, which random calls seldom bring about during one hold.
-    pub(crate) sweeps: f64,
-    /// The breakpoints that were spent are set again after this many calls.
-    pub(crate) renewal: u64,
-    /// The first thread opens the library.
-    pub(crate) loads: bool,
-    pub(crate) calm: Option<Calm>,
-}
-
-/// Stretches in which no thread exits, between those in which threads come and go.
-///
-/// A race in a thread's start or exit may only leave two threads with one heap. That does no damage
-/// until one of them is held in the fast path, which is otherwise seldom chosen.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Calm {
-    /// The calls in a stretch of either kind.
-    pub(crate) calls: u64,
-    /// The instructions at which threads are held then. Each is the start of one.
-    pub(crate) sites: Vec<u32>,
-}
-
 /// In a calm stretch, a hold lasts for up to this many calls, and breakpoints are set again as often.
 const CALM_HOLD: u64 = 8;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) enum Ownership {
-    /// Any thread allocates, and frees any block.
-    Shared,
-    /// A thread frees its own blocks, while it has any.
-    Local,
-    /// The first thread allocates, and the others free.
-    Producer,
-}
-
-const START: u16 = 0;
-const EXIT: u16 = 1;
-const LOAD: u16 = 2;
-const FREE: u16 = 3;
-const DESTRUCTOR: u16 = 4;
-const FIRST_REQUEST: u16 = 5;
-
-impl Exploration {
-    /// Every operation that it can draw, in the order of the constants above.
-    pub(super) fn menu(&self) -> Vec<Action> {
-        [Action::Start, Action::Exit, Action::Load, Action::Free, Action::Destructor(2)]
-            .into_iter()
-            .chain(self.requests.clone())
-            .collect()
-    }
-}
 
 /// A stretch of one thread's calls.
 #[derive(Clone, Copy, Default)]
@@ -106,6 +36,7 @@ pub(super) struct Explorer<'e> {
     /// For each seat: the calls that its thread has left, and when it goes on if it is held.
     lives: Vec<u64>,
     releases: Vec<u64>,
+    watched: Vec<Option<WatchedWord>>,
     makes_late_calls: Vec<bool>,
     empty: Vec<usize>,
     /// Each slot that has a block, and the seat that allocated it.
@@ -129,6 +60,7 @@ impl<'e> Explorer<'e> {
             run: Run::default(),
             lives: vec![0; plan.threads],
             releases: vec![0; plan.threads],
+            watched: vec![None; plan.threads],
             makes_late_calls: vec![false; plan.threads],
             empty: (0..plan.slots).collect(),
             full: Vec::with_capacity(plan.slots),
@@ -165,7 +97,7 @@ impl<'e> Explorer<'e> {
                 unsafe { breakpoints::set(site, true) };
             }
         }
-        self.next_renewal = self.calls + self.plan.renewal;
+        self.next_renewal = self.calls.saturating_add(self.plan.renewal);
     }
 
     fn can_begin(stage: &Stage, seat: usize) -> bool {
@@ -182,6 +114,7 @@ impl<'e> Explorer<'e> {
 
     fn resume(&mut self, seat: usize) -> Move {
         Entry::Resume.log(seat, self.board);
+        self.watched[seat] = None;
         self.releases[seat] = 0;
         Move::Resume(seat)
     }
@@ -241,6 +174,15 @@ impl<'e> Explorer<'e> {
         idle.clone().find(is_own).or(idle.clone().next())
     }
 
+    /// Ends the holds whose words have come back. The first return is often harmless, so some wait for a later one.
+    fn release_on_aba(&mut self, stage: &Stage) {
+        for &seat in &stage.unfinished {
+            if self.watched[seat].as_mut().is_some_and(WatchedWord::has_come_back) && self.random.chance(0.6) {
+                self.releases[seat] = 0;
+            }
+        }
+    }
+
     fn new_run(&mut self, stage: &Stage) -> Option<()> {
         if let Some(left @ 1..) = self.run.refill.filter(|_| Self::can_begin(stage, self.run.seat)) {
             self.run = Run { left, allocating_share: 1.0, refill: Some(0), ..self.run };
@@ -248,6 +190,12 @@ impl<'e> Explorer<'e> {
         }
         let first = self.random.below(self.plan.threads as u64) as usize;
         let seat = (first..self.plan.threads).chain(0..first).find(|&seat| Self::can_begin(stage, seat))?;
+        if self.plan.tides {
+            let (left, allocating_share) =
+                if self.empty.is_empty() { (self.full.len(), 0.0) } else { (self.empty.len(), 1.0) };
+            self.run = Run { seat, left: left as u64, allocating_share, refill: None };
+            return Some(());
+        }
         let left = self.random.log_uniform(1, self.plan.longest_run);
         self.run = Run { seat, left, allocating_share: self.random.pick(&[1.0, 0.0, 0.5]), refill: None };
         Some(())
@@ -269,6 +217,7 @@ impl Director for Explorer<'_> {
 
     fn next(&mut self, stage: &mut Stage) -> Option<Move> {
         self.renew_breakpoints();
+        self.release_on_aba(stage);
         let due = stage.unfinished.iter().copied().find(|&seat| self.releases[seat] <= self.calls);
         // A thread that waits for a held one ends that hold.
         if let Some(seat) = due {
@@ -299,7 +248,7 @@ impl Director for Explorer<'_> {
         }
     }
 
-    fn holds(&mut self, stage: &Stage, seat: usize, offset: u32) -> bool {
+    fn holds(&mut self, stage: &Stage, seat: usize, offset: u32, registers: &Registers) -> bool {
         if let Ok(index) = self.plan.sites.binary_search(&offset) {
             self.hits[index] += 1;
         }
@@ -312,7 +261,14 @@ impl Director for Explorer<'_> {
         let longest = if self.calm().is_some() { CALM_HOLD } else { self.plan.longest_hold };
         let mut length = self.random.log_uniform(1, longest);
         self.run.refill = None;
-        if self.random.chance(self.plan.sweeps) && self.new_run(stage).is_some() {
+        if let Ok(index) = self.plan.exchanges.binary_search_by_key(&offset, |exchange| exchange.site) {
+            self.watched[seat] = self.plan.exchanges[index].watch(registers);
+        }
+        if self.watched[seat].is_some() {
+            length = longest;
+        } else if self.plan.tides && self.new_run(stage).is_some() {
+            length = self.empty.len() as u64;
+        } else if self.random.chance(self.plan.sweeps) && self.new_run(stage).is_some() {
             let (left, refill) = (self.full.len() as u64, self.random.between(1, self.plan.slots as u64));
             self.run = Run { left, allocating_share: 0.0, refill: Some(refill), ..self.run };
             length = left + self.random.log_uniform(1, refill + 1) - 1;

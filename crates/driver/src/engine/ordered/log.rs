@@ -1,6 +1,6 @@
 //! The record of an exploration, which outlives a crash, and the script that it amounts to.
 
-use super::explore::Exploration;
+use super::exploration::Exploration;
 use crate::event::{Action, Event, Site};
 use crate::system::watch::Board;
 

@@ -5,6 +5,7 @@
 
 mod blocks;
 mod calls;
+mod exploration;
 mod explore;
 mod log;
 mod monitor;
@@ -16,7 +17,7 @@ mod threads;
 
 use std::time::{Duration, Instant};
 
-pub(crate) use explore::{Calm, Exploration, Ownership};
+pub(crate) use exploration::{Calm, Exploration, Ownership};
 pub(crate) use log::script_of_log;
 use player::{Player, Setting};
 use serde::{Deserialize, Serialize};

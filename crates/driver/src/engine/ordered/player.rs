@@ -21,6 +21,7 @@ use super::threads::{self, Handle, Life};
 use super::{Loader, Source};
 use crate::code::Probe;
 use crate::code::breakpoints::{HOLDABLE, IS_NEWBORN_HOLDABLE, NEWBORN, Scheduler, this_thread, with_scheduler};
+use crate::code::exchange::Registers;
 use crate::engine::Subject;
 use crate::engine::crew::lock;
 use crate::engine::passes::Verified;
@@ -445,14 +446,14 @@ impl Life for Player<'_> {
 }
 
 impl Scheduler for Player<'_> {
-    fn on_breakpoint(&self, offset: u32) {
+    fn on_breakpoint(&self, offset: u32, registers: &Registers) {
         if this_thread() == self.conductor || self.is_unscheduled.load(SeqCst) {
             return;
         }
         let seat = self.own_seat();
         let mut guard = lock(&self.state);
         let state = &mut *guard;
-        if state.phase == Phase::Playing && state.director.holds(&state.stage, seat, offset) {
+        if state.phase == Phase::Playing && state.director.holds(&state.stage, seat, offset, registers) {
             state.holds += 1;
             state.stage.note_progress();
             self.park(seat, guard);

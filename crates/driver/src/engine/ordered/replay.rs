@@ -3,6 +3,7 @@
 use super::stage::{Director, Move, Stage};
 use super::steps::{Step, Steps};
 use crate::code::breakpoints;
+use crate::code::exchange::Registers;
 use crate::event::{Action, Event};
 use crate::system::intercept::{set_refusal, take_early};
 
@@ -101,7 +102,7 @@ impl Director for Replay {
         Some(chosen)
     }
 
-    fn holds(&mut self, _: &Stage, seat: usize, offset: u32) -> bool {
+    fn holds(&mut self, _: &Stage, seat: usize, offset: u32, _: &Registers) -> bool {
         self.holds[seat].take_if(|wanted| *wanted == offset).is_some()
     }
 

@@ -1,6 +1,7 @@
 //! Where each thread stands. A director reads this to choose who goes next.
 
 use super::steps::Step;
+use crate::code::exchange::Registers;
 use crate::event::Action;
 
 /// After so many turns in which every unfinished thread only waited, they are taken to be deadlocked.
@@ -16,7 +17,7 @@ pub(super) trait Director: Send {
     fn next(&mut self, stage: &mut Stage) -> Option<Move>;
 
     /// Whether the thread in `seat` is held at the breakpoint that it has hit.
-    fn holds(&mut self, stage: &Stage, seat: usize, offset: u32) -> bool;
+    fn holds(&mut self, stage: &Stage, seat: usize, offset: u32, registers: &Registers) -> bool;
 
     /// As for a load's control.
     fn use_control(&mut self, yes: bool) -> bool;
