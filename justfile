@@ -137,11 +137,17 @@ bench-programs *options: release (install "libjemalloc2" "libtcmalloc-minimal4" 
     labs/programs/compare.py target/release/heapquake target/release/libheapquake_malloc.so \
         target/libraries/libmimalloc-current.so target/libraries/libsnmalloc-current.so /usr/lib/*/libtcmalloc_minimal.so.4 /usr/lib/*/libjemalloc.so.2 "$@"
 
-# The shared-memory heap against Boost.Interprocess
+# The shared-memory heap and its queues against Boost.Interprocess and a Unix socket, and how long it keeps its lock
 bench-processes: (install "libboost1.81-dev")
     mkdir -p target/peers
     c++ -O3 -DNDEBUG -shared -fPIC labs/peers/boost.cpp -o target/peers/libboost_heap.so
     {{ peers }} --bin processes -- target/peers/libboost_heap.so
+    {{ peers }} --bin messages -- target/peers/libboost_heap.so
+    {{ peers }} --bin lock_times
+
+# Kill senders and receivers of a shared heap many times, and account for every message
+kills count="100000":
+    KILLS=$1 cargo test -p heapquake-alloc --test hand_off kills -- --nocapture
 
 # Measure results/reference anew, on an otherwise idle machine
 reference: (install "libjemalloc2" "libtcmalloc-minimal4")
