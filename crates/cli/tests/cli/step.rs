@@ -83,7 +83,8 @@ fn a_script_error_names_its_line() {
         ("0 malloc b -1", "`-1` is not a size"),
         ("0 malloc b 8 24", "the alignment 24 is not a power of two"),
         ("0 realloc a", "expected `THREAD realloc NAME SIZE`"),
-        ("malloc b 1", "expected a thread number first"),
+        ("realloc a", "expected `realloc NAME SIZE`"),
+        ("-1 malloc b 1", "expected a thread number or an operation, found `-1`"),
     ];
     for (line, cause) in cases {
         desk.write("s", format!("0 malloc a 1\n\n{line}\n"));
@@ -101,6 +102,20 @@ fn a_script_reads_the_same_however_it_was_typed() {
     let typed = "\u{feff}\r\n 0\tMALLOC  a 4 KiB 64\r\n\r\n0 Calloc b 3 * 8 # note\r\n0 free A\r\n0 PRINT";
     desk.write("typed", typed.encode_utf16().flat_map(u16::to_be_bytes).collect::<Vec<u8>>());
     assert_eq!(steps(&desk, "typed -a best-fit"), steps(&desk, "clean -a best-fit"));
+}
+
+#[test]
+fn a_line_with_no_thread_is_played_on_thread_0() {
+    let desk = Desk::new();
+    desk.write("s", "malloc a 10\n1 malloc b 10\nfree a\n");
+    let shown = desk.heapquake("step s -a ledger --heap-size 20").exits(0).stdout;
+    assert!(shown.ends_with("Freed for thread 0\n[-1][10][0]---[1][10][10]\n"), "{shown}");
+    assert_eq!(desk.heapquake("script s").exits(0).stdout, "0 malloc a 10\n1 malloc b 10\n0 free a\n");
+
+    desk.write("s", "maloc a 10\nmalloc b 10\n");
+    desk.heapquake("step s").refuses("s, line 1: unknown operation `maloc`; did you mean `malloc`?");
+    desk.write("s", "malloc a lots\n");
+    desk.heapquake("step s").refuses("s, line 1: `lots` is not a size");
 }
 
 #[test]

@@ -2,6 +2,7 @@
 
 use std::io::{BufRead, Cursor, Read};
 
+use super::script::looks_like_a_script;
 use super::trace::{TraceFormat, native};
 use super::unpack::{Peeked, foreign_kind, peek, unpacked};
 use crate::input::text::{is_utf16, read_text};
@@ -79,7 +80,7 @@ fn identify(file: Peeked) -> Result<Contents, InputError> {
     let head = String::from_utf8_lossy(&head);
     let lines = head.lines().map(|line| line.split('#').next().unwrap_or_default().trim());
     let (number, line) =
-        (1..).zip(lines).find(|(_, line)| !line.is_empty()).ok_or(InputError::new("the file is empty"))?;
+        (1..).zip(lines.clone()).find(|(_, line)| !line.is_empty()).ok_or(InputError::new("the file is empty"))?;
 
     let is_key = |key: &str| {
         !key.is_empty() && key.chars().all(|letter| letter.is_ascii_alphanumeric() || "_-.\"' \t".contains(letter))
@@ -99,6 +100,8 @@ fn identify(file: Peeked) -> Result<Contents, InputError> {
         read_text(input, MAX_PROFILE_BYTES).map(Contents::Profile)
     } else if line.starts_with("==") && head.contains("Valgrind") || line.contains("== Memcheck") {
         Err(InputError::new("this log of valgrind has no calls; make it with `valgrind --trace-malloc=yes`"))
+    } else if looks_like_a_script(lines) {
+        read_text(input, MAX_TEXT_BYTES).map(Contents::Script)
     } else if line.contains(char::REPLACEMENT_CHARACTER) {
         Err(binary_file())
     } else {

@@ -66,13 +66,29 @@ fn alignment(text: &str) -> Result<Align, String> {
     Align::new(parse_size(text)?).ok_or_else(|| format!("the alignment {} is not a power of two", names::excerpt(text)))
 }
 
-/// The thread, the name of the block if there is one, and the action.
-pub(super) fn parse(line: &str) -> Result<(u32, Option<&str>, Action), String> {
-    let mut words = line.split_whitespace();
-    let (thread, typed) = (words.next().unwrap_or_default(), words.next());
-    let thread =
-        thread.parse().map_err(|_| format!("expected a thread number first, found `{}`", names::excerpt(thread)))?;
-    let typed = typed.ok_or("expected an operation after the thread number")?;
+/// What a line says.
+pub(super) struct Line<'l> {
+    /// `None` if the line starts with its operation.
+    pub(super) thread: Option<u32>,
+    pub(super) name: Option<&'l str>,
+    pub(super) action: Action,
+}
+
+/// Whether a file is meant as a script, given its lines of code. Its first line may have a typing mistake.
+pub(crate) fn looks_like_a_script<'l>(mut lines: impl Iterator<Item = &'l str> + Clone) -> bool {
+    let first_word = lines.clone().flat_map(str::split_whitespace).next().unwrap_or_default();
+    operations().any(|operation| names::same(operation, first_word))
+        || lines.any(|line| parse(line).is_ok_and(|line| line.action.allocates()))
+}
+
+pub(super) fn parse(line: &str) -> Result<Line<'_>, String> {
+    let mut words = line.split_whitespace().peekable();
+    let not_a_thread = |word| format!("expected a thread number or an operation, found `{}`", names::excerpt(word));
+    let thread = match words.next_if(|word| !word.starts_with(char::is_alphabetic)) {
+        Some(word) => Some(word.parse().map_err(|_| not_a_thread(word))?),
+        None => None,
+    };
+    let typed = words.next().ok_or("expected an operation after the thread number")?;
     let usage = USAGES.into_iter().find(|usage| names::same(word_of(usage), typed));
     let usage = usage.ok_or_else(|| names::unknown("operation", typed, operations()))?;
     let (name, action) = match usage.contains("NAME") {
@@ -82,7 +98,11 @@ pub(super) fn parse(line: &str) -> Result<(u32, Option<&str>, Action), String> {
         }
         false => (None, direction(word_of(usage), &words.collect::<Vec<_>>())?),
     };
-    Ok((thread, name, action.ok_or_else(|| format!("expected `THREAD {usage}`"))?))
+    let action = action.ok_or_else(|| match thread {
+        Some(_) => format!("expected `THREAD {usage}`"),
+        None => format!("expected `{}`", usage.replace("THREAD ", "")),
+    })?;
+    Ok(Line { thread, name, action })
 }
 
 /// An operation on a block. `None` if the numbers do not suit it.

@@ -5,7 +5,7 @@ mod line;
 use std::collections::{HashMap, HashSet};
 use std::fmt;
 
-pub(crate) use line::{arguments, operations};
+pub(crate) use line::{arguments, looks_like_a_script, operations};
 
 use crate::event::Event;
 use crate::input::units::parse_size;
@@ -54,7 +54,8 @@ impl Script {
         for (number, line) in (1..).zip(text.lines()) {
             let (code, comment) = line.split_once('#').unwrap_or((line, ""));
             if !code.trim().is_empty() {
-                let (thread, word, action) = line::parse(code).map_err(|cause| InputError::at_line(number, cause))?;
+                let line::Line { thread, name: word, action } =
+                    line::parse(code).map_err(|cause| InputError::at_line(number, cause))?;
                 let name = word.map_or(0, |word| names.number(word, action.allocates()));
                 if action.is_operator() {
                     from_operators.insert(name);
@@ -63,7 +64,7 @@ impl Script {
                 } else if action.resizes() && from_operators.contains(&name) {
                     return Err(InputError::at_line(number, "a block from `new` cannot be resized"));
                 }
-                script.events.push(Event { thread, name, action });
+                script.events.push(Event { thread: thread.unwrap_or(0), name, action });
                 script.lines.push(number as u32);
             } else if let Some(hint) = comment.trim().to_lowercase().strip_prefix(STEP_HINT) {
                 let (spec, size) = hint.trim().split_once(char::is_whitespace).unwrap_or_default();
