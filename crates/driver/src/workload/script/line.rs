@@ -82,6 +82,9 @@ pub(crate) fn looks_like_a_script<'l>(mut lines: impl Iterator<Item = &'l str> +
 }
 
 pub(super) fn parse(line: &str) -> Result<Line<'_>, String> {
+    if line.contains("\x1b[") {
+        return Err("the line has a terminal's colour codes; save the script as plain text".to_owned());
+    }
     let mut words = line.split_whitespace().peekable();
     let not_a_thread = |word| format!("expected a thread number or an operation, found `{}`", names::excerpt(word));
     let thread = match words.next_if(|word| !word.starts_with(char::is_alphabetic)) {
