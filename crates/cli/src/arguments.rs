@@ -53,10 +53,12 @@ Examples:
 Example:
   heapquake misuse -a system,jemalloc -a ./libmine.so")]
     Misuse(MisuseArguments),
-    /// Play a script on one heap, and show the layout after each operation
+    /// Play a script or a trace on one heap, and explain each operation
     #[command(after_help = "\
 Examples:
-  heapquake step ledger-example
+  heapquake step buddy-example
+  heapquake step ledger-example --explain
+  heapquake step short1.rep -a best-fit --html -o steps.html
   heapquake step mine.script -a buddy:header=4:min-block=1KiB --heap-size 1MiB")]
     Step(StepArguments),
     /// Record a program's allocations as a trace, and exit as it does
@@ -216,7 +218,7 @@ pub(crate) struct CheckArguments {
 
 #[derive(Args)]
 pub(crate) struct StepArguments {
-    /// The path of a script, or the name of a built-in one
+    /// The path of a script or a trace, or the name of a built-in one
     pub(crate) script: String,
     /// A strategy or a classic heap [default: what the script names, or first-fit]
     #[arg(short, long, value_name = "SPEC")]
@@ -224,9 +226,21 @@ pub(crate) struct StepArguments {
     /// The size of the heap [default: what the script names, or 256MiB]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     pub(crate) heap_size: Option<u64>,
+    /// Play only the first N operations
+    #[arg(long, value_name = "N", value_parser = parse_count)]
+    pub(crate) ops: Option<u64>,
+    /// On `ledger`, add each operation, the blocks' names and a legend to the classic lines
+    #[arg(long, conflicts_with = "json")]
+    pub(crate) explain: bool,
     /// Print one JSON object for each operation
     #[arg(long)]
     pub(crate) json: bool,
+    /// Print a page that draws the heap, and steps forward and back
+    #[arg(long, conflicts_with = "json")]
+    pub(crate) html: bool,
+    /// Where the page goes [default: standard output]
+    #[arg(short, long, value_name = "FILE", requires = "html", conflicts_with = "json")]
+    pub(crate) output: Option<PathBuf>,
 }
 
 #[derive(Args)]

@@ -64,7 +64,7 @@ pub mod internal {
     pub use crate::allocator::preload::Preload;
     pub use crate::allocator::registry::{allocators, default_allocators, preloadable_allocators};
     pub use crate::allocator::spec::split_specs;
-    pub use crate::allocator::stepper;
+    pub use crate::allocator::stepping::StepOptions;
     pub use crate::check::{refusal, scenarios, without_steering};
     pub use crate::comparison::pairs::{Pairs, measure_pairs, renamed};
     pub use crate::fault::fault_account;
@@ -76,6 +76,8 @@ pub mod internal {
     pub use crate::input::units::{parse_count, parse_duration, parse_size, show_size, three_digits};
     pub use crate::results::empty_results;
     pub use crate::statistics::median;
+    pub use crate::step::page::Page;
+    pub use crate::step::{Step, StepStyle, Stepper};
     pub use crate::workload::builtin::workloads;
     pub use crate::workload::description::{Band, Description, describe};
     pub use crate::workload::trace::recording::{Call, Recorded, Times, write_trace};

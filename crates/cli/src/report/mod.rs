@@ -13,6 +13,7 @@ pub(crate) mod trial;
 use anyhow::Result;
 use heapquake_driver::{Latency, Results, Run};
 pub(crate) use hgrm::files as hgrm_files;
+pub(crate) use html::step::page as step_page;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]

@@ -1,3 +1,6 @@
+mod explained;
+mod page;
+
 use serde_json::{Value, json};
 
 use crate::Desk;
@@ -21,6 +24,9 @@ fn steps(desk: &Desk, words: &str) -> Vec<Value> {
         .map(|line| serde_json::from_str(line).unwrap())
         .collect()
 }
+
+const HEAPS: [&str; 9] =
+    ["first-fit", "best-fit", "tlsf", "buddy", "slab", "ledger", "paged", "exact-slab", "free-list"];
 
 fn offsets(words: &str) -> Value {
     steps(&Desk::new(), words).iter().filter(|step| step["op"] == "malloc").map(|step| step["offset"].clone()).collect()
@@ -83,6 +89,7 @@ fn a_script_error_names_its_line() {
         ("0 malloc b -1", "`-1` is not a size"),
         ("0 malloc b 8 24", "the alignment 24 is not a power of two"),
         ("0 realloc a", "expected `THREAD realloc NAME SIZE`"),
+        ("\x1b[32m0 free a\x1b[0m", "the line has a terminal's colour codes"),
         ("realloc a", "expected `realloc NAME SIZE`"),
         ("-1 malloc b 1", "expected a thread number or an operation, found `-1`"),
     ];
@@ -116,6 +123,77 @@ fn a_line_with_no_thread_is_played_on_thread_0() {
     desk.heapquake("step s").refuses("s, line 1: unknown operation `maloc`; did you mean `malloc`?");
     desk.write("s", "malloc a lots\n");
     desk.heapquake("step s").refuses("s, line 1: `lots` is not a size");
+}
+
+#[test]
+fn a_double_free_is_a_step_on_every_heap() {
+    let desk = Desk::new();
+    desk.write("s", "malloc a 100\nmalloc b 100\nfree a\nfree a\nrealloc a 5\nmalloc c 100\nmalloc d 100\n");
+    for heap in HEAPS {
+        let steps = steps(&desk, &format!("s -a {heap} --heap-size 64k"));
+        assert_eq!(steps[3], json!({"op": "free", "ok": false, "offset": null}), "{heap}");
+        assert_eq!(steps[4]["ok"], false, "{heap}");
+        // A heap that had taken the second free would hand out the block twice.
+        assert_eq!(steps[5]["offset"], steps[0]["offset"], "{heap}");
+        assert_ne!(steps[6]["offset"], steps[0]["offset"], "{heap}");
+    }
+    let classic = desk.heapquake("step s -a ledger --heap-size 200 --ops 4").exits(0).stdout;
+    assert!(classic.ends_with("Cannot deallocate, there is no thread 0 at index of 0\n[-1][100][0]---[0][100][100]\n"));
+    let notes = desk.heapquake("step s -a tlsf --json").exits(0).stderr;
+    assert!(notes.contains("note: `0 free a`: `a` was freed in step 3 already. This heap does not check"), "{notes}");
+}
+
+#[test]
+fn the_ledger_takes_an_empty_block_for_the_one_that_shares_its_index() {
+    let desk = Desk::new();
+    desk.write("s", "malloc a 0\nmalloc b 10\nfree b\nrealloc a 5\nfree a\n");
+    let classic = desk.heapquake("step s -a ledger --heap-size 20").exits(0);
+    assert!(classic.stdout.ends_with("Freed for thread 0\n[-1][20][0]\n"), "{}", classic.stdout);
+    assert_eq!(classic.stderr, "");
+    let explained = desk.heapquake("step s -a ledger --explain").exits(0).stdout;
+    assert!(explained.contains("An empty block shares its index"), "{explained}");
+}
+
+#[test]
+fn a_hint_that_cannot_be_followed_names_its_line() {
+    let desk = Desk::new();
+    desk.write("s", "malloc a 1\n# Step: leger 100\n");
+    desk.heapquake("step s").refuses("s, line 2: unknown allocator `leger`; did you mean `ledger`?");
+    desk.write("s", "# step: ledger\nmalloc a 1\n");
+    let notes = desk.heapquake("step s").exits(0).stderr;
+    assert!(notes.contains("line 1 chooses no heap"), "{notes}");
+}
+
+#[test]
+fn a_trace_is_played_with_the_ids_of_its_file() {
+    let desk = Desk::new();
+    desk.write("t.rep", "20000\n2\n6\n1\na 7 100\nw 7 10\nf 7\na 3 200\nr 3 300\nf 3\n");
+    let played = desk.heapquake("step t.rep -a best-fit").exits(0);
+    let headings: Vec<_> = played.stdout.lines().filter_map(|line| line.strip_prefix("step ")).collect();
+    let expected = [
+        "1: malloc id7 100 → pointer 16",
+        "2: free id7 → freed",
+        "3: malloc id3 200 → pointer 16",
+        "4: realloc id3 300 → pointer 16",
+        "5: free id3 → freed",
+    ];
+    assert_eq!(headings, expected);
+    assert_eq!(played.stderr, "note: writes to blocks, passed over: 1\n");
+    assert_eq!(steps(&desk, "t.rep --ops 2").len(), 2);
+
+    desk.write("t.rep", "a 0 100\na 1 lots\n");
+    desk.heapquake("step t.rep").refuses("t.rep, line 2: expected a size");
+}
+
+#[test]
+fn other_traces_are_played_and_profiles_are_not() {
+    let desk = Desk::new();
+    assert_eq!(steps(&desk, "git-log --ops 50").len(), 50);
+    desk.heapquake("step small-churn").refuses("only a script or a trace");
+    // The ledger refuses thread 2's free, and the reader then uses the block's name again.
+    desk.write("t.txt", "1: malloc 0x10 8\n2: free 0x10\n1: malloc 0x10 8\n");
+    let offsets: Vec<_> = steps(&desk, "t.txt -a ledger").iter().map(|step| step["offset"].clone()).collect();
+    assert_eq!(offsets, [json!(0), json!(null), json!(8)]);
 }
 
 #[test]

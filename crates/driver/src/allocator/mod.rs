@@ -14,6 +14,8 @@ pub(crate) mod preload;
 pub(crate) mod registry;
 #[cfg(feature = "full")]
 pub(crate) mod spec;
+#[cfg(feature = "full")]
+pub(crate) mod stepping;
 mod traits;
 
 use std::alloc::GlobalAlloc;
@@ -29,7 +31,7 @@ pub(crate) use traits::{Interface, Threads, Traits, Written};
 use crate::engine::{Factory, Maker};
 use crate::input::InputError;
 #[cfg(feature = "full")]
-use crate::step::Stepper;
+use crate::step::design::Design;
 #[cfg(feature = "full")]
 use crate::step::heaps::Stepped;
 use crate::subject::c::CSubject;
@@ -39,7 +41,6 @@ use crate::subject::{Calls, Contract, Promises};
 use crate::system::fatal::catch_panic;
 use crate::system::guarded::{GuardedRegion, Placement};
 use crate::system::isolate::Isolation;
-use crate::workload::{DEFAULT_HEAP_SIZE, Workload};
 
 /// An allocator to put under test, with the name that results call it by.
 #[derive(Clone)]
@@ -60,9 +61,17 @@ pub struct Allocator<'a> {
     /// It is the shared heap.
     pub(crate) spans_processes: bool,
     #[cfg(feature = "full")]
-    pub(crate) stepped: Option<Rc<MakeStepped>>,
+    pub(crate) stepped: Option<Steppable>,
     /// Set where other threads of the program may be using it.
     pub(crate) take_locks: Option<Rc<dyn Fn() + 'a>>,
+}
+
+/// What `step` needs of an allocator.
+#[cfg(feature = "full")]
+#[derive(Clone)]
+pub(crate) struct Steppable {
+    design: Design,
+    make: Rc<MakeStepped>,
 }
 
 /// Makes a heap of the given size for `step`.
@@ -224,29 +233,4 @@ impl std::fmt::Debug for Allocator<'_> {
     fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         out.debug_tuple("Allocator").field(&self.name).finish()
     }
-}
-
-/// Readies a script for playing step by step. What is not given comes from the script's hint.
-#[cfg(feature = "full")]
-pub fn stepper<'s>(
-    workload: &'s Workload,
-    spec: Option<&str>,
-    heap_size: Option<u64>,
-    with_text: bool,
-) -> Result<Stepper<'s>, InputError> {
-    let file = workload.argument();
-    let script =
-        workload.script().ok_or_else(|| InputError::new("only a script can be stepped through").in_file(file))?;
-    let hint = script.step_hint.as_ref();
-    let spec = spec.or(hint.map(|(spec, _)| spec.as_str())).unwrap_or("first-fit");
-    let family = |spec: &str| spec.split([':', '+']).next().map(str::to_lowercase);
-    let hinted_size = hint.filter(|(hinted, _)| family(hinted) == family(spec)).map(|&(_, size)| size);
-    let size = heap_size.or(hinted_size).unwrap_or(DEFAULT_HEAP_SIZE);
-
-    let refuse = |cause: String| InputError::new(format!("{spec}: {cause}"));
-    let make = registry::strategy_named(spec).map_err(InputError::new)?.stepped;
-    let make =
-        make.ok_or_else(|| refuse("only the strategies and the classic heaps can show their layout".to_owned()))?;
-    let heap = make(size as usize).map_err(|error| refuse(format!("no heap of {size} bytes: {error}")))?;
-    Ok(Stepper::new(script, file, heap, with_text))
 }

@@ -10,9 +10,11 @@ use heapquake_alloc::{
 
 use super::library::{self, WELL_KNOWN};
 use super::spec::{Sharing, Spec};
-use super::{Allocator, Extent};
+use super::{Allocator, Extent, Steppable};
 use crate::input::names;
-use crate::step::heaps::{self, Narrated, Plain, Stepped};
+use crate::step::design::{BuddySizes, Design};
+use crate::step::heaps::{self, Plain, SlabMap, Stepped};
+use crate::step::ledger::SteppedLedger;
 use crate::subject::rust::USUAL_ALIGN;
 
 type Made = Result<Allocator<'static>, String>;
@@ -34,11 +36,11 @@ const fn entry(name: &'static str, options: &'static [&str], summary: &'static s
 
 #[rustfmt::skip]
 const ENTRIES: &[Entry] = &[
-    entry("first-fit", &[], "the lowest free block that fits, from a tree over addresses", |spec| strategy(spec, FirstFit::new)),
-    entry("best-fit", &[], "the smallest free block that fits, from a balanced tree", |spec| strategy(spec, BestFit::new)),
-    entry("tlsf", &[], "two-level segregated fit, in constant time", |spec| strategy(spec, Tlsf::new)),
+    entry("first-fit", &[], "the lowest free block that fits, from a tree over addresses", |spec| strategy(spec, Design::FirstFit, FirstFit::new)),
+    entry("best-fit", &[], "the smallest free block that fits, from a balanced tree", |spec| strategy(spec, Design::BestFit, BestFit::new)),
+    entry("tlsf", &[], "two-level segregated fit, in constant time", |spec| strategy(spec, Design::Tlsf, Tlsf::new)),
     entry("buddy", &["header", "min-block", "split"], "powers of two, halved and joined", buddy),
-    entry("slab", &[], "size classes over buddy", |spec| viewed(spec, USUAL_ALIGN, Slab::new, heaps::as_slabs)),
+    entry("slab", &[], "size classes over buddy", |spec| plain(spec, Design::Slab, USUAL_ALIGN, Slab::new, heaps::slabs_of)),
     entry("ledger", &[], "classic: first-fit with owners, and no headers", ledger),
     entry("paged", &["header", "page"], "classic: best-fit that grows and shrinks", paged),
     entry("exact-slab", &["header", "min-block", "split", "objects"], "classic: a cache for each size", exact_slab),
@@ -116,20 +118,26 @@ pub fn default_allocators() -> Vec<&'static str> {
     ENTRIES.iter().flat_map(|entry| with_samples(entry.name)).collect()
 }
 
-fn strategy<S: Strategy + 'static>(spec: &Spec, build: impl Build<S>) -> Made {
-    viewed(spec, USUAL_ALIGN, build, heaps::as_list)
+fn strategy<S: Strategy + 'static>(spec: &Spec, design: Design, build: impl Build<S>) -> Made {
+    plain(spec, design, USUAL_ALIGN, build, heaps::no_slabs)
 }
 
-/// A strategy whose layout `step` shows through `view`.
-fn viewed<S: Strategy + 'static>(spec: &Spec, natural: usize, build: impl Build<S>, view: fn(&S) -> String) -> Made {
-    let stepped = move |size| Ok(Plain::boxed(build(Region::anonymous(size)?)?, natural, view));
-    Ok(Allocator { stepped: Some(Rc::new(stepped)), ..shared(spec, natural, build)? })
+/// A heap that `step` plays through `Strategy` alone.
+fn plain<S: Strategy + 'static>(
+    spec: &Spec,
+    design: Design,
+    natural: usize,
+    build: impl Build<S>,
+    slabs: fn(&S) -> Vec<SlabMap>,
+) -> Made {
+    let make = Rc::new(move |size| Ok(Plain::boxed(build(Region::anonymous(size)?)?, natural, slabs)));
+    Ok(Allocator { stepped: Some(Steppable { design, make }), ..shared(spec, natural, build)? })
 }
 
 /// A heap that promises no more than `align`, and has operations of its own for `step`.
-fn classic<S: Strategy + Stepped + 'static>(spec: &Spec, align: usize, build: impl Build<S>) -> Made {
-    let stepped = move |size| Ok(Box::new(build(Region::anonymous(size)?)?) as Box<dyn Stepped>);
-    Ok(Allocator { stepped: Some(Rc::new(stepped)), ..shared(spec, align, build)?.aligned_at_most(align) })
+fn classic<S: Strategy + Stepped + 'static>(spec: &Spec, design: Design, align: usize, build: impl Build<S>) -> Made {
+    let make = Rc::new(move |size| Ok(Box::new(build(Region::anonymous(size)?)?) as Box<dyn Stepped>));
+    Ok(Allocator { stepped: Some(Steppable { design, make }), ..shared(spec, align, build)?.aligned_at_most(align) })
 }
 
 /// A strategy under the spec's sharing. `natural` is the alignment of a plain request.
@@ -174,34 +182,37 @@ fn unshared(spec: &Spec, allocator: Allocator<'static>) -> Made {
     }
 }
 
-/// The geometry, and the alignment that a header of its size leaves to a payload.
-fn geometry(spec: &Spec, header: usize, min_block: usize) -> Result<(Geometry, usize), String> {
+/// The spec's geometry, and the sizes in it. `header` and `min_block` are the defaults.
+fn geometry(spec: &Spec, header: usize, min_block: usize) -> Result<(Geometry, BuddySizes), String> {
     let (header, min_block) = (spec.size("header", header)?, spec.size("min-block", min_block)?);
     let split = spec.choice("split", &[("smallest", Split::Smallest), ("lowest", Split::Lowest)])?;
-    let natural = 1 << (header | min_block | USUAL_ALIGN).trailing_zeros();
-    Ok((Geometry::default().header(header).min_block(min_block).split(split), natural))
+    Ok((Geometry::default().header(header).min_block(min_block).split(split), BuddySizes { header, min_block }))
 }
 
 fn buddy(spec: &Spec) -> Made {
-    let (geometry, natural) = geometry(spec, 0, 16)?;
-    viewed(spec, natural, move |region| Buddy::with_geometry(region, geometry), heaps::as_tree)
+    let (geometry, sizes) = geometry(spec, 0, 16)?;
+    // This is the alignment that a header of its size leaves to a payload.
+    let natural = 1 << (sizes.header | sizes.min_block | USUAL_ALIGN).trailing_zeros();
+    plain(spec, Design::Buddy(sizes), natural, move |region| Buddy::with_geometry(region, geometry), heaps::no_slabs)
 }
 
 fn ledger(spec: &Spec) -> Made {
     let allocator = shared(spec, 1, |region| Ok(LedgerHeap::new(region)))?.aligned_at_most(1);
-    Ok(Allocator { stepped: Some(Rc::new(|size| Ok(Narrated::boxed(size)))), ..allocator })
+    let make = Rc::new(|size| Ok(SteppedLedger::boxed(size)));
+    Ok(Allocator { stepped: Some(Steppable { design: Design::Ledger, make }), ..allocator })
 }
 
 fn paged(spec: &Spec) -> Made {
     let (header, page) = (spec.size("header", 32)?, spec.size("page", 4096)?);
-    classic(spec, 1, move |region| Paged::with_sizes(region, header, page))
+    classic(spec, Design::Paged { header, page }, 1, move |region| Paged::with_sizes(region, header, page))
 }
 
 fn exact_slab(spec: &Spec) -> Made {
-    let ((geometry, _), objects) = (geometry(spec, 4, 1024)?, spec.size("objects", 64)?);
-    classic(spec, 1, move |region| ExactSlab::with_geometry(region, geometry, objects))
+    let ((geometry, buddy), objects) = (geometry(spec, 4, 1024)?, spec.size("objects", 64)?);
+    let design = Design::ExactSlab { buddy, objects };
+    classic(spec, design, 1, move |region| ExactSlab::with_geometry(region, geometry, objects))
 }
 
 fn free_list(spec: &Spec) -> Made {
-    classic(spec, 8, FreeList::new)
+    classic(spec, Design::FreeList, 8, FreeList::new)
 }

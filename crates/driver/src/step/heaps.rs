@@ -1,53 +1,59 @@
 //! Each heap behind the operations of a script. The classic ones use their own, to the letter.
 
 use std::alloc::Layout;
-use std::cell::RefCell;
 use std::collections::HashMap;
-use std::io;
 use std::ptr::NonNull;
-use std::rc::Rc;
 
-use heapquake_alloc::classic::{ExactSlab, FreeList, LedgerEntry, NarratedLedger, Paged};
-use heapquake_alloc::{Block, Buddy, Slab, Strategy};
+use heapquake_alloc::classic::{ExactSlab, FreeList, Paged};
+use heapquake_alloc::{Block, Slab, Strategy};
 
-use super::views;
 use crate::event::Action;
 use crate::plan::Align;
 
-/// A block that a script's name stands for.
-#[derive(Clone, Copy)]
-pub(crate) struct Live {
-    pub(super) offset: usize,
-    pub(super) align: Align,
-    pub(super) owner: u32,
-}
-
-/// Blocks go by their offsets, and are never read or written.
+/// A pointer is an offset from the heap's start. Blocks are never read or written, and a pointer
+/// to no live block is refused.
 pub(crate) trait Stepped {
     fn malloc(&mut self, thread: u32, size: usize, align: Align) -> Option<usize>;
 
     /// Whether the heap agreed.
-    fn free(&mut self, thread: u32, block: Live) -> bool;
+    fn free(&mut self, thread: u32, pointer: usize) -> bool;
 
-    fn realloc(&mut self, thread: u32, block: Live, size: usize) -> Option<usize> {
-        self.malloc(thread, size, block.align).inspect(|_| _ = self.free(block.owner, block))
+    fn realloc(&mut self, thread: u32, pointer: usize, size: usize) -> Option<usize> {
+        let moved = self.malloc(thread, size, Align::NATURAL)?;
+        self.free(thread, pointer);
+        Some(moved)
     }
 
     /// A merge, shrink or print. A heap that has no such operation does nothing.
     fn other(&mut self, _action: Action) {}
 
-    fn max_align(&self) -> Option<usize> {
-        None
-    }
-
+    /// Every block in address order. Each slot of a slab is one.
     fn blocks(&self) -> Vec<Block>;
 
-    fn layout(&self) -> String;
-
-    /// What a heap that has messages of its own has said since it was last asked.
-    fn narration(&self) -> Option<String> {
-        None
+    fn slabs(&self) -> Vec<SlabMap> {
+        Vec::new()
     }
+
+    /// The layout as this heap's textbook writes it, if it has such a form.
+    fn textbook_lines(&self) -> Vec<String> {
+        Vec::new()
+    }
+
+    /// The lines that a heap with messages of its own has said since it was last asked.
+    fn take_messages(&mut self) -> Vec<String> {
+        Vec::new()
+    }
+
+    /// Has such a heap say its layout after each message, as the classic program does.
+    fn say_layouts(&mut self) {}
+}
+
+/// Which slots of a slab are in use.
+pub(crate) struct SlabMap {
+    /// Where its first slot starts.
+    pub(super) offset: usize,
+    pub(super) object_size: usize,
+    pub(super) occupied: Vec<bool>,
 }
 
 fn blocks_of(heap: &impl Strategy) -> Vec<Block> {
@@ -56,44 +62,36 @@ fn blocks_of(heap: &impl Strategy) -> Vec<Block> {
     blocks
 }
 
-/// Any strategy. It remembers its live blocks, so that no wrong offset reaches it.
+pub(crate) fn no_slabs<S>(_: &S) -> Vec<SlabMap> {
+    Vec::new()
+}
+
+pub(crate) fn slabs_of(heap: &Slab) -> Vec<SlabMap> {
+    let mut slabs = Vec::new();
+    heap.walk_slabs(|offset, object_size, live| slabs.push(SlabMap { offset, object_size, occupied: live.collect() }));
+    slabs
+}
+
+/// Any strategy. It remembers its live blocks, so that no wrong pointer reaches it.
 pub(crate) struct Plain<S> {
     heap: S,
+    /// The alignment of a request that names none.
     natural: usize,
     live: HashMap<usize, (NonNull<u8>, Layout)>,
-    view: fn(&S) -> String,
+    slabs: fn(&S) -> Vec<SlabMap>,
 }
 
 impl<S: Strategy + 'static> Plain<S> {
-    pub(crate) fn boxed(heap: S, natural: usize, view: fn(&S) -> String) -> Box<dyn Stepped> {
-        Box::new(Self { heap, natural, live: HashMap::new(), view })
+    pub(crate) fn boxed(heap: S, natural: usize, slabs: fn(&S) -> Vec<SlabMap>) -> Box<dyn Stepped> {
+        Box::new(Self { heap, natural, live: HashMap::new(), slabs })
     }
-}
-
-pub(crate) fn as_list(heap: &impl Strategy) -> String {
-    views::list(&blocks_of(heap))
-}
-
-pub(crate) fn as_tree(heap: &Buddy) -> String {
-    views::tree(&blocks_of(heap))
-}
-
-pub(crate) fn as_slabs(heap: &Slab) -> String {
-    let mut slabs = Vec::new();
-    heap.walk_slabs(|offset, size, live| slabs.push((offset, size, live.collect::<Vec<_>>())));
-    let in_a_slab = |block: &Block| {
-        slabs.iter().any(|(offset, size, live)| (*offset..offset + size * live.len()).contains(&block.offset))
-    };
-    let large: Vec<Block> = blocks_of(heap).into_iter().filter(|block| !block.free && !in_a_slab(block)).collect();
-    let large = if large.is_empty() { String::new() } else { format!("  buddy blocks:\n{}", views::list(&large)) };
-    views::descriptors(slabs.into_iter()) + &large
 }
 
 impl<S: Strategy> Plain<S> {
     fn keep(&mut self, block: NonNull<u8>, layout: Layout) -> usize {
-        let offset = block.addr().get() - self.heap.span().start;
-        self.live.insert(offset, (block, layout));
-        offset
+        let pointer = block.addr().get() - self.heap.span().start;
+        self.live.insert(pointer, (block, layout));
+        pointer
     }
 }
 
@@ -103,17 +101,19 @@ impl<S: Strategy> Stepped for Plain<S> {
         self.heap.allocate(layout).map(|block| self.keep(block, layout))
     }
 
-    fn free(&mut self, _: u32, block: Live) -> bool {
+    fn free(&mut self, _: u32, pointer: usize) -> bool {
+        let Some((block, layout)) = self.live.remove(&pointer) else { return false };
         // SAFETY: `live` holds live blocks with their layouts.
-        self.live.remove(&block.offset).map(|(block, layout)| unsafe { self.heap.deallocate(block, layout) }).is_some()
+        unsafe { self.heap.deallocate(block, layout) };
+        true
     }
 
-    fn realloc(&mut self, _: u32, block: Live, size: usize) -> Option<usize> {
-        let &(start, layout) = self.live.get(&block.offset)?;
+    fn realloc(&mut self, _: u32, pointer: usize, size: usize) -> Option<usize> {
+        let &(block, layout) = self.live.get(&pointer)?;
         let new_layout = Layout::from_size_align(size, layout.align()).ok()?;
         // SAFETY: `live` holds live blocks with their layouts.
-        let moved = unsafe { self.heap.reallocate(start, layout, size) }?;
-        self.live.remove(&block.offset);
+        let moved = unsafe { self.heap.reallocate(block, layout, size) }?;
+        self.live.remove(&pointer);
         Some(self.keep(moved, new_layout))
     }
 
@@ -121,24 +121,20 @@ impl<S: Strategy> Stepped for Plain<S> {
         blocks_of(&self.heap)
     }
 
-    fn layout(&self) -> String {
-        (self.view)(&self.heap) + &views::usage(self.heap.usage())
+    fn slabs(&self) -> Vec<SlabMap> {
+        (self.slabs)(&self.heap)
     }
 }
 
-/// The methods that the classic heaps with offsets have in common.
+/// The methods that the classic heaps with offsets have in common. The player checks alignments.
 macro_rules! classic_methods {
-    ($max_align:literal) => {
-        fn malloc(&mut self, _: u32, size: usize, align: Align) -> Option<usize> {
-            if align.bytes() > $max_align { None } else { self.malloc(size) }
+    () => {
+        fn malloc(&mut self, _: u32, size: usize, _: Align) -> Option<usize> {
+            self.malloc(size)
         }
 
-        fn free(&mut self, _: u32, block: Live) -> bool {
-            self.free(block.offset).is_ok()
-        }
-
-        fn max_align(&self) -> Option<usize> {
-            Some($max_align)
+        fn free(&mut self, _: u32, pointer: usize) -> bool {
+            self.free(pointer).is_ok()
         }
 
         fn blocks(&self) -> Vec<Block> {
@@ -148,10 +144,10 @@ macro_rules! classic_methods {
 }
 
 impl Stepped for Paged<'_> {
-    classic_methods!(1);
+    classic_methods!();
 
-    fn realloc(&mut self, _: u32, block: Live, size: usize) -> Option<usize> {
-        self.realloc(block.offset, size).ok()?
+    fn realloc(&mut self, _: u32, pointer: usize, size: usize) -> Option<usize> {
+        self.realloc(pointer, size).ok()?
     }
 
     fn other(&mut self, action: Action) {
@@ -160,21 +156,29 @@ impl Stepped for Paged<'_> {
         }
     }
 
-    fn layout(&self) -> String {
-        views::paged(&blocks_of(self), self.totals())
+    fn textbook_lines(&self) -> Vec<String> {
+        let word = |block: &Block| format!("{} {}", if block.free { "free" } else { "busy" }, block.size);
+        let blocks: Vec<_> = blocks_of(self).iter().map(word).collect();
+        let totals = self.totals();
+        vec![
+            format!("without headers: {}", list_or_none(&blocks)),
+            format!("retained {}, allocated {}, unused {}", totals.retained, totals.allocated, totals.unused),
+        ]
     }
 }
 
 impl Stepped for ExactSlab<'_> {
-    classic_methods!(1);
+    classic_methods!();
 
-    fn layout(&self) -> String {
-        views::descriptors(self.descriptors().map(|slab| (slab.offset, slab.size, slab.occupied.clone())))
+    fn slabs(&self) -> Vec<SlabMap> {
+        self.descriptors()
+            .map(|slab| SlabMap { offset: slab.offset, object_size: slab.size, occupied: slab.occupied.clone() })
+            .collect()
     }
 }
 
 impl Stepped for FreeList<'_> {
-    classic_methods!(8);
+    classic_methods!();
 
     fn other(&mut self, action: Action) {
         if action == Action::Merge {
@@ -182,74 +186,12 @@ impl Stepped for FreeList<'_> {
         }
     }
 
-    fn layout(&self) -> String {
-        views::list(&blocks_of(self)) + &views::cells(&self.cells()) + &views::usage(self.usage())
+    fn textbook_lines(&self) -> Vec<String> {
+        let cells: Vec<_> = self.cells().iter().map(|(offset, payload)| format!("{offset}: {payload}")).collect();
+        vec![format!("free cells: {} (offset: payload)", list_or_none(&cells))]
     }
 }
 
-#[derive(Clone, Default)]
-struct Transcript(Rc<RefCell<Vec<u8>>>);
-
-impl io::Write for Transcript {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.0.borrow_mut().write(bytes)
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
-    }
-}
-
-pub(crate) struct Narrated {
-    ledger: NarratedLedger<Transcript>,
-    transcript: Transcript,
-}
-
-impl Narrated {
-    pub(crate) fn boxed(size: usize) -> Box<dyn Stepped> {
-        let transcript = Transcript::default();
-        Box::new(Self { ledger: NarratedLedger::new(size, transcript.clone()), transcript })
-    }
-}
-
-impl Stepped for Narrated {
-    fn malloc(&mut self, thread: u32, size: usize, align: Align) -> Option<usize> {
-        if align.bytes() > 1 { None } else { self.ledger.malloc(thread, size).ok() }
-    }
-
-    fn free(&mut self, thread: u32, block: Live) -> bool {
-        self.ledger.free(thread, block.offset).is_ok()
-    }
-
-    fn realloc(&mut self, thread: u32, block: Live, size: usize) -> Option<usize> {
-        // Another thread gets the refusal of the free, before anything has changed.
-        if thread != block.owner {
-            self.free(thread, block);
-            return None;
-        }
-        self.malloc(thread, size, block.align).inspect(|_| _ = self.free(thread, block))
-    }
-
-    fn other(&mut self, action: Action) {
-        if action == Action::Print {
-            self.ledger.print();
-        }
-    }
-
-    fn max_align(&self) -> Option<usize> {
-        Some(1)
-    }
-
-    fn blocks(&self) -> Vec<Block> {
-        let block = |entry: &LedgerEntry| Block::new(entry.index, entry.size, entry.owner.is_none());
-        self.ledger.snapshot().entries().iter().map(block).collect()
-    }
-
-    fn layout(&self) -> String {
-        format!("{}\n", self.ledger.snapshot())
-    }
-
-    fn narration(&self) -> Option<String> {
-        Some(String::from_utf8_lossy(&self.transcript.0.take()).into_owned())
-    }
+fn list_or_none(items: &[String]) -> String {
+    if items.is_empty() { "none".to_owned() } else { items.join(", ") }
 }

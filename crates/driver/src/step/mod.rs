@@ -1,118 +1,147 @@
 //! Playing a script on one heap, an operation at a time.
 
+// Each module uses only those on the lines above it:
+//
+//   design, heaps, ledger   each heap's rules, and its operations
+//   layout, player          the blocks, and the names that point to them
+//   explain, frame          what a step did, in words
+//   views                   a layout as a table or a tree
+//   text, json, page        the three kinds of output
+
+pub(crate) mod design;
+mod explain;
+mod frame;
 pub(crate) mod heaps;
+mod json;
+mod layout;
+pub(crate) mod ledger;
+pub(crate) mod page;
+mod player;
+mod text;
 mod views;
 
-use std::collections::HashMap;
-
-use heapquake_alloc::Block;
-use heaps::{Live, Stepped};
-use serde_json::json;
+use design::Design;
+use frame::Frame;
+use heaps::Stepped;
+use page::Page;
+use player::{Outcome, Player};
 
 use crate::event::{Action, Event};
-use crate::input::InputError;
+use crate::input::{InputError, names};
 use crate::workload::script::Script;
 
-/// What one operation did.
+/// A part of the output.
+#[non_exhaustive]
 pub struct Step {
-    /// For people: the result and the layout, in whole lines.
+    /// Whole lines.
     pub text: String,
-    /// For programs: one object.
-    pub json: String,
-    /// What the heap's own words leave out.
+    /// What the text has no place for.
     pub note: Option<String>,
 }
 
-/// Yields each step of a script, and ends after the first error.
-pub struct Stepper<'s> {
-    script: &'s Script,
-    file: &'s str,
-    heap: Box<dyn Stepped>,
-    /// A name whose allocation failed is here, with no block.
-    names: HashMap<u32, Option<Live>>,
-    next: usize,
-    with_text: bool,
+/// How steps are written.
+#[derive(Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum StepStyle {
+    /// Explained, except that the ledger prints its classic lines and nothing else.
+    Usual,
+    /// Explained, on every heap.
+    Explained,
+    /// One object for each operation.
+    Json,
 }
 
-/// `Err` is a failure, and `Ok(None)` a success that concerns no block.
-type Outcome = Result<Option<usize>, ()>;
+/// A script and a new heap to play it on.
+pub struct Stepper {
+    player: Player,
+    file: String,
+    title: String,
+}
 
-impl<'s> Stepper<'s> {
-    pub(crate) fn new(script: &'s Script, file: &'s str, heap: Box<dyn Stepped>, with_text: bool) -> Self {
-        Self { script, file, heap, names: HashMap::new(), next: 0, with_text }
+impl Stepper {
+    pub(crate) fn new(
+        script: Script,
+        file: &str,
+        spec: &str,
+        heap: Box<dyn Stepped>,
+        design: Design,
+        size: usize,
+    ) -> Self {
+        let title = names::printable(&format!("{file} on {spec}, in {size} bytes"));
+        Self { player: Player::new(script, heap, design, size), file: file.to_owned(), title }
     }
 
-    /// What is shown before the first operation.
-    pub fn opening(&mut self) -> String {
-        self.heap.narration().unwrap_or_else(|| self.heap.layout())
+    /// What had to be passed over in the file.
+    pub fn notes(&self) -> &[String] {
+        &self.player.script.notes
     }
 
-    fn play(&mut self, index: usize) -> Result<Outcome, InputError> {
-        let Event { thread, name, action } = self.script.events[index];
-        let held = self.names.get(&name).copied();
-        if action.allocates() && matches!(held, Some(Some(_))) {
-            return Err(self.script.error(index, format!("`{}` is still live; free it first", self.script.name(name))));
-        } else if action.has_name() && !action.allocates() && held.is_none() {
-            return Err(self.script.not_live(index));
-        }
-        let size = action.size().map(|size| usize::try_from(size).unwrap_or(usize::MAX));
-        Ok(match (action, size, held.flatten()) {
-            (_, Some(size), old) => {
-                let align = old.map_or(action.align(), |old| old.align);
-                let offset = match old {
-                    Some(old) => self.heap.realloc(thread, old, size),
-                    None => self.heap.malloc(thread, size, align),
-                };
-                self.names.insert(name, offset.map(|offset| Live { offset, align, owner: thread }).or(old));
-                offset.map(Some).ok_or(())
-            }
-            (Action::Free | Action::FreeSized, _, Some(old)) if !self.heap.free(thread, old) => Err(()),
-            (Action::Free | Action::FreeSized, ..) => Ok(self.names.remove(&name).flatten().map(|old| old.offset)),
-            (Action::Usable, _, old) => Ok(old.map(|old| old.offset)),
-            _ => {
-                self.heap.other(action);
-                Ok(None)
-            }
-        })
-    }
-
-    fn describe(&mut self, event: Event, outcome: Outcome) -> Step {
-        let op = event.action.word();
-        let json = if event.action == Action::Print {
-            let show = |block: &Block| {
-                format!(r#"{{"offset": {}, "size": {}, "free": {}}}"#, block.offset, block.size, block.free)
-            };
-            format!(
-                r#"{{"op": "{op}", "blocks": [{}]}}"#,
-                self.heap.blocks().iter().map(show).collect::<Vec<_>>().join(", ")
-            )
-        } else {
-            format!(r#"{{"op": "{op}", "ok": {}, "offset": {}}}"#, outcome.is_ok(), json!(outcome.ok().flatten()))
+    /// Passes the output to `write`, a step at a time, for as long as that returns `true`.
+    pub fn play(mut self, style: StepStyle, write: impl FnMut(Step) -> bool) -> Result<(), InputError> {
+        let played = match style {
+            StepStyle::Json => self.play_tersely(true, write),
+            StepStyle::Usual if self.player.design == Design::Ledger => self.play_tersely(false, write),
+            StepStyle::Usual | StepStyle::Explained => self.play_explained(write),
         };
-        let result = match outcome {
-            Ok(Some(offset)) => format!(" → {offset}"),
-            Ok(None) => String::new(),
-            Err(()) => " → failed".to_owned(),
-        };
-        let line = self.script.line(event);
-        let shown = || if self.with_text { format!("\n{line}{result}\n{}", self.heap.layout()) } else { String::new() };
-        let text = self.heap.narration().unwrap_or_else(shown);
-        let too_aligned = self.heap.max_align().filter(|&most| event.action.align().bytes() > most);
-        Step {
-            text,
-            json,
-            note: too_aligned.map(|most| format!("`{line}` fails: this heap promises an alignment of {most}")),
+        played.map_err(|error| error.in_file(&self.file))
+    }
+
+    /// Plays every step, for a page.
+    pub fn page(self) -> Result<Page, InputError> {
+        page::page(self.player, self.title).map_err(|error| error.in_file(&self.file))
+    }
+
+    fn play_explained(&mut self, mut write: impl FnMut(Step) -> bool) -> Result<(), InputError> {
+        let player = &mut self.player;
+        let mut write = |text| write(Step { text, note: None });
+        let first = Frame::first(player);
+        if !write(text::opening(player, &self.title, &first)) {
+            return Ok(());
         }
+        let mut before = first.layout;
+        let count = player.script.events.len();
+        for index in 0..count {
+            let frame = Frame::play(player, index, &before)?;
+            let is_whole = player.script.events[index].action == Action::Print;
+            if !write(text::step(player, Some(index + 1), &frame, is_whole)) {
+                return Ok(());
+            }
+            before = frame.layout;
+        }
+        write(text::closing(&player.script.comments_before(count)));
+        Ok(())
+    }
+
+    /// Writes JSON, or else the ledger's classic lines. Other programs read both, so neither has room for more.
+    fn play_tersely(&mut self, as_json: bool, mut write: impl FnMut(Step) -> bool) -> Result<(), InputError> {
+        let player = &mut self.player;
+        if !as_json {
+            player.heap.say_layouts();
+            if !write(Step { text: text::paragraph(player.heap.take_messages()), note: None }) {
+                return Ok(());
+            }
+        }
+        for index in 0..player.script.events.len() {
+            let outcome = player.play(index)?;
+            let event = player.script.events[index];
+            let messages = player.heap.take_messages();
+            let text = if as_json { json::line(player, event.action, outcome) } else { text::paragraph(messages) };
+            if !write(Step { text, note: note(player, event, outcome) }) {
+                break;
+            }
+        }
+        Ok(())
     }
 }
 
-impl Iterator for Stepper<'_> {
-    type Item = Result<Step, InputError>;
-
-    fn next(&mut self) -> Option<Self::Item> {
-        let event = *self.script.events.get(self.next)?;
-        let outcome = self.play(self.next).map_err(|error| error.in_file(self.file));
-        self.next = if outcome.is_ok() { self.next + 1 } else { usize::MAX };
-        Some(outcome.map(|outcome| self.describe(event, outcome)))
+/// What terse output would hide: a call that never reached the heap, or one that hit another block.
+fn note(player: &Player, event: Event, outcome: Outcome) -> Option<String> {
+    let line = || player.script.line(event);
+    match outcome {
+        Outcome::TooAligned { most } => Some(format!("`{}` fails: this heap promises an alignment of {most}", line())),
+        Outcome::DoubleFreeAccepted { .. } | Outcome::DoubleFreeSkipped { .. } | Outcome::UseAfterFree(_) => {
+            Some(format!("`{}`: {}", line(), explain::misuse(player, event, outcome).join(" ")))
+        }
+        _ => None,
     }
 }

@@ -1,58 +1,157 @@
-//! Layouts in words.
+//! Layouts as lines of text.
 
-use heapquake_alloc::classic::PagedTotals;
-use heapquake_alloc::{Block, Usage};
+use super::design::Design;
+use super::frame::label;
+use super::heaps::SlabMap;
+use super::layout::{Content, Layout, Row};
+use super::player::Player;
 
-pub(super) fn list(blocks: &[Block]) -> String {
-    let row = |block: &Block| {
-        format!("  {:>10} {:>10}  {}\n", block.offset, block.size, if block.free { "free" } else { "used" })
-    };
-    format!("  {:>10} {:>10}\n", "offset", "size") + &blocks.iter().map(row).collect::<String>()
+/// A layout with more rows shows only those around a change, or a long trace would bury it.
+pub(super) const MOST_ROWS: usize = 32;
+/// The unchanged rows that are then kept on each side of a changed one.
+const CONTEXT: usize = 2;
+
+pub(super) struct View<'a> {
+    pub(super) player: &'a Player,
+    pub(super) layout: &'a Layout,
+    /// The places of the rows to mark, in rising order.
+    pub(super) changed: &'a [usize],
+    pub(super) folds: bool,
 }
 
-pub(super) fn usage(usage: Usage) -> String {
-    format!("  used {}, free {}, largest free block {}\n", usage.used, usage.free, usage.largest_free)
-}
+impl View<'_> {
+    /// Each line starts with the mark of a change, or with a space.
+    pub(super) fn lines(&self) -> Vec<String> {
+        let mut lines = Vec::new();
+        if let Design::Buddy(_) = self.player.design {
+            let root = Node { offset: 0, size: self.layout.end().next_power_of_two() };
+            self.tree(root, "", "", &mut lines);
+        } else {
+            self.table(&mut lines);
+        }
+        lines.push(format!("  {}", totals(self.layout)));
+        if !self.folds {
+            lines.extend(textbook_lines(self.player, self.layout).iter().map(|line| format!("  {line}")));
+        }
+        lines
+    }
 
-pub(super) fn cells(cells: &[(usize, usize)]) -> String {
-    let cells: Vec<_> = cells.iter().map(|(offset, size)| format!("{offset}: {size}")).collect();
-    format!("  free cells: {}\n", if cells.is_empty() { "none".to_owned() } else { cells.join(", ") })
-}
+    fn mark(&self, place: usize) -> char {
+        if self.has_a_change(place, place + 1) { '*' } else { ' ' }
+    }
 
-pub(super) fn paged(blocks: &[Block], totals: PagedTotals) -> String {
-    let blocks: Vec<_> =
-        blocks.iter().map(|block| format!("{} {}", if block.free { "free" } else { "busy" }, block.size)).collect();
-    let line = if blocks.is_empty() { "empty".to_owned() } else { blocks.join(", ") };
-    format!("  {line}\n  retained {}, allocated {}, unused {}\n", totals.retained, totals.allocated, totals.unused)
-}
+    /// Whether a row from `first` up to `end` has changed.
+    fn has_a_change(&self, first: usize, end: usize) -> bool {
+        let next = self.changed.partition_point(|&place| place < first);
+        self.changed.get(next).is_some_and(|&place| place < end)
+    }
 
-/// The buddy tree above `blocks`, which are its leaves.
-pub(super) fn tree(blocks: &[Block]) -> String {
-    fn node(blocks: &[Block], offset: usize, size: usize, first_line: &str, below: &str) -> String {
-        match blocks {
-            [] => String::new(),
-            [leaf] if leaf.extent == size => {
-                format!("{first_line}{size} at {offset}: {}\n", if leaf.free { "free" } else { "occupied" })
+    fn table(&self, lines: &mut Vec<String>) {
+        let rows = &self.layout.rows;
+        if rows.is_empty() {
+            lines.push("  no blocks".to_owned());
+            return;
+        }
+        let width = self.player.heap_size.to_string().len().max("payload".len());
+        let columns = if self.player.design.has_headers() { 4 } else { 2 };
+        let line = |mark: char, cells: [String; 4], block: &str| {
+            let cells: Vec<_> = cells[..columns].iter().map(|cell| format!("{cell:>width$}")).collect();
+            format!("{mark} {}  {block}", cells.join("  "))
+        };
+        let unchanged = |count: usize| format!("  {:>width$}  {count} unchanged", "…");
+
+        lines.push(line(' ', ["offset", "size", "header", "payload"].map(str::to_owned), "block"));
+        let mut hidden = 0;
+        for (place, row) in rows.iter().enumerate() {
+            if self.folds && !self.has_a_change(place.saturating_sub(CONTEXT), place + CONTEXT + 1) {
+                hidden += 1;
+                continue;
+            }
+            if hidden > 0 {
+                lines.push(unchanged(hidden));
+                hidden = 0;
+            }
+            let mut cells = [row.offset, row.size, row.header, row.size - row.header].map(|bytes| bytes.to_string());
+            if matches!(row.content, Content::FreeSlots(_) | Content::Overhead) {
+                cells[2..].fill(String::new());
+            }
+            lines.push(line(self.mark(place), cells, &self.content(row)));
+        }
+        if hidden > 0 {
+            lines.push(unchanged(hidden));
+        }
+    }
+
+    fn content(&self, row: &Row) -> String {
+        let label = label(self.player, row);
+        match row.content {
+            Content::Used(block) if self.player.design == Design::Ledger => {
+                format!("{label} (thread {})", block.thread)
+            }
+            Content::Used(block) => format!("{label} (asked for {})", block.asked),
+            _ => label,
+        }
+    }
+
+    /// The buddy tree from `node` down, whose leaves are the rows. `branch` goes before the node's
+    /// own line, and `trunk` before those below it.
+    fn tree(&self, node: Node, branch: &str, trunk: &str, lines: &mut Vec<String>) {
+        let Node { offset, size } = node;
+        let rows = &self.layout.rows;
+        let first = rows.partition_point(|row| row.offset < offset);
+        let end = rows.partition_point(|row| row.offset < offset + size);
+        let title = format!("{branch}{size} at {offset}");
+        match &rows[first..end] {
+            // A heap whose size is no power of two leaves a part of the tree empty.
+            [] => {}
+            [leaf] if leaf.size == size => {
+                let state = if leaf.content == Content::Free { "" } else { "occupied by " };
+                lines.push(format!("{} {title}: {state}{}", self.mark(first), self.content(leaf)));
+            }
+            leaves if self.folds && !self.has_a_change(first, end) => {
+                lines.push(format!("  {title}: split, {} unchanged", leaves.len()));
             }
             _ => {
-                let (lower, upper) = blocks.split_at(blocks.partition_point(|block| block.offset < offset + size / 2));
-                format!("{first_line}{size} at {offset}: split\n")
-                    + &node(lower, offset, size / 2, &format!("{below}├ "), &format!("{below}│ "))
-                    + &node(upper, offset + size / 2, size / 2, &format!("{below}└ "), &format!("{below}  "))
+                lines.push(format!("  {title}: split"));
+                let lower = Node { offset, size: size / 2 };
+                let upper = Node { offset: offset + size / 2, size: size / 2 };
+                self.tree(lower, &format!("{trunk}├ "), &format!("{trunk}│ "), lines);
+                self.tree(upper, &format!("{trunk}└ "), &format!("{trunk}  "), lines);
             }
         }
     }
-    let end = blocks.last().map_or(0, |last| last.offset + last.extent);
-    node(blocks, 0, end.next_power_of_two(), "  ", "  ")
 }
 
-/// A row for each slab: its offset, its objects' size, and which of them are in use.
-pub(super) fn descriptors(slabs: impl Iterator<Item = (usize, usize, Vec<bool>)>) -> String {
-    let row = |(offset, size, occupied): (usize, usize, Vec<bool>)| {
-        let count = format!("{}/{}", occupied.iter().filter(|&&used| used).count(), occupied.len());
-        let map: Vec<String> =
-            occupied.chunks(64).map(|part| part.iter().map(|&used| if used { '#' } else { '.' }).collect()).collect();
-        format!("  {offset:>10} {size:>8} {count:>8}  {}\n", map.join(&format!("\n{:32}", "")))
-    };
-    format!("  {:>10} {:>8} {:>8}  occupancy\n", "slab at", "size", "count") + &slabs.map(row).collect::<String>()
+#[derive(Clone, Copy)]
+struct Node {
+    offset: usize,
+    size: usize,
+}
+
+pub(super) fn totals(layout: &Layout) -> String {
+    let totals = layout.totals();
+    let mut line = format!("used {}, free {}, largest free block {}", totals.used, totals.free, totals.largest_free);
+    if !layout.slabs.is_empty() {
+        line += &format!(", in free slots {}, slab overhead {}", totals.free_slots, totals.overhead);
+    }
+    line
+}
+
+/// The layout in the heap's own notation, to compare with a course's.
+pub(super) fn textbook_lines(player: &Player, layout: &Layout) -> Vec<String> {
+    let mut lines = player.heap.textbook_lines();
+    lines.extend(layout.slabs.iter().flat_map(slab_lines));
+    lines
+}
+
+fn slab_lines(slab: &SlabMap) -> Vec<String> {
+    let used = slab.occupied.iter().filter(|&&is_used| is_used).count();
+    let title = format!("slab at {}, size {}: {used}/{}", slab.offset, slab.object_size, slab.occupied.len());
+    let mut lines = Vec::new();
+    for slots in slab.occupied.chunks(64) {
+        let map: String = slots.iter().map(|&is_used| if is_used { '#' } else { '.' }).collect();
+        let lead = if lines.is_empty() { title.as_str() } else { "" };
+        lines.push(format!("{lead:width$}  {map}", width = title.len()));
+    }
+    lines
 }

@@ -45,7 +45,7 @@ pub struct Workload {
     #[cfg(feature = "full")]
     recording: Option<Recording>,
     script: Option<Arc<Script>>,
-    /// `step` can play a script that makes no plan, such as one that frees a block twice on `ledger`.
+    /// A script that only `step` can play, such as one that frees a block twice, loads but makes no plan.
     recipe: Result<Recipe, InputError>,
 }
 
@@ -201,4 +201,15 @@ pub fn script_lines(name_or_path: &str, mut line: impl FnMut(&str) -> bool) -> R
             .map(|remarks| remarks.notes),
     });
     if is_wanted { printed.map_err(|error| error.in_file(name_or_path)) } else { Ok(Vec::new()) }
+}
+
+/// A script, or the first `most_of_a_trace` operations of a trace as one.
+#[cfg(feature = "full")]
+pub(crate) fn load_script(name_or_path: &str, most_of_a_trace: usize) -> Result<Script, InputError> {
+    let script = file::read(open(name_or_path)?, |contents| match contents {
+        Contents::Profile(_) => Err(InputError::new("only a script or a trace can be stepped through, not a profile")),
+        Contents::Script(text) => Script::parse(&text),
+        Contents::Trace(format, input) => Script::of_trace(format, input, most_of_a_trace),
+    });
+    script.map_err(|error| error.in_file(name_or_path))
 }

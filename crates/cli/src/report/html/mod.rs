@@ -1,5 +1,6 @@
 //! One self-contained page.
 
+pub(super) mod step;
 mod workload;
 
 use anyhow::Result;
@@ -41,6 +42,11 @@ pub(super) fn page(results: &Results) -> Result<String> {
 }
 
 pub(super) fn document(title: &str, body: Markup) -> String {
+    styled_document(title, "", body)
+}
+
+/// `style` comes after the rules that all pages share.
+fn styled_document(title: &str, style: &'static str, body: Markup) -> String {
     let page = html! {
         (DOCTYPE)
         html lang="en" {
@@ -50,7 +56,7 @@ pub(super) fn document(title: &str, body: Markup) -> String {
                 meta http-equiv="Content-Security-Policy" content=(POLICY);
                 link rel="icon" href="data:,";
                 title { "Heapquake: " (title) }
-                style { (PreEscaped(include_str!("page.css"))) }
+                style { (PreEscaped(include_str!("page.css"))) (PreEscaped(style)) }
             }
             body {
                 header {

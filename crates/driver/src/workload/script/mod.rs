@@ -1,5 +1,7 @@
 //! Scripts: one operation a line.
 
+#[cfg(feature = "full")]
+mod from_trace;
 mod line;
 
 use std::collections::{HashMap, HashSet};
@@ -22,7 +24,29 @@ pub(crate) struct Script {
     names: Vec<String>,
     /// Its first comment.
     pub(crate) description: String,
-    pub(crate) step_hint: Option<(String, u64)>,
+    /// In the file's order.
+    comments: Vec<Comment>,
+    pub(crate) step_hint: Option<StepHint>,
+    /// Whether any line names its thread.
+    shows_threads: bool,
+    pub(crate) is_a_trace: bool,
+    /// What had to be passed over.
+    pub(crate) notes: Vec<String>,
+}
+
+#[derive(Clone, Debug)]
+struct Comment {
+    /// The index of the event on its line, or else of the next one.
+    event: usize,
+    is_beside_it: bool,
+    text: String,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct StepHint {
+    pub(crate) line: usize,
+    pub(crate) spec: String,
+    pub(crate) heap_size: u64,
 }
 
 #[derive(Default)]
@@ -64,16 +88,61 @@ impl Script {
                 } else if action.resizes() && from_operators.contains(&name) {
                     return Err(InputError::at_line(number, "a block from `new` cannot be resized"));
                 }
+                script.add_comment(comment, true);
+                script.shows_threads |= thread.is_some();
                 script.events.push(Event { thread: thread.unwrap_or(0), name, action });
                 script.lines.push(number as u32);
-            } else if let Some(hint) = comment.trim().to_lowercase().strip_prefix(STEP_HINT) {
-                let (spec, size) = hint.trim().split_once(char::is_whitespace).unwrap_or_default();
-                script.step_hint = parse_size(size).ok().map(|size| (spec.to_owned(), size));
-            } else if script.description.is_empty() && script.events.is_empty() {
-                comment.trim().clone_into(&mut script.description);
+            } else if let Some((start, hint)) = comment.trim().split_at_checked(STEP_HINT.len())
+                && start.eq_ignore_ascii_case(STEP_HINT)
+            {
+                script.read_hint(number, hint);
+            } else {
+                if script.description.is_empty() && script.events.is_empty() {
+                    comment.trim().clone_into(&mut script.description);
+                }
+                script.add_comment(comment, false);
             }
         }
         Ok(Self { names: names.words, ..script })
+    }
+
+    /// An ordinary comment may start with `step:` too, so one that is no hint is not an error.
+    fn read_hint(&mut self, line: usize, hint: &str) {
+        let (spec, size) = hint.trim().split_once(char::is_whitespace).unwrap_or_default();
+        match parse_size(size) {
+            Ok(heap_size) => self.step_hint = Some(StepHint { line, spec: spec.to_owned(), heap_size }),
+            Err(_) => self.notes.push(format!("line {line} chooses no heap; write it like `# step: ledger 100`")),
+        }
+    }
+
+    fn add_comment(&mut self, text: &str, is_beside_it: bool) {
+        let text = text.trim();
+        if !text.is_empty() {
+            let text = names::printable(&text.replace('\t', " "));
+            self.comments.push(Comment { event: self.events.len(), is_beside_it, text });
+        }
+    }
+
+    fn comments_of(&self, index: usize) -> impl Iterator<Item = &Comment> {
+        let first = self.comments.partition_point(|comment| comment.event < index);
+        self.comments[first..].iter().take_while(move |comment| comment.event == index)
+    }
+
+    /// The comments on lines of their own, between the event at `index` and the one before.
+    pub(crate) fn comments_before(&self, index: usize) -> Vec<String> {
+        self.comments_of(index).filter(|comment| !comment.is_beside_it).map(|comment| comment.text.clone()).collect()
+    }
+
+    pub(crate) fn comment_on(&self, index: usize) -> Option<String> {
+        self.comments_of(index).find(|comment| comment.is_beside_it).map(|comment| comment.text.clone())
+    }
+
+    /// Keeps the first `count` events, and their comments.
+    pub(crate) fn truncate(&mut self, count: usize) {
+        if count < self.events.len() {
+            self.events.truncate(count);
+            self.comments.retain(|comment| comment.event < count);
+        }
     }
 
     pub(crate) fn name(&self, name: u32) -> String {
@@ -91,7 +160,16 @@ impl Script {
 
     /// The line that stands for `event`.
     pub(crate) fn line(&self, event: Event) -> String {
-        let mut line = format!("{} {}", event.thread, event.action.word());
+        format!("{} {}", event.thread, self.operation(event))
+    }
+
+    /// Like `line`, but with no thread if the script names none.
+    pub(crate) fn line_as_written(&self, event: Event) -> String {
+        if self.shows_threads { self.line(event) } else { self.operation(event) }
+    }
+
+    fn operation(&self, event: Event) -> String {
+        let mut line = event.action.word().to_owned();
         if event.action.has_name() {
             line += &format!(" {}", self.name(event.name));
         }

@@ -12,11 +12,12 @@ use crate::input::InputError;
 pub(super) const LONG_LINE: usize = 1 << 20;
 const MAX_BLANK_LINES: u64 = 1 << 20;
 const MAX_BLANK_BYTES: usize = 128 << 20;
-const BATCH: usize = 256;
 
 pub(super) trait LineParser {
     const FORMAT: &str;
     const MAX_LINE: usize = 16 << 10;
+    /// How many entries are read before they are applied.
+    const BATCH: usize = 256;
 
     fn line(&mut self, words: Words) -> Result<Entry, String>;
 
@@ -112,7 +113,7 @@ pub(super) fn read<P: LineParser>(
         }
         batch.live_blocks.extend(entry.live_block());
         batch.entries.push((number, parser.thread(), entry));
-        if batch.entries.len() == BATCH { batch.apply(blocks) } else { Ok(()) }
+        if batch.entries.len() == P::BATCH { batch.apply(blocks) } else { Ok(()) }
     });
     // The lines before a bad one still count, and may hold an earlier error.
     batch.apply(blocks).and(read)?;

@@ -7,7 +7,7 @@ mod entry;
 mod heaptrack;
 mod lines;
 mod ltrace;
-mod malloc_lab;
+pub(crate) mod malloc_lab;
 mod mtrace;
 pub(crate) mod native;
 mod printed_call;
