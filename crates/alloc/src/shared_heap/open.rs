@@ -221,9 +221,16 @@ fn join(file: File, len: u64) -> Result<SharedHeap, OpenError> {
 /// Takes an empty slot, or else one whose holder closed. The blocks of such a one are meant to stay,
 /// and are left to no one.
 fn take_slot(file: &File, mapping: &Region) -> Option<Participant> {
-    let is_empty = |&slot: &u16| transaction(mapping, |heap| heap.count(slot) == 0);
-    let is_closed = |&slot: &u16| transaction(mapping, |heap| !heap.is_open(slot));
-    let candidates = slots().filter(is_empty).chain(slots().filter(is_closed));
+    // Trying a slot takes a system call, so that is done outside the lock.
+    let (mut is_empty, mut is_closed) = ([false; SLOTS], [false; SLOTS]);
+    transaction(mapping, |heap| {
+        for slot in slots() {
+            is_empty[usize::from(slot)] = heap.count(slot) == 0;
+            is_closed[usize::from(slot)] = !heap.is_open(slot);
+        }
+    });
+    let empty = slots().filter(|&slot| is_empty[usize::from(slot)]);
+    let candidates = empty.chain(slots().filter(|&slot| is_closed[usize::from(slot)]));
     for slot in candidates.filter(|&slot| presence::take(file, slot)) {
         let Some(last) = transaction(mapping, |heap| heap.is_reusable(slot).then(|| heap.occupant(slot))) else {
             // Its participant has allocated and died since the first look.
