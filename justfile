@@ -43,6 +43,8 @@ test-install *options:
     mkdir "$folder/empty" && cd "$folder/empty"
     heapquake record -o sort.trace -- sort /etc/passwd >/dev/null
     heapquake run sort.trace mixed-sizes git-log -a tlsf -a system --ops 100k --repeat 1
+    heapquake check random -a system --seeds 1
+    heapquake try -a system --rounds 2 -- sort /etc/passwd
 
 # Open a Rust plug-in that has `ThreadCached` and much thread-local storage. Outside the workspace, it has no `static-tls`
 test-plugin:

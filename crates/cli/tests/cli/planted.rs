@@ -100,6 +100,12 @@ fn a_race_is_told_and_replays_on_its_own_build_only() {
 
 #[cfg(target_arch = "x86_64")]
 #[test]
+fn aba_on_a_stack_that_a_thread_uses_once() {
+    caught(&planted("RACE_ORPHAN_ABA"), "schedules --shrink-time 0", DAMAGE);
+}
+
+#[cfg(target_arch = "x86_64")]
+#[test]
 fn a_deadlock_is_a_hang() {
     caught(&planted("RACE_LOCK_ORDER"), "schedules --shrink-time 0 --timeout 2s", &["hang"]);
 }
