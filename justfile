@@ -25,7 +25,7 @@ test-reports heapquake="target/release/heapquake":
     target/python/bin/pip install --quiet --disable-pip-version-check -r crates/cli/tests/reports/requirements.txt
     target/python/bin/python crates/cli/tests/reports/read_elsewhere.py "$1" target/reports
 
-# Install from `cargo package` into target/installed, and try the result in an empty folder; options go to `cargo install`
+# Install from `cargo package` into target/installed, and try the result in an empty folder. Options go to `cargo install`; with --check, it only checks that the packages compile
 test-install *options:
     #!/usr/bin/env bash
     set -euo pipefail
@@ -37,8 +37,12 @@ test-install *options:
     for package in target/package/*.crate; do tar -xmf "$package" -C "$folder"; done
     # The packages name each other by version, and these patches stand in for a registry.
     patch() { echo "patch.crates-io.$1.path='$(echo "$folder/$1"-[0-9]*)'"; }
-    cargo install "$@" --offline --force --path "$folder"/heapquake-[0-9]* --root target/installed --target-dir target \
-        --config "$(patch heapquake-alloc)" --config "$(patch heapquake-driver)"
+    common=(--offline --target-dir target --config "$(patch heapquake-alloc)" --config "$(patch heapquake-driver)")
+    if [[ ${1:-} == --check ]]; then
+        cargo check --manifest-path "$folder"/heapquake-[0-9]*/Cargo.toml "${common[@]}"
+        exit
+    fi
+    cargo install "$@" --force --path "$folder"/heapquake-[0-9]* --root target/installed "${common[@]}"
     PATH=$PWD/target/installed/bin:$PATH
     mkdir "$folder/empty" && cd "$folder/empty"
     heapquake record -o sort.trace -- sort /etc/passwd >/dev/null
