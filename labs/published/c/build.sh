@@ -5,11 +5,12 @@
 #
 # A name is an allocator and the version of the crate that carries its source, such as mimalloc-0.1.39, and the
 # library is OUT/libNAME.so. Without names, the script builds the current releases and all that bugs.tsv names.
-# It skips a library that is already there. Three kinds of name are special:
+# It skips a library that is already there. These names are special:
 #
 #   mimalloc-current, snmalloc-current   These are copies of the newest releases.
 #   mimalloc-VERSION-v2                  This is mimalloc 2 from a crate that carries both 2 and 3. The plain name is 3.
 #   rpmalloc-0.2.3-mended                This is rpmalloc-0.2.3 with its two remote-free races closed.
+#   conda                                This is a folder of conda-forge's builds of mimalloc, gperftools and oneTBB. It needs micromamba.
 set -euo pipefail
 [[ $# -ge 1 ]] || { echo "usage: $0 OUT [NAME...]" >&2; exit 2; }
 mkdir -p "$1"
@@ -39,7 +40,7 @@ TOML
         grep -o "\"manifest_path\":\"[^\"]*/$1-[0-9][^\"/]*/Cargo.toml\"" | cut -d'"' -f4 | xargs -d'\n' dirname
 }
 
-# Each of the next three functions takes a crate version and a variant, and writes $work/lib.so.
+# Each function that is named after an allocator takes a crate version and a variant, and writes $work/lib.so.
 mimalloc() {
     local root
     root=$(source_of libmimalloc-sys "$1")/c_src/mimalloc
@@ -77,6 +78,23 @@ rpmalloc() {
         -I"$root" "$root/rpmalloc.c" -o "$work/lib.so" -ldl
 }
 
+jemalloc() {
+    local crate
+    crate=$(source_of tikv-jemalloc-sys "$1")
+    cp -r "$crate/jemalloc" "$work/jemalloc"
+    cp "$crate/configure/configure" "$work/jemalloc"
+    (cd "$work/jemalloc" && sh configure --with-version="${crate##*+}" && nice make -j"$(nproc)" build_lib_shared) >/dev/null
+    cp -L "$work/jemalloc/lib/libjemalloc.so" "$work/lib.so"
+}
+
+hardened_malloc() {
+    local crate settings
+    crate=$(source_of hardened-malloc-sys "$1")
+    mapfile -t settings < <(sed -n 's/^\([A-Z_]*\) *= *\([a-z0-9]*\).*/-D\1=\2/p' "$crate/config-default.conf")
+    nice cc -O3 -std=c2x "${common[@]}" -D_GNU_SOURCE "${settings[@]}" -include stdbool.h -include stdalign.h -include assert.h \
+        -I"$crate/vendor/hardened-malloc/include" "$crate"/vendor/hardened-malloc/*.c -o "$work/lib.so"
+}
+
 # A remote free locks the span's deferred list, counts its block, and unlocks the list by publishing the block.
 # The owner may release and reuse the span as soon as it sees the count. The remote thread then still has to
 # publish the block, and after that it reads the span's block count. The first edit makes the owner wait for the
@@ -95,12 +113,16 @@ build() {
     [[ ! -f $library ]] || return 0
     IFS=- read -r allocator version variant <<<"$1"
     case $1 in
+    conda)
+        [[ -d $out/conda ]] || micromamba create -qy -p "$out/conda" -c conda-forge mimalloc=3.4.1 gperftools=2.18.1 tbb=2023.1.0
+        return
+        ;;
     mimalloc-current | snmalloc-current)
         build "$allocator-${newest[$allocator]}"
         cp "$out/lib$allocator-${newest[$allocator]}.so" "$work/lib.so"
         ;;
     *)
-        [[ $1 =~ ^(mimalloc-[0-9.]+(-v2)?|snmalloc-[0-9.]+|rpmalloc-[0-9.]+|rpmalloc-0\.2\.3-mended)$ ]] ||
+        [[ $1 =~ ^(mimalloc-[0-9.]+(-v2)?|(snmalloc|rpmalloc|jemalloc|hardened_malloc)-[0-9.]+|rpmalloc-0\.2\.3-mended)$ ]] ||
             { echo "unknown name: $1" >&2; exit 2; }
         "$allocator" "$version" "$variant"
         ;;
@@ -113,6 +135,6 @@ build() {
 
 if [[ $# == 0 ]]; then
     set -- mimalloc-current snmalloc-current rpmalloc-0.2.3 rpmalloc-0.2.3-mended \
-        $(tail -n +2 "$here/bugs.tsv" | cut -f2,3 | tr '\t' '\n' | grep -vx -- - | sort -uV)
+        $(tail -n +2 "$here/bugs.tsv" | cut -f2,3 | tr '\t' '\n' | grep -vE '^-$|\.so' | sort -uV)
 fi
 for name; do build "$name"; done

@@ -21,8 +21,11 @@ problems=0
 # Runs a test on a build or on glibc. It sets `verdict` to passes, fails or cannot-run, and says why in `reason`.
 run() {
     local preload='' status=0
-    # A name with a dot and "so" in it is that of an installed library.
-    if [[ $2 == *.so.* ]]; then
+    if [[ $2 == conda/* ]]; then
+        "$here/build.sh" "$libraries" conda
+        preload=$libraries/$2
+    elif [[ $2 == *.so* ]]; then
+        # This library is installed.
         preload=$2
     elif [[ $2 != glibc ]]; then
         "$here/build.sh" "$libraries" "$2"
