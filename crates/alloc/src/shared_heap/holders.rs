@@ -2,8 +2,9 @@
 
 use std::vec::Vec;
 
-use super::format::SLOTS;
+use super::format::{QUEUES, SLOTS};
 use super::journal::Unwatched;
+use super::participants::slots;
 use super::scan::{EachBlockOf, Search, empty_slot, scan};
 use super::tag::{NO_ONE, Place, Tag};
 use super::transaction::Transaction;
@@ -40,9 +41,10 @@ impl SharedHeap {
     /// The blocks that no participant, queue or root holds: those that were disowned, and those left
     /// by a participant that dropped its handle. Others go on meanwhile, as for [`blocks_of`](Self::blocks_of).
     pub fn unheld_blocks(&self) -> Vec<Offset> {
-        self.list(None, 0)
+        self.list(None, self.transaction(|heap| heap.most_unheld_blocks()))
     }
 
+    /// The list cannot grow under the lock, so a scan that finds far more than `expected` is repeated.
     fn list(&self, holder: Option<Participant>, mut expected: usize) -> Vec<Offset> {
         loop {
             let blocks = Vec::with_capacity(expected + expected / 8 + 64);
@@ -129,6 +131,17 @@ impl SharedHeap {
         };
         scan(&self.mapping, &mut EachBlockOf::new(participant, requeue));
         refusal.map_or(Ok(queued), Err)
+    }
+}
+
+impl Transaction<'_, Unwatched> {
+    /// An upper bound on the blocks that no one holds, which includes published blocks and the queues' bookkeeping.
+    fn most_unheld_blocks(&self) -> usize {
+        let closed_slots = slots().filter(|&slot| !self.is_open(slot));
+        let left_behind: usize = closed_slots.map(|slot| self.count(slot) as usize).sum();
+        let queues = (0..QUEUES).filter_map(|number| self.queue_numbered(number));
+        let queued: usize = queues.filter_map(|queue| self.queue_len(queue).ok()).sum();
+        left_behind + (self.count(NO_ONE) as usize).saturating_sub(queued)
     }
 }
 
