@@ -62,7 +62,8 @@ impl SharedHeap {
     /// # Safety
     /// `block` is live.
     pub unsafe fn adopt(&self, block: Offset) {
-        _ = self.hand_over(block, self.participant.slot);
+        // SAFETY: the caller's promise.
+        _ = unsafe { self.try_adopt(block) };
     }
 
     /// Makes this participant the holder of `block`, so that reclaiming the last one spares it.
@@ -78,7 +79,8 @@ impl SharedHeap {
     /// # Safety
     /// `block` is live.
     pub unsafe fn disown(&self, block: Offset) {
-        _ = self.hand_over(block, NO_ONE);
+        // SAFETY: the caller's promise.
+        _ = unsafe { self.try_disown(block) };
     }
 
     /// Leaves `block` with no holder, so that it is never reclaimed.

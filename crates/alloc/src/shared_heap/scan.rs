@@ -69,24 +69,24 @@ pub(super) fn empty_slot(
     let mut search = EachBlockOf::new(holder, take_away);
     // In a damaged heap the count may never reach zero.
     for _ in 0..MOST_SCANS {
-        if transaction(mapping, |heap| heap.count_of(holder) == 0) {
+        if !scan(mapping, &mut search) {
             return;
         }
-        scan(mapping, &mut search);
     }
 }
 
 /// Visits, in the order of their addresses, the wanted blocks that stay where they are meanwhile.
-pub(super) fn scan(mapping: &Region, search: &mut impl Search<Unwatched>) {
+/// Returns false if the search was over before it began.
+pub(super) fn scan(mapping: &Region, search: &mut impl Search<Unwatched>) -> bool {
+    if transaction(mapping, |heap| search.is_over(heap)) {
+        return false;
+    }
     // SAFETY: the mapping is a heap's.
     let preamble = unsafe { Preamble::of(mapping) };
     if !preamble.is_current() {
         // A program that knows only format 1 would not move the bookmark.
         _ = transaction(mapping, |heap| heap.scan_turn(true, search, || false));
-        return;
-    }
-    if transaction(mapping, |heap| search.is_over(heap)) {
-        return;
+        return true;
     }
     // SAFETY: whoever made the heap current reset this mutex. A dead scan leaves nothing to mend.
     let _scanning = unsafe { preamble.scan_mutex.lock(|| {}) };
@@ -97,7 +97,7 @@ pub(super) fn scan(mapping: &Region, search: &mut impl Search<Unwatched>) {
             heap.scan_turn(is_first, search, || started.elapsed() > TURN)
         });
         if progress.is_break() {
-            return;
+            return true;
         }
         is_first = false;
         std::thread::sleep(PAUSE);
