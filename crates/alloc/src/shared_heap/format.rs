@@ -6,7 +6,7 @@ use core::mem::offset_of;
 use core::sync::atomic::Ordering::Relaxed;
 use core::sync::atomic::{AtomicU32, AtomicU64};
 
-use super::bell::Bell;
+use super::event_count::EventCount;
 use super::mutex::{self, RobustMutex};
 use super::root::Root;
 use crate::block::tlsf::Bins;
@@ -20,12 +20,12 @@ pub(super) const OLDEST_VERSION: u32 = 1;
 pub(super) const BYTE_ORDER: u32 = 0x0102_0304;
 pub(super) const ROOTS: usize = 16;
 pub(super) const QUEUES: usize = 1024;
-const BELLS: usize = 64;
+const EVENT_COUNTS: usize = 64;
 
 /// The journal: its length, and then its entries of two words each.
 pub(super) const JOURNAL: usize = 512;
 pub(super) const JOURNAL_ENTRIES: usize = 200;
-const BELLS_START: usize = 3840;
+const EVENT_COUNTS_START: usize = 3840;
 /// The control words: those of the block layer, those below, and then three for each participant's slot.
 pub(super) const CONTROL: usize = 4096;
 /// The used block at which a scan goes on.
@@ -47,9 +47,10 @@ pub(super) const BLOCKS: usize = CONTROL + 4 * CONTROL_WORDS;
 const ALL_CURRENT: u32 = 1 << 31;
 
 const _: () = {
-    assert!(BLOCKS == 20_480 && Bins::CONTROL_WORDS == 927 && JOURNAL + 16 + 16 * JOURNAL_ENTRIES <= BELLS_START);
+    assert!(BLOCKS == 20_480 && Bins::CONTROL_WORDS == 927);
+    assert!(JOURNAL + 16 + 16 * JOURNAL_ENTRIES <= EVENT_COUNTS_START);
     assert!(offset_of!(Preamble, mutex) == 64 && offset_of!(Preamble, roots) == 192);
-    assert!(offset_of!(Preamble, scan_mutex) == 320 && offset_of!(Preamble, bells) == BELLS_START);
+    assert!(offset_of!(Preamble, scan_mutex) == 320 && offset_of!(Preamble, event_counts) == EVENT_COUNTS_START);
     assert!(size_of::<Preamble>() == CONTROL);
 };
 
@@ -79,8 +80,8 @@ pub(super) struct Preamble {
     pub(super) roots: [Root<AtomicU64>; ROOTS],
     /// Whoever holds this has the bookmark. It is taken before `mutex`.
     pub(super) scan_mutex: RobustMutex,
-    journal: UnsafeCell<[u8; BELLS_START - 448]>,
-    bells: [Bell; BELLS],
+    journal: UnsafeCell<[u8; EVENT_COUNTS_START - 448]>,
+    event_counts: [EventCount; EVENT_COUNTS],
 }
 
 impl Preamble {
@@ -92,10 +93,10 @@ impl Preamble {
         unsafe { mapping.start().cast().as_ref() }
     }
 
-    /// Queues share bells, which only wakes some receivers for nothing.
+    /// Queues share event counts, which only wakes some receivers for nothing.
     #[inline]
-    pub(super) fn bell(&self, queue: usize) -> &Bell {
-        &self.bells[queue % BELLS]
+    pub(super) fn event_count(&self, queue: usize) -> &EventCount {
+        &self.event_counts[queue % EVENT_COUNTS]
     }
 
     /// Whether what format 2 added may be used. It may not beside a program that knows only format 1.

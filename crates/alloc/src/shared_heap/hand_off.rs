@@ -6,7 +6,7 @@ use core::sync::atomic::Ordering::Relaxed;
 use core::time::Duration;
 use std::time::Instant;
 
-use super::bell::Silence;
+use super::event_count::WaitKey;
 use super::format::{CONTROL, PUBLISHED};
 use super::journal::Unwatched;
 use super::transaction::Transaction;
@@ -61,7 +61,7 @@ impl SharedHeap {
             heap.push(queue, block.block())
         })?;
         if has_sleepers {
-            self.preamble().bell(queue.number).wake();
+            self.preamble().event_count(queue.number).wake();
         }
         Ok(())
     }
@@ -78,37 +78,36 @@ impl SharedHeap {
     /// Like [`receive`](Self::receive), but gives up after `timeout`. With zero, it does not wait.
     #[inline]
     pub fn receive_timeout(&self, queue: Queue, timeout: Duration) -> Result<Option<Received>, SharedError> {
-        match self.receive_or_listen(queue, false)? {
+        match self.receive_or_prepare_wait(queue, false)? {
             Ok(received) => Ok(Some(received)),
             Err(_) if timeout.is_zero() => Ok(None),
-            Err(silence) => self.wait_to_receive(queue, timeout, silence),
+            Err(key) => self.wait_to_receive(queue, timeout, key),
         }
     }
 
     #[cold]
-    fn wait_to_receive(
-        &self,
-        queue: Queue,
-        timeout: Duration,
-        silence: Silence,
-    ) -> Result<Option<Received>, SharedError> {
-        let (bell, started) = (self.preamble().bell(queue.number), Instant::now());
-        self.spinner.spin(bell, silence, timeout);
+    fn wait_to_receive(&self, queue: Queue, timeout: Duration, key: WaitKey) -> Result<Option<Received>, SharedError> {
+        let (event_count, started) = (self.preamble().event_count(queue.number), Instant::now());
+        self.spinner.spin(event_count, key, timeout);
         loop {
             let left = timeout.saturating_sub(started.elapsed());
-            match self.receive_or_listen(queue, !left.is_zero())? {
+            match self.receive_or_prepare_wait(queue, !left.is_zero())? {
                 Ok(received) => return Ok(Some(received)),
                 Err(_) if left.is_zero() => return Ok(None),
-                Err(silence) => bell.sleep(silence, left),
+                Err(key) => event_count.sleep(key, left),
             }
         }
     }
 
     #[inline]
-    fn receive_or_listen(&self, queue: Queue, will_sleep: bool) -> Result<Result<Received, Silence>, SharedError> {
+    fn receive_or_prepare_wait(
+        &self,
+        queue: Queue,
+        will_sleep: bool,
+    ) -> Result<Result<Received, WaitKey>, SharedError> {
         self.transaction(|heap| match heap.pop(queue, self.participant.slot)? {
             Some(at) => Ok(Ok(Received::new(heap, at))),
-            None => Ok(Err(self.preamble().bell(queue.number).listen(will_sleep))),
+            None => Ok(Err(self.preamble().event_count(queue.number).prepare_wait(will_sleep))),
         })
     }
 

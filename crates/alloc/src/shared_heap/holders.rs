@@ -93,7 +93,7 @@ impl SharedHeap {
 
     fn hand_over(&self, block: Offset, holder: u16) -> Result<(), SharedError> {
         self.transaction(|heap| {
-            heap.tag_at_rest(block.block())?;
+            heap.tag_unless_in_transit(block.block())?;
             heap.hand_over(block.block(), holder);
             Ok(())
         })

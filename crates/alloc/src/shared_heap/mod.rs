@@ -11,12 +11,12 @@
 //! transaction   one turn under the lock, and its changes to blocks
 //! journal       the block layer's store, which can undo a transaction
 //! mutex         the robust lock          presence   who is alive, by file locks
-//! bell          waking receivers         root       a slot that is read without the lock
+//! event_count   waking receivers         root       a slot that is read without the lock
 //! format, tag   the bytes of the file, and of a block's header
 //! ```
 
-mod bell;
 mod errors;
+mod event_count;
 mod format;
 mod hand_off;
 mod holders;
@@ -125,7 +125,7 @@ pub struct SharedHeap {
     mapping: Region<'static>,
     file: File,
     participant: Participant,
-    spinner: bell::Spinner,
+    spinner: event_count::Spinner,
 }
 
 impl SharedHeap {

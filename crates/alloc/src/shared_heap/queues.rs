@@ -2,7 +2,7 @@
 //!
 //! ```text
 //! directory   | record of queue 0 | record of queue 1 | …
-//! record      | serial | marked | sent | taken | head | tail | name's length | name | first chunk |
+//! record      | serial | references | sent | taken | head | tail | name's length | name | first chunk |
 //! chunk       | 128 blocks | next chunk |
 //! ```
 //!
@@ -26,7 +26,7 @@ pub(super) const DIRECTORY_BYTES: usize = 4 * QUEUES;
 /// A record's words. The serial number is `REMOVED` once the queue is.
 pub(super) const SERIAL: usize = 0;
 /// How many blocks name this queue: those in it, and those received from it. The record lasts while there are any.
-pub(super) const MARKED: usize = 4;
+pub(super) const REFERENCES: usize = 4;
 /// How many blocks have gone in and come out since it was last empty. They may wrap.
 pub(super) const SENT: usize = 8;
 pub(super) const TAKEN: usize = 12;
@@ -157,7 +157,7 @@ impl<W: Witness> Transaction<'_, W> {
         self.set_word(unpack(self.control(DIRECTORY)) + 4 * number, pack(record));
 
         self.set_word(record + SERIAL, serial);
-        self.set_word(record + MARKED, 0);
+        self.set_word(record + REFERENCES, 0);
         self.set_word(record + NAME_LEN, name.len() as u32);
         for (offset, word) in name_words(name) {
             self.blocks.store.write(record + offset, word);
@@ -180,30 +180,30 @@ impl<W: Witness> Transaction<'_, W> {
         let record = self.record_of(queue)?;
         self.set_word(record + SERIAL, REMOVED);
         self.drop_if_unused(queue.number, record);
-        let bell = self.blocks.store.preamble().bell(queue.number);
-        if bell.ring() {
-            bell.wake();
+        let event_count = self.blocks.store.preamble().event_count(queue.number);
+        if event_count.notify() {
+            event_count.wake();
         }
         Ok(())
     }
 
     /// Notes one more block that names this queue.
     #[inline]
-    pub(super) fn mark(&mut self, number: usize) {
+    pub(super) fn add_reference(&mut self, number: usize) {
         let record = self.record(number).unwrap_or_else(|| abort_corrupt());
-        self.set_word(record + MARKED, self.word(record + MARKED).wrapping_add(1));
+        self.set_word(record + REFERENCES, self.word(record + REFERENCES).wrapping_add(1));
     }
 
     /// Notes one block fewer that names this queue.
     #[inline(never)]
-    pub(super) fn unmark(&mut self, number: usize) {
+    pub(super) fn drop_reference(&mut self, number: usize) {
         let record = self.record(number).unwrap_or_else(|| abort_corrupt());
-        self.set_word(record + MARKED, self.word(record + MARKED).wrapping_sub(1));
+        self.set_word(record + REFERENCES, self.word(record + REFERENCES).wrapping_sub(1));
         self.drop_if_unused(number, record);
     }
 
     fn drop_if_unused(&mut self, number: usize, record: usize) {
-        if self.word(record + SERIAL) != REMOVED || self.word(record + MARKED) > 0 {
+        if self.word(record + SERIAL) != REMOVED || self.word(record + REFERENCES) > 0 {
             return;
         }
         let directory = unpack(self.control(DIRECTORY));
@@ -236,7 +236,7 @@ impl<W: Witness> Transaction<'_, W> {
         self.set_word(unpack(self.word(record + TAIL)) + entry(sent), pack(at));
         self.set_word(record + SENT, sent.wrapping_add(1));
         self.set_holder(at, NO_ONE, Place::queue(queue.number));
-        Ok(was_empty && self.blocks.store.preamble().bell(queue.number).ring())
+        Ok(was_empty && self.blocks.store.preamble().event_count(queue.number).notify())
     }
 
     /// Gives the block at the front of the queue to `receiver`.
@@ -276,7 +276,7 @@ impl<W: Witness> Transaction<'_, W> {
             return Ok(false);
         };
         if self.push(queue, at)? {
-            self.blocks.store.preamble().bell(queue.number).wake();
+            self.blocks.store.preamble().event_count(queue.number).wake();
         }
         Ok(true)
     }

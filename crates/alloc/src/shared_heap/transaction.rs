@@ -125,7 +125,7 @@ impl<'m, W: Witness> Transaction<'m, W> {
 
     /// The tag of a block that a user may free, resize or take over: one that no queue or root holds.
     #[inline(always)]
-    pub(super) fn tag_at_rest(&self, at: usize) -> Result<Tag, SharedError> {
+    pub(super) fn tag_unless_in_transit(&self, at: usize) -> Result<Tag, SharedError> {
         let tag = Tag::from_bits(self.live(at).ok_or(SharedError::NotABlock)?.tag());
         if self.count(tag.slot) == 0 {
             return Err(SharedError::NotABlock);
@@ -144,7 +144,7 @@ impl<'m, W: Witness> Transaction<'m, W> {
     /// Makes sure that the block `at` is the participant's to hand on.
     #[inline]
     pub(super) fn ensure_held(&self, at: usize, slot: u16) -> Result<(), SharedError> {
-        if self.tag_at_rest(at)?.slot == slot { Ok(()) } else { Err(SharedError::NotHeld) }
+        if self.tag_unless_in_transit(at)?.slot == slot { Ok(()) } else { Err(SharedError::NotHeld) }
     }
 
     #[inline]
@@ -196,12 +196,12 @@ impl<'m, W: Witness> Transaction<'m, W> {
             self.release(at, header);
             return Ok(());
         }
-        self.try_free_with_care(at)
+        self.try_free_slowly(at)
     }
 
     #[inline(never)]
-    fn try_free_with_care(&mut self, at: usize) -> Result<(), SharedError> {
-        self.tag_at_rest(at)?;
+    fn try_free_slowly(&mut self, at: usize) -> Result<(), SharedError> {
+        self.tag_unless_in_transit(at)?;
         self.free(at);
         Ok(())
     }
@@ -214,7 +214,7 @@ impl<'m, W: Witness> Transaction<'m, W> {
         }
         self.release(at, header);
         if let Some(number) = Tag::from_bits(header.tag()).place.as_queue() {
-            self.unmark(number);
+            self.drop_reference(number);
         }
     }
 
@@ -226,7 +226,7 @@ impl<'m, W: Witness> Transaction<'m, W> {
 
     /// A block that is allocated to be copied to is held by `caller`, so that it is reclaimed if the caller dies.
     pub(super) fn reallocate(&mut self, at: usize, layout: Layout, caller: u16) -> Result<Resized, SharedError> {
-        let tag = self.tag_at_rest(at)?;
+        let tag = self.tag_unless_in_transit(at)?;
         let len = layout.size().min(self.len_of(at));
         if self.blocks.resize(at, layout.size()) {
             self.journal_word(at - HEADER);
@@ -246,7 +246,7 @@ impl<'m, W: Witness> Transaction<'m, W> {
 
     /// Gives the block `to` the holder of the block `from`, and frees that.
     pub(super) fn finish_move(&mut self, from: usize, to: usize) -> Result<usize, SharedError> {
-        let Ok(tag) = self.tag_at_rest(from) else {
+        let Ok(tag) = self.tag_unless_in_transit(from) else {
             // Someone freed or sent the block by mistake, while it was being copied.
             self.free(to);
             return Err(SharedError::NotABlock);
@@ -274,10 +274,10 @@ impl<'m, W: Witness> Transaction<'m, W> {
         self.header(at).with_tag(Tag { slot, place, ..old }.bits()).write(&mut self.blocks.store, at);
         if place != old.place {
             if let Some(number) = place.as_queue() {
-                self.mark(number);
+                self.add_reference(number);
             }
             if let Some(number) = old.place.as_queue() {
-                self.unmark(number);
+                self.drop_reference(number);
             }
         }
     }

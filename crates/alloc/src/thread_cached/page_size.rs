@@ -14,17 +14,17 @@ const ALWAYS_DENSE: usize = 4 << 10;
 const PREFAULTED_FROM: usize = (512 << 10) / UNIT;
 const HUGE_FROM: usize = (4 << 20) / UNIT;
 /// After one segment of larger blocks has been filled densely, so many get huge pages on trust.
-const SEGMENTS_ON_TRUST: u8 = 7;
+const HUGE_AFTER_A_DENSE_SEGMENT: u8 = 7;
 
 /// What one heap has learnt of its program. All zeroes is a heap that has no segment yet.
-pub(super) struct Habits {
+pub(super) struct PageSizePolicy {
     has_grown: Cell<bool>,
     /// The address of its newest segment, if that has small pages.
     sample: Cell<usize>,
-    trust: Cell<u8>,
+    huge_segments_left: Cell<u8>,
 }
 
-impl Habits {
+impl PageSizePolicy {
     /// For the next segment, which a block of `size` bytes needs.
     pub(super) fn page_size_for(&self, size: usize) -> PageSize {
         if !self.has_grown.replace(true) {
@@ -34,10 +34,10 @@ impl Habits {
         }
         let sample = self.sample.take();
         if sample != 0 && os::is_densely_used(pointer(sample), SEGMENT) {
-            self.trust.set(SEGMENTS_ON_TRUST);
+            self.huge_segments_left.set(HUGE_AFTER_A_DENSE_SEGMENT);
         }
-        let trust = self.trust.replace(self.trust.get().saturating_sub(1));
-        if trust > 0 { PageSize::Huge } else { PageSize::Small }
+        let left = self.huge_segments_left.replace(self.huge_segments_left.get().saturating_sub(1));
+        if left > 0 { PageSize::Huge } else { PageSize::Small }
     }
 
     pub(super) fn note_new(&self, segment: &Segment) {

@@ -79,7 +79,7 @@ impl Pages {
 
     /// Returns whether they read as zero.
     #[inline]
-    fn claim(segment: &Segment, units: Range<usize>) -> bool {
+    fn take_units(segment: &Segment, units: Range<usize>) -> bool {
         let zero = !segment.dirty.has_any(units.clone());
         [&segment.free, &segment.dirty, &segment.stale].into_iter().for_each(|set| set.remove(units.clone()));
         zero
@@ -99,17 +99,17 @@ impl Pages {
         }
         // The newer one is kept, since it is the warmer.
         let older = self.kept_empty.replace(Some(segment)).filter(|&kept| !core::ptr::eq(kept, segment));
-        self.let_go(older)
+        self.unlist_if_empty(older)
     }
 
-    fn let_go(&self, kept: Option<&'static Segment>) -> Option<Emptied> {
+    fn unlist_if_empty(&self, kept: Option<&'static Segment>) -> Option<Emptied> {
         let empty = kept.filter(|kept| kept.is_empty())?;
         self.set_longest(empty, 0);
         Some(Emptied(empty.mapping.address()))
     }
 
     pub(super) fn give_up_empty(&self) -> Option<Emptied> {
-        self.let_go(self.kept_empty.take())
+        self.unlist_if_empty(self.kept_empty.take())
     }
 
     /// A span of `count` units at a multiple of `align` units, and whether it reads as zero.
@@ -118,7 +118,7 @@ impl Pages {
         let start = (start + align - 1) & !(align - 1);
         segment.uses[start].set(Use::span(count));
         self.count_taken((count * UNIT) as isize);
-        Some((pointer(segment.address_of(start)), Self::claim(segment, start..start + count)))
+        Some((pointer(segment.address_of(start)), Self::take_units(segment, start..start + count)))
     }
 
     /// Makes the span at `unit` of this heap's `segment` `count` units long, if there is room.
@@ -127,7 +127,7 @@ impl Pages {
         if new_end > segment.free.run_end(end) {
             return false;
         } else if new_end >= end {
-            Self::claim(segment, end..new_end);
+            Self::take_units(segment, end..new_end);
         } else {
             // The span is still there, so the segment is not empty.
             _ = self.release(segment, new_end..end);
@@ -141,7 +141,7 @@ impl Pages {
     fn add_page(&self, class: usize) -> Option<&'static Page> {
         let (count, blocks) = (usize::from(SHAPES[class].units), usize::from(SHAPES[class].blocks));
         let (segment, start) = self.find(count)?;
-        if Self::claim(segment, start..start + count) {
+        if Self::take_units(segment, start..start + count) {
             page_size::prepare_new_page(segment, start..start + count, SHAPES[class].size as usize);
         }
         for used_for in &segment.uses[start..start + count] {

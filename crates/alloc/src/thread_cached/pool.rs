@@ -170,7 +170,7 @@ impl<L: PoolLock, H: Linked> Pool<L, H> {
     }
 
     /// Gives back as many spare bytes as are about to be mapped, so that spares add nothing to the peak.
-    fn make_way_for(&self, len: usize) {
+    fn unmap_spares(&self, len: usize) {
         let unwanted = List::new();
         self.with(|lists| lists.shed_spares(lists.spare_bytes.get().saturating_sub(len), &unwanted));
         unmap_all(unwanted);
@@ -186,7 +186,7 @@ impl<L: PoolLock, H: Linked> Pool<L, H> {
         };
         let spare = self.with(|lists| Some(put_to_use(lists, lists.remove_spare(lists.spare_segments.first()?))));
         spare.or_else(|| {
-            self.make_way_for(SEGMENT);
+            self.unmap_spares(SEGMENT);
             let page_size = page_size();
             let mapping = self.retry_after_purge(|| mappings::map(SEGMENT, SEGMENT, Some(page_size)))?;
             // SAFETY: it is as large as a segment, and zeroes are a valid one.
@@ -271,7 +271,7 @@ impl<L: PoolLock, H: Linked> Pool<L, H> {
         let len = size.max(1).checked_add(lead)?.checked_next_multiple_of(os::page_size())?;
         let spare = if align <= SEGMENT { self.reuse_huge(len) } else { None };
         let mapping = spare.or_else(|| {
-            self.make_way_for(len);
+            self.unmap_spares(len);
             self.retry_after_purge(|| mappings::map(len, align, None))
         })?;
         mapping.lead.set(lead);

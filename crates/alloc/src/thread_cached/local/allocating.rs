@@ -73,16 +73,16 @@ impl<W: Word, L: PoolLock> Local<W, L> {
                     break;
                 }
             }
-            bin.pop().or_else(|| self.growing(SHAPES[class].size as usize, from_pages))
+            bin.pop().or_else(|| self.take_or_grow(SHAPES[class].size as usize, from_pages))
         }))
     }
 
     /// Runs `take`, and again with a new segment for blocks of `size` if it fails, or else with all the room there is.
     #[inline]
-    fn growing<T>(&self, size: usize, take: impl Fn() -> Option<T>) -> Option<T> {
+    fn take_or_grow<T>(&self, size: usize, take: impl Fn() -> Option<T>) -> Option<T> {
         let in_a_new_segment = || {
-            let segment = self.pool.take_segment(self.address(), || self.habits.page_size_for(size))?;
-            self.habits.note_new(segment);
+            let segment = self.pool.take_segment(self.address(), || self.page_size_policy.page_size_for(size))?;
+            self.page_size_policy.note_new(segment);
             self.own_segments.insert(segment.mapping.address());
             self.pages.add(segment);
             take()
@@ -102,7 +102,7 @@ impl<W: Word, L: PoolLock> Local<W, L> {
             self.count_towards_tick(8);
             self.claimed(|| {
                 self.drain_into_bins(DRAIN);
-                self.growing(rounded, || self.pages.take_span(size.div_ceil(UNIT).max(1), align.div_ceil(UNIT)))
+                self.take_or_grow(rounded, || self.pages.take_span(size.div_ceil(UNIT).max(1), align.div_ceil(UNIT)))
             })?
         } else if size >> ADDRESS_BITS != 0 {
             return None;

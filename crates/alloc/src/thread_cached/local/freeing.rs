@@ -97,7 +97,7 @@ impl<W: Word, L: PoolLock> Local<W, L> {
     // The rest need the claim.
 
     #[inline]
-    pub(super) fn hand_over(&self, emptied: Option<Emptied>) {
+    pub(super) fn return_to_pool(&self, emptied: Option<Emptied>) {
         if let Some(Emptied(segment)) = emptied {
             self.own_segments.remove(segment);
             // SAFETY: it is empty, and in none of our lists.
@@ -110,7 +110,7 @@ impl<W: Word, L: PoolLock> Local<W, L> {
     #[inline]
     unsafe fn give(&self, block: NonNull<u8>) {
         // SAFETY: the caller's promise.
-        self.hand_over(unsafe { self.pages.give(block, core::iter::empty()) }.1);
+        self.return_to_pool(unsafe { self.pages.give(block, core::iter::empty()) }.1);
     }
 
     /// Takes the newest blocks out of `bin`, up to `count` of them.
@@ -126,7 +126,7 @@ impl<W: Word, L: PoolLock> Local<W, L> {
                 let mapping = Mapping::of(block);
                 if mapping.owner.get() == self.address() {
                     let (count, emptied) = self.pages.give(block, others.iter().map(|other| other.get().addr()));
-                    self.hand_over(emptied);
+                    self.return_to_pool(emptied);
                     left = &left[count..];
                 } else {
                     self.send(mapping, block, mapping.kind(block));
@@ -163,13 +163,13 @@ impl<W: Word, L: PoolLock> Local<W, L> {
                 weight(used_for, limit)
             })
         };
-        if has_more { Drained::Some } else { drained }
+        if has_more { Drained::Part } else { drained }
     }
 }
 
 #[derive(PartialEq, Eq)]
 pub(super) enum Drained {
     Nothing,
-    Some,
+    Part,
     All,
 }

@@ -19,7 +19,7 @@ use tending::TICK;
 use super::address_map::OwnSegments;
 use super::claim::Claim;
 use super::list::{Linked, Links};
-use super::page_size::Habits;
+use super::page_size::PageSizePolicy;
 use super::pages::Pages;
 use super::pool::{PERIOD, Pool, PoolLock};
 use super::remote::{Inbox, Outbox};
@@ -51,10 +51,10 @@ pub(super) struct Local<W: 'static, L: 'static> {
     claim: Claim<W>,
     is_orphan: watched::Cell<bool>,
     /// Nothing is left to give back, unless the inbox has something.
-    is_at_rest: watched::Cell<bool>,
+    is_fully_purged: watched::Cell<bool>,
     next_purge: watched::Cell<u64>,
     backlog: watched::Cell<usize>,
-    habits: Habits,
+    page_size_policy: PageSizePolicy,
     pub(super) pages: Pages,
 
     /// Among the orphans, while it has no thread.
@@ -145,7 +145,7 @@ impl<W: Word, L: PoolLock> Local<W, L> {
     #[inline]
     fn enter(&self) {
         self.claim.enter(|| self.pool.as_the_helper(|| ()));
-        self.is_at_rest.set(false);
+        self.is_fully_purged.set(false);
     }
 
     pub(super) fn claim_for_a_fork(&self) {

@@ -14,7 +14,7 @@ use crate::thread_cached::segment::SHAPES;
 /// from one look to the next, looks more often.
 pub(super) const TICK: u32 = 64;
 const SHORTEST_TICK: u32 = 2;
-const SLOW: u64 = 50;
+const SLOW_MILLIS: u64 = 50;
 /// These bound one step: the blocks that it takes from an inbox, and the heaps at which it looks.
 const BLOCKS_IN_A_STEP: usize = 1 << 13;
 const HEAPS_IN_A_STEP: usize = 32;
@@ -37,7 +37,7 @@ impl<W: Word, L: PoolLock> Local<W, L> {
 
     pub(super) fn tick(&self) {
         let now = os::coarse_millis();
-        let is_slow = now.saturating_sub(self.last_tick.replace(now)) >= SLOW;
+        let is_slow = now.saturating_sub(self.last_tick.replace(now)) >= SLOW_MILLIS;
         self.tick_length.update(|length| if is_slow { SHORTEST_TICK } else { TICK.min(length + 1) });
         self.countdown.set(self.tick_length.get());
         if now >= self.next_tending.get() {
@@ -103,15 +103,15 @@ impl<W: Word, L: PoolLock> Local<W, L> {
             return Help::NotNeeded;
         }
         let drained = self.drain_into_pages(BLOCKS_IN_A_STEP);
-        if drained == Drained::Nothing && self.is_at_rest.get() {
+        if drained == Drained::Nothing && self.is_fully_purged.get() {
             return Help::NotNeeded;
         }
-        self.is_at_rest.set(false);
-        if drained == Drained::Some || self.pages.purge() {
+        self.is_fully_purged.set(false);
+        if drained == Drained::Part || self.pages.purge() {
             return Help::Unfinished;
         }
         self.empty_as_a_helper();
-        self.is_at_rest.set(!self.pages.age());
+        self.is_fully_purged.set(!self.pages.age());
         self.next_purge.set((now + PERIOD).saturating_sub(grace));
         Help::Given
     }
@@ -121,7 +121,7 @@ impl<W: Word, L: PoolLock> Local<W, L> {
         if self.is_orphan() {
             self.empty_caches();
         }
-        self.hand_over(self.pages.give_up_empty());
+        self.return_to_pool(self.pages.give_up_empty());
     }
 
     fn empty_caches(&self) {
@@ -135,7 +135,7 @@ impl<W: Word, L: PoolLock> Local<W, L> {
         self.claimed(|| {
             self.drain_into_pages(usize::MAX);
             self.empty_caches();
-            self.hand_over(self.pages.give_up_empty());
+            self.return_to_pool(self.pages.give_up_empty());
         });
     }
 
@@ -146,7 +146,7 @@ impl<W: Word, L: PoolLock> Local<W, L> {
             let help = || {
                 heap.drain_into_pages(usize::MAX);
                 heap.empty_as_a_helper();
-                heap.is_at_rest.set(false);
+                heap.is_fully_purged.set(false);
                 then(heap);
             };
             self.pool.as_the_helper(|| heap.claim.try_help(help));
