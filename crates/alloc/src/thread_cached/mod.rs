@@ -1,6 +1,7 @@
 //! A general-purpose heap with a cache for each thread.
 //!
 //! ```text
+//! statistics    totals over all heaps and mappings
 //! thread        the calling thread's heap, found through one word of thread-local storage
 //! exit_key      how a thread's exit is noticed
 //! process_lock  the locks, which a forked child finds free
@@ -37,6 +38,7 @@ mod process_lock;
 mod remote;
 mod segment;
 mod slot;
+mod statistics;
 mod thread;
 mod units;
 
@@ -70,18 +72,6 @@ const NATURAL: usize = 16;
 /// what is no block, ends the program with a message.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct ThreadCached;
-
-/// `block_bytes` are those of the blocks in segments.
-#[doc(hidden)]
-#[derive(Debug, Default)]
-#[non_exhaustive]
-pub struct Statistics {
-    pub segment_bytes: usize,
-    pub block_bytes: usize,
-    pub huge_blocks: usize,
-    pub huge_bytes: usize,
-    pub spare_bytes: usize,
-}
 
 impl ThreadCached {
     /// C's `malloc`: at least `size` bytes, aligned to 16, or null with `errno` set.
@@ -183,28 +173,6 @@ impl ThreadCached {
     /// whether there was any.
     pub fn trim(self) -> bool {
         thread::with_a_heap(|local| Some(local.trim())).unwrap_or(false)
-    }
-
-    /// For `mallinfo2` in `heapquake-malloc`. It may change in any release.
-    #[doc(hidden)]
-    pub fn statistics(self) -> Statistics {
-        let mut statistics = Statistics::default();
-        thread::with_a_heap(|local| {
-            statistics.block_bytes = local.bytes_in_all_pages();
-            local.pool.with(|lists| {
-                statistics.spare_bytes = lists.spare_bytes.get();
-                for mapping in lists.in_use.iter() {
-                    if mapping.owner.get() == segment::NOBODY {
-                        statistics.huge_blocks += 1;
-                        statistics.huge_bytes += mapping.len.get();
-                    } else {
-                        statistics.segment_bytes += mapping.len.get();
-                    }
-                }
-            });
-            Some(())
-        });
-        statistics
     }
 
     /// The heap as something to walk and verify. A block's offset is its address.
