@@ -13,6 +13,7 @@ use rustix::thread::futex;
 
 /// The lowest bit says that a receiver may be asleep. The other bits count the notifications.
 const SLEEPERS: u32 = 1;
+const ONE_NOTIFICATION: u32 = 2;
 /// Going to sleep and being woken take about this long.
 const SPIN: Duration = Duration::from_micros(50);
 /// A sender can be killed before it wakes anyone, so a sleeper looks this often.
@@ -33,7 +34,7 @@ impl EventCount {
     #[must_use]
     pub(super) fn notify(&self) -> bool {
         let before = self.0.load(Relaxed);
-        self.0.store(before.wrapping_add(2) & !SLEEPERS, Relaxed);
+        self.0.store(before.wrapping_add(ONE_NOTIFICATION) & !SLEEPERS, Relaxed);
         before & SLEEPERS != 0
     }
 
@@ -82,7 +83,8 @@ pub(super) struct Spinner {
 impl Spinner {
     pub(super) fn spin(&self, event_count: &EventCount, key: WaitKey, longest: Duration) {
         if let Some(left) = self.waits_to_skip.load(Relaxed).checked_sub(1) {
-            return self.waits_to_skip.store(left, Relaxed);
+            self.waits_to_skip.store(left, Relaxed);
+            return;
         }
         let doubled = (2 * self.last_skipped.load(Relaxed)).clamp(1, MOST_WAITS_SKIPPED);
         let skipped = if event_count.spin(key, longest) { 0 } else { doubled };

@@ -25,6 +25,8 @@ const EVENT_COUNTS: usize = 64;
 /// The journal: its length, and then its entries of two words each.
 pub(super) const JOURNAL: usize = 512;
 pub(super) const JOURNAL_ENTRIES: usize = 200;
+/// The journal lies between the end of the last lock and the event counts.
+const LOCKS_END: usize = 448;
 const EVENT_COUNTS_START: usize = 3840;
 /// The control words: those of the block layer, those below, and then three for each participant's slot.
 pub(super) const CONTROL: usize = 4096;
@@ -80,7 +82,7 @@ pub(super) struct Preamble {
     pub(super) roots: [Root<AtomicU64>; ROOTS],
     /// Whoever holds this has the bookmark. It is taken before `mutex`.
     pub(super) scan_mutex: RobustMutex,
-    journal: UnsafeCell<[u8; EVENT_COUNTS_START - 448]>,
+    journal: UnsafeCell<[u8; EVENT_COUNTS_START - LOCKS_END]>,
     event_counts: [EventCount; EVENT_COUNTS],
 }
 

@@ -87,7 +87,8 @@ impl SharedHeap {
 
     #[cold]
     fn wait_to_receive(&self, queue: Queue, timeout: Duration, key: WaitKey) -> Result<Option<Received>, SharedError> {
-        let (event_count, started) = (self.preamble().event_count(queue.number), Instant::now());
+        let event_count = self.preamble().event_count(queue.number);
+        let started = Instant::now();
         self.spinner.spin(event_count, key, timeout);
         loop {
             let left = timeout.saturating_sub(started.elapsed());

@@ -47,6 +47,7 @@ impl SharedHeap {
     /// The list cannot grow under the lock, so a scan that finds far more than `expected` is repeated.
     fn list(&self, holder: Option<Participant>, mut expected: usize) -> Vec<Offset> {
         loop {
+            // The margin is for blocks that come during the scan.
             let blocks = Vec::with_capacity(expected + expected / 8 + 64);
             let mut listing = Listing { holder, blocks, left_out: 0 };
             scan(&self.mapping, &mut listing);
@@ -126,7 +127,8 @@ impl SharedHeap {
             let is_empty = self.transaction(|heap| heap.count_of(participant) == 0);
             return if is_empty { Ok(0) } else { Err(SharedError::Alive) };
         }
-        let (mut queued, mut refusal) = (0, None);
+        let mut queued = 0;
+        let mut refusal = None;
         let requeue = |heap: &mut Transaction<Unwatched>, at| match heap.requeue(at) {
             Ok(was_received) => queued += usize::from(was_received),
             Err(error) => refusal = Some(error),

@@ -222,7 +222,8 @@ fn join(file: File, len: u64) -> Result<SharedHeap, OpenError> {
 /// and are left to no one.
 fn take_slot(file: &File, mapping: &Region) -> Option<Participant> {
     // Trying a slot takes a system call, so that is done outside the lock.
-    let (mut is_empty, mut is_closed) = ([false; SLOTS], [false; SLOTS]);
+    let mut is_empty = [false; SLOTS];
+    let mut is_closed = [false; SLOTS];
     transaction(mapping, |heap| {
         for slot in slots() {
             is_empty[usize::from(slot)] = heap.count(slot) == 0;
@@ -231,7 +232,10 @@ fn take_slot(file: &File, mapping: &Region) -> Option<Participant> {
     });
     let empty = slots().filter(|&slot| is_empty[usize::from(slot)]);
     let candidates = empty.chain(slots().filter(|&slot| is_closed[usize::from(slot)]));
-    for slot in candidates.filter(|&slot| presence::take(file, slot)) {
+    for slot in candidates {
+        if !presence::take(file, slot) {
+            continue;
+        }
         let Some(last) = transaction(mapping, |heap| heap.is_reusable(slot).then(|| heap.occupant(slot))) else {
             // Its participant has allocated and died since the first look.
             presence::release(file, slot);

@@ -48,6 +48,10 @@ pub(super) struct Tag {
 }
 
 impl Tag {
+    const PLACE_MASK: u16 = (1 << Self::SLOT_SHIFT) - 1;
+    const SLOT_SHIFT: u32 = 12;
+    const SLACK_SHIFT: u32 = 22;
+
     #[inline]
     pub(super) fn new(slot: u16, place: Place) -> Self {
         Self { place, slot, slack: 0 }
@@ -55,11 +59,15 @@ impl Tag {
 
     #[inline]
     pub(super) fn from_bits(bits: u32) -> Self {
-        Self { place: Place(bits as u16 & 0xfff), slot: (bits >> 12) as u16 % SLOTS as u16, slack: bits as usize >> 22 }
+        Self {
+            place: Place(bits as u16 & Self::PLACE_MASK),
+            slot: (bits >> Self::SLOT_SHIFT) as u16 % SLOTS as u16,
+            slack: bits as usize >> Self::SLACK_SHIFT,
+        }
     }
 
     #[inline]
     pub(super) fn bits(self) -> u32 {
-        u32::from(self.place.0) | u32::from(self.slot) << 12 | (self.slack as u32) << 22
+        u32::from(self.place.0) | u32::from(self.slot) << Self::SLOT_SHIFT | (self.slack as u32) << Self::SLACK_SHIFT
     }
 }

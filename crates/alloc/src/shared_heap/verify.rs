@@ -16,7 +16,8 @@ use crate::error::{Corruption, ensure};
 impl<W: Witness> Transaction<'_, W> {
     pub(super) fn verify(&self) -> Result<(), Corruption> {
         self.blocks.verify()?;
-        let (mut counts, mut references) = ([0; SLOTS], [0; QUEUES]);
+        let mut counts = [0; SLOTS];
+        let mut references = [0; QUEUES];
         // The blocks whose headers say that a root, a queue or the queues' bookkeeping has them.
         let mut claimed = Fingerprint::default();
         let bookmark = unpack(self.control(BOOKMARK));

@@ -55,7 +55,8 @@ impl<T: Linked> List<T> {
     pub(super) fn repair(&self) {
         let mut previous = None;
         for item in self.iter() {
-            item.links().previous.set(previous.replace(item));
+            item.links().previous.set(previous);
+            previous = Some(item);
         }
     }
 

@@ -36,7 +36,8 @@ impl PageSizePolicy {
         if sample != 0 && os::is_densely_used(pointer(sample), SEGMENT) {
             self.huge_segments_left.set(HUGE_AFTER_A_DENSE_SEGMENT);
         }
-        let left = self.huge_segments_left.replace(self.huge_segments_left.get().saturating_sub(1));
+        let left = self.huge_segments_left.get();
+        self.huge_segments_left.set(left.saturating_sub(1));
         if left > 0 { PageSize::Huge } else { PageSize::Small }
     }
 

@@ -184,7 +184,10 @@ impl<L: PoolLock, H: Linked> Pool<L, H> {
             // SAFETY: it is a segment.
             unsafe { mapping.segment() }
         };
-        let spare = self.with(|lists| Some(put_to_use(lists, lists.remove_spare(lists.spare_segments.first()?))));
+        let spare = self.with(|lists| {
+            let mapping = lists.remove_spare(lists.spare_segments.first()?);
+            Some(put_to_use(lists, mapping))
+        });
         spare.or_else(|| {
             self.unmap_spares(SEGMENT);
             let page_size = page_size();
@@ -281,8 +284,10 @@ impl<L: PoolLock, H: Linked> Pool<L, H> {
         // Writing zeroes is quicker than faulting pages in again, but a large sparse table must stay untouched.
         let second_half = pointer(mapping.address() + (len / 2).next_multiple_of(os::page_size()));
         let was_filled = || os::is_densely_used(block, size / 2) && os::is_densely_used(second_half, size / 4);
-        // SAFETY: the block is new.
-        Some((block, spare.is_none() || (zeroed && !was_filled() && unsafe { os::discard(block, len - lead) })))
+        // SAFETY: no one has the block yet.
+        let discard = || unsafe { os::discard(block, len - lead) };
+        let is_zero = spare.is_none() || (zeroed && !was_filled() && discard());
+        Some((block, is_zero))
     }
 
     /// Resizes a huge block by changing its mapping, so that nothing is copied.

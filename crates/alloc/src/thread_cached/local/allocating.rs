@@ -3,6 +3,7 @@
 use core::ptr::NonNull;
 
 use super::Local;
+use super::tending::SLOW_CALL_WEIGHT;
 use crate::sharing::adapter::raw;
 use crate::sharing::word::Word;
 use crate::size_class::class_of;
@@ -16,9 +17,11 @@ const MOST_DRAINS: usize = 16;
 
 /// The class for each size, in steps of 16. A table is quicker than counting bits.
 static CLASS_BY_STEP: [u8; LARGEST_SMALL / 16 + 1] = {
-    let (mut classes, mut step) = ([0; LARGEST_SMALL / 16 + 1], 0);
+    let mut classes = [0; LARGEST_SMALL / 16 + 1];
+    let mut step = 0;
     while step < classes.len() {
-        (classes[step], step) = (class_of(step * 16) as u8, step + 1);
+        classes[step] = class_of(step * 16) as u8;
+        step += 1;
     }
     classes
 };
@@ -99,7 +102,7 @@ impl<W: Word, L: PoolLock> Local<W, L> {
         let (block, is_zero) = if rounded <= LARGEST_SMALL && align <= UNIT {
             (NonNull::new(self.allocate_small(rounded))?, false)
         } else if size.saturating_add(align) <= LARGEST_SPAN {
-            self.count_towards_tick(8);
+            self.count_towards_tick(SLOW_CALL_WEIGHT);
             self.claimed(|| {
                 self.drain_into_bins(DRAIN);
                 self.take_or_grow(rounded, || self.pages.take_span(size.div_ceil(UNIT).max(1), align.div_ceil(UNIT)))

@@ -15,9 +15,11 @@ pub(super) const fn capacity(class: usize) -> usize {
 
 /// Each bin has one more slot below its bottom, which stays null.
 pub(super) const SLOTS: usize = {
-    let (mut slots, mut class) = (0, 0);
+    let mut slots = 0;
+    let mut class = 0;
     while class < CLASSES {
-        (slots, class) = (slots + 1 + capacity(class), class + 1);
+        slots += 1 + capacity(class);
+        class += 1;
     }
     slots
 };

@@ -3,6 +3,7 @@
 use core::ptr::NonNull;
 
 use super::bin::Bin;
+use super::tending::SLOW_CALL_WEIGHT;
 use super::{Local, OUTBOXES};
 use crate::sharing::word::Word;
 use crate::thread_cached::mappings;
@@ -53,7 +54,7 @@ impl<W: Word, L: PoolLock> Local<W, L> {
                 _ => {
                     // A thread that only frees has to look at the clock too.
                     if self.send(mapping, block, kind) {
-                        self.count_towards_tick(8);
+                        self.count_towards_tick(SLOW_CALL_WEIGHT);
                     }
                 }
             }
