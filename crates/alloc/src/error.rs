@@ -61,7 +61,7 @@ pub(crate) fn ensure(holds: bool, problem: &'static str, offset: usize) -> Resul
     if holds { Ok(()) } else { Err(Corruption::new(problem, offset)) }
 }
 
-/// Ends the program with `message`. It allocates nothing, since the heap may be locked or broken.
+/// Ends the program with `message`. Nothing is allocated, since the heap may be locked or broken.
 #[cfg(feature = "std")]
 #[cold]
 pub(crate) fn abort_with(message: &str) -> ! {
@@ -77,7 +77,7 @@ fn abort_with(message: &str) -> ! {
     panic!("{message}")
 }
 
-/// A panic cannot unwind out of `extern "C"`, and an allocator must not unwind.
+/// Ends the program over a damaged heap. This is `extern "C"` so that a panic cannot unwind out of the allocator.
 #[cold]
 #[inline(never)]
 pub(crate) extern "C" fn abort_corrupt() -> ! {

@@ -119,7 +119,7 @@ pub(crate) fn set_huge_pages(start: NonNull<u8>, len: usize, are_wanted: bool) {
 
 /// Makes whole pages read as zero in a forked child. An old kernel ignores it.
 pub(crate) fn wipe_on_fork(start: NonNull<u8>, len: usize) {
-    // SAFETY: it changes no contents in this process, and the one caller's page is valid as zeroes.
+    // SAFETY: the advice changes no contents in this process, and the one caller's page is valid as zeroes.
     _ = unsafe { mm::madvise(start.as_ptr().cast(), len, Advice::LinuxWipeOnFork) };
 }
 

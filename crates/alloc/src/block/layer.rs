@@ -85,6 +85,7 @@ impl<S: Store, I: Index> Blocks<S, I> {
         self.free_with_header(at, Header::read(&self.store, at));
     }
 
+    /// Like `free`, for a caller that has read the block's header already.
     #[inline(always)]
     pub(crate) fn free_with_header(&mut self, at: usize, header: Header) {
         self.account(pack(header.size()).wrapping_neg(), u32::MAX);
@@ -188,6 +189,7 @@ impl<S: Store, I: Index> Blocks<S, I> {
         self.usage_with(I::largest(&self.store))
     }
 
+    /// Like `usage`, for a caller that finds the largest free block in its own way.
     pub(crate) fn usage_with(&self, largest_free: usize) -> Usage {
         let used = unpack(self.store.control(USED_GRANULES));
         Usage {

@@ -21,7 +21,7 @@ pub(crate) trait Store {
     fn control(&self, word: usize) -> u32;
     fn set_control(&mut self, word: usize, value: u32);
 
-    /// Sets a word that mostly has this value already.
+    /// Sets a word that mostly has this value already, so that a store with costly writes can look first.
     #[inline]
     fn set_steady_control(&mut self, word: usize, value: u32) {
         self.set_control(word, value);

@@ -16,13 +16,13 @@ use loom::cell::UnsafeCell;
 struct Execution {
     /// loom counts the making of a cell as a write, so the first access to an address is one.
     cells: BTreeMap<usize, UnsafeCell<()>>,
-    /// loom's panic at the first race. It is kept until the execution ends, because the access may
-    /// be in an `extern "C"` function, which cannot unwind.
+    /// loom's panic at the first race. The panic is kept until the execution ends, because the access may be in
+    /// an `extern "C"` function, which cannot unwind.
     race: Option<Box<dyn Any + Send>>,
 }
 
 std::thread_local! {
-    /// All of a model's threads run on one thread of the system, so they share this. It has no
+    /// All of a model's threads run on one thread of the system, so they share this. The value has no
     /// destructor, because an exiting thread gives up its heap after the destructors have run.
     static EXECUTION: ManuallyDrop<RefCell<Option<Execution>>> = const { ManuallyDrop::new(RefCell::new(None)) };
 }

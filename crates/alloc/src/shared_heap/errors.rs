@@ -54,16 +54,16 @@ pub enum SharedError {
     /// The block was freed already, or the offset is not that of a block.
     #[error("there is no live block at that offset")]
     NotABlock,
-    /// It must be received or taken first.
+    /// The block must be received or taken first.
     #[error("the block is held by a queue or a root")]
     InTransit,
     /// A participant can hand on only what it allocated, received, took or adopted.
     #[error("the block is not held by this participant")]
     NotHeld,
-    /// Something is published or set there.
+    /// The root shows a block that was published, or an offset that was set.
     #[error("the root is not empty")]
     RootOccupied,
-    /// It shows an offset that was set, and not published.
+    /// The root shows an offset that was set, and not published.
     #[error("the root does not hold the block that it shows")]
     NotPublished,
     /// There is no room for a resized block, or for a queue's bookkeeping.
@@ -75,10 +75,10 @@ pub enum SharedError {
     /// A removed queue counts until the blocks that were received from it are freed.
     #[error("the heap has {QUEUES} queues already")]
     TooManyQueues,
-    /// It was removed, or belongs to another heap.
+    /// The queue was removed, or belongs to another heap.
     #[error("the queue does not exist any more")]
     NoSuchQueue,
-    /// Its blocks must be received before it is removed.
+    /// A queue's blocks must be received before it is removed.
     #[error("the queue is not empty")]
     QueueNotEmpty,
     /// Only a dead participant's blocks are queued again.

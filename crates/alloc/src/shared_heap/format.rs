@@ -16,7 +16,7 @@ pub(super) const MAGIC: [u8; 8] = *b"HQHEAP\r\n";
 pub(super) const VERSION: u32 = 2;
 /// Format 2 only gives a meaning to bytes that are zero in this one.
 pub(super) const OLDEST_VERSION: u32 = 1;
-/// Reads otherwise on a machine of the other byte order.
+/// This number reads otherwise on a machine of the other byte order.
 pub(super) const BYTE_ORDER: u32 = 0x0102_0304;
 pub(super) const ROOTS: usize = 16;
 pub(super) const QUEUES: usize = 1024;
@@ -38,7 +38,7 @@ pub(super) const DIRECTORY_LEN: usize = 930;
 pub(super) const RECORDS: usize = 931;
 /// The serial number of the latest queue.
 pub(super) const LAST_SERIAL: usize = 932;
-/// For each root, the block that it holds.
+/// From here on, each root has a word that names the block which it holds.
 pub(super) const PUBLISHED: usize = 944;
 pub(super) const SLOT_WORDS: usize = 1024;
 pub(super) const SLOTS: usize = 1024;
@@ -56,7 +56,7 @@ const _: () = {
     assert!(size_of::<Preamble>() == CONTROL);
 };
 
-/// What is checked before the file is mapped.
+/// The first bytes of a heap's file, which are checked before it is mapped.
 pub(super) fn identity(version: u32, len: u64) -> [u8; 24] {
     let mut bytes = [0; 24];
     bytes[..8].copy_from_slice(&MAGIC);
@@ -80,7 +80,7 @@ pub(super) struct Preamble {
     pid_namespace: AtomicU64,
     pub(super) mutex: RobustMutex,
     pub(super) roots: [Root<AtomicU64>; ROOTS],
-    /// Whoever holds this has the bookmark. It is taken before `mutex`.
+    /// The one scan that may use the bookmark holds this lock, which is taken before `mutex`.
     pub(super) scan_mutex: RobustMutex,
     journal: UnsafeCell<[u8; EVENT_COUNTS_START - LOCKS_END]>,
     event_counts: [EventCount; EVENT_COUNTS],
@@ -101,7 +101,7 @@ impl Preamble {
         &self.event_counts[queue % EVENT_COUNTS]
     }
 
-    /// Whether what format 2 added may be used. It may not beside a program that knows only format 1.
+    /// Whether what format 2 added may be used. That is forbidden beside a program that knows only format 1.
     #[inline]
     pub(super) fn is_current(&self) -> bool {
         self.mutex_abi.load(Relaxed) & ALL_CURRENT != 0

@@ -16,7 +16,7 @@ use super::{Offset, Queue, SharedError, SharedHeap};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Received {
-    /// Where it is.
+    /// Where the block is.
     pub block: Offset,
     /// The size that it was allocated or last resized with.
     pub len: usize,
@@ -30,8 +30,8 @@ impl Received {
 }
 
 impl SharedHeap {
-    /// The first-in, first-out queue called `name`, which is made if there is none. It lasts until it
-    /// is removed, and only the heap's size limits its length.
+    /// The first-in, first-out queue called `name`, which is made if there is none. A queue lasts until it is
+    /// removed, and only the heap's size limits its length.
     pub fn queue(&self, name: &str) -> Result<Queue, SharedError> {
         self.transaction(|heap| heap.queue(name.as_bytes()))
     }
@@ -46,7 +46,7 @@ impl SharedHeap {
         self.transaction(|heap| heap.remove_queue(queue))
     }
 
-    /// Moves a block that this participant holds to the back of `queue`. It never waits.
+    /// Moves a block that this participant holds to the back of `queue`. The call never waits.
     ///
     /// A long queue needs room in the heap. After [`SharedError::Full`] the block is still ours, and
     /// can be sent once some have been received.
@@ -100,6 +100,7 @@ impl SharedHeap {
         }
     }
 
+    /// Takes the block at the front of `queue`. If there is none, the inner error is the key to wait with.
     #[inline]
     fn receive_or_prepare_wait(
         &self,
@@ -178,7 +179,7 @@ impl SharedHeap {
     }
 }
 
-/// A panic allocates, so it must come before the lock is taken.
+/// A panic allocates, so this check must come before the lock is taken.
 #[track_caller]
 fn assert_is_root(slot: usize) {
     assert!(slot < SharedHeap::ROOTS, "there are {} roots, so there is none numbered {slot}", SharedHeap::ROOTS);

@@ -16,14 +16,14 @@ impl SharedHeap {
         self.participant
     }
 
-    /// Those that ended without dropping their handle, and still hold blocks. A process that is
-    /// only stopped is not among them.
+    /// The participants that ended without dropping their handle, and still hold blocks. A process that is only
+    /// stopped is not among them.
     pub fn dead_participants(&self) -> Vec<Participant> {
         // Nothing is allocated under the lock, since this heap may be the global allocator.
         let mut holders = Vec::with_capacity(SLOTS);
         self.transaction(|heap| holders.extend(heap.unclosed_holders()));
         holders.retain(|&holder| self.is_gone(holder));
-        // One that is gone may have closed since the first look.
+        // A participant that is gone may have closed since the first look.
         self.transaction(|heap| holders.retain(|&holder| heap.is_unclosed(holder)));
         holders
     }
@@ -100,8 +100,8 @@ impl SharedHeap {
         })
     }
 
-    /// Frees every block that `participant` holds, and returns how many. It frees none while that
-    /// participant is alive.
+    /// Frees every block that `participant` holds, and returns how many. None is freed while that participant
+    /// is alive.
     ///
     /// # Safety
     /// No process uses those blocks again, through a root or otherwise.
@@ -119,11 +119,11 @@ impl SharedHeap {
     /// Puts each block that `participant` received, and still holds, at the back of the queue that it
     /// came from. Returns how many.
     ///
-    /// After an error it may still have some, so do not reclaim it yet. [`SharedError::Full`] passes
-    /// once more blocks have been received.
+    /// After an error the participant may still have some, so do not reclaim it yet. [`SharedError::Full`]
+    /// passes once more blocks have been received.
     pub fn requeue(&self, participant: Participant) -> Result<usize, SharedError> {
         if !self.is_gone(participant) {
-            // Its slot may be a newcomer's by now, if it had nothing left.
+            // A dead participant that had nothing left may have lost its slot to a living one.
             let is_empty = self.transaction(|heap| heap.count_of(participant) == 0);
             return if is_empty { Ok(0) } else { Err(SharedError::Alive) };
         }
@@ -149,7 +149,8 @@ impl Transaction<'_, Unwatched> {
     }
 }
 
-/// Lists the blocks of a participant or of no one. It never grows its list, since it runs under the lock.
+/// Lists the blocks of a participant or of no one. The list never grows, since nothing may be allocated under
+/// the lock.
 struct Listing {
     holder: Option<Participant>,
     blocks: Vec<Offset>,

@@ -26,7 +26,7 @@ pub(super) trait Witness {
     #[inline]
     fn wrote(&mut self, _file: &Region) {}
 
-    /// Is told of a write that is not volatile, which the compiler may move as far as a fence.
+    /// The witness is told of a write that is not volatile, which the compiler may move as far as a fence.
     #[inline]
     fn copied(&mut self, file: &Region, _bytes: Range<usize>) {
         self.wrote(file);
@@ -41,7 +41,7 @@ pub(super) struct Unwatched;
 impl Witness for Unwatched {}
 
 pub(super) struct Journalled<'m, W> {
-    /// These two only borrow the mapping, so a transaction need not spend time on dropping them.
+    /// `file` and `blocks` only borrow the mapping, so a transaction need not spend time on dropping them.
     file: ManuallyDrop<Checked<'m>>,
     blocks: ManuallyDrop<Region<'m>>,
     /// A copy of the journal's length.
@@ -229,7 +229,7 @@ impl<W: Witness> Store for Journalled<'_, W> {
         }
     }
 
-    /// One entry in the journal covers both.
+    /// One entry in the journal covers both words.
     #[inline(always)]
     fn set_control_pair(&mut self, word: usize, [first, second]: [u32; 2]) {
         let (low, high) = if cfg!(target_endian = "big") { (second, first) } else { (first, second) };

@@ -82,6 +82,7 @@ impl Offset {
         Self(NonZero::<u64>::MIN.saturating_add((BLOCKS + at - 1) as u64))
     }
 
+    /// The offset among the blocks, which the block layer calls `at`.
     fn block(self) -> usize {
         (self.get() as usize).wrapping_sub(BLOCKS)
     }
@@ -182,8 +183,8 @@ impl SharedHeap {
         unsafe { self.try_reallocate(block, layout) }.ok()
     }
 
-    /// Resizes a block to `layout`, moving it if need be. It keeps its contents and its holder. If
-    /// this fails, the block is as it was.
+    /// Resizes a block to `layout`, moving it if need be. The block keeps its contents and its holder. If this
+    /// fails, the block is as it was.
     ///
     /// # Safety
     /// `block` is live and aligned for `layout`, or a mistake that [is refused](Self::try_free). No

@@ -53,7 +53,7 @@ impl RobustMutex {
         }
     }
 
-    /// Whether its holder has died, and no one has taken it since.
+    /// Whether the lock's holder has died, and no one has taken the lock since.
     pub(super) fn is_abandoned(&self) -> bool {
         // The kernel marks the futex, which glibc puts first and musl second.
         let futex = self.0.get().cast::<u32>().wrapping_add(usize::from(cfg!(target_env = "musl")));

@@ -218,8 +218,8 @@ fn join(file: File, len: u64) -> Result<SharedHeap, OpenError> {
     Ok(SharedHeap { mapping, file, participant, spinner: Default::default() })
 }
 
-/// Takes an empty slot, or else one whose holder closed. The blocks of such a one are meant to stay,
-/// and are left to no one.
+/// Takes an empty slot, or else one whose participant closed its handle. That participant's blocks are meant to
+/// stay, and are left to no one.
 fn take_slot(file: &File, mapping: &Region) -> Option<Participant> {
     // Trying a slot takes a system call, so that is done outside the lock.
     let mut is_empty = [false; SLOTS];
@@ -237,7 +237,7 @@ fn take_slot(file: &File, mapping: &Region) -> Option<Participant> {
             continue;
         }
         let Some(last) = transaction(mapping, |heap| heap.is_reusable(slot).then(|| heap.occupant(slot))) else {
-            // Its participant has allocated and died since the first look.
+            // The slot's participant has allocated and died since the first look.
             presence::release(file, slot);
             continue;
         };

@@ -5,7 +5,7 @@ use super::journal::Witness;
 use super::tag::NO_ONE;
 use super::transaction::Transaction;
 
-/// A slot's words. Its generation is odd from when a handle is opened until it is dropped.
+/// Each slot has these three words. The generation is odd from when a handle is opened until it is dropped.
 const COUNT: usize = 0;
 const GENERATION: usize = 1;
 const PID: usize = 2;
@@ -24,13 +24,13 @@ impl Participant {
         self.pid
     }
 
-    /// For the C library.
+    /// The C library passes a participant as these three words.
     #[doc(hidden)]
     pub fn to_words(self) -> [u32; 3] {
         [self.pid, self.slot.into(), self.generation]
     }
 
-    /// For the C library.
+    /// The C library passes a participant as these three words.
     #[doc(hidden)]
     pub fn from_words([pid, slot, generation]: [u32; 3]) -> Option<Self> {
         (1..SLOTS as u32).contains(&slot).then_some(Self { slot: slot as u16, generation, pid })
@@ -46,6 +46,7 @@ pub(super) fn slots() -> impl Iterator<Item = u16> {
 }
 
 impl<W: Witness> Transaction<'_, W> {
+    /// How many blocks name this slot.
     #[inline]
     pub(super) fn count(&self, slot: u16) -> u32 {
         self.control(word(slot, COUNT))
@@ -87,6 +88,7 @@ impl<W: Witness> Transaction<'_, W> {
         self.set_control(word(participant.slot, GENERATION), self.generation(participant.slot).wrapping_add(1));
     }
 
+    /// The participants that hold blocks and have not dropped their handle, whether alive or dead.
     pub(super) fn unclosed_holders(&self) -> impl Iterator<Item = Participant> {
         slots().filter(|&slot| self.is_open(slot) && self.count(slot) > 0).map(|slot| self.occupant(slot))
     }
@@ -95,6 +97,7 @@ impl<W: Witness> Transaction<'_, W> {
         self.is_open(participant.slot) && self.occupant(participant.slot) == participant
     }
 
+    /// How many blocks `participant` holds, which is none once another has its slot.
     pub(super) fn count_of(&self, participant: Participant) -> usize {
         if self.occupant(participant.slot) == participant { self.count(participant.slot) as usize } else { 0 }
     }

@@ -13,14 +13,17 @@ use super::transaction::Transaction;
 use crate::block::header::{NONE, pack, unpack};
 
 impl<W: Witness> Transaction<'_, W> {
+    /// The block that `root` holds.
     pub(super) fn published(&self, root: usize) -> Option<usize> {
         Some(unpack(self.control(PUBLISHED + root))).filter(|&at| at != NONE)
     }
 
+    /// The offset that readers of `root` see, or 0.
     pub(super) fn shown(&self, root: usize) -> u64 {
         self.blocks.store.preamble().roots[root].get()
     }
 
+    /// Makes each root that holds a block show it, as recovery must.
     pub(super) fn show_published(&mut self) {
         for root in 0..ROOTS {
             if let Some(at) = self.published(root) {
@@ -73,6 +76,7 @@ impl<W: Witness> Transaction<'_, W> {
         Ok(())
     }
 
+    /// Takes the block `at` out of `root`, which then shows `shown`, and gives the block to `holder`.
     fn replace_published(&mut self, root: usize, at: usize, shown: u64, holder: u16) {
         self.blocks.store.change_root(root, |root| root.set(shown));
         self.set_control(PUBLISHED + root, 0);

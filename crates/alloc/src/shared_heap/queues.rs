@@ -23,11 +23,11 @@ use crate::error::abort_corrupt;
 pub(super) const LONGEST_NAME: usize = 64;
 pub(super) const DIRECTORY_BYTES: usize = 4 * QUEUES;
 
-/// A record's words. The serial number is `REMOVED` once the queue is.
+/// These are the offsets of a record's words. A removed queue has the serial number `REMOVED`.
 pub(super) const SERIAL: usize = 0;
 /// How many blocks name this queue: those in it, and those received from it. The record lasts while there are any.
 pub(super) const REFERENCES: usize = 4;
-/// How many blocks have gone in and come out since it was last empty. They may wrap.
+/// How many blocks have gone in and come out since the queue was last empty. Both counts may wrap.
 pub(super) const SENT: usize = 8;
 pub(super) const TAKEN: usize = 12;
 /// The chunks that hold the oldest block and the newest.
@@ -52,20 +52,20 @@ pub struct Queue {
 }
 
 impl Queue {
-    /// For the C library.
+    /// The C library passes a queue as these 64 bits.
     #[doc(hidden)]
     pub fn to_bits(self) -> u64 {
         u64::from(self.serial) << 32 | self.number as u64
     }
 
-    /// For the C library.
+    /// The C library passes a queue as these 64 bits.
     #[doc(hidden)]
     pub fn from_bits(bits: u64) -> Self {
         Self { number: bits as u32 as usize, serial: (bits >> 32) as u32 }
     }
 }
 
-/// Where in a chunk the block lies that was sent after `count` others.
+/// The offset, within its chunk, of the entry for the block that was sent after `count` others.
 #[inline]
 pub(super) fn entry(count: u32) -> usize {
     4 * (count % PER_CHUNK) as usize
@@ -202,6 +202,7 @@ impl<W: Witness> Transaction<'_, W> {
         self.drop_if_unused(number, record);
     }
 
+    /// Frees the record of a removed queue that no block names, and the directory with the last record.
     fn drop_if_unused(&mut self, number: usize, record: usize) {
         if self.word(record + SERIAL) != REMOVED || self.word(record + REFERENCES) > 0 {
             return;
@@ -222,7 +223,8 @@ impl<W: Witness> Transaction<'_, W> {
         Ok(self.word(record + SENT).wrapping_sub(self.word(record + TAKEN)) as usize)
     }
 
-    /// Puts the block `at`, which is at rest, at the back of the queue. Returns whether its receivers must be woken.
+    /// Puts the block `at`, which no queue or root holds, at the back of the queue. Returns whether the queue's
+    /// receivers must be woken.
     #[inline]
     pub(super) fn push(&mut self, queue: Queue, at: usize) -> Result<bool, SharedError> {
         let record = self.record_of(queue)?;

@@ -1,7 +1,7 @@
 //! Going through every block in short turns, so that other processes get the lock in between.
 //!
-//! The bookmark is the used block at which the scan goes on. Only freeing that block can remove its
-//! header, and that moves the bookmark to the next. One scan at a time has it.
+//! The bookmark is the used block at which the scan goes on. Only freeing that block can remove its header, and
+//! that moves the bookmark to the next. One scan at a time has the bookmark.
 
 use core::ops::ControlFlow::{self, Break, Continue};
 use core::time::Duration;
@@ -15,6 +15,7 @@ use super::transaction::{Transaction, transaction};
 use crate::block::header::{FIRST, NONE, pack, unpack};
 use crate::region::Region;
 
+/// How long a scan keeps the lock at a time.
 const TURN: Duration = Duration::from_micros(200);
 /// The lock is not fair, so this gives those that sleep on it the time to wake.
 const PAUSE: Duration = Duration::from_micros(50);
@@ -23,7 +24,7 @@ const MOST_SCANS: usize = 64;
 
 /// What a scan looks for, and what it does with each such block.
 pub(super) trait Search<W> {
-    /// Whether nothing is left to find. It is asked whenever the heap may have changed.
+    /// Whether nothing is left to find. The scan asks whenever the heap may have changed.
     fn is_over(&self, heap: &Transaction<W>) -> bool;
     fn wants(&self, heap: &Transaction<W>, tag: Tag) -> bool;
     /// Each call is a transaction of its own.
@@ -59,8 +60,8 @@ impl<W: Witness, F: FnMut(&mut Transaction<W>, usize)> Search<W> for EachBlockOf
     }
 }
 
-/// Runs `take_away` on each of a participant's blocks, until it has none. One that is resized
-/// meanwhile can move behind the bookmark, and takes another scan.
+/// Runs `take_away` on each of a participant's blocks, until it has none. A block that is resized meanwhile can
+/// move behind the bookmark, and takes another scan.
 pub(super) fn empty_slot(
     mapping: &Region,
     holder: Participant,
@@ -124,7 +125,7 @@ impl<W: Witness> Transaction<'_, W> {
         self.set_control(BOOKMARK, pack(self.used_after(at)));
     }
 
-    /// Scans until the time is up, from the start or from the bookmark. It breaks at the end of the scan.
+    /// Scans until the time is up, from the start or from the bookmark. Returns `Break` at the end of the scan.
     pub(super) fn scan_turn(
         &mut self,
         from_start: bool,

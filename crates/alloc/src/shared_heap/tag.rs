@@ -4,11 +4,11 @@ use super::format::{QUEUES, ROOTS, SLOTS};
 
 /// The slot of blocks that no participant holds.
 pub(super) const NO_ONE: u16 = 0;
-/// As a slack, this says that the length is in the block's last word, which no one asked for.
+/// A slack of this value says that the length is in the block's last word, which no one asked for.
 pub(super) const LENGTH_AT_END: usize = 63;
 
-/// With no participant, this is what holds the block. With one, it can only be the queue that the
-/// block was received from.
+/// The queue or root that holds a block which no participant does. For a participant's block, this can only be
+/// the queue that the block was received from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Place(u16);
 
@@ -37,7 +37,7 @@ impl Place {
     }
 }
 
-/// From its lowest bit: 12 bits of place, 10 of slot and 6 of slack.
+/// From its lowest bit, a tag has 12 bits of place, 10 of slot and 6 of slack.
 #[derive(Clone, Copy)]
 pub(super) struct Tag {
     pub(super) place: Place,

@@ -63,7 +63,7 @@ impl<'m, W: Witness> Transaction<'m, W> {
         self.blocks.store.commit();
     }
 
-    /// Mends what a death under the lock has left. It can itself be cut short and run again.
+    /// Mends what a death under the lock has left. Recovery can itself be cut short and run again.
     #[cold]
     pub(super) fn recover(&mut self) {
         self.blocks.store.roll_back();
@@ -152,7 +152,7 @@ impl<'m, W: Witness> Transaction<'m, W> {
         self.allocate_tagged(layout, Tag::new(holder, Place::NOWHERE))
     }
 
-    /// The tag must name no queue.
+    /// Allocates a block with this tag, which must name no queue.
     #[inline]
     pub(super) fn allocate_tagged(&mut self, layout: Layout, tag: Tag) -> Option<usize> {
         let at = self.blocks.allocate(layout, tag.bits())?;
@@ -224,7 +224,8 @@ impl<'m, W: Witness> Transaction<'m, W> {
         self.blocks.free_with_header(at, header);
     }
 
-    /// A block that is allocated to be copied to is held by `caller`, so that it is reclaimed if the caller dies.
+    /// Resizes the block `at`. If it has to move, `caller` holds the new block during the copy, so that this is
+    /// reclaimed if the caller dies.
     pub(super) fn reallocate(&mut self, at: usize, layout: Layout, caller: u16) -> Result<Resized, SharedError> {
         let tag = self.tag_unless_in_transit(at)?;
         let len = layout.size().min(self.len_of(at));
@@ -256,16 +257,20 @@ impl<'m, W: Witness> Transaction<'m, W> {
         Ok(to)
     }
 
+    /// Puts a word's present value in the journal, so that a later write that bypasses the journal can be undone.
     fn journal_word(&mut self, offset: usize) {
         self.blocks.store.write(offset, self.blocks.store.read::<u64>(offset));
     }
 
-    /// Gives a block at rest to a participant, or to no one. Only a participant's block remembers its queue.
+    /// Gives a block that is not in transit to a participant, or to no one. Only a participant's block
+    /// remembers its queue.
     pub(super) fn hand_over(&mut self, at: usize, holder: u16) {
         let place = if holder == NO_ONE { Place::NOWHERE } else { self.tag(at).place };
         self.set_holder(at, holder, place);
     }
 
+    /// Changes a block's holder and place, and the counts of both. A removed queue's record goes with the last
+    /// block that names it.
     #[inline]
     pub(super) fn set_holder(&mut self, at: usize, slot: u16, place: Place) {
         let old = self.tag(at);

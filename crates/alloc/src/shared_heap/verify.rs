@@ -1,4 +1,4 @@
-//! The self-check of holders, queues and roots. It trusts nothing that it reads.
+//! The self-check of holders, queues and roots. Nothing that is read from the heap is trusted.
 
 use super::Offset;
 use super::format::{BOOKMARK, DIRECTORY, DIRECTORY_LEN, QUEUES, RECORDS, ROOTS, SLOTS};

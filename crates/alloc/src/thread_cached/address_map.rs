@@ -25,7 +25,7 @@ pub(super) fn register(mapping: usize) {
     word.fetch_or(bit, Relaxed);
 }
 
-/// It comes before the unmapping, after which another thread may get the address.
+/// This must come before the unmapping, after which another thread may get the address.
 pub(super) fn unregister(mapping: usize) {
     let (word, bit) = bit_of(mapping);
     word.fetch_and(!bit, Relaxed);
@@ -40,7 +40,7 @@ pub(super) fn is_registered(mapping: usize) -> bool {
 /// One heap's segments. Of two that share an entry, only the later is found.
 pub(super) struct OwnSegments([AtomicUsize; 256]);
 
-/// No segment has this address.
+/// An entry with no segment holds this, which is no segment's address.
 const EMPTY: usize = 1;
 
 impl OwnSegments {

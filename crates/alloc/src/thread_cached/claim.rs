@@ -4,6 +4,7 @@ use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use crate::sharing::word::Word;
 
+/// The lowest bit is set while a helper has the pages.
 const HELPER: usize = 1;
 /// The rest of the word counts the owner's claims, which nest.
 const OWNER: usize = 2;
@@ -16,7 +17,7 @@ impl<W: Word> Claim<W> {
         Self(W::new(0))
     }
 
-    /// For the owner. `wait` is called for as long as a helper is at work.
+    /// Claims the pages for their owner. `wait` is called for as long as a helper is at work.
     #[inline]
     pub(super) fn enter(&self, wait: impl Fn()) {
         if self.0.fetch_add(OWNER, Acquire) & HELPER != 0 {
@@ -26,7 +27,7 @@ impl<W: Word> Claim<W> {
         }
     }
 
-    /// For a thread that would become the owner.
+    /// Claims the pages for a thread that would become their owner, unless another thread is in.
     pub(super) fn try_enter(&self) -> bool {
         self.0.compare_exchange(0, OWNER, Acquire, Relaxed).is_ok()
     }

@@ -52,6 +52,7 @@ impl<T: Linked> List<T> {
         compiler_fence(SeqCst);
     }
 
+    /// Rebuilds the backward links from the forward ones.
     pub(super) fn repair(&self) {
         let mut previous = None;
         for item in self.iter() {

@@ -13,19 +13,19 @@ const ALWAYS_DENSE: usize = 4 << 10;
 /// whole page of blocks in. Further on, it gets huge pages for the rest.
 const PREFAULTED_FROM: usize = (512 << 10) / UNIT;
 const HUGE_FROM: usize = (4 << 20) / UNIT;
-/// After one segment of larger blocks has been filled densely, so many get huge pages on trust.
+/// After one segment of larger blocks has been filled densely, this many get huge pages without being sampled.
 const HUGE_AFTER_A_DENSE_SEGMENT: u8 = 7;
 
 /// What one heap has learnt of its program. All zeroes is a heap that has no segment yet.
 pub(super) struct PageSizePolicy {
     has_grown: Cell<bool>,
-    /// The address of its newest segment, if that has small pages.
+    /// The address of the heap's newest segment, if that has small pages.
     sample: Cell<usize>,
     huge_segments_left: Cell<u8>,
 }
 
 impl PageSizePolicy {
-    /// For the next segment, which a block of `size` bytes needs.
+    /// Chooses the page size of the next segment, which a block of `size` bytes needs.
     pub(super) fn page_size_for(&self, size: usize) -> PageSize {
         if !self.has_grown.replace(true) {
             return PageSize::Small;
@@ -48,7 +48,8 @@ impl PageSizePolicy {
     }
 }
 
-/// `units` are not resident, and are about to hold blocks of `size` bytes.
+/// Prefaults `units` or asks for huge pages, if either will pay. The units are not resident, and are about to
+/// hold blocks of `size` bytes.
 pub(super) fn prepare_new_page(segment: &Segment, units: Range<usize>, size: usize) {
     if size > ALWAYS_DENSE || segment.page_size.get() != PageSize::Small || units.start < PREFAULTED_FROM {
         return;
@@ -61,7 +62,8 @@ pub(super) fn prepare_new_page(segment: &Segment, units: Range<usize>, size: usi
     }
 }
 
-/// The kernel would otherwise fill the holes again, to make whole huge pages of what is left.
+/// Turns a segment's huge pages off for good. The kernel would otherwise fill the holes again, to make whole
+/// huge pages of what is left.
 pub(super) fn before_a_purge(segment: &Segment) {
     if segment.page_size.replace(PageSize::SmallForGood) == PageSize::Huge {
         os::set_huge_pages(pointer(segment.mapping.address()), SEGMENT, false);

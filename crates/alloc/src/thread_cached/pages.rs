@@ -23,7 +23,7 @@ pub(super) struct Pages {
     by_room: [List<Segment>; RANKS],
     /// One empty segment is kept, so that a block that comes and goes does not reach the pool.
     kept_empty: Cell<Option<&'static Segment>>,
-    /// The bytes of the blocks that are in use, in a cache or on their way back. Any thread may read it.
+    /// The bytes of the blocks that are in use, in a cache or on their way back. Any thread may read this count.
     pub(super) taken_bytes: AtomicUsize,
 }
 
@@ -77,7 +77,7 @@ impl Pages {
         None
     }
 
-    /// Returns whether they read as zero.
+    /// Marks free `units` as in use. Returns whether they read as zero.
     #[inline]
     fn take_units(segment: &Segment, units: Range<usize>) -> bool {
         let zero = !segment.dirty.has_any(units.clone());
@@ -97,7 +97,7 @@ impl Pages {
         if run < UNITS - FIRST_UNIT {
             return None;
         }
-        // The newer one is kept, since it is the warmer.
+        // Of two empty segments the newer is kept, since it is likelier to be in the cache.
         let older = self.kept_empty.replace(Some(segment)).filter(|&kept| !core::ptr::eq(kept, segment));
         self.unlist_if_empty(older)
     }

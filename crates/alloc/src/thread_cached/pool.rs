@@ -14,9 +14,9 @@ use crate::watched::Cell;
 pub(super) const PERIOD: u64 = 250;
 /// One call gives back about this much at most, which bounds its latency.
 pub(super) const PURGE_STEP: usize = 8 << 20;
-/// Spare mappings take no more than this and as much as is in use, up to the second, even in a program
-/// that makes no more calls.
+/// Spare mappings may take this much, even in a program that makes no more calls.
 const SPARE_BYTES: usize = 56 << 20;
+/// Beyond `SPARE_BYTES`, spare mappings may take as much as is in use, up to this.
 const MOST_FURTHER_SPARE_BYTES: usize = 128 << 20;
 const MOST_SPARE_HUGE: usize = 32;
 
@@ -31,20 +31,21 @@ pub(super) unsafe trait PoolLock: Send + Sync {
 pub(super) struct Pool<L, H: 'static> {
     lock: L,
     lists: Lists<H>,
-    /// A thread holds it while it helps another heap, and may take `lock` meanwhile.
+    /// A thread holds this lock while it helps another heap, and may take `lock` meanwhile.
     helpers_lock: L,
     sweep: Sweep<H>,
 }
 
 pub(super) struct Lists<H: 'static> {
-    /// It is found set only in a forked child, whose copy was made while another thread held the lock.
+    /// This is set while the lock is held. A thread finds it set only in a forked child, whose copy was made
+    /// while another thread held the lock.
     is_changing: Cell<bool>,
     pub(super) in_use: List<Mapping>,
     spare_segments: List<Mapping>,
     spare_huge: List<Mapping>,
     bytes_in_use: Cell<usize>,
     pub(super) spare_bytes: Cell<usize>,
-    /// The most recently left comes first, since its memory is the warmest.
+    /// The heap that was left last comes first, since its memory is the likeliest to be in the cache.
     pub(super) orphans: List<H>,
     /// Every heap that there has been, chained by the heaps themselves.
     pub(super) newest_heap: Cell<Option<&'static H>>,
@@ -60,7 +61,8 @@ pub(super) struct Sweep<H: 'static> {
 unsafe impl<L: PoolLock, H> Sync for Pool<L, H> {}
 
 impl<H: Linked> Lists<H> {
-    /// Whatever the vanished thread had taken out of a list is lost to this process.
+    /// Mends the lists after a fork that cut another thread's change short. Whatever that thread had taken out
+    /// of a list is lost to this process.
     #[cold]
     fn repair(&self) {
         let bytes = |list: &List<Mapping>| list.iter().map(|mapping| mapping.len.get()).sum::<usize>();
@@ -119,7 +121,7 @@ impl<H: Linked> Lists<H> {
 
 fn unmap_all(unwanted: List<Mapping>) {
     while let Some(address) = unwanted.pop().map(Mapping::address) {
-        // SAFETY: it is in no list.
+        // SAFETY: the mapping is in no list.
         unsafe { mappings::unmap(address) };
     }
 }
@@ -139,7 +141,7 @@ impl<L: PoolLock, H: Linked> Pool<L, H> {
         Self { lock, lists, helpers_lock, sweep: Sweep { next_heap: Cell::new(None), next_round: Cell::new(0) } }
     }
 
-    /// No system call is made under the lock.
+    /// Runs `work` under the pool's lock, where it must make no system call.
     pub(super) fn with<R>(&self, work: impl FnOnce(&Lists<H>) -> R) -> R {
         self.lock.with(|| {
             if self.lists.is_changing.replace(true) {
@@ -157,7 +159,7 @@ impl<L: PoolLock, H: Linked> Pool<L, H> {
         self.helpers_lock.with(work)
     }
 
-    /// `None` if another thread is helping.
+    /// Runs `work` under the helpers' lock, or returns `None` if another thread is helping.
     pub(super) fn try_sweep<R>(&self, work: impl FnOnce(&Sweep<H>) -> R) -> Option<R> {
         self.helpers_lock.try_with(|| work(&self.sweep))
     }
@@ -181,7 +183,7 @@ impl<L: PoolLock, H: Linked> Pool<L, H> {
         let put_to_use = |lists: &Lists<H>, mapping: &'static Mapping| {
             mapping.owner.set(owner);
             lists.add_in_use(mapping);
-            // SAFETY: it is a segment.
+            // SAFETY: both callers below pass a segment's mapping.
             unsafe { mapping.segment() }
         };
         let spare = self.with(|lists| {
@@ -192,7 +194,7 @@ impl<L: PoolLock, H: Linked> Pool<L, H> {
             self.unmap_spares(SEGMENT);
             let page_size = page_size();
             let mapping = self.retry_after_purge(|| mappings::map(SEGMENT, SEGMENT, Some(page_size)))?;
-            // SAFETY: it is as large as a segment, and zeroes are a valid one.
+            // SAFETY: the mapping is as large as a segment, and zeroes are a valid one.
             unsafe { mapping.segment() }.initialise(page_size);
             Some(self.with(|lists| put_to_use(lists, mapping)))
         })
@@ -203,7 +205,7 @@ impl<L: PoolLock, H: Linked> Pool<L, H> {
     /// # Safety
     /// The caller does not use it again.
     pub(super) unsafe fn give(&self, address: usize) {
-        // SAFETY: it stays mapped at least until the lock is released.
+        // SAFETY: the mapping stays at least until the lock is released.
         let mapping = unsafe { mappings::at(address) };
         let now = os::coarse_millis();
         let unwanted = List::new();
@@ -258,7 +260,7 @@ impl<L: PoolLock, H: Linked> Pool<L, H> {
             return Some(spare);
         }
         let address = spare.address();
-        // SAFETY: it is in no list.
+        // SAFETY: the mapping is in no list.
         unsafe {
             let grown = mappings::resize(address, len, true);
             if grown.is_none() {
@@ -268,7 +270,8 @@ impl<L: PoolLock, H: Linked> Pool<L, H> {
         }
     }
 
-    /// A block with a mapping of its own, and whether it reads as zero. It tries for that if `zeroed`.
+    /// A block with a mapping of its own, and whether it reads as zero. With `zeroed`, a spare that was
+    /// sparsely used is discarded so that it does.
     pub(super) fn allocate_huge(&self, size: usize, align: usize, zeroed: bool) -> Option<(NonNull<u8>, bool)> {
         let lead = align.clamp(os::page_size(), SEGMENT);
         let len = size.max(1).checked_add(lead)?.checked_next_multiple_of(os::page_size())?;
@@ -293,7 +296,7 @@ impl<L: PoolLock, H: Linked> Pool<L, H> {
     /// Resizes a huge block by changing its mapping, so that nothing is copied.
     ///
     /// # Safety
-    /// `block` is a live huge block. It is not used again if this succeeds.
+    /// `block` is a live huge block. That pointer is not used again if this succeeds.
     pub(super) unsafe fn resize_huge(&self, block: NonNull<u8>, size: usize, align: usize) -> Option<NonNull<u8>> {
         // SAFETY: the caller's promise. The mapping is in no list while it may move.
         unsafe {

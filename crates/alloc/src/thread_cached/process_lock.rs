@@ -11,13 +11,14 @@ use core::sync::atomic::Ordering::Relaxed;
 use super::pool::PoolLock;
 use crate::os;
 
-/// Its size and alignment are those of the largest pages in use, so it shares none with other data.
+/// Data that reads as zero in a forked child. Its size and alignment are those of the largest pages in use, so
+/// it shares no page with other data.
 #[cfg_attr(target_arch = "x86_64", repr(C, align(4096)))]
 #[cfg_attr(not(target_arch = "x86_64"), repr(C, align(65536)))]
 struct WipedPage {
     /// Zeroes are an unlocked mutex.
     mutexes: [UnsafeCell<libc::pthread_mutex_t>; 2],
-    /// It reads as false in a child whose page the kernel has wiped.
+    /// This reads as false in a child whose page the kernel has wiped.
     has_forked: AtomicBool,
 }
 
@@ -43,7 +44,7 @@ pub(super) fn before_fork() {
 }
 
 /// # Safety
-/// It is called from a fork handler in the child, and `before_fork` was called in the parent.
+/// The caller is a fork handler in the child, and `before_fork` was called in the parent.
 pub(super) unsafe fn free_locks_unless_wiped() {
     if PAGE.has_forked.load(Relaxed) {
         for mutex in &PAGE.mutexes {

@@ -33,7 +33,7 @@ pub(super) struct Shape {
     pub(super) size: u32,
     /// Turns the division of an offset by `size` into a multiplication.
     pub(super) reciprocal: u32,
-    /// For `is_multiple`.
+    /// Lets `is_multiple` test an offset against `size` without dividing.
     pub(super) divisor: u64,
     pub(super) blocks: u16,
     pub(super) units: u16,
@@ -60,9 +60,9 @@ pub(super) fn is_multiple(offset: u32, divisor: u64) -> bool {
     u64::from(offset).wrapping_mul(divisor) < divisor
 }
 
-/// What a unit of a segment is used for: a class, and a number of units as bytes. The number is that of
-/// the first unit for a page, and the length for a span. The class is kept as the offset of its bin, which
-/// saves `free` a shift.
+/// What a unit of a segment is used for, packed as `extent * UNIT + class * BIN_BYTES`. The extent of a page is
+/// the number of its first unit, and that of a span is its length in units. The class is kept as the offset of
+/// its bin, which saves `free` a shift.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) struct Use(u32);
 
@@ -104,7 +104,7 @@ impl Use {
 pub(super) enum PageSize {
     Small,
     Huge,
-    /// Some of it has been given back, which huge pages would make resident again.
+    /// Some of the segment has been given back, which huge pages would make resident again.
     SmallForGood,
 }
 
@@ -116,7 +116,7 @@ pub(super) struct Mapping {
     pub(super) len: Cell<usize>,
     /// How far in a huge block starts.
     pub(super) lead: Cell<usize>,
-    /// The pool's: since when it is spare, and its place among those in use or those spare.
+    /// When the mapping became spare. This field and the next two belong to the pool.
     pub(super) spare_since: Cell<u64>,
     pub(super) is_spare: Cell<bool>,
     links: Links<Self>,
@@ -232,7 +232,7 @@ impl Mapping {
         }
     }
 
-    /// The mapping and the kind of a block that is being freed. It stops the program if no block starts there.
+    /// The mapping and the kind of a block that is being freed. The program is stopped if no block starts there.
     ///
     /// # Safety
     /// `block` is live. The check is for programs that break this promise, and cannot catch them all.
@@ -262,7 +262,7 @@ impl Mapping {
 }
 
 impl Segment {
-    /// For one that is all zeroes.
+    /// Makes an empty segment of a mapping that is all zeroes.
     pub(super) fn initialise(&self, page_size: PageSize) {
         self.free.insert(FIRST_UNIT..UNITS);
         self.uses.iter().for_each(|used_for| used_for.set(Use::NONE));

@@ -5,8 +5,8 @@ pub(super) use implementation::{get, set};
 /// In a shared library `thread_local!` calls `__tls_get_addr`, which is slow and may itself
 /// allocate. Stable Rust offers the other models only in assembly.
 ///
-/// With `static-tls` it is the initial-exec model. That is the fastest in a library, but makes all of the
-/// library's thread-local storage static, for which `dlopen` has little room. Otherwise it is a descriptor,
+/// With `static-tls` the word uses the initial-exec model. That is the fastest in a library, but makes all of
+/// the library's thread-local storage static, for which `dlopen` has little room. Otherwise it is a descriptor,
 /// which the linker turns into a constant in a program, and which never allocates in a preloaded library.
 #[cfg(all(target_arch = "x86_64", target_pointer_width = "64", not(feature = "portable")))]
 mod implementation {
@@ -34,7 +34,7 @@ mod implementation {
     #[inline(always)]
     fn offset() -> usize {
         let offset;
-        // SAFETY: it reads what the loader has written for the word above.
+        // SAFETY: the instruction reads what the loader has written for the word above.
         unsafe {
             asm!(
                 concat!("mov {0}, qword ptr [rip + ", name!(), "@GOTTPOFF]"),
@@ -49,8 +49,8 @@ mod implementation {
     #[inline(always)]
     fn offset() -> usize {
         let offset;
-        // SAFETY: this is the ABI's sequence for a descriptor. It promises to keep all registers but `rax`,
-        // but glibc before 2.40 may change those for vectors.
+        // SAFETY: this is the ABI's sequence for a descriptor. The ABI promises to keep all registers but
+        // `rax`, but glibc before 2.40 may change those for vectors.
         unsafe {
             asm!(
                 concat!("lea rax, [rip + ", name!(), "@TLSDESC]"),
@@ -69,7 +69,7 @@ mod implementation {
     #[inline(always)]
     pub(in super::super) fn get() -> usize {
         let value;
-        // SAFETY: it reads this thread's copy of the word above.
+        // SAFETY: the instruction reads this thread's copy of the word above.
         unsafe {
             asm!("mov {0}, qword ptr fs:[{0}]", inout(reg) offset() => value, options(nostack, preserves_flags, readonly, pure));
         }
@@ -77,7 +77,7 @@ mod implementation {
     }
 
     pub(in super::super) fn set(value: usize) {
-        // SAFETY: it writes this thread's copy of the word above.
+        // SAFETY: the instruction writes this thread's copy of the word above.
         unsafe {
             asm!("mov qword ptr fs:[{0}], {1}", in(reg) offset(), in(reg) value, options(nostack, preserves_flags))
         }

@@ -74,7 +74,7 @@ extern "C" fn at_thread_exit(_: *mut c_void) {
     let heap = current();
     slot::set(EXITED);
     if let Some(heap) = heap {
-        // SAFETY: the slot no longer leads to it.
+        // SAFETY: this thread owns the heap, and the slot no longer leads to it.
         unsafe { heap.abandon() };
     }
 }

@@ -11,7 +11,7 @@ use crate::thread_cached::address_map::ADDRESS_BITS;
 use crate::thread_cached::pool::PoolLock;
 use crate::thread_cached::segment::{LARGEST_SMALL, LARGEST_SPAN, Mapping, SHAPES, UNIT, unit_of};
 
-/// Blocks taken from the inbox at a time, and how often one call does so. They bound its latency.
+/// Blocks taken from the inbox at a time, and how often one call does so. The two bound a call's latency.
 const DRAIN: usize = 64;
 const MOST_DRAINS: usize = 16;
 
@@ -28,14 +28,14 @@ static CLASS_BY_STEP: [u8; LARGEST_SMALL / 16 + 1] = {
 
 pub(in crate::thread_cached) fn or_enomem(block: Option<NonNull<u8>>) -> *mut u8 {
     if block.is_none() {
-        // SAFETY: it points at this thread's `errno`.
+        // SAFETY: the C library returns the address of this thread's `errno`.
         unsafe { *libc::__errno_location() = libc::ENOMEM };
     }
     raw(block)
 }
 
 impl<W: Word, L: PoolLock> Local<W, L> {
-    /// `size` is at most `LARGEST_SMALL`.
+    /// Allocates `size` bytes, which are at most `LARGEST_SMALL`.
     #[inline]
     pub(in crate::thread_cached) fn allocate_small(&self, size: usize) -> *mut u8 {
         let class = CLASS_BY_STEP[size.div_ceil(16)].into();
@@ -80,7 +80,8 @@ impl<W: Word, L: PoolLock> Local<W, L> {
         }))
     }
 
-    /// Runs `take`, and again with a new segment for blocks of `size` if it fails, or else with all the room there is.
+    /// Runs `take`. If that fails, it is run again with a new segment for blocks of `size`, and at last after
+    /// every cache has been emptied.
     #[inline]
     fn take_or_grow<T>(&self, size: usize, take: impl Fn() -> Option<T>) -> Option<T> {
         let in_a_new_segment = || {
@@ -96,7 +97,7 @@ impl<W: Word, L: PoolLock> Local<W, L> {
         })
     }
 
-    /// Any request.
+    /// Serves a request of any size and alignment.
     pub(in crate::thread_cached) fn allocate(&self, size: usize, align: usize, zeroed: bool) -> Option<NonNull<u8>> {
         let rounded = size.max(1).checked_add(align - 1)? & !(align - 1);
         let (block, is_zero) = if rounded <= LARGEST_SMALL && align <= UNIT {
@@ -117,7 +118,7 @@ impl<W: Word, L: PoolLock> Local<W, L> {
             })?
         };
         if zeroed && !is_zero {
-            // SAFETY: a new block of that size.
+            // SAFETY: the block is new, and holds `size` bytes.
             unsafe { block.write_bytes(0, size) };
         }
         Some(block)

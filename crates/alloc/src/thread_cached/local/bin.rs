@@ -26,24 +26,24 @@ pub(super) const SLOTS: usize = {
 
 pub(super) type Slot = Cell<*mut u8>;
 
-/// A stack in the heap's `slots`. One with no slots is both empty and full.
+/// A stack in the heap's `slots`. A bin with no slots is both empty and full.
 pub(super) struct Bin {
     pub(super) top: Cell<*const Slot>,
     pub(super) bottom: *const Slot,
     pub(super) end: *const Slot,
-    /// That of its class, which is kept here to be at hand.
+    /// A copy of the class's `Shape::divisor`, which saves `free` a look at another table.
     pub(super) divisor: u64,
 }
 
 impl Bin {
-    /// Its blocks, from the oldest to the newest.
+    /// The bin's blocks, from the oldest to the newest.
     #[inline]
     pub(super) fn blocks(&self) -> &[Slot] {
         // SAFETY: the slots from `bottom` to `top` hold blocks.
         unsafe { core::slice::from_raw_parts(self.bottom, self.top.get().offset_from_unsigned(self.bottom)) }
     }
 
-    /// How many blocks move between it and the pages at a time. It bounds the latency of a call.
+    /// How many blocks move between the bin and the pages at a time, which bounds the latency of a call.
     #[inline]
     pub(super) fn batch(&self) -> usize {
         const MOST: usize = 64;

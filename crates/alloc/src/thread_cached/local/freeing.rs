@@ -13,8 +13,8 @@ use crate::thread_cached::segment::{Kind, Mapping, SEGMENT, SHAPES, SPAN, UNIT, 
 
 const CACHE_LINE: u32 = 64;
 
-/// For how many blocks one counts in a drain of `limit`. Taking a span back may unmap its segment, so
-/// spans of `PURGE_STEP` bytes are a whole drain.
+/// How much one block counts towards a drain's `limit`. Taking a span back may unmap its segment, so spans of
+/// `PURGE_STEP` bytes are a whole drain.
 #[inline]
 fn weight(used_for: Use, limit: usize) -> usize {
     if used_for.class() == SPAN { 1 + used_for.extent() * UNIT / PURGE_STEP.div_ceil(limit) } else { 1 }
@@ -76,7 +76,7 @@ impl<W: Word, L: PoolLock> Local<W, L> {
         }
     }
 
-    /// Returns whether that made a batch go.
+    /// Adds `block` to the outbox for its owner. Returns whether a batch was sent.
     ///
     /// # Safety
     /// `block`, of `kind`, is in another heap's segment `mapping`, and nothing else has it any more.
@@ -95,13 +95,13 @@ impl<W: Word, L: PoolLock> Local<W, L> {
         }
     }
 
-    // The rest need the claim.
+    // The caller of each method below has the heap's claim.
 
     #[inline]
     pub(super) fn return_to_pool(&self, emptied: Option<Emptied>) {
         if let Some(Emptied(segment)) = emptied {
             self.own_segments.remove(segment);
-            // SAFETY: it is empty, and in none of our lists.
+            // SAFETY: the segment is empty, and in none of our lists.
             unsafe { self.pool.give(segment) }
         }
     }
@@ -152,7 +152,7 @@ impl<W: Word, L: PoolLock> Local<W, L> {
         }
     }
 
-    /// The same, for a helper too. It also tells whether there were any.
+    /// Like `drain_into_bins`, but leaves the bins alone, so that a helper may call it too.
     pub(super) fn drain_into_pages(&self, limit: usize) -> Drained {
         let mut drained = Drained::Nothing;
         // SAFETY: we have the claim, and the inbox gets only this heap's own blocks.
@@ -168,6 +168,7 @@ impl<W: Word, L: PoolLock> Local<W, L> {
     }
 }
 
+/// How much of an inbox a drain has taken. `Nothing` means that the inbox was empty.
 #[derive(PartialEq, Eq)]
 pub(super) enum Drained {
     Nothing,

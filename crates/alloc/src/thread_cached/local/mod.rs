@@ -31,14 +31,16 @@ use crate::watched;
 const BINS: usize = 64;
 const OUTBOXES: usize = 8;
 
-/// It is never unmapped, so a block can always be sent to its owner.
+/// A heap is never unmapped, so a block can always be sent to its owner.
 #[repr(C)]
 pub(super) struct Local<W: 'static, L: 'static> {
     /// A bin for each class. Those past the last class have no slots, so a span finds its bin full.
     bins: [Bin; BINS],
-    /// The allocations until the next look at the clock, what that began at, and the time of the last look.
+    /// The allocations that are left until the next look at the clock.
     countdown: Cell<u32>,
+    /// The value at which `countdown` began.
     tick_length: Cell<u32>,
+    /// The time of the last look at the clock.
     last_tick: Cell<u64>,
     /// When the owner is to tend next.
     next_tending: Cell<u64>,
@@ -57,10 +59,11 @@ pub(super) struct Local<W: 'static, L: 'static> {
     page_size_policy: PageSizePolicy,
     pub(super) pages: Pages,
 
-    /// Among the orphans, while it has no thread.
+    /// The heap's place in the list of orphans, while it has no thread.
     links: Links<Self>,
-    /// The heap that was made before it, and how many were.
+    /// The heap that was made just before this one.
     pub(super) older: Option<&'static Self>,
+    /// How many heaps were made before this one.
     serial: usize,
     pub(super) inbox: Inbox<W>,
     slots: [Slot; SLOTS],
@@ -73,9 +76,10 @@ impl<W, L> Linked for Local<W, L> {
 }
 
 impl<W: Word, L: PoolLock> Local<W, L> {
-    /// An orphan, or else a new heap. It is the caller's until it is abandoned.
+    /// Takes an orphan, or else makes a heap. The caller owns it until `abandon`.
     pub(super) fn adopt(pool: &'static Pool<L, Self>) -> Option<&'static Self> {
-        // A helper has at most one of them. In a forked child, one that has vanished may have it for good.
+        // At most one orphan is claimed by a helper. In a forked child that helper is gone, and its claim stays
+        // for good.
         let orphan = pool.with(|lists| {
             let orphan = lists.orphans.iter().find(|orphan| orphan.claim.try_enter())?;
             lists.orphans.remove(orphan);
@@ -83,7 +87,7 @@ impl<W: Word, L: PoolLock> Local<W, L> {
         });
         let Some(heap) = orphan else { return Self::create(pool) };
         heap.is_orphan.set(false);
-        // SAFETY: it was entered above.
+        // SAFETY: the claim was entered above.
         unsafe { heap.claim.leave() };
         Some(heap)
     }
@@ -137,11 +141,12 @@ impl<W: Word, L: PoolLock> Local<W, L> {
     fn claimed<R>(&self, work: impl FnOnce() -> R) -> R {
         self.enter();
         let outcome = work();
-        // SAFETY: it was entered above.
+        // SAFETY: the claim was entered above.
         unsafe { self.claim.leave() };
         outcome
     }
 
+    /// Enters the claim. A helper holds the helpers' lock while it works, so taking that lock waits for it.
     #[inline]
     fn enter(&self) {
         self.claim.enter(|| self.pool.as_the_helper(|| ()));

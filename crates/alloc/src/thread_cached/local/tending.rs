@@ -60,7 +60,7 @@ impl<W: Word, L: PoolLock> Local<W, L> {
         }
     }
 
-    /// Returns whether there is more to do at once.
+    /// Gives back a step of this heap's unused memory. Returns whether there is more to do at once.
     fn tend_own(&self, now: u64) -> bool {
         if now < self.next_purge.get() {
             return false;
@@ -97,7 +97,7 @@ impl<W: Word, L: PoolLock> Local<W, L> {
         sweep.next_heap.get().is_some()
     }
 
-    /// For a helper, which has the claim.
+    /// Gives back a step of this heap's unused memory, on behalf of its owner. The caller has the claim.
     fn help(&self, now: u64) -> Help {
         // An owner that is awake gets the time to do this itself.
         let grace = if self.is_orphan() { 0 } else { PERIOD };
@@ -158,7 +158,7 @@ impl<W: Word, L: PoolLock> Local<W, L> {
         self.settle();
     }
 
-    /// For when the system has no more to give.
+    /// Frees all the room that can be reached, once the system has refused memory.
     #[cold]
     pub(super) fn make_room(&self) {
         self.settle_all(|_| ());
