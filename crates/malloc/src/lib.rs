@@ -15,7 +15,8 @@ use libc::{EINVAL, ENOMEM};
 /// What C owes every block.
 const NATURAL: usize = 16;
 
-/// The loader may be locked, or not be ready, when the first operator is called.
+/// Looks for replaced operators at load time. The loader may be locked, or not be ready, when the first
+/// operator is called.
 #[used]
 #[unsafe(link_section = ".init_array")]
 static CONSTRUCTOR: extern "C" fn() = operators::look_for_replacements;

@@ -39,7 +39,7 @@ extern "C" fn mallinfo2() -> Info<usize> {
     info(|bytes| bytes)
 }
 
-/// Its figures wrap around, as glibc's do.
+/// The figures wrap around, as glibc's do.
 #[unsafe(no_mangle)]
 extern "C" fn mallinfo() -> Info<c_int> {
     info(|bytes| bytes as c_int)

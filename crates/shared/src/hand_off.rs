@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use heapquake_alloc::{Offset, Queue, Received, SharedError, SharedHeap};
 
-use crate::status::{Failure, Handle, Out, Status, answer, block, given, status, utf8};
+use crate::status::{Failure, Handle, Out, Status, block, non_null, status, status_and_result, utf8};
 
 const FOREVER: u64 = u64::MAX;
 
@@ -17,9 +17,13 @@ fn root(number: usize) -> Result<usize, Failure> {
 }
 
 /// Runs a call that may bring a block.
-fn deliver(out: Out<Offset>, out_len: Out<usize>, call: impl FnOnce() -> Result<Option<Received>, Failure>) -> c_int {
-    answer(out, || {
-        let out_len = given(out_len)?;
+fn status_and_block(
+    out: Out<Offset>,
+    out_len: Out<usize>,
+    call: impl FnOnce() -> Result<Option<Received>, Failure>,
+) -> c_int {
+    status_and_result(out, || {
+        let out_len = non_null(out_len)?;
         let received = call()?.ok_or_else(|| Failure::new(Status::Empty, "no block is there"))?;
         out_len.write(received.len);
         Ok(received.block)
@@ -29,51 +33,51 @@ fn deliver(out: Out<Offset>, out_len: Out<usize>, call: impl FnOnce() -> Result<
 #[unsafe(no_mangle)]
 unsafe extern "C" fn hq_queue_open(heap: Handle, name: *const c_char, out: Out<u64>) -> c_int {
     // SAFETY: the caller passes a string.
-    answer(out, || Ok(given(heap)?.queue(unsafe { utf8(name) }?)?.to_bits()))
+    status_and_result(out, || Ok(non_null(heap)?.queue(unsafe { utf8(name) }?)?.to_bits()))
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn hq_queue_len(heap: Handle, queue: u64, out: Out<usize>) -> c_int {
-    answer(out, || Ok(given(heap)?.queue_len(Queue::from_bits(queue))?))
+    status_and_result(out, || Ok(non_null(heap)?.queue_len(Queue::from_bits(queue))?))
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn hq_queue_remove(heap: Handle, queue: u64) -> c_int {
-    status(|| Ok(given(heap)?.remove_queue(Queue::from_bits(queue))?))
+    status(|| Ok(non_null(heap)?.remove_queue(Queue::from_bits(queue))?))
 }
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn hq_send(heap: Handle, queue: u64, offset: u64) -> c_int {
     // SAFETY: the caller passes a block that it gives up.
-    status(|| Ok(unsafe { given(heap)?.send(Queue::from_bits(queue), block(offset)?) }?))
+    status(|| Ok(unsafe { non_null(heap)?.send(Queue::from_bits(queue), block(offset)?) }?))
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn hq_receive(heap: Handle, queue: u64, timeout_ns: u64, out: Out<Offset>, out_len: Out<usize>) -> c_int {
     let timeout = if timeout_ns == FOREVER { Duration::MAX } else { Duration::from_nanos(timeout_ns) };
-    deliver(out, out_len, || Ok(given(heap)?.receive_timeout(Queue::from_bits(queue), timeout)?))
+    status_and_block(out, out_len, || Ok(non_null(heap)?.receive_timeout(Queue::from_bits(queue), timeout)?))
 }
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn hq_publish(heap: Handle, number: usize, offset: u64) -> c_int {
     // SAFETY: the caller passes a block that it gives up.
-    status(|| Ok(unsafe { given(heap)?.publish(root(number)?, block(offset)?) }?))
+    status(|| Ok(unsafe { non_null(heap)?.publish(root(number)?, block(offset)?) }?))
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn hq_take(heap: Handle, number: usize, out: Out<Offset>, out_len: Out<usize>) -> c_int {
-    deliver(out, out_len, || Ok(given(heap)?.take(root(number)?)?))
+    status_and_block(out, out_len, || Ok(non_null(heap)?.take(root(number)?)?))
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn hq_root(heap: Handle, number: usize, out: Out<Option<Offset>>) -> c_int {
-    answer(out, || Ok(given(heap)?.root(root(number)?)))
+    status_and_result(out, || Ok(non_null(heap)?.root(root(number)?)))
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn hq_set_root(heap: Handle, number: usize, offset: Option<Offset>) -> c_int {
     status(|| {
-        given(heap)?.set_root(root(number)?, offset);
+        non_null(heap)?.set_root(root(number)?, offset);
         Ok(())
     })
 }
@@ -86,8 +90,8 @@ extern "C" fn hq_compare_exchange_root(
     desired: Option<Offset>,
 ) -> c_int {
     status(|| {
-        let expected = given(expected)?;
-        if let Err(shown) = given(heap)?.compare_exchange_root(root(number)?, *expected, desired) {
+        let expected = non_null(expected)?;
+        if let Err(shown) = non_null(heap)?.compare_exchange_root(root(number)?, *expected, desired) {
             *expected = shown;
             return Err(SharedError::RootOccupied.into());
         }

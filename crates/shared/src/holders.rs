@@ -4,14 +4,14 @@ use std::ffi::c_int;
 
 use heapquake_alloc::{Offset, Participant};
 
-use crate::status::{Failure, Handle, Out, Status, answer, block, given, status};
+use crate::status::{Failure, Handle, Out, Status, block, non_null, status, status_and_result};
 
 /// The header's `hq_participant`.
 #[repr(C)]
 #[derive(Clone, Copy)]
-struct Words([u32; 3]);
+struct CParticipant([u32; 3]);
 
-impl Words {
+impl CParticipant {
     fn of(participant: Participant) -> Self {
         Self(participant.to_words())
     }
@@ -27,7 +27,7 @@ impl Words {
 /// `items` is null, or has room for `room` of them.
 unsafe fn copy_out<T: Copy>(all: &[T], items: *mut T, room: usize) -> Result<usize, Failure> {
     if room > 0 {
-        let items = given(std::ptr::NonNull::new(items))?;
+        let items = non_null(std::ptr::NonNull::new(items))?;
         // SAFETY: the caller's promise.
         unsafe { items.as_ptr().copy_from_nonoverlapping(all.as_ptr(), all.len().min(room)) };
     }
@@ -35,14 +35,19 @@ unsafe fn copy_out<T: Copy>(all: &[T], items: *mut T, room: usize) -> Result<usi
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn hq_self(heap: Handle, out: Out<Words>) -> c_int {
-    answer(out, || Ok(Words::of(given(heap)?.participant())))
+extern "C" fn hq_self(heap: Handle, out: Out<CParticipant>) -> c_int {
+    status_and_result(out, || Ok(CParticipant::of(non_null(heap)?.participant())))
 }
 
 #[unsafe(no_mangle)]
-unsafe extern "C" fn hq_dead_participants(heap: Handle, items: *mut Words, room: usize, count: Out<usize>) -> c_int {
-    answer(count, || {
-        let dead: Vec<Words> = given(heap)?.dead_participants().into_iter().map(Words::of).collect();
+unsafe extern "C" fn hq_dead_participants(
+    heap: Handle,
+    items: *mut CParticipant,
+    room: usize,
+    count: Out<usize>,
+) -> c_int {
+    status_and_result(count, || {
+        let dead: Vec<CParticipant> = non_null(heap)?.dead_participants().into_iter().map(CParticipant::of).collect();
         // SAFETY: the caller passes that much room.
         unsafe { copy_out(&dead, items, room) }
     })
@@ -51,40 +56,40 @@ unsafe extern "C" fn hq_dead_participants(heap: Handle, items: *mut Words, room:
 #[unsafe(no_mangle)]
 unsafe extern "C" fn hq_blocks_of(
     heap: Handle,
-    holder: Words,
+    holder: CParticipant,
     items: *mut Offset,
     room: usize,
     count: Out<usize>,
 ) -> c_int {
     // SAFETY: the caller passes that much room.
-    answer(count, || unsafe { copy_out(&given(heap)?.blocks_of(holder.participant()?), items, room) })
+    status_and_result(count, || unsafe { copy_out(&non_null(heap)?.blocks_of(holder.participant()?), items, room) })
 }
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn hq_unheld_blocks(heap: Handle, items: *mut Offset, room: usize, count: Out<usize>) -> c_int {
     // SAFETY: the caller passes that much room.
-    answer(count, || unsafe { copy_out(&given(heap)?.unheld_blocks(), items, room) })
+    status_and_result(count, || unsafe { copy_out(&non_null(heap)?.unheld_blocks(), items, room) })
 }
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn hq_adopt(heap: Handle, offset: u64) -> c_int {
     // SAFETY: the caller passes a block.
-    status(|| Ok(unsafe { given(heap)?.try_adopt(block(offset)?) }?))
+    status(|| Ok(unsafe { non_null(heap)?.try_adopt(block(offset)?) }?))
 }
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn hq_disown(heap: Handle, offset: u64) -> c_int {
     // SAFETY: the caller passes a block.
-    status(|| Ok(unsafe { given(heap)?.try_disown(block(offset)?) }?))
+    status(|| Ok(unsafe { non_null(heap)?.try_disown(block(offset)?) }?))
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn hq_requeue(heap: Handle, dead: Words, count: Out<usize>) -> c_int {
-    answer(count, || Ok(given(heap)?.requeue(dead.participant()?)?))
+extern "C" fn hq_requeue(heap: Handle, dead: CParticipant, count: Out<usize>) -> c_int {
+    status_and_result(count, || Ok(non_null(heap)?.requeue(dead.participant()?)?))
 }
 
 #[unsafe(no_mangle)]
-unsafe extern "C" fn hq_reclaim(heap: Handle, dead: Words, count: Out<usize>) -> c_int {
+unsafe extern "C" fn hq_reclaim(heap: Handle, dead: CParticipant, count: Out<usize>) -> c_int {
     // SAFETY: the caller uses none of those blocks again.
-    answer(count, || Ok(unsafe { given(heap)?.reclaim(dead.participant()?) }))
+    status_and_result(count, || Ok(unsafe { non_null(heap)?.reclaim(dead.participant()?) }))
 }

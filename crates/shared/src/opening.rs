@@ -6,7 +6,7 @@ use std::path::Path;
 
 use heapquake_alloc::{Heap, OpenError, SharedHeap, SharedOptions};
 
-use crate::status::{Failure, Handle, Out, Status, answer, given, status, string, utf8};
+use crate::status::{Failure, Handle, Out, Status, non_null, status, status_and_result, string, utf8};
 
 /// # Safety
 /// As for [`SharedOptions::open`].
@@ -25,23 +25,23 @@ unsafe fn open(path: &Path, size: usize, mode: u32) -> Result<Box<SharedHeap>, F
 #[unsafe(no_mangle)]
 unsafe extern "C" fn hq_open(path: *const c_char, size: usize, mode: u32, out: Out<Box<SharedHeap>>) -> c_int {
     // SAFETY: the caller passes a string, and a file that only heaps use.
-    answer(out, || unsafe { open(Path::new(OsStr::from_bytes(string(path)?.to_bytes())), size, mode) })
+    status_and_result(out, || unsafe { open(Path::new(OsStr::from_bytes(string(path)?.to_bytes())), size, mode) })
 }
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn hq_open_named(name: *const c_char, size: usize, mode: u32, out: Out<Box<SharedHeap>>) -> c_int {
     // SAFETY: the caller passes a string, which names a file that only heaps use.
-    answer(out, || unsafe { open(&SharedHeap::path_of(utf8(name)?).map_err(OpenError::from)?, size, mode) })
+    status_and_result(out, || unsafe { open(&SharedHeap::path_of(utf8(name)?).map_err(OpenError::from)?, size, mode) })
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn hq_open_anonymous(size: usize, out: Out<Box<SharedHeap>>) -> c_int {
-    answer(out, || Ok(Box::new(SharedHeap::anonymous(size)?)))
+    status_and_result(out, || Ok(Box::new(SharedHeap::anonymous(size)?)))
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn hq_reopen(heap: Handle, out: Out<Box<SharedHeap>>) -> c_int {
-    answer(out, || Ok(Box::new(given(heap)?.reopen()?)))
+    status_and_result(out, || Ok(Box::new(non_null(heap)?.reopen()?)))
 }
 
 #[unsafe(no_mangle)]
@@ -62,20 +62,20 @@ unsafe extern "C" fn hq_remove_named(name: *const c_char) -> c_int {
 /// The header's `hq_usage` is these four numbers.
 #[unsafe(no_mangle)]
 extern "C" fn hq_get_usage(heap: Handle, out: Out<[usize; 4]>) -> c_int {
-    answer(out, || {
-        let usage = given(heap)?.usage();
+    status_and_result(out, || {
+        let usage = non_null(heap)?.usage();
         Ok([usage.used, usage.free, usage.largest_free, usage.blocks])
     })
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn hq_recoveries(heap: Handle, out: Out<u64>) -> c_int {
-    answer(out, || Ok(given(heap)?.recoveries()))
+    status_and_result(out, || Ok(non_null(heap)?.recoveries()))
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn hq_verify(heap: Handle) -> c_int {
-    status(|| given(heap)?.verify().map_err(|damage| Failure::new(Status::Damaged, damage)))
+    status(|| non_null(heap)?.verify().map_err(|damage| Failure::new(Status::Damaged, damage)))
 }
 
 type Visit = unsafe extern "C" fn(*mut c_void, u64, usize, c_int);
@@ -83,9 +83,10 @@ type Visit = unsafe extern "C" fn(*mut c_void, u64, usize, c_int);
 #[unsafe(no_mangle)]
 unsafe extern "C" fn hq_walk(heap: Handle, visit: Option<Visit>, context: *mut c_void) -> c_int {
     status(|| {
-        let visit = given(visit)?;
+        let visit = non_null(visit)?;
         // SAFETY: the caller passes a function that takes its context.
-        given(heap)?.walk(&mut |block| unsafe { visit(context, block.offset as u64, block.size, block.free.into()) });
+        non_null(heap)?
+            .walk(&mut |block| unsafe { visit(context, block.offset as u64, block.size, block.free.into()) });
         Ok(())
     })
 }

@@ -45,6 +45,7 @@ impl Failure {
         Self { status, sentence: sentence.to_string(), errno: None }
     }
 
+    /// Puts the name of a file before the sentence.
     pub(crate) fn about(self, file: impl std::fmt::Display) -> Self {
         Self { sentence: format!("{file}: {}", self.sentence), ..self }
     }
@@ -107,7 +108,7 @@ pub(crate) fn status(call: impl FnOnce() -> Result<(), Failure>) -> c_int {
     // A thread that is exiting has nowhere to keep the sentence.
     _ = LAST_ERROR.try_with(|last| last.replace(CString::new(failure.sentence).unwrap_or_default()));
     if let Some(errno) = failure.errno {
-        // SAFETY: it is this thread's own variable.
+        // SAFETY: the C library returns the address of this thread's `errno`.
         unsafe { *libc::__errno_location() = errno };
     }
     failure.status as c_int
@@ -115,16 +116,16 @@ pub(crate) fn status(call: impl FnOnce() -> Result<(), Failure>) -> c_int {
 
 /// Runs a call that has a result. A null `out` is refused before the call can change anything.
 #[inline]
-pub(crate) fn answer<T>(out: Out<T>, call: impl FnOnce() -> Result<T, Failure>) -> c_int {
+pub(crate) fn status_and_result<T>(out: Out<T>, call: impl FnOnce() -> Result<T, Failure>) -> c_int {
     status(|| {
-        let out = given(out)?;
+        let out = non_null(out)?;
         out.write(call()?);
         Ok(())
     })
 }
 
 #[inline]
-pub(crate) fn given<T>(pointer: Option<T>) -> Result<T, Failure> {
+pub(crate) fn non_null<T>(pointer: Option<T>) -> Result<T, Failure> {
     pointer.ok_or_else(|| Failure::new(Status::BadArgument, "a pointer is null"))
 }
 
@@ -137,7 +138,7 @@ pub(crate) fn block(offset: u64) -> Result<Offset, Failure> {
 /// `text` is null, or a string that lasts for `'t`.
 pub(crate) unsafe fn string<'t>(text: *const c_char) -> Result<&'t CStr, Failure> {
     // SAFETY: the caller's promise.
-    given((!text.is_null()).then(|| unsafe { CStr::from_ptr(text) }))
+    non_null((!text.is_null()).then(|| unsafe { CStr::from_ptr(text) }))
 }
 
 /// # Safety
