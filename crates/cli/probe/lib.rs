@@ -23,7 +23,7 @@ const MANY_CALLS: u32 = 1000;
 type Malloc = Option<unsafe extern "C" fn(usize) -> *mut c_void>;
 
 #[repr(C)]
-struct Piece(*const u8, usize);
+struct IoVec(*const u8, usize);
 
 #[link(name = "c")]
 unsafe extern "C" {
@@ -32,7 +32,7 @@ unsafe extern "C" {
     fn dladdr(address: *mut c_void, info: *mut [*const c_char; 4]) -> c_int;
     fn getenv(name: *const c_char) -> *const c_char;
     fn open(path: *const c_char, flags: c_int, ...) -> c_int;
-    fn writev(file: c_int, pieces: *const Piece, count: c_int) -> isize;
+    fn writev(file: c_int, pieces: *const IoVec, count: c_int) -> isize;
     fn close(file: c_int) -> c_int;
     fn readlink(path: *const c_char, buffer: *mut u8, len: usize) -> isize;
     fn prctl(option: c_int, ...) -> c_int;
@@ -109,7 +109,7 @@ fn report(letter: &CStr) {
         let fields = [letter.as_ptr(), name.as_ptr().cast(), program.as_ptr().cast(), NEXT_LIBRARY.load(Relaxed)];
         let pieces = fields.map(|field| {
             let text = if field.is_null() { c"" } else { CStr::from_ptr(field) };
-            Piece(text.as_ptr().cast(), text.count_bytes() + 1)
+            IoVec(text.as_ptr().cast(), text.count_bytes() + 1)
         });
         let file = open(path, WRITE_AND_APPEND);
         if file >= 0 {

@@ -62,7 +62,7 @@ impl Attachment {
         let recorded = first.recorded.load(Relaxed);
         let is_first = recorded == getpid() || (recorded == 0 && getppid() == first.recorder.load(Relaxed));
         let Some(ring) = (if is_first { Some(first) } else { ask_for_a_ring(first) }) else {
-            return say_passed_over(first, is_a_fork);
+            return note_passed_over(first, is_a_fork);
         };
         withdraw_entries(first);
         ring.recorded.store(getpid(), Relaxed);
@@ -120,7 +120,7 @@ fn new_entry(first: &Ring) -> Option<&PassedOver> {
     first.passed_over.get(first.passed_over_count.fetch_add(1, Relaxed) as usize)
 }
 
-fn say_passed_over(first: &Ring, is_a_fork: bool) {
+fn note_passed_over(first: &Ring, is_a_fork: bool) {
     let Some(entry) = new_entry(first) else { return };
     // SAFETY: the kernel writes at most 16 bytes, to a field that only this process has been given.
     unsafe { prctl(PR_GET_NAME, entry.name.as_ptr()) };

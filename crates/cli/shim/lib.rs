@@ -220,33 +220,33 @@ type Words = *const *const c_char;
 unsafe extern "C" fn execve(path: *const c_char, words: Words, environment: Words) -> c_int {
     let exec = || next!(Execve(path: *const c_char, words: Words, environment: Words) -> c_int, -1);
     // SAFETY: the program's promise.
-    unsafe { log::leaving(path, exec) }
+    unsafe { log::around_exec(path, exec) }
 }
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn execv(path: *const c_char, words: Words) -> c_int {
     let exec = || next!(Execv(path: *const c_char, words: Words) -> c_int, -1);
     // SAFETY: the program's promise.
-    unsafe { log::leaving(path, exec) }
+    unsafe { log::around_exec(path, exec) }
 }
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn execvp(name: *const c_char, words: Words) -> c_int {
     let exec = || next!(Execvp(name: *const c_char, words: Words) -> c_int, -1);
     // SAFETY: the program's promise.
-    unsafe { log::leaving(name, exec) }
+    unsafe { log::around_exec(name, exec) }
 }
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn execvpe(name: *const c_char, words: Words, environment: Words) -> c_int {
     let exec = || next!(Execvpe(name: *const c_char, words: Words, environment: Words) -> c_int, -1);
     // SAFETY: the program's promise.
-    unsafe { log::leaving(name, exec) }
+    unsafe { log::around_exec(name, exec) }
 }
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn fexecve(file: c_int, words: Words, environment: Words) -> c_int {
     let exec = || next!(Fexecve(file: c_int, words: Words, environment: Words) -> c_int, -1);
     // SAFETY: it is null.
-    unsafe { log::leaving(core::ptr::null(), exec) }
+    unsafe { log::around_exec(core::ptr::null(), exec) }
 }

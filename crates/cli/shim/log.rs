@@ -9,8 +9,8 @@ use crate::attach;
 use crate::c::*;
 use crate::ring::{ACTIVITY_WORDS, CELLS, Cell, EXIT, IN_THE_ALLOCATOR, IN_THE_PROGRAM, IN_THE_SHIM, PLACE_MASK, Ring};
 
-/// For how many naps of a millisecond a full ring waits for one empty cell.
-const PATIENCE: u32 = 5000;
+/// For how many sleeps of a millisecond a full ring waits for one empty cell.
+const MOST_SLEEPS: u32 = 5000;
 
 static EXIT_KEY: AtomicU32 = AtomicU32::new(0);
 
@@ -37,7 +37,7 @@ fn thread_id() -> u32 {
 /// The key cannot serve to remember the id: a value that is set after a thread's destructors have
 /// run is still there for the next thread on that stack.
 #[inline]
-fn have_exit_logged() {
+fn arm_exit_destructor() {
     let key = EXIT_KEY.load(Relaxed);
     // SAFETY: the key was created. Being among the first, it needs no allocation.
     unsafe {
@@ -61,7 +61,7 @@ fn prepare_to_write(_cell: &Cell) {
 ///
 /// # Safety
 /// `program` is null, or a C string.
-pub(crate) unsafe fn leaving(program: *const c_char, exec: impl FnOnce() -> c_int) -> c_int {
+pub(crate) unsafe fn around_exec(program: *const c_char, exec: impl FnOnce() -> c_int) -> c_int {
     // SAFETY: the caller's promise.
     let entry = if program.is_null() { None } else { attach::announce(unsafe { CStr::from_ptr(program) }.to_bytes()) };
     // A child of `vfork` sees the ring too.
@@ -89,7 +89,7 @@ struct Writer {
 
 impl Writer {
     #[inline]
-    fn is_now(self, place: u64) {
+    fn set_place(self, place: u64) {
         let steps = (self.activity.load(Relaxed) | PLACE_MASK).wrapping_add(1);
         self.activity.store(steps | place, Relaxed);
     }
@@ -103,20 +103,20 @@ impl Writer {
         let recorder = ring.recorder.load(Relaxed);
         let is_its_child = ring.is_of_a_child.load(Relaxed) == 0 && getpid() == ring.recorded.load(Relaxed);
         let recorder_has_gone = || if is_its_child { getppid() != recorder } else { has_gone(recorder) };
-        // Naps are counted in place of time, which goes on while the program is stopped.
-        let (mut last_read, mut naps) = (0, 0);
+        // Sleeps are counted in place of time, which goes on while the program is stopped.
+        let (mut last_read, mut sleeps) = (0, 0);
         let is_free = loop {
-            self.is_now(IN_THE_SHIM);
+            self.set_place(IN_THE_SHIM);
             let read = ring.read.0.load(Acquire);
-            if ticket < read + CELLS || naps == PATIENCE || recorder_has_gone() {
+            if ticket < read + CELLS || sleeps == MOST_SLEEPS || recorder_has_gone() {
                 break ticket < read + CELLS;
             }
             // A call that a signal handler never returned to leaves its cell empty for good.
             if read == last_read && ring.cells.0[(read % CELLS) as usize].stamp.load(Relaxed) <= read {
-                naps += 1;
+                sleeps += 1;
                 usleep(1000);
             } else {
-                (last_read, naps) = (read, 0);
+                (last_read, sleeps) = (read, 0);
                 sched_yield();
             }
         };
@@ -128,7 +128,7 @@ impl Writer {
     fn write(self, kind: u32, address: *mut c_void, size: usize) {
         let ring = self.ring;
         if kind != EXIT {
-            have_exit_logged();
+            arm_exit_destructor();
         }
         // If one call happens before another, its ticket is the lower. Whoever sees a ticket also sees
         // the `first_ticket` of the program that drew it.
@@ -160,21 +160,21 @@ impl Call {
     }
 
     #[inline]
-    fn is_now(&self, place: u64) {
+    fn set_place(&self, place: u64) {
         if let Some(writer) = self.0 {
-            writer.is_now(place);
+            writer.set_place(place);
         }
     }
 
     #[inline]
     pub(crate) fn in_the_allocator<T>(&self, call: impl FnOnce() -> T) -> T {
-        self.is_now(IN_THE_ALLOCATOR);
+        self.set_place(IN_THE_ALLOCATOR);
         call()
     }
 
     #[inline]
     pub(crate) fn write(&self, kind: u32, address: *mut c_void, size: usize) {
-        self.is_now(IN_THE_SHIM);
+        self.set_place(IN_THE_SHIM);
         if let Some(writer) = self.0.filter(|writer| writer.ring.is_abandoned.load(Relaxed) == 0) {
             writer.write(kind, address, size);
         }
@@ -182,6 +182,6 @@ impl Call {
 
     #[inline]
     pub(crate) fn end(self) {
-        self.is_now(IN_THE_PROGRAM);
+        self.set_place(IN_THE_PROGRAM);
     }
 }

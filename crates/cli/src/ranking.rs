@@ -9,7 +9,7 @@ const TIE: f64 = 0.03;
 const NO_TIE: f64 = 0.3;
 
 /// Where the throughput of most cells strays by more than this share between repeats, none leads.
-const WILD: f64 = 0.5;
+const NOISY_SPREAD: f64 = 0.5;
 
 /// A figure by which cells are ranked.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -98,7 +98,7 @@ impl Metric {
         ranked.sort_by(|one, other| one.1.total_cmp(&other.1));
         let Some(&(_, best, _, best_at_worst)) = ranked.first() else { return Vec::new() };
         if self == Self::Throughput
-            && ranked.first().and_then(|(best, ..)| spread(best)).is_some_and(|spread| spread > 2.0 * WILD)
+            && ranked.first().and_then(|(best, ..)| spread(best)).is_some_and(|spread| spread > 2.0 * NOISY_SPREAD)
         {
             return Vec::new();
         }
@@ -119,7 +119,7 @@ pub(crate) fn spread(run: &Run) -> Option<f64> {
 pub(crate) fn is_too_noisy(group: &[&Run]) -> bool {
     let whole = group.iter().filter(|run| !run.stopped_at_budget);
     group.iter().any(|run| run.machine_was_busy)
-        || median(whole.filter_map(|run| spread(run))).is_some_and(|usual| usual > WILD)
+        || median(whole.filter_map(|run| spread(run))).is_some_and(|usual| usual > NOISY_SPREAD)
 }
 
 /// The cells of each workload at each thread count, in the order of their first appearance.

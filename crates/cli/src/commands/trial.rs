@@ -28,7 +28,7 @@ pub(super) fn try_program(arguments: TryArguments) -> Result<Status> {
         compares_output: !arguments.ignore_output,
         interrupt,
     };
-    let trial = trial::hold(&settings, allocators, notes, &mut terminal::progress::bar())?;
+    let trial = trial::run(&settings, allocators, notes, &mut terminal::progress::bar())?;
 
     let saved = folder::save_trial(&arguments.out, &trial);
     if arguments.json {

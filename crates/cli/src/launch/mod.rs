@@ -55,7 +55,7 @@ pub(crate) fn in_a_shell(line: &str) -> Command {
 }
 
 /// The last lines that a program wrote to `file`, on one line.
-pub(crate) fn last_words(file: &File) -> String {
+pub(crate) fn last_lines(file: &File) -> String {
     const MOST_BYTES: u64 = 300;
     let len = file.metadata().map_or(0, |metadata| metadata.len());
     let mut tail = vec![0; len.min(MOST_BYTES) as usize];

@@ -32,7 +32,7 @@ pub(crate) struct Process {
     pub(crate) id: Pid,
     pub(crate) input: Option<ChildStdin>,
     started: Instant,
-    news: Receiver<(Ending, Instant)>,
+    end_receiver: Receiver<(Ending, Instant)>,
     end: Option<(Ending, Duration)>,
 }
 
@@ -47,23 +47,23 @@ impl Process {
         // The hook also makes this a real fork. A child of `vfork` would count our peak of memory as its own.
         // SAFETY: the hook makes one system call, and touches no memory.
         unsafe { command.pre_exec(|| Ok(set_parent_process_death_signal(Some(Signal::KILL))?)) };
-        let (give_id, id) = mpsc::channel();
-        let (tell, news) = mpsc::channel();
+        let (id_sender, id_receiver) = mpsc::channel();
+        let (end_sender, end_receiver) = mpsc::channel();
         std::thread::Builder::new().spawn(move || {
-            let ending = id.recv().ok().and_then(wait_for);
-            ending.map(|ending| tell.send((ending, Instant::now())))
+            let ending = id_receiver.recv().ok().and_then(wait_for);
+            ending.map(|ending| end_sender.send((ending, Instant::now())))
         })?;
         let started = Instant::now();
         let mut child = command.spawn()?;
         let id = Pid::from_child(&child);
-        _ = give_id.send(id);
-        Ok(Self { id, input: child.stdin.take(), started, news, end: None })
+        _ = id_sender.send(id);
+        Ok(Self { id, input: child.stdin.take(), started, end_receiver, end: None })
     }
 
     /// How it ended and how long it ran, if it has ended or does so within `time`.
     pub(crate) fn end_within(&mut self, time: Duration) -> Option<(Ending, Duration)> {
         if self.end.is_none() {
-            self.end = self.news.recv_timeout(time).ok().map(|(ending, at)| (ending, at - self.started));
+            self.end = self.end_receiver.recv_timeout(time).ok().map(|(ending, at)| (ending, at - self.started));
         }
         self.end
     }

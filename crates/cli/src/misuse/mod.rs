@@ -13,14 +13,14 @@ use rustix::process::{DumpableBehavior, set_dumpable_behavior};
 use serde::Serialize;
 
 use crate::launch::tree::Tree;
-use crate::launch::{Ending, Process, environment, last_words};
+use crate::launch::{Ending, Process, environment, last_lines};
 
 /// A small block, one above most thread caches, and one that many allocators map by itself.
 pub(crate) const SIZES: [usize; 3] = [32, 4 << 10, 1 << 20];
 /// The first argument of this program when it is started to make a mistake. The name and the size follow.
 const COMMIT: &str = "--commit-heapquake-mistake";
 /// A process that takes longer hangs.
-const PATIENCE: Duration = Duration::from_secs(3);
+const TIMEOUT: Duration = Duration::from_secs(3);
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "kebab-case")]
@@ -72,8 +72,8 @@ fn attempt(allocator: &Preload, mistake: &'static str, size: usize) -> Result<At
     let _tree = Tree::begin()?;
     let mut process =
         Process::start(command.stdin(Stdio::null()).stdout(output.try_clone()?).stderr(errors.try_clone()?))?;
-    let ending = process.end_within(PATIENCE).map(|(ending, _)| ending);
-    let message = last_words(&errors);
+    let ending = process.end_within(TIMEOUT).map(|(ending, _)| ending);
+    let message = last_lines(&errors);
     let outcome = match ending {
         _ if output.metadata()?.len() == 0 => Outcome::NotTried,
         None => Outcome::Hung,

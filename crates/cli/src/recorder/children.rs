@@ -18,7 +18,7 @@ use super::ring::Ring;
 use super::shared_ring::SharedRing;
 use crate::files::Draft;
 
-const NAP: Duration = Duration::from_micros(300);
+const POLL_INTERVAL: Duration = Duration::from_micros(300);
 
 pub(crate) struct Child {
     pub(crate) name: String,
@@ -67,14 +67,14 @@ fn has_gone(process: Pid) -> bool {
 }
 
 /// A process's program, with the flag that is set when the process starts another.
-struct Subject {
+struct ChildProgram {
     process: Pid,
     name: String,
     ring: SharedRing,
     is_replaced: Arc<AtomicBool>,
 }
 
-impl Subject {
+impl ChildProgram {
     /// `None` if it leaves no trace worth keeping.
     fn record(self, first_path: &Path, is_closed: &AtomicBool) -> Option<Child> {
         let path = path_for(first_path, &self.name, self.process);
@@ -107,7 +107,7 @@ pub(super) fn record_all(first: &Ring, first_path: &Path, is_closed: &AtomicBool
         let mut children = Vec::new();
         let mut replacement_flags: HashMap<Pid, Arc<AtomicBool>> = HashMap::new();
         while !is_closed.load(Relaxed) {
-            std::thread::sleep(NAP);
+            std::thread::sleep(POLL_INTERVAL);
             let request = first.request.load(Acquire);
             let Some(process) = Pid::from_raw((request >> 32) as i32) else { continue };
             let answer = |word| _ = first.request.compare_exchange(request, word, AcqRel, Relaxed);
@@ -127,9 +127,9 @@ pub(super) fn record_all(first: &Ring, first_path: &Path, is_closed: &AtomicBool
             let started = SharedRing::new().and_then(|ring| {
                 ring.is_of_a_child.store(1, Relaxed);
                 let descriptor = ring.file.as_raw_fd() as u32;
-                let subject = Subject { process, name, ring, is_replaced };
+                let program = ChildProgram { process, name, ring, is_replaced };
                 readers
-                    .push(std::thread::Builder::new().spawn_scoped(scope, || subject.record(first_path, is_closed))?);
+                    .push(std::thread::Builder::new().spawn_scoped(scope, || program.record(first_path, is_closed))?);
                 Ok(descriptor)
             });
             // A child that cannot open its ring says that it was passed over.

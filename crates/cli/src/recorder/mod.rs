@@ -58,14 +58,14 @@ fn catch_signals() -> Result<Arc<AtomicUsize>> {
 
 /// Waits until every descendant has ended, or a signal comes.
 fn wait_for_orphans(caught: &AtomicUsize, on_waiting: &dyn Fn()) {
-    let mut speak_at = Some(Instant::now() + Duration::from_secs(1));
+    let mut notice_time = Some(Instant::now() + Duration::from_secs(1));
     while let Ok(reaped) = wait(WaitOptions::NOHANG)
         && caught.load(Relaxed) == 0
     {
         if reaped.is_none() {
             std::thread::sleep(Duration::from_millis(2));
         }
-        if speak_at.take_if(|&mut time| time < Instant::now()).is_some() {
+        if notice_time.take_if(|&mut time| time < Instant::now()).is_some() {
             on_waiting();
         }
     }

@@ -36,8 +36,9 @@ fn chart(trial: &Trial, (title, ratio_of): Charted) -> Markup {
     const RIGHT: f64 = 410.0;
     const LINE: usize = 28;
     let rows: Vec<_> = trial.runs.iter().filter_map(|row| Some((&row.allocator, ratio_of(row)?))).collect();
-    let reach = rows.iter().map(|(_, ratio)| 1.3 * ratio.ratio.ln().abs()).fold(0.2, f64::max);
-    let x = |ratio: f64| format!("{:.1}", LEFT + (RIGHT - LEFT) * (0.5 + 0.5 * ratio.ln() / reach).clamp(0.0, 1.0));
+    let half_range = rows.iter().map(|(_, ratio)| 1.3 * ratio.ratio.ln().abs()).fold(0.2, f64::max);
+    let x =
+        |ratio: f64| format!("{:.1}", LEFT + (RIGHT - LEFT) * (0.5 + 0.5 * ratio.ln() / half_range).clamp(0.0, 1.0));
     let bottom = LINE * (rows.len() + 1);
     html! {
         svg xmlns="http://www.w3.org/2000/svg" viewBox={ "0 0 480 " (bottom + LINE) } font-family="sans-serif" font-size="15" fill=(INK) {

@@ -32,7 +32,7 @@ pub(crate) fn check(results: &Results) -> String {
             runs.iter().flat_map(|run| run.warnings.iter().map(|warning| format!("{}: {warning}.", run.workload)));
         let mut warnings: Vec<String> = warnings.collect();
         warnings.dedup();
-        warnings.extend(words::reach(results, &runs));
+        warnings.extend(words::extent_of_check(results, &runs));
         text.extend(warnings.iter().map(|warning| paragraph("  ", warning)));
     }
     text + &faults_and_totals(results)

@@ -63,19 +63,19 @@ pub(super) fn row(allocator: &str, failure: Option<&str>, rounds: &[Figures], ba
 }
 
 /// An allocator against `system`, with intervals wide enough to decide by.
-struct Standing<'r> {
+struct Assessment<'r> {
     row: &'r Row,
     time: Ratio,
     memory: Ratio,
     memory_differs: bool,
 }
 
-impl<'r> Standing<'r> {
+impl<'r> Assessment<'r> {
     /// `None` with too few rounds for an interval.
     fn of_all(rows: &'r [Row]) -> Option<Vec<Self>> {
         let (base, others) = rows.split_first()?;
         let risk = RISK / others.len() as f64;
-        let standing = |row: &'r Row| {
+        let assessment = |row: &'r Row| {
             Some(Self {
                 row,
                 time: ratio(&row.rounds, &base.rounds, WALL, risk)?,
@@ -83,7 +83,7 @@ impl<'r> Standing<'r> {
                 memory_differs: row.peak_rss_bytes?.abs_diff(base.peak_rss_bytes?) >= NOTICEABLE_BYTES,
             })
         };
-        others.iter().filter(|row| row.verdict != Verdict::Fail).map(standing).collect()
+        others.iter().filter(|row| row.verdict != Verdict::Fail).map(assessment).collect()
     }
 
     fn is_faster(&self) -> bool {
@@ -115,33 +115,33 @@ impl<'r> Standing<'r> {
 
 /// Whether more rounds would change nothing.
 pub(super) fn is_clear(rows: &[Row]) -> bool {
-    Standing::of_all(rows).is_some_and(|all| all.iter().all(Standing::is_settled))
+    Assessment::of_all(rows).is_some_and(|all| all.iter().all(Assessment::is_settled))
 }
 
 /// Among the fastest and those that cannot be told from it, the one that is not larger, if there is one.
-fn best_of_the_faster<'s, 'r>(all: &'s [Standing<'r>]) -> Option<&'s Standing<'r>> {
-    let mut faster: Vec<&Standing> = all.iter().filter(|standing| standing.is_faster()).collect();
+fn best_of_the_faster<'s, 'r>(all: &'s [Assessment<'r>]) -> Option<&'s Assessment<'r>> {
+    let mut faster: Vec<&Assessment> = all.iter().filter(|assessment| assessment.is_faster()).collect();
     faster.sort_by(|one, other| one.time.ratio.total_cmp(&other.time.ratio));
     let fastest = *faster.first()?;
-    let ties = |other: &&Standing| {
+    let ties = |other: &&Assessment| {
         let behind = ratio(&other.row.rounds, &fastest.row.rounds, WALL, SHOWN_RISK);
         behind.is_some_and(|behind| behind.low <= 1.0 && behind.ratio < 1.0 / NO_GAIN)
     };
-    let is_smaller = |other: &&Standing| fastest.is_larger() && other.memory.ratio <= SMALLER * fastest.memory.ratio;
+    let is_smaller = |other: &&Assessment| fastest.is_larger() && other.memory.ratio <= SMALLER * fastest.memory.ratio;
     Some(faster.iter().copied().filter(ties).find(is_smaller).unwrap_or(fastest))
 }
 
-fn speed_in_words(standing: &Standing) -> String {
-    let time = standing.row.against_system.wall.unwrap_or(standing.time);
+fn speed_in_words(assessment: &Assessment) -> String {
+    let time = assessment.row.against_system.wall.unwrap_or(assessment.time);
     format!("{:.2}× as fast ({:.2} to {:.2})", 1.0 / time.ratio, 1.0 / time.high, 1.0 / time.low)
 }
 
 /// The allocator to recommend, if any, and the conclusion in sentences.
 pub(super) fn advise(rows: &[Row]) -> (Option<String>, String) {
-    let (Some(all), Some(base)) = (Standing::of_all(rows), rows.first()) else {
+    let (Some(all), Some(base)) = (Assessment::of_all(rows), rows.first()) else {
         return (None, "There were too few rounds to recommend anything.".to_owned());
     };
-    let recommend = |best: &Standing, why: String| {
+    let recommend = |best: &Assessment, why: String| {
         (Some(best.row.allocator.clone()), format!("Use {}: {why}.", best.row.allocator))
     };
     if let Some(best) = best_of_the_faster(&all) {
@@ -156,9 +156,9 @@ pub(super) fn advise(rows: &[Row]) -> (Option<String>, String) {
             },
         );
     }
-    let mut smaller: Vec<&Standing> = all.iter().filter(|standing| standing.is_smaller()).collect();
+    let mut smaller: Vec<&Assessment> = all.iter().filter(|assessment| assessment.is_smaller()).collect();
     smaller.sort_by(|one, other| one.memory.ratio.total_cmp(&other.memory.ratio));
-    if let Some(best) = smaller.iter().find(|standing| !standing.seems_slower()) {
+    if let Some(best) = smaller.iter().find(|assessment| !assessment.seems_slower()) {
         return recommend(
             best,
             format!("the program takes {}, and runs {}", best.memory_in_words(base), speed_in_words(best)),
@@ -166,7 +166,7 @@ pub(super) fn advise(rows: &[Row]) -> (Option<String>, String) {
     }
     let most_gain = all
         .iter()
-        .filter_map(|standing| standing.row.against_system.wall)
+        .filter_map(|assessment| assessment.row.against_system.wall)
         .map(|time| 1.0 - time.low)
         .fold(0.0, f64::max);
     let mut advice = if all.is_empty() {

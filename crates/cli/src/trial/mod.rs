@@ -22,7 +22,7 @@ use result::Figures;
 pub(crate) use result::{Ratio, Row, Trial};
 pub(crate) use runner::Program;
 use runner::{Run, Runner};
-use stop::{Stop, with_last_words};
+use stop::{Stop, with_last_lines};
 
 use crate::launch::{Ending, environment};
 
@@ -54,7 +54,7 @@ struct Candidate {
     failure: Option<String>,
 }
 
-struct Contest<'a> {
+struct Session<'a> {
     settings: &'a Settings,
     runner: Runner<'a>,
     /// The first is `system`, with which the others are compared.
@@ -65,14 +65,14 @@ struct Contest<'a> {
     progress: &'a mut dyn FnMut(f64, &str),
 }
 
-impl Contest<'_> {
+impl Session<'_> {
     fn subject(&self) -> &'static str {
         if self.settings.program.client.is_some() { "the client" } else { "the program" }
     }
 
     /// Takes the first run as the usual one, and holds every other to it.
     fn ensure_usual(&mut self, run: &Run) -> Result<(), Stop> {
-        let account = with_last_words(format!("{} {}", self.subject(), run.ending), &run.last_words);
+        let account = with_last_lines(format!("{} {}", self.subject(), run.ending), &run.last_lines);
         let is_a_server = self.settings.program.client.is_some();
         match (self.usual, run.ending) {
             (Some((usual, _)), ending) if ending == usual => {}
@@ -81,7 +81,7 @@ impl Contest<'_> {
             }
             (None, Ending::Exit(0)) => {}
             // Some programs answer with their status, as `diff` does. One that has failed says why.
-            (None, Ending::Exit(_)) if self.settings.accepts_failure || (!is_a_server && run.last_words.is_empty()) => {
+            (None, Ending::Exit(_)) if self.settings.accepts_failure || (!is_a_server && run.last_lines.is_empty()) => {
                 self.notes.push(format!("under system {account}. The others are held to the same status"));
             }
             (None, Ending::Exit(_)) => return Err(Stop::Failed(format!("{account} (--ignore-failure accepts that)"))),
@@ -212,7 +212,7 @@ impl Contest<'_> {
         time_is_up || rounds >= MOST_ROUNDS || (may_be_clear && judge::is_clear(&self.rows()))
     }
 
-    fn hold(&mut self) -> Result<(), Stop> {
+    fn run_all(&mut self) -> Result<(), Stop> {
         let started = Instant::now();
         for index in 0..self.candidates.len() {
             (self.progress)(0.0, &format!("warm-up: {}", self.candidates[index].allocator.name));
@@ -246,7 +246,7 @@ fn line_to_paste(allocator: &Preload, program: &str) -> String {
 }
 
 /// `progress` gets the share that is done, and what is running now.
-pub(crate) fn hold(
+pub(crate) fn run(
     settings: &Settings,
     mut allocators: Vec<Preload>,
     notes: Vec<String>,
@@ -259,7 +259,7 @@ pub(crate) fn hold(
     let mut trial = Trial::begin(words.join(" "), notes);
 
     let candidate = |allocator| Candidate { allocator, rounds: Vec::new(), output_hashes: Vec::new(), failure: None };
-    let mut contest = Contest {
+    let mut session = Session {
         settings,
         runner: Runner::new(&settings.program, settings.interrupt.clone())?,
         candidates: allocators.into_iter().map(candidate).collect(),
@@ -267,21 +267,21 @@ pub(crate) fn hold(
         notes: Vec::new(),
         progress,
     };
-    match contest.hold() {
+    match session.run_all() {
         Ok(()) => {}
         Err(Stop::Interrupted) => trial.interrupted = true,
         Err(Stop::Failed(cause)) => return Err(anyhow!(cause)),
         Err(Stop::Error(error)) => return Err(error),
     }
-    trial.runs = contest.rows();
-    trial.notes.append(&mut contest.notes);
+    trial.runs = session.rows();
+    trial.notes.append(&mut session.notes);
     if trial.interrupted {
         trial.advice = "It was interrupted, so there is no recommendation.".to_owned();
         return Ok(trial);
     }
     (trial.recommendation, trial.advice) = judge::advise(&trial.runs);
     let best =
-        contest.candidates.iter().find(|candidate| Some(&candidate.allocator.name) == trial.recommendation.as_ref());
+        session.candidates.iter().find(|candidate| Some(&candidate.allocator.name) == trial.recommendation.as_ref());
     trial.line = best.map(|best| line_to_paste(&best.allocator, &trial.program));
     Ok(trial)
 }

@@ -36,7 +36,7 @@ pub(super) struct Probe {
     library: File,
     records: File,
     /// How often each program was seen at work.
-    sightings: HashMap<String, u64>,
+    weights: HashMap<String, u64>,
     cpu_ticks: HashMap<Pid, u64>,
     /// The name of the first process when it was last seen, and when it had ended.
     last_name: Option<String>,
@@ -82,7 +82,7 @@ impl Probe {
         Ok(Self {
             library: memory_file("heapquake-probe", LIBRARY)?,
             records: memory_file("heapquake-records", &[])?,
-            sightings: HashMap::new(),
+            weights: HashMap::new(),
             cpu_ticks: HashMap::new(),
             last_name: None,
             final_name: None,
@@ -111,7 +111,7 @@ impl Probe {
             };
             // The state is the first thread's alone. The ticks are those of all threads, but a short process has none.
             let ticks = status.cpu_ticks.saturating_sub(self.cpu_ticks.insert(member, status.cpu_ticks).unwrap_or(0));
-            *self.sightings.entry(program).or_default() += 500 * ticks + if status.state == 'R' { 100 } else { 1 };
+            *self.weights.entry(program).or_default() += 500 * ticks + if status.state == 'R' { 100 } else { 1 };
             if member == first {
                 self.last_name = Some(status.name);
             }
@@ -133,7 +133,7 @@ impl Probe {
 
     /// Each program with its weight in the run, the heaviest first.
     fn programs(&self, records: &[Record]) -> Vec<(String, u64)> {
-        let mut programs = self.sightings.clone();
+        let mut programs = self.weights.clone();
         for record in records {
             programs.entry(record.program.clone()).or_default();
         }

@@ -18,10 +18,10 @@ use super::probe::{self, Probe};
 use super::readiness::Readiness;
 use super::result::Figures;
 use super::server::Server;
-use super::stop::{Stop, with_last_words};
+use super::stop::{Stop, with_last_lines};
 use super::watch::{PROBING_TICK, TICK, Watch};
 use crate::launch::tree::Tree;
-use crate::launch::{Ending, Process, environment, in_a_shell, last_words};
+use crate::launch::{Ending, Process, environment, in_a_shell, last_lines};
 use crate::words::show_nanos;
 
 const LONGEST_START: Duration = Duration::from_secs(60);
@@ -39,7 +39,7 @@ pub(super) struct Run {
     pub(super) figures: Figures,
     pub(super) ending: Ending,
     pub(super) output_hash: u64,
-    pub(super) last_words: String,
+    pub(super) last_lines: String,
     /// Whether processes were still at work when the program ended.
     pub(super) left_processes: bool,
 }
@@ -72,7 +72,7 @@ impl<'a> Runner<'a> {
     }
 
     /// Runs a line to its end. The error is what it said, if it failed.
-    fn helper(&self, line: &str, tree: Option<&mut Tree>) -> Result<Result<(), String>, Stop> {
+    fn run_shell_line(&self, line: &str, tree: Option<&mut Tree>) -> Result<Result<(), String>, Stop> {
         let errors = tempfile::tempfile()?;
         let mut process =
             Process::start(in_a_shell(line).stdin(Stdio::null()).stdout(Stdio::null()).stderr(errors.try_clone()?))?;
@@ -85,7 +85,7 @@ impl<'a> Runner<'a> {
                 return Err(Stop::Interrupted);
             } else if let Some((ending, _)) = end {
                 process.reap();
-                let complaint = with_last_words(ending.to_string(), &last_words(&errors));
+                let complaint = with_last_lines(ending.to_string(), &last_lines(&errors));
                 return Ok(if ending == Ending::Exit(0) { Ok(()) } else { Err(complaint) });
             }
         }
@@ -101,7 +101,7 @@ impl<'a> Runner<'a> {
                 return Err(server.failure("ended before it was ready"));
             }
             let is_ready = match &self.program.ready {
-                Some(line) => self.helper(line, Some(&mut watch.tree))?.is_ok(),
+                Some(line) => self.run_shell_line(line, Some(&mut watch.tree))?.is_ok(),
                 None => readiness.is_ready(&members),
             };
             if is_ready {
@@ -166,7 +166,7 @@ impl<'a> Runner<'a> {
         limit: Option<Duration>,
     ) -> Result<Run, Stop> {
         if let Some(line) = &self.program.prepare {
-            self.helper(line, None)?.map_err(|complaint| anyhow!("the command of --prepare {complaint}"))?;
+            self.run_shell_line(line, None)?.map_err(|complaint| anyhow!("the command of --prepare {complaint}"))?;
         }
         let (program, arguments) = self.program.command.split_first().context("there is no command to try")?;
         let mut command = Command::new(program);
@@ -201,7 +201,7 @@ impl<'a> Runner<'a> {
             page_faults: usage.page_faults,
             peak_rss_bytes: usage.peak_rss_bytes.max(watch.peak_rss_bytes),
         };
-        Ok(Run { figures, ending, output_hash: hash_of(&output)?, last_words: last_words(&errors), left_processes })
+        Ok(Run { figures, ending, output_hash: hash_of(&output)?, last_lines: last_lines(&errors), left_processes })
     }
 
     fn serve(

@@ -5,10 +5,10 @@ use std::time::{Duration, Instant};
 
 use rustix::process::{Signal, kill_process};
 
-use super::stop::{Stop, with_last_words};
+use super::stop::{Stop, with_last_lines};
 use super::watch::TICK;
 use crate::launch::tree::Tree;
-use crate::launch::{Ending, Process, last_words};
+use crate::launch::{Ending, Process, last_lines};
 
 /// A server gets this long to end after `SIGTERM`.
 const GRACE: Duration = Duration::from_secs(2);
@@ -20,12 +20,12 @@ pub(super) struct Server {
 
 impl Server {
     pub(super) fn failure(&self, what: impl std::fmt::Display) -> Stop {
-        Stop::Failed(with_last_words(format!("the server {what}"), &last_words(&self.log)))
+        Stop::Failed(with_last_lines(format!("the server {what}"), &last_lines(&self.log)))
     }
 
     /// A server may end by itself, as when it is told to or becomes a daemon, but only with success.
-    pub(super) fn ensure_sound(&mut self, patience: Duration) -> Result<(), Stop> {
-        match self.process.end_within(patience) {
+    pub(super) fn ensure_sound(&mut self, wait: Duration) -> Result<(), Stop> {
+        match self.process.end_within(wait) {
             None | Some((Ending::Exit(0), _)) => Ok(()),
             Some((ending, _)) => Err(self.failure(ending)),
         }

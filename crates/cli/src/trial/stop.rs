@@ -14,6 +14,6 @@ impl<E: Into<anyhow::Error>> From<E> for Stop {
     }
 }
 
-pub(super) fn with_last_words(what: String, last_words: &str) -> String {
-    if last_words.is_empty() { what } else { format!("{what}, after it wrote: {last_words}") }
+pub(super) fn with_last_lines(what: String, last_lines: &str) -> String {
+    if last_lines.is_empty() { what } else { format!("{what}, after it wrote: {last_lines}") }
 }

@@ -76,7 +76,7 @@ pub(crate) fn share_reached(Coverage { reached, reachable, .. }: &Coverage) -> S
 }
 
 /// How far the check of one allocator went: what was not tried, and the code that was reached.
-pub(crate) fn reach(results: &Results, runs: &[&Run]) -> Vec<String> {
+pub(crate) fn extent_of_check(results: &Results, runs: &[&Run]) -> Vec<String> {
     const MOST_NAMES: usize = 12;
     let mut reasons: Vec<(&str, Vec<&str>)> = Vec::new();
     for (run, reason) in runs.iter().filter_map(|run| Some((run, run.reason.as_deref()?))) {

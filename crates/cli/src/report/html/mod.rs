@@ -23,11 +23,11 @@ pub(super) fn page(results: &Results) -> Result<String> {
     let sections =
         workloads.iter().enumerate().map(|(number, runs)| workload::section(number, runs, results, &colours));
     let sections = sections.collect::<Result<Vec<_>>>()?;
-    let answer = answer(results, &colours)?;
+    let overall = overall_ranking(results, &colours)?;
     let body = html! {
         p.totals.bad[results.runs.iter().any(|run| run.verdict == Verdict::Fail)] { (words::totals(results)) }
         (faults(results))
-        @if !sections.is_empty() { (answer) (leaders(results, &workloads)) }
+        @if !sections.is_empty() { (overall) (leaders(results, &workloads)) }
         (verdicts(results, &colours))
         @if !sections.is_empty() {
             div {
@@ -128,7 +128,7 @@ fn coverage(results: &Results) -> Markup {
 }
 
 /// One ranking, and speed against memory.
-fn answer(results: &Results, colours: &Colours) -> Result<Markup> {
+fn overall_ranking(results: &Results, colours: &Colours) -> Result<Markup> {
     let overall = ranking::overall(results);
     let chart = scatter::speed_against_memory(&overall, colours)?;
     Ok(html! {
