@@ -1,6 +1,7 @@
 //! Running other programs under an allocator, and leaving none of them behind.
 
 mod process;
+pub(crate) mod procfs;
 pub(crate) mod tree;
 
 use std::ffi::{OsStr, OsString};

@@ -9,7 +9,7 @@ use heapquake_driver::internal::{Preload, printable};
 use rustix::process::Pid;
 
 use crate::files::{memory_file, path_for_others};
-use crate::launch::tree::{path_in_proc, status};
+use crate::launch::procfs::{path_in_proc, status};
 
 const LIBRARY: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/probe.so"));
 pub(super) const VARIABLE: &str = "HEAPQUAKE_PROBE";

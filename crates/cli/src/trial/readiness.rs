@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use rustix::process::Pid;
 
-use crate::launch::tree::{path_in_proc, status};
+use crate::launch::procfs::{path_in_proc, status};
 
 /// A server that listens is ready once it has been idle for so long, since it may still be loading its data.
 const IDLE_WHEN_LISTENING: Duration = Duration::from_millis(30);

@@ -8,7 +8,8 @@ use rustix::process::Pid;
 
 use super::probe::Probe;
 use super::stop::Stop;
-use crate::launch::tree::{Tree, peak_with};
+use crate::launch::procfs::peak_with;
+use crate::launch::tree::Tree;
 
 /// How often memory is read, and how often in a warm-up, whose time does not count.
 pub(super) const TICK: Duration = Duration::from_millis(10);

@@ -1,7 +1,10 @@
 //! Who leads, with ties called ties.
 
+mod overall;
+
 use heapquake_driver::internal::median;
 use heapquake_driver::{Latency, Repeat, Results, Run, Verdict};
+pub(crate) use overall::{Overall, RANKED, overall};
 
 /// Figures closer than this are a tie, however steady their repeats were.
 const TIE: f64 = 0.03;
@@ -136,80 +139,4 @@ pub(crate) fn grouped<'r, K: PartialEq>(results: &'r Results, key: impl Fn(&'r R
         }
     }
     groups
-}
-
-/// The figures that the overall ranking has.
-pub(crate) const RANKED: [Metric; 3] = [Metric::Throughput, Metric::P999, Metric::Memory];
-
-/// The allocators side by side, over the workloads that all of them played whole.
-pub(crate) struct Overall<'r> {
-    /// The fastest comes first. Each figure of [`RANKED`] is a cost over the best one's, by geometric mean.
-    pub(crate) placed: Vec<(&'r str, [Option<f64>; 3])>,
-    /// Each of the others, and why it has no place.
-    pub(crate) unplaced: Vec<(&'r str, &'static str)>,
-    /// A cell of each workload that counts.
-    pub(crate) workloads: Vec<&'r Run>,
-}
-
-fn reason_for_no_place(runs: &[&Run], groups: &[Vec<&Run>]) -> Option<&'static str> {
-    let group_of = |run: &Run| groups.iter().find(|group| group.iter().any(|other| std::ptr::eq(*other, run)));
-    let refuses = |run: &&Run| {
-        run.failed_allocations > 0 && group_of(run).is_some_and(|group| !Metric::Throughput.ranks(run, group))
-    };
-    if runs.iter().any(|run| run.verdict == Verdict::Fail) {
-        Some("a fault was found")
-    } else if runs.iter().any(|run| run.stopped_at_budget) {
-        Some("too slow to finish every workload")
-    } else if runs.iter().any(refuses) {
-        Some("requests failed that others served")
-    } else {
-        runs.iter().all(|run| run.ops_per_second.is_none()).then_some("no workload was played")
-    }
-}
-
-pub(crate) fn overall(results: &Results) -> Overall<'_> {
-    let (groups, mut names, mut unplaced) = (groups(results), Vec::new(), Vec::new());
-    for runs in grouped(results, |run| &run.allocator) {
-        match reason_for_no_place(&runs, &groups) {
-            Some(reason) => unplaced.push((runs[0].allocator.as_str(), reason)),
-            None => names.push(runs[0].allocator.as_str()),
-        }
-    }
-    let of_the_placed = |group: Vec<&'_ Run>| {
-        names.iter().map(|&name| group.iter().position(|run| run.allocator == name)).collect::<Option<Vec<usize>>>()
-    };
-    let mut common: Vec<Vec<&Run>> = Vec::new();
-    for group in groups.into_iter().filter(|group| !is_too_noisy(group) && !names.is_empty()) {
-        let cells: Vec<&Run> = of_the_placed(group.clone()).into_iter().flatten().map(|place| group[place]).collect();
-        let counts = |run: &&Run| run.ops_per_second.is_some() && Metric::Throughput.ranks(run, &cells);
-        if !cells.is_empty() && cells.iter().all(counts) {
-            common.push(cells);
-        }
-    }
-    let ratios = RANKED.map(|metric| times_the_best(metric, &common));
-    let figures = |column: usize| ratios.each_ref().map(|ratios| ratios.get(column).copied());
-    let mut placed: Vec<_> = names
-        .iter()
-        .enumerate()
-        .map(|(column, &name)| (name, figures(column)))
-        .filter(|_| !common.is_empty())
-        .collect();
-    placed.sort_by(|one, other| one.1[0].unwrap_or(f64::MAX).total_cmp(&other.1[0].unwrap_or(f64::MAX)));
-    Overall { placed, unplaced, workloads: common.iter().map(|cells| cells[0]).collect() }
-}
-
-/// For each column of `rows`, over the rows in which every cell has this figure. It is empty if there are none.
-fn times_the_best(metric: Metric, rows: &[Vec<&Run>]) -> Vec<f64> {
-    let log_costs = |row: &Vec<&Run>| {
-        let log_cost = |run: &&Run| {
-            Some(metric.cost(metric.of(run)?).ln()).filter(|log| log.is_finite() && metric.ranks(run, row))
-        };
-        row.iter().map(log_cost).collect::<Option<Vec<f64>>>()
-    };
-    let rows: Vec<Vec<f64>> = rows.iter().filter_map(log_costs).collect();
-    let columns = 0..rows.first().map_or(0, Vec::len);
-    let means: Vec<f64> =
-        columns.map(|column| rows.iter().map(|row| row[column]).sum::<f64>() / rows.len() as f64).collect();
-    let best = means.iter().copied().fold(f64::MAX, f64::min);
-    means.into_iter().map(|mean| (mean - best).exp()).collect()
 }
