@@ -14,13 +14,18 @@ use crate::arguments::CompareArguments;
 use crate::regression::{Changes, Outcome, paired, stored};
 use crate::terminal;
 
-const FOR_RESULTS: &str = "To tell more, give the two allocators in place of their results, and they are measured in turns. Or raise \
+const ADVICE_FOR_RESULTS: &str = "To tell more, give the two allocators in place of their results, and they are measured in turns. Or raise \
     --repeat and --ops, and measure on an idle machine; or raise --threshold, if only a large change matters.";
-const FOR_ALLOCATORS: &str = "To tell more, raise --duration, name fewer workloads, or use one thread. Or raise --threshold, if only a \
+const ADVICE_FOR_ALLOCATORS: &str = "To tell more, raise --duration, name fewer workloads, or use one thread. Or raise --threshold, if only a \
     large change matters.";
 const USUAL_WORKLOADS: [&str; 2] = ["small-churn", "mixed-sizes"];
 /// With the verifying before it and the last pair, a comparison then ends within half a minute.
 const USUAL_DURATION: Duration = Duration::from_secs(27);
+/// A longer time could overflow the deadline.
+const LONGEST_DURATION: Duration = Duration::from_secs(1 << 30);
+const USUAL_THREADS: [usize; 2] = [1, 2];
+const THRESHOLD_FOR_RESULTS: f64 = 0.1;
+const THRESHOLD_FOR_ALLOCATORS: f64 = 0.05;
 
 /// Whether `argument` is to be read as a result, and not as an allocator.
 fn is_a_result(argument: &Path, own: &[Allocator]) -> bool {
@@ -31,13 +36,11 @@ fn is_a_result(argument: &Path, own: &[Allocator]) -> bool {
         && &magic == b"\x7fELF";
     let has_extension =
         |wanted: &str| argument.extension().is_some_and(|extension| extension.eq_ignore_ascii_case(wanted));
-    match argument.exists() {
-        true => !is_a_library && !has_extension("c"),
-        false => {
-            !has_extension("so")
-                && argument.to_str().is_none_or(|spec| named(spec, own).is_err() && !spec.contains('='))
-        }
+    if argument.exists() {
+        return !is_a_library && !has_extension("c");
     }
+    let is_a_spec = |spec: &str| named(spec, own).is_ok() || spec.contains('=');
+    !has_extension("so") && !argument.to_str().is_some_and(is_a_spec)
 }
 
 fn compare_results(arguments: &CompareArguments) -> Result<Changes> {
@@ -55,12 +58,12 @@ fn compare_results(arguments: &CompareArguments) -> Result<Changes> {
         "{} has no cell to compare with",
         arguments.base.display()
     );
-    Ok(stored::compare(&base, &new, arguments.threshold.unwrap_or(0.1)))
+    Ok(stored::compare(&base, &new, arguments.threshold.unwrap_or(THRESHOLD_FOR_RESULTS)))
 }
 
 /// `None` if it was interrupted.
 fn compare_allocators(arguments: &CompareArguments, own: &[Allocator]) -> Result<Option<Changes>> {
-    let deadline = Instant::now() + arguments.duration.unwrap_or(USUAL_DURATION).min(Duration::from_secs(1 << 30));
+    let deadline = Instant::now() + arguments.duration.unwrap_or(USUAL_DURATION).min(LONGEST_DURATION);
     let [old, new] = [&arguments.base, &arguments.new].map(|path| named(&path.to_string_lossy(), own));
     let (old, new) = (old?, new?);
     let new = if old.name() == new.name() { renamed(new, &format!("{} again", old.name())) } else { new };
@@ -70,7 +73,9 @@ fn compare_allocators(arguments: &CompareArguments, own: &[Allocator]) -> Result
     let mut threads = arguments.threads.clone();
     if names.is_empty() {
         names.extend(USUAL_WORKLOADS);
-        threads = if threads.is_empty() { vec![1, 2] } else { threads };
+        if threads.is_empty() {
+            threads.extend(USUAL_THREADS);
+        }
     }
     for name in names {
         comparison = comparison.workload(Workload::load(name)?);
@@ -78,11 +83,15 @@ fn compare_allocators(arguments: &CompareArguments, own: &[Allocator]) -> Result
     set!(comparison: ops = arguments.ops);
     let comparison = comparison.threads(threads).interrupt(catch_interrupt()?);
 
-    let (threshold, mut rounds) = (arguments.threshold.unwrap_or(0.05), 1..);
+    let threshold = arguments.threshold.unwrap_or(THRESHOLD_FOR_ALLOCATORS);
+    let mut rounds = 0;
     let mut judge = |results: &Results, all: &mut [Pairs]| {
+        rounds += 1;
         if Instant::now() >= deadline {
-            all.iter_mut().for_each(|pairs| pairs.is_open = false);
-        } else if rounds.next().is_some_and(|round| paired::LOOKS.contains(&round)) {
+            for pairs in all {
+                pairs.is_open = false;
+            }
+        } else if paired::LOOKS.contains(&rounds) {
             paired::close_clear_cells(results, all, threshold);
         }
     };
@@ -102,10 +111,10 @@ fn compare_allocators(arguments: &CompareArguments, own: &[Allocator]) -> Result
 
 pub(super) fn compare(arguments: &CompareArguments, own: &[Allocator]) -> Result<Status> {
     let (changes, advice) = if is_a_result(&arguments.base, own) {
-        (compare_results(arguments)?, FOR_RESULTS)
+        (compare_results(arguments)?, ADVICE_FOR_RESULTS)
     } else {
         let Some(changes) = compare_allocators(arguments, own)? else { return Ok(Status::Interrupted) };
-        (changes, FOR_ALLOCATORS)
+        (changes, ADVICE_FOR_ALLOCATORS)
     };
     if arguments.json {
         terminal::print_data(&(serde_json::to_string(&changes)? + "\n"))?;

@@ -93,23 +93,32 @@ impl Metric {
         if is_too_noisy(runs) {
             return Vec::new();
         }
-        let costs = |run: &'r Run| {
-            let (low, high) = self.range(run).map(|(low, high)| (self.cost(low), self.cost(high)))?;
-            Some((run, self.cost(self.of(run)?), low.min(high), low.max(high)))
+        let costs_of = |run: &'r Run| {
+            let (low, high) = self.range(run)?;
+            let (one, other) = (self.cost(low), self.cost(high));
+            Some(Costs { run, median: self.cost(self.of(run)?), lowest: one.min(other), highest: one.max(other) })
         };
-        let mut ranked: Vec<_> = runs.iter().filter(|run| self.ranks(run, runs)).filter_map(|run| costs(run)).collect();
-        ranked.sort_by(|one, other| one.1.total_cmp(&other.1));
-        let Some(&(_, best, _, best_at_worst)) = ranked.first() else { return Vec::new() };
-        if self == Self::Throughput
-            && ranked.first().and_then(|(best, ..)| spread(best)).is_some_and(|spread| spread > 2.0 * NOISY_SPREAD)
-        {
+        let mut ranked: Vec<_> =
+            runs.iter().copied().filter(|run| self.ranks(run, runs)).filter_map(costs_of).collect();
+        ranked.sort_by(|one, other| one.median.total_cmp(&other.median));
+        let Some(best) = ranked.first() else { return Vec::new() };
+        if self == Self::Throughput && spread(best.run).is_some_and(|spread| spread > 2.0 * NOISY_SPREAD) {
             return Vec::new();
         }
-        let ties = ranked.into_iter().filter(|&(_, cost, at_best, _)| {
-            cost <= best * (1.0 + if at_best <= best_at_worst { NO_TIE } else { TIE })
-        });
-        ties.map(|(run, ..)| run).collect()
+        let ties = |costs: &&Costs| {
+            let overlaps = costs.lowest <= best.highest;
+            costs.median <= best.median * (1.0 + if overlaps { NO_TIE } else { TIE })
+        };
+        ranked.iter().filter(ties).map(|costs| costs.run).collect()
     }
+}
+
+/// One figure of a cell over its repeats, turned so that less is better.
+struct Costs<'r> {
+    run: &'r Run,
+    median: f64,
+    lowest: f64,
+    highest: f64,
 }
 
 /// Half the range of a cell's throughput, as a share of its median.

@@ -34,33 +34,32 @@ fn reason_for_no_place(runs: &[&Run], groups: &[Vec<&Run>]) -> Option<&'static s
 }
 
 pub(crate) fn overall(results: &Results) -> Overall<'_> {
-    let (groups, mut names, mut unplaced) = (groups(results), Vec::new(), Vec::new());
+    let groups = groups(results);
+    let mut names = Vec::new();
+    let mut unplaced = Vec::new();
     for runs in grouped(results, |run| &run.allocator) {
         match reason_for_no_place(&runs, &groups) {
             Some(reason) => unplaced.push((runs[0].allocator.as_str(), reason)),
             None => names.push(runs[0].allocator.as_str()),
         }
     }
-    let of_the_placed = |group: Vec<&'_ Run>| {
-        names.iter().map(|&name| group.iter().position(|run| run.allocator == name)).collect::<Option<Vec<usize>>>()
-    };
     let mut common: Vec<Vec<&Run>> = Vec::new();
-    for group in groups.into_iter().filter(|group| !is_too_noisy(group) && !names.is_empty()) {
-        let cells: Vec<&Run> = of_the_placed(group.clone()).into_iter().flatten().map(|place| group[place]).collect();
+    for group in groups.iter().filter(|group| !is_too_noisy(group)) {
+        let cell_of = |&name: &&str| group.iter().copied().find(|run| run.allocator == name);
+        let Some(cells) = names.iter().map(cell_of).collect::<Option<Vec<&Run>>>() else { continue };
         let counts = |run: &&Run| run.ops_per_second.is_some() && Metric::Throughput.ranks(run, &cells);
         if !cells.is_empty() && cells.iter().all(counts) {
             common.push(cells);
         }
     }
+    if common.is_empty() {
+        return Overall { placed: Vec::new(), unplaced, workloads: Vec::new() };
+    }
     let ratios = RANKED.map(|metric| times_the_best(metric, &common));
     let figures = |column: usize| ratios.each_ref().map(|ratios| ratios.get(column).copied());
-    let mut placed: Vec<_> = names
-        .iter()
-        .enumerate()
-        .map(|(column, &name)| (name, figures(column)))
-        .filter(|_| !common.is_empty())
-        .collect();
-    placed.sort_by(|one, other| one.1[0].unwrap_or(f64::MAX).total_cmp(&other.1[0].unwrap_or(f64::MAX)));
+    let mut placed: Vec<_> = names.iter().enumerate().map(|(column, &name)| (name, figures(column))).collect();
+    let time_per_op = |[time, ..]: &[Option<f64>; 3]| time.unwrap_or(f64::MAX);
+    placed.sort_by(|(_, one), (_, other)| time_per_op(one).total_cmp(&time_per_op(other)));
     Overall { placed, unplaced, workloads: common.iter().map(|cells| cells[0]).collect() }
 }
 

@@ -93,7 +93,8 @@ impl Change {
     /// The verdict on a `shift` of the logarithm, which is known to within `margin`. A gate asks only
     /// whether a figure has got worse, so an interval that rules that out is "no change".
     fn judged(metric: Metric, shift: f64, margin: Option<f64>, threshold: f64) -> Judgement {
-        let (cost, limit) = (if metric == Metric::Throughput { -shift } else { shift }, threshold.ln_1p());
+        let cost = if metric == Metric::Throughput { -shift } else { shift };
+        let limit = threshold.ln_1p();
         match margin {
             Some(margin) if cost > margin.max(limit) => Judgement::Worse,
             Some(margin) if -cost > margin.max(limit) => Judgement::Better,

@@ -10,6 +10,8 @@ use crate::words::{plural, workload_name};
 
 /// A disturbance spoils one side of a pair now and then, so this share is left out at each end.
 const TRIM: f64 = 0.2;
+/// Being this many times slower is a regression, however few pairs show it.
+const GROSS_SLOWDOWN: f64 = 5.0;
 /// The figures are looked at after these numbers of pairs, and at the end. Each look is another
 /// chance of a false alarm, so they share the risk.
 pub(crate) const LOOKS: [usize; 7] = [12, 24, 48, 96, 192, 384, 768];
@@ -59,7 +61,7 @@ impl Judge {
             threshold_for(metric, self.threshold),
         );
         // An allocator may be so slow that the time is up after a pair or two.
-        if metric == Metric::Throughput && change.ratio < 1.0 / 5.0 {
+        if metric == Metric::Throughput && change.ratio < 1.0 / GROSS_SLOWDOWN {
             change.verdict = Judgement::Worse;
         }
         Some(change)
@@ -108,13 +110,13 @@ pub(crate) fn compare(results: &Results, all: &[Pairs], threshold: f64) -> Chang
     let mut cells: Vec<CellChange> = all.iter().filter_map(|pairs| judge.cell(pairs)).collect();
     let pooled = FIGURES.into_iter().filter_map(|figure| judge.pooled(figure, &measured, &cells)).collect();
     cells.extend(CellChange::pooled(format!("{} pooled", plural(measured.len(), "cell")), pooled));
-    let refuses = |pairs: &&&Pairs| {
-        pairs.repeats.iter().any(|[old, new]| old.failed_allocations == 0 && new.failed_allocations > 0)
-    };
-    let warning = |pairs: &&Pairs| {
-        format!("on {} the new one turns requests down, which flatters its figures.", workload_name(&pairs.runs[1]))
-    };
-    Changes::new(threshold, measured.iter().filter(refuses).map(warning).collect(), cells)
+    let refuses = |[old, new]: &[Repeat; 2]| old.failed_allocations == 0 && new.failed_allocations > 0;
+    let mut warnings = Vec::new();
+    for pairs in measured.iter().filter(|pairs| pairs.repeats.iter().any(refuses)) {
+        let workload = workload_name(&pairs.runs[1]);
+        warnings.push(format!("on {workload} the new one turns requests down, which flatters its figures."));
+    }
+    Changes::new(threshold, warnings, cells)
 }
 
 /// Leaves the time to the cells that cannot be told yet. One regression settles the whole comparison.

@@ -29,17 +29,34 @@ fn unseen(metric: Metric, threads: usize) -> f64 {
 /// A factor that no noise explains, so that it needs no repeats.
 fn gross_change(metric: Metric, base: &Run, new: &Run) -> f64 {
     // One interruption can be most of a very short pass.
-    let is_fleeting = [base, new].iter().all(|run| (1..10_000).contains(&run.ops));
+    let is_very_short = [base, new].iter().all(|run| (1..10_000).contains(&run.ops));
     match metric {
         Metric::Memory => 2.0,
-        _ if is_fleeting => 1000.0,
+        _ if is_very_short => 1000.0,
         Metric::Throughput => 3.0,
         Metric::P99 => 10.0,
         _ => 30.0,
     }
 }
 
+/// The part of `shift` that the machine's `drift` cannot explain.
+fn unexplained(shift: f64, drift: f64) -> f64 {
+    let corrected = shift - drift;
+    if shift * corrected <= 0.0 {
+        0.0
+    } else if shift.abs() < corrected.abs() {
+        shift
+    } else {
+        corrected
+    }
+}
+
 impl Judge {
+    /// The far tail moves by half from run to run, so it is judged more coarsely.
+    fn threshold_for(&self, metric: Metric) -> f64 {
+        if metric == Metric::P999 { 5.0 * self.threshold } else { self.threshold }
+    }
+
     /// One figure over all of an allocator's cells, which can show what no single one does.
     fn pooled(&self, (metric, figure): (Metric, &'static str), cells: &[&CellChange]) -> Option<Change> {
         let changes: Vec<&Change> =
@@ -47,7 +64,7 @@ impl Judge {
         let sample = Sample::of(changes.iter().map(|change| change.own_shift), 0.0)?;
         // What differs between whole runs falls on all cells alike, so no number of cells removes it.
         let margin = sample.margin(self.risk)?.hypot(2.0 * unseen(metric, 1));
-        let threshold = if metric == Metric::P999 { 5.0 * self.threshold } else { self.threshold };
+        let threshold = self.threshold_for(metric);
         Some(Change::pooled(metric, figure, &changes, sample.mean, Some(margin), threshold))
     }
 
@@ -58,64 +75,63 @@ impl Judge {
             let repeats = run.repeats.iter().filter_map(|repeat| metric.of_repeat(repeat));
             Estimate::of(repeats.map(log_cost)).or_else(|| Estimate::of([log_cost(whole)]))
         };
-        let (old, young) = (estimate(base, before)?, estimate(new, after)?);
-        let shift = if metric == Metric::Throughput { old.mean - young.mean } else { young.mean - old.mean };
+        let (base_cost, new_cost) = (estimate(base, before)?, estimate(new, after)?);
+        let shift =
+            if metric == Metric::Throughput { base_cost.mean - new_cost.mean } else { new_cost.mean - base_cost.mean };
 
         // How much of the shift the machine's own speed could explain. It may explain none, or all
         // of that, so the interval covers both.
         let reference =
             |run: &Run| Estimate::of(run.repeats.iter().filter_map(|repeat| repeat.reference_ns).map(f64::ln));
-        let slowed = reference(base).zip(reference(new)).map_or(0.0, |(old, young)| young.mean - old.mean);
+        let slowed = reference(base).zip(reference(new)).map_or(0.0, |(base, new)| new.mean - base.mean);
         let (drift, step) = match metric {
             Metric::Throughput => (-slowed, 0.0),
             Metric::Memory => (0.0, MEMORY_STEP),
             _ => (slowed, self.clock_step),
         };
-        let margin = old
-            .margin(&young, unseen(metric, new.threads), self.risk)
+        let margin = base_cost
+            .margin(&new_cost, unseen(metric, new.threads), self.risk)
             .map(|margin| margin + (step / before.max(after).max(1.0)).ln_1p());
         let interval =
             margin.map(|margin| [shift.min(shift - drift) - margin, shift.max(shift - drift) + margin].map(f64::exp));
 
-        // The far tail moves by half from run to run, so it is judged more coarsely.
-        let threshold = if metric == Metric::P999 { 5.0 * self.threshold } else { self.threshold };
-        let (least, most) =
-            (if metric == Metric::P999 { 1.0 / (1.0 + threshold) } else { 1.0 - threshold }, 1.0 + threshold);
+        let threshold = self.threshold_for(metric);
+        let most = 1.0 + threshold;
+        let least = if metric == Metric::P999 { 1.0 / most } else { 1.0 - threshold };
         let (rose, fell) = if metric == Metric::Throughput {
             (Judgement::Better, Judgement::Worse)
         } else {
             (Judgement::Worse, Judgement::Better)
         };
-        let beyond = [shift, shift - drift].map(f64::exp);
+        let ratios = [shift, shift - drift].map(f64::exp);
         let gross = Some(gross_change(metric, base, new)).filter(|_| (after - before).abs() > 4.0 * step);
         let verdict = match interval {
-            _ if gross.is_some_and(|gross| beyond.iter().all(|&ratio| ratio > gross)) => rose,
-            _ if gross.is_some_and(|gross| beyond.iter().all(|&ratio| ratio < 1.0 / gross)) => fell,
-            Some([low, _]) if low > 1.0 && beyond.iter().all(|&ratio| ratio > most) => rose,
-            Some([_, high]) if high < 1.0 && beyond.iter().all(|&ratio| ratio < least) => fell,
+            _ if gross.is_some_and(|gross| ratios.iter().all(|&ratio| ratio > gross)) => rose,
+            _ if gross.is_some_and(|gross| ratios.iter().all(|&ratio| ratio < 1.0 / gross)) => fell,
+            Some([low, _]) if low > 1.0 && ratios.iter().all(|&ratio| ratio > most) => rose,
+            Some([_, high]) if high < 1.0 && ratios.iter().all(|&ratio| ratio < least) => fell,
             Some([low, high]) if least <= low && high <= most => Judgement::NoChange,
             // Repeats that agree, on a figure that has not moved, leave only what no more repeats could remove.
-            Some(_) if (least..=most).contains(&shift.exp()) && old.margin(&young, 1e-9, self.risk)? < most.ln() => {
+            Some(_)
+                if (least..=most).contains(&shift.exp())
+                    && base_cost.margin(&new_cost, 1e-9, self.risk)? < most.ln() =>
+            {
                 Judgement::NoChange
             }
             _ => Judgement::TooNoisy,
         };
-        let own_shift = if shift * (shift - drift) <= 0.0 {
-            0.0
-        } else if shift.abs() < (shift - drift).abs() {
-            shift
-        } else {
-            shift - drift
-        };
+        let own_shift = unexplained(shift, drift);
         Some(Change { metric, figure, base: before, new: after, ratio: shift.exp(), own_shift, interval, verdict })
     }
 
     fn cell(&self, base: Option<&Run>, new: Option<&Run>) -> Option<CellChange> {
         let (regressed, news) = news_of(base, new)?;
-        let changes = base
-            .zip(new)
-            .map(|(base, new)| FIGURES.into_iter().filter_map(|figure| self.change(figure, base, new)).collect());
-        let changes: Vec<Change> = changes.unwrap_or_default();
+        let changes: Vec<Change> = match (base, new) {
+            (Some(base), Some(new)) => {
+                FIGURES.into_iter().filter_map(|figure| self.change(figure, base, new)).collect()
+            }
+            _ => Vec::new(),
+        };
         let regressed = regressed || changes.iter().any(|change| change.verdict == Judgement::Worse);
         (news.is_some() || !changes.is_empty()).then_some(CellChange {
             name: cell_name(new.or(base)?),
@@ -186,9 +202,8 @@ pub(crate) fn compare(base: &Results, new: &Results, threshold: f64) -> Changes 
         .map(|run| (Some(run), counterpart(run, new)))
         .chain(added.map(|run| (None, Some(run))))
         .collect();
-    let measured = pairs.iter().filter(|(base, new)| {
-        base.and_then(|run| run.ops_per_second).and(new.and_then(|run| run.ops_per_second)).is_some()
-    });
+    let is_measured = |run: Option<&Run>| run.is_some_and(|run| run.ops_per_second.is_some());
+    let measured = pairs.iter().filter(|&&(base, new)| is_measured(base) && is_measured(new));
     let clock_step = [base, new]
         .iter()
         .filter_map(|results| results.harness)
