@@ -13,10 +13,15 @@ use crate::arguments::CheckArguments;
 use crate::report::{Format, junit};
 use crate::{files, terminal};
 
+/// The time for each allocator that is named.
+const USUAL_DURATION: Duration = Duration::from_secs(24);
+/// The time for each of the default allocators, when none is named.
+const SURVEY_DURATION: Duration = Duration::from_secs(2);
+
 pub(super) fn check(arguments: &CheckArguments, own: &[Allocator]) -> Result<Status> {
     let selection = &arguments.selection;
     let allocators = selection.allocators(own, if own.is_empty() { default_allocators() } else { Vec::new() })?;
-    let usual = Duration::from_secs(if selection.allocators.is_empty() && own.is_empty() { 2 } else { 24 });
+    let usual = if selection.allocators.is_empty() && own.is_empty() { SURVEY_DURATION } else { USUAL_DURATION };
     // A file of the user's goes before a scenario of the same name.
     let is_a_scenario = |name: &&String| !Path::new(name).is_file() && Check::new().scenario(name).is_ok();
     let (scenarios, workloads): (Vec<&String>, Vec<&String>) = selection.workloads.iter().partition(is_a_scenario);
@@ -26,7 +31,9 @@ pub(super) fn check(arguments: &CheckArguments, own: &[Allocator]) -> Result<Sta
         .fork_safety(arguments.fork)
         .fail_fast(arguments.fail_fast);
     let mut check = configured!(check, selection, workloads);
-    check = scenarios.into_iter().try_fold(check, |check, name| check.scenario(name))?;
+    for name in scenarios {
+        check = check.scenario(name)?;
+    }
     for allowed in &arguments.allowed {
         check = match allowed.split_once(':') {
             Some((kind, operation)) => check.allow_with(kind.parse()?, operation)?,

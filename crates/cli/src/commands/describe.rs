@@ -13,6 +13,8 @@ pub(super) fn describe(trace: &str, as_json: bool) -> Result<Status> {
     } else {
         terminal::print(&terminal::description::description(&description))?;
     }
-    description.notes.iter().for_each(|remark| note(&format!("note: {}", printable(remark))));
+    for remark in &description.notes {
+        note(&format!("note: {}", printable(remark)));
+    }
     Ok(Status::Passed)
 }

@@ -16,6 +16,8 @@ pub(super) fn misuse(arguments: &MisuseArguments) -> Result<Status> {
     } else {
         terminal::print(&terminal::misuse::misuse(&attempts))?;
     }
-    notes.iter().for_each(|note| terminal::note(&format!("note: {note}")));
+    for note in &notes {
+        terminal::note(&format!("note: {note}"));
+    }
     Ok(Status::Passed)
 }

@@ -49,7 +49,7 @@ fn remarks_on(passed_over: &PassedOver, was_asked: bool) -> Vec<String> {
 }
 
 /// Lists the children's traces, the longest first, and returns what went wrong with them.
-fn list(children: &[Child]) -> Vec<String> {
+fn list_traces(children: &[Child]) -> Vec<String> {
     let mut traces = Vec::new();
     let mut failures = Vec::new();
     for Child { name, path, trace } in children {
@@ -81,7 +81,7 @@ pub(super) fn record(arguments: &RecordArguments) -> Result<Status> {
     let following = arguments.children.then(|| Following { first_path: &arguments.output, on_waiting: &on_waiting });
     let Recording { status, trace, children, passed_over } = recorder::record(command, draft.file(), following)?;
     if !trace.loaded {
-        list(&children);
+        list_traces(&children);
         bail!(
             "nothing was recorded: {program}, or what it became by `exec`, is statically linked, setuid or \
              started without LD_PRELOAD, so the recorder cannot be loaded into it"
@@ -94,18 +94,19 @@ pub(super) fn record(arguments: &RecordArguments) -> Result<Status> {
         let path = shell_word(&arguments.output.to_string_lossy());
         note(&format!("Recorded {}. To replay them: heapquake run {path}", counts(&trace)));
     }
-    failures.extend(list(&children));
+    failures.extend(list_traces(&children));
     if let Some(share) = trace.times.and_then(allocators_share) {
         note(&share);
     }
-    let remarks = [
-        (trace.recorded.operations == 0)
-            .then(|| format!("{program} never called malloc, or has its own linked in statically")),
-        (trace.replacements > 0)
-            .then(|| format!("{program} replaced itself with `exec`; the trace is of the last program")),
-    ];
-    let remarks = remarks.into_iter().flatten().chain(remarks_on(&passed_over, arguments.children));
-    remarks.chain(trace.recorded.notes).for_each(|remark| note(&format!("note: {remark}")));
+    if trace.recorded.operations == 0 {
+        note(&format!("note: {program} never called malloc, or has its own linked in statically"));
+    }
+    if trace.replacements > 0 {
+        note(&format!("note: {program} replaced itself with `exec`; the trace is of the last program"));
+    }
+    for remark in remarks_on(&passed_over, arguments.children).iter().chain(&trace.recorded.notes) {
+        note(&format!("note: {remark}"));
+    }
     if let Some(first) = failures.first() {
         let others = if failures.len() > 1 { format!(" (and {} more)", failures.len() - 1) } else { String::new() };
         bail!("{first}{others}");

@@ -72,9 +72,9 @@ pub(super) fn report(arguments: &ReportArguments) -> Result<Status> {
         (Some(folder), Reported::Cells(results))
             if format == Format::Hgrm && (folder.is_dir() || !(fits(folder, format) || folder.exists())) =>
         {
-            hgrm_files(results)?
-                .iter()
-                .try_for_each(|(name, table)| write_atomically(&folder.join(name), table.as_bytes()))?;
+            for (name, table) in hgrm_files(results)? {
+                write_atomically(&folder.join(name), table.as_bytes())?;
+            }
         }
         (Some(path), _) => {
             let path =

@@ -46,7 +46,10 @@ pub(super) fn catch_interrupt() -> Result<Arc<AtomicBool>> {
 
 /// One of the program's `own` allocators, or else what the spec names.
 pub(super) fn named<'a>(spec: &str, own: &[Allocator<'a>]) -> Result<Allocator<'a>> {
-    Ok(own.iter().find(|own| own.name() == spec).cloned().map_or_else(|| Allocator::parse(spec), Ok)?)
+    match own.iter().find(|own| own.name() == spec) {
+        Some(own) => Ok(own.clone()),
+        None => Ok(Allocator::parse(spec)?),
+    }
 }
 
 impl Selection {

@@ -40,7 +40,10 @@ pub(crate) fn candidates(lists: &[String], notes: &mut Vec<String>) -> Result<Ve
             chosen.push(Preload::parse(spec)?);
         }
     }
-    for name in if lists.is_empty() { preloadable_allocators() } else { Vec::new() } {
+    if !lists.is_empty() {
+        return Ok(chosen);
+    }
+    for name in preloadable_allocators() {
         match Preload::parse(name) {
             Ok(allocator) => chosen.push(allocator),
             Err(error) => notes.push(error.to_string()),

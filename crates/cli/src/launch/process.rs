@@ -50,8 +50,9 @@ impl Process {
         let (id_sender, id_receiver) = mpsc::channel();
         let (end_sender, end_receiver) = mpsc::channel();
         std::thread::Builder::new().spawn(move || {
-            let ending = id_receiver.recv().ok().and_then(wait_for);
-            ending.map(|ending| end_sender.send((ending, Instant::now())))
+            if let Some(ending) = id_receiver.recv().ok().and_then(wait_for) {
+                _ = end_sender.send((ending, Instant::now()));
+            }
         })?;
         let started = Instant::now();
         let mut child = command.spawn()?;

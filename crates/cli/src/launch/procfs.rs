@@ -19,6 +19,10 @@ pub(crate) fn path_in_proc(process: Pid, file: &str) -> String {
 }
 
 pub(crate) fn status(process: Pid) -> Option<Status> {
+    // These are places among the fields that follow the name.
+    const PARENT: usize = 1;
+    const USER_TICKS: usize = 11;
+    const SYSTEM_TICKS: usize = 12;
     let bytes = fs::read(path_in_proc(process, "stat")).ok()?;
     let text = String::from_utf8_lossy(&bytes);
     let (name, rest) = text.split_once('(')?.1.rsplit_once(')')?;
@@ -27,8 +31,8 @@ pub(crate) fn status(process: Pid) -> Option<Status> {
     Some(Status {
         name: name.to_owned(),
         state: fields.first()?.chars().next()?,
-        cpu_ticks: number(11)? + number(12)?,
-        parent: number(1)? as i32,
+        cpu_ticks: number(USER_TICKS)? + number(SYSTEM_TICKS)?,
+        parent: number(PARENT)? as i32,
     })
 }
 

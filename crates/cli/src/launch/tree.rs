@@ -77,9 +77,11 @@ impl Tree {
     pub(crate) fn end(&mut self) -> Usage {
         let mut usage = Usage::default();
         // The children of each that is killed become roots in their turn.
-        while let roots = self.roots()
-            && !roots.is_empty()
-        {
+        loop {
+            let roots = self.roots();
+            if roots.is_empty() {
+                return usage;
+            }
             for root in roots {
                 // One that has become another user's cannot be killed, and waiting for it might never end.
                 if kill_process(root, Signal::KILL).is_err() || !usage.reap(root) {
@@ -87,7 +89,6 @@ impl Tree {
                 }
             }
         }
-        usage
     }
 }
 

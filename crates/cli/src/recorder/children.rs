@@ -128,14 +128,14 @@ pub(super) fn record_all(first: &Ring, first_path: &Path, is_closed: &AtomicBool
                 ring.is_of_a_child.store(1, Relaxed);
                 let descriptor = ring.file.as_raw_fd() as u32;
                 let program = ChildProgram { process, name, ring, is_replaced };
-                readers
-                    .push(std::thread::Builder::new().spawn_scoped(scope, || program.record(first_path, is_closed))?);
+                let record = || program.record(first_path, is_closed);
+                readers.push(std::thread::Builder::new().spawn_scoped(scope, record)?);
                 Ok(descriptor)
             });
             // A child that cannot open its ring says that it was passed over.
             answer(request | u64::from(started.unwrap_or(u32::MAX)));
-            children
-                .extend(readers.extract_if(.., |reader| reader.is_finished()).filter_map(|reader| reader.join().ok()?));
+            let finished = readers.extract_if(.., |reader| reader.is_finished());
+            children.extend(finished.filter_map(|reader| reader.join().ok()?));
         }
         first.follows_children.store(0, Relaxed);
         children.extend(readers.into_iter().filter_map(|reader| reader.join().ok()?));

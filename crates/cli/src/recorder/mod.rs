@@ -65,7 +65,8 @@ fn wait_for_orphans(caught: &AtomicUsize, on_waiting: &dyn Fn()) {
         if reaped.is_none() {
             std::thread::sleep(Duration::from_millis(2));
         }
-        if notice_time.take_if(|&mut time| time < Instant::now()).is_some() {
+        if notice_time.is_some_and(|time| time < Instant::now()) {
+            notice_time = None;
             on_waiting();
         }
     }
@@ -85,7 +86,8 @@ pub(crate) fn record(mut command: Command, out: &File, following: Option<Followi
     let mut program = command.spawn().with_context(|| format!("cannot run {}", command.get_program().display()))?;
     let process = Pid::from_child(&program);
 
-    let (first, is_closed) = (&*ring, &AtomicBool::new(false));
+    let first = &*ring;
+    let is_closed = &AtomicBool::new(false);
     let (trace, status, children) = std::thread::scope(|scope| {
         let children = following.as_ref().map(|&Following { first_path, .. }| {
             scope.spawn(move || children::record_all(first, first_path, is_closed))
@@ -95,8 +97,8 @@ pub(crate) fn record(mut command: Command, out: &File, following: Option<Followi
                 return true;
             }
             // The terminal sends its own signals to the program too.
-            if let Some(signal @ (Signal::TERM | Signal::HUP)) = Signal::from_named_raw(caught.swap(0, Relaxed) as i32)
-            {
+            let signal = Signal::from_named_raw(caught.swap(0, Relaxed) as i32);
+            if let Some(signal @ (Signal::TERM | Signal::HUP)) = signal {
                 _ = kill_process(process, signal);
             }
             false

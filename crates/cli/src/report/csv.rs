@@ -61,24 +61,16 @@ const FIGURES: [Column<Latency>; 6] = [
 pub(super) fn table(results: &Results) -> Result<String> {
     let mut table = csv::Writer::from_writer(Vec::new());
     let latency_titles = CALLS.iter().flat_map(|call| FIGURES.map(|(title, _)| format!("{call}_{title}")));
-    table.write_record(
-        COLUMNS
-            .map(|(title, _)| title.to_owned())
-            .into_iter()
-            .chain(latency_titles)
-            .chain(LATER_COLUMNS.map(|(title, _)| title.to_owned())),
-    )?;
+    let titles = COLUMNS.map(|(title, _)| title.to_owned());
+    let later_titles = LATER_COLUMNS.map(|(title, _)| title.to_owned());
+    table.write_record(titles.into_iter().chain(latency_titles).chain(later_titles))?;
     for run in &results.runs {
         let latency = |wanted| super::latencies(run).find(|&(call, _)| call == wanted).map(|(_, latency)| latency);
         let latencies =
             CALLS.into_iter().flat_map(|call| FIGURES.map(|(_, figure)| optional(latency(call).map(figure))));
-        table.write_record(
-            COLUMNS
-                .map(|(_, value)| value(run))
-                .into_iter()
-                .chain(latencies)
-                .chain(LATER_COLUMNS.map(|(_, value)| value(run))),
-        )?;
+        let values = COLUMNS.map(|(_, value)| value(run));
+        let later_values = LATER_COLUMNS.map(|(_, value)| value(run));
+        table.write_record(values.into_iter().chain(latencies).chain(later_values))?;
     }
     Ok(String::from_utf8(table.into_inner()?)?)
 }

@@ -59,9 +59,8 @@ pub(super) fn document(results: &Results) -> String {
         if overall.placed.len() > 1 {
             text += &header(&["Overall", "time per op", "p99.9", "peak RSS"], true);
             for (name, ratios) in &overall.placed {
-                text += &row([escaped(name)]
-                    .into_iter()
-                    .chain(ratios.map(|ratio| ratio.map_or("-".to_owned(), three_digits))));
+                let figures = ratios.map(|ratio| ratio.map_or("-".to_owned(), three_digits));
+                text += &row([escaped(name)].into_iter().chain(figures));
             }
         }
         text += &format!("\n{}\n\n", escaped(&words::overall_notes(&overall).join(" ")));

@@ -9,8 +9,34 @@ use crate::ranking::Overall;
 
 const LINE_HEIGHT: i32 = 15;
 const LETTER_WIDTH: i32 = 7;
+/// An axis spans at least this many doublings.
+const SHORTEST_AXIS: f64 = 0.2;
 
-/// `None` with fewer than two points. The axes hold the logarithms of the ratios.
+/// Where a name is written, in pixels.
+struct Label {
+    left: i32,
+    width: i32,
+    y: i32,
+}
+
+impl Label {
+    fn overlaps(&self, other: &Self) -> bool {
+        (self.y - other.y).abs() < LINE_HEIGHT
+            && self.left < other.left + other.width
+            && other.left < self.left + self.width
+    }
+
+    /// Moves the label up or down to the nearest place where it covers none of `others`, if there is one.
+    fn clear_of(self, others: &[Self]) -> Self {
+        const STEP: i32 = 4;
+        const TOP_MARGIN: i32 = 8;
+        let shifts = (0..SIZE.1 as i32).map(|step| (step + 1) / 2 * if step % 2 == 0 { STEP } else { -STEP });
+        let is_clear = |label: &Self| label.y > TOP_MARGIN && !others.iter().any(|other| label.overlaps(other));
+        shifts.map(|shift| Self { y: self.y + shift, ..self }).find(is_clear).unwrap_or(self)
+    }
+}
+
+/// Returns `None` with fewer than two points. The axes hold the logarithms of the ratios.
 pub(super) fn speed_against_memory(overall: &Overall, colours: &Colours) -> Result<Option<String>> {
     let point = |(name, [time, _, memory]): &(&str, [Option<f64>; 3])| {
         Some((name.to_string(), memory.as_ref()?.log2(), time.as_ref()?.log2()))
@@ -19,8 +45,8 @@ pub(super) fn speed_against_memory(overall: &Overall, colours: &Colours) -> Resu
     if points.len() < 2 {
         return Ok(None);
     }
-    let (right, top) =
-        points.iter().fold((0.2f64, 0.2f64), |(right, top), point| (right.max(point.1), top.max(point.2)));
+    let right = points.iter().map(|&(_, memory, _)| memory).fold(SHORTEST_AXIS, f64::max);
+    let top = points.iter().map(|&(_, _, time)| time).fold(SHORTEST_AXIS, f64::max);
     let chart = svg(SIZE, |area| {
         let mut chart = frame(area, 72).build_cartesian_2d(-0.06 * right..1.5 * right, -0.06 * top..1.1 * top)?;
         let times = |log: &f64| three_digits(log.exp2()) + "×";
@@ -31,25 +57,16 @@ pub(super) fn speed_against_memory(overall: &Overall, colours: &Colours) -> Resu
             .x_label_formatter(&times)
             .y_label_formatter(&times)
             .draw()?;
-        // Each name has its left end, its width and its height.
-        let mut names: Vec<(i32, i32, i32)> = Vec::new();
+        let mut labels = Vec::new();
         for (name, memory, time) in &points {
-            let (colour, (x, y)) = (colours.named(name), chart.backend_coord(&(*memory, *time)));
-            let (text, left) = (shortened(name), x + 9);
-            let width = LETTER_WIDTH * text.chars().count() as i32;
-            let is_free = |&height: &i32| {
-                let covers = |&(other, its_width, its_height): &(i32, i32, i32)| {
-                    (height - its_height).abs() < LINE_HEIGHT && left < other + its_width && other < left + width
-                };
-                height > 8 && !names.iter().any(covers)
-            };
-            let mut nearest_first =
-                (0..SIZE.1 as i32).map(|step| y + (step + 1) / 2 * if step % 2 == 0 { 4 } else { -4 });
-            let height = nearest_first.find(is_free).unwrap_or(y);
-            names.push((left, width, height));
+            let colour = colours.named(name);
+            let (x, y) = chart.backend_coord(&(*memory, *time));
+            let text = shortened(name);
+            let place = Label { left: x + 9, width: LETTER_WIDTH * text.chars().count() as i32, y }.clear_of(&labels);
             area.draw(&Circle::new((x, y), 5, colour.filled()))?;
-            area.draw(&PathElement::new([(x, y), (left - 1, height)], colour))?;
-            area.draw_text(&text, &label(), (left, height - 6))?;
+            area.draw(&PathElement::new([(x, y), (place.left - 1, place.y)], colour))?;
+            area.draw_text(&text, &label(), (place.left, place.y - 6))?;
+            labels.push(place);
         }
         Ok(())
     })?;

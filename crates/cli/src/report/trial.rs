@@ -87,7 +87,9 @@ fn page(trial: &Trial) -> String {
 
 fn markdown(trial: &Trial) -> String {
     let mut text = format!("# Heapquake\n\n{}{}\n\n", code(&trial.program), escaped(&trial.advice));
-    text.extend(trial.line.as_deref().map(code));
+    if let Some(line) = &trial.line {
+        text += &code(line);
+    }
     text += &header(&TRIAL_TITLES, true);
     for run in &trial.runs {
         let cells = match trial_figures(run) {

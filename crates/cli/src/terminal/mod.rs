@@ -15,12 +15,15 @@ use anyhow::{Context, Result};
 
 /// The width of the terminal, or `COLUMNS`, or else one that suits a log.
 pub(crate) fn width() -> usize {
+    const FOR_A_LOG: usize = 100;
+    const NARROWEST: usize = 40;
+    const WIDEST: usize = 132;
     static WIDTH: std::sync::OnceLock<usize> = std::sync::OnceLock::new();
     *WIDTH.get_or_init(|| {
         let of_the_terminal =
             rustix::termios::tcgetwinsize(std::io::stdout()).ok().map(|size| usize::from(size.ws_col));
         let stated = || std::env::var("COLUMNS").ok()?.trim().parse().ok();
-        of_the_terminal.filter(|&columns| columns > 0).or_else(stated).unwrap_or(100).clamp(40, 132)
+        of_the_terminal.filter(|&columns| columns > 0).or_else(stated).unwrap_or(FOR_A_LOG).clamp(NARROWEST, WIDEST)
     })
 }
 

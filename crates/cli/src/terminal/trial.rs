@@ -28,6 +28,8 @@ pub(crate) fn trial(trial: &Trial) -> String {
     text.extend(trial.notes.iter().map(|note| paragraph("Note: ", &format!("{note}."))));
     text += &heading(&trial.advice);
     // The line is never wrapped, so that it can be pasted.
-    text.extend(trial.line.iter().map(|line| format!("    {}\n", printable(line))));
+    if let Some(line) = &trial.line {
+        text += &format!("    {}\n", printable(line));
+    }
     text
 }

@@ -51,7 +51,9 @@ fn reproduction(run: &Run, fault: &Fault) -> Vec<String> {
         );
     }
     lines.extend(fault.command.iter().map(|command| format!("Run it all again: {command}")));
-    lines.extend(fault.accept.iter().map(|option| format!("To accept it: {option}")));
+    if let Some(option) = &fault.accept {
+        lines.push(format!("To accept it: {option}"));
+    }
     lines
 }
 

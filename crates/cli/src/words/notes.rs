@@ -19,43 +19,44 @@ pub(crate) fn latency_kind(group: &[&Run]) -> &'static str {
 
 /// What a reader of a group's table should know.
 pub(crate) fn notes(group: &[&Run]) -> Vec<String> {
-    let fill = |run: &&Run| {
-        let fill =
-            run.heap_size.map(|bytes| format!(" at {:.0}% full", 100.0 * run.peak_live_bytes as f64 / bytes as f64));
-        let failed = show_count(run.failed_allocations as f64);
-        (run.failed_allocations > 0).then(|| format!("{} {failed}{}", run.allocator, fill.unwrap_or_default()))
+    let mut notes = Vec::new();
+    if group.iter().any(|run| run.machine_was_busy) {
+        let busy = "The machine was too busy to rank these, so none leads: other programs took cores that they needed.";
+        notes.push(busy.to_owned());
+    } else if crate::ranking::is_too_noisy(group) {
+        notes.push("These figures are too noisy to rank, so none leads. The machine may have been busy.".to_owned());
+    }
+    let mut list = |title: &str, entry_for: fn(&Run) -> Option<String>| {
+        let entries: Vec<String> = group.iter().copied().filter_map(entry_for).collect();
+        if !entries.is_empty() {
+            notes.push(format!("{title}: {}.", entries.join(", ")));
+        }
     };
-    let fills: Vec<String> = group.iter().filter_map(fill).collect();
-    let fills = (!fills.is_empty()).then(|| format!("Requests that failed: {}.", fills.join(", ")));
-    let warnings =
-        group.iter().flat_map(|run| run.warnings.iter().map(|warning| format!("{}: {warning}.", run.allocator)));
-    let kills = group.iter().filter_map(|run| run.kills.zip(run.recoveries)).map(|(kills, recoveries)| {
-        format!("{kills} kills, of which {recoveries} landed inside the lock and were recovered from.")
+    list("Partial, since they were too slow for the budget", |run| {
+        run.stopped_at_budget.then(|| run.allocator.clone())
     });
-    let hand_offs = group.iter().filter_map(|run| run.hand_offs).filter(|&count| count > 0).map(|count| {
-        format!("{} blocks went from one process to another, and each is accounted for.", show_count(count as f64))
+    list("Requests that failed", failed_requests);
+    list("Utilisation, the peak of live bytes over the heap's size", |run| {
+        Some(format!("{} {:.1}%", run.allocator, 100.0 * run.utilisation?))
     });
-    let utilisations: Vec<String> =
-        group.iter().filter_map(|run| Some(format!("{} {:.1}%", run.allocator, 100.0 * run.utilisation?))).collect();
-    let utilisations = (!utilisations.is_empty())
-        .then(|| format!("Utilisation, the peak of live bytes over the heap's size: {}.", utilisations.join(", ")));
-    let partial: Vec<&str> = group.iter().filter(|run| run.stopped_at_budget).map(|run| &*run.allocator).collect();
-    let partial = (!partial.is_empty())
-        .then(|| format!("Partial, since they were too slow for the budget: {}.", partial.join(", ")));
-    let noisy = crate::ranking::is_too_noisy(group).then(|| match group.iter().any(|run| run.machine_was_busy) {
-        true => "The machine was too busy to rank these, so none leads: other programs took cores that they needed."
-            .to_owned(),
-        false => "These figures are too noisy to rank, so none leads. The machine may have been busy.".to_owned(),
-    });
-    noisy
-        .into_iter()
-        .chain(partial)
-        .chain(fills)
-        .chain(utilisations)
-        .chain(kills)
-        .chain(hand_offs)
-        .chain(warnings)
-        .collect()
+    for (kills, recoveries) in group.iter().filter_map(|run| run.kills.zip(run.recoveries)) {
+        notes.push(format!("{kills} kills, of which {recoveries} landed inside the lock and were recovered from."));
+    }
+    for count in group.iter().filter_map(|run| run.hand_offs).filter(|&count| count > 0) {
+        let count = show_count(count as f64);
+        notes.push(format!("{count} blocks went from one process to another, and each is accounted for."));
+    }
+    for run in group {
+        notes.extend(run.warnings.iter().map(|warning| format!("{}: {warning}.", run.allocator)));
+    }
+    notes
+}
+
+/// How many of a cell's requests failed and how full its heap was, if any did.
+fn failed_requests(run: &Run) -> Option<String> {
+    let fill = run.heap_size.map(|bytes| format!(" at {:.0}% full", 100.0 * run.peak_live_bytes as f64 / bytes as f64));
+    let failed = show_count(run.failed_allocations as f64);
+    (run.failed_allocations > 0).then(|| format!("{} {failed}{}", run.allocator, fill.unwrap_or_default()))
 }
 
 /// `None` if the program was too short to tell.
