@@ -36,7 +36,8 @@ fn is_ready(file: BorrowedFd, wanted: PollFlags) -> bool {
 impl Input {
     pub(super) fn of_this_process() -> io::Result<Self> {
         let mut file = File::from(io::stdin().as_fd().try_clone_to_owned()?);
-        let is_null = file.metadata()?.rdev() == rustix::fs::makedev(1, 3);
+        let dev_null = rustix::fs::makedev(1, 3);
+        let is_null = file.metadata()?.rdev() == dev_null;
         if file.is_terminal() || is_null {
             return Ok(Self::Nothing);
         } else if file.metadata()?.is_file() && File::open(path_for_others(&file)).is_ok() {

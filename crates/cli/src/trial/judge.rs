@@ -19,6 +19,8 @@ const RISK: f64 = 0.004;
 const SHOWN_RISK: f64 = 0.05;
 /// The share of the rounds that is left out at each end, since a shared machine spoils some.
 const TRIM: f64 = 0.15;
+/// A margin is a logarithm. This limit keeps the ends of an interval finite.
+const WIDEST_MARGIN: f64 = 10.0;
 
 type Figure = fn(&Figures) -> f64;
 const WALL: Figure = |figures| figures.wall_seconds;
@@ -30,7 +32,7 @@ const MEMORY: Figure = |figures| figures.peak_rss_bytes as f64;
 fn ratio(rounds: &[Figures], base: &[Figures], figure: Figure, risk: f64) -> Option<Ratio> {
     let logs = rounds.iter().zip(base).map(|(one, other)| (figure(one) / figure(other)).ln());
     let sample = Sample::of(logs, TRIM)?;
-    let margin = sample.margin(risk)?.min(10.0);
+    let margin = sample.margin(risk)?.min(WIDEST_MARGIN);
     Some(Ratio { ratio: sample.mean.exp(), low: (sample.mean - margin).exp(), high: (sample.mean + margin).exp() })
 }
 
@@ -146,15 +148,12 @@ pub(super) fn advise(rows: &[Row]) -> (Option<String>, String) {
     };
     if let Some(best) = best_of_the_faster(&all) {
         let (speed, memory) = (speed_in_words(best), best.memory_in_words(base));
-        return recommend(
-            best,
-            match best.is_larger() {
-                true => {
-                    format!("the program runs {speed}. That is a trade of memory for speed, since it takes {memory}")
-                }
-                false => format!("the program runs {speed}, on {memory}"),
-            },
-        );
+        let why = if best.is_larger() {
+            format!("the program runs {speed}. That is a trade of memory for speed, since it takes {memory}")
+        } else {
+            format!("the program runs {speed}, on {memory}")
+        };
+        return recommend(best, why);
     }
     let mut smaller: Vec<&Assessment> = all.iter().filter(|assessment| assessment.is_smaller()).collect();
     smaller.sort_by(|one, other| one.memory.ratio.total_cmp(&other.memory.ratio));

@@ -26,6 +26,13 @@ use stop::{Stop, with_last_lines};
 
 use crate::launch::{Ending, environment};
 
+/// The place of `system` among the candidates.
+const SYSTEM: usize = 0;
+/// A run hangs once it has taken this many seconds, and this many times the first run beyond them.
+const HANG_SECONDS: f64 = 10.0;
+const HANG_FACTOR: f64 = 20.0;
+/// An interval needs two rounds, however short `--duration` is.
+const LEAST_ROUNDS: usize = 2;
 const USUAL_DURATION: Duration = Duration::from_secs(45);
 /// With fewer rounds, only a gross difference shows.
 const USUAL_LEAST_ROUNDS: usize = 5;
@@ -87,12 +94,14 @@ impl Session<'_> {
             (None, Ending::Exit(_)) => return Err(Stop::Failed(format!("{account} (--ignore-failure accepts that)"))),
             (None, _) => return Err(Stop::Failed(account)),
         }
-        self.usual.get_or_insert((run.ending, run.figures.wall_seconds));
+        if self.usual.is_none() {
+            self.usual = Some((run.ending, run.figures.wall_seconds));
+        }
         Ok(())
     }
 
     fn run(&mut self, index: usize, probe: Option<&mut Probe>) -> Result<Run, Stop> {
-        let hang = self.usual.map(|(_, seconds)| Duration::from_secs_f64(10.0 + 20.0 * seconds));
+        let hang = self.usual.map(|(_, seconds)| Duration::from_secs_f64(HANG_SECONDS + HANG_FACTOR * seconds));
         let run = self.runner.run(&self.candidates[index].allocator, probe, self.settings.timeout.or(hang))?;
         self.ensure_usual(&run)?;
         Ok(run)
@@ -101,7 +110,7 @@ impl Session<'_> {
     /// A failure ends one candidate's part, and under `system` the whole trial.
     fn unless_failed<T>(&mut self, index: usize, outcome: Result<T, Stop>) -> Result<Option<T>, Stop> {
         match outcome {
-            Err(Stop::Failed(cause)) if index == 0 => {
+            Err(Stop::Failed(cause)) if index == SYSTEM => {
                 Err(anyhow!("there is nothing to compare with: under system, {cause}").into())
             }
             Err(Stop::Failed(cause)) => {
@@ -115,16 +124,16 @@ impl Session<'_> {
     /// Runs the program once, and proves that the allocator serves it.
     fn warm_up(&mut self, index: usize) -> Result<(), Stop> {
         let mut probe = Probe::new()?;
-        if self.run(index, Some(&mut probe))?.left_processes && index == 0 {
+        if self.run(index, Some(&mut probe))?.left_processes && index == SYSTEM {
             self.notes.push("the program leaves processes running, which are killed and not waited for".to_owned());
         }
         match probe.evidence(&self.candidates[index].allocator) {
-            Err(cause) if index == 0 => Err(anyhow!(
+            Err(cause) if index == SYSTEM => Err(anyhow!(
                 "another allocator cannot be preloaded into this program, so there are no figures: {cause}"
             )
             .into()),
             Err(cause) => Err(Stop::Failed(format!("it was not in use: {cause}"))),
-            Ok(evidence) if index == 0 => {
+            Ok(evidence) if index == SYSTEM => {
                 if !evidence.library.starts_with("libc.") && !evidence.library.starts_with("libc-") {
                     self.notes.push(format!(
                         "the program loads {} by itself, so that is its `system` here",
@@ -152,7 +161,9 @@ impl Session<'_> {
         for index in order {
             (self.progress)(done, &format!("round {}: {}", number + 1, self.candidates[index].allocator.name));
             let run = self.run(index, None);
-            runs.extend(self.unless_failed(index, run)?.map(|run| (index, run)));
+            if let Some(run) = self.unless_failed(index, run)? {
+                runs.push((index, run));
+            }
         }
         for (index, run) in runs {
             self.candidates[index].rounds.push(run.figures);
@@ -163,7 +174,7 @@ impl Session<'_> {
 
     /// The one output that `system` has given, if it has given no other.
     fn usual_output(&self) -> Option<u64> {
-        let (&first, rest) = self.candidates[0].output_hashes.split_first()?;
+        let (&first, rest) = self.candidates[SYSTEM].output_hashes.split_first()?;
         rest.iter().all(|&hash| hash == first).then_some(first)
     }
 
@@ -178,25 +189,28 @@ impl Session<'_> {
             return Ok(());
         }
         // An output with the time of day in it may have changed since `system` last ran.
-        for _ in 0..RUNS_TO_BE_STABLE.saturating_sub(self.candidates[0].rounds.len()).max(1) {
-            let run = self.run(0, None);
-            let hash = self.unless_failed(0, run)?.map(|run| run.output_hash);
-            self.candidates[0].output_hashes.extend(hash);
+        for _ in 0..RUNS_TO_BE_STABLE.saturating_sub(self.candidates[SYSTEM].rounds.len()).max(1) {
+            let run = self.run(SYSTEM, None);
+            if let Some(run) = self.unless_failed(SYSTEM, run)? {
+                self.candidates[SYSTEM].output_hashes.push(run.output_hash);
+            }
         }
         if self.usual_output().is_none() {
             return self.compare_outputs();
         }
         let cause =
             "its output differs from that under system, which is the same in every run; --ignore-output accepts that";
-        for candidate in self.candidates.iter_mut().filter(|candidate| differs(candidate)) {
-            candidate.failure.get_or_insert_with(|| cause.to_owned());
+        for candidate in &mut self.candidates {
+            if candidate.failure.is_none() && differs(candidate) {
+                candidate.failure = Some(cause.to_owned());
+            }
         }
         Ok(())
     }
 
     fn rows(&self) -> Vec<Row> {
         let row = |(index, candidate): (usize, &Candidate)| {
-            let base = (index > 0).then_some(&self.candidates[0].rounds[..]);
+            let base = (index != SYSTEM).then_some(&self.candidates[SYSTEM].rounds[..]);
             judge::row(&candidate.allocator.name, candidate.failure.as_deref(), &candidate.rounds, base)
         };
         self.candidates.iter().enumerate().map(row).collect()
@@ -206,7 +220,7 @@ impl Session<'_> {
         if let Some(wanted) = self.settings.rounds {
             return rounds >= wanted;
         }
-        let least = if self.settings.duration.is_some() { 2 } else { USUAL_LEAST_ROUNDS };
+        let least = if self.settings.duration.is_some() { LEAST_ROUNDS } else { USUAL_LEAST_ROUNDS };
         let time_is_up = rounds >= least && elapsed >= self.settings.duration.unwrap_or(USUAL_DURATION);
         let may_be_clear = rounds >= ROUNDS_TO_BE_CLEAR && (elapsed >= TIME_TO_BE_CLEAR || rounds >= PLENTY_OF_ROUNDS);
         time_is_up || rounds >= MOST_ROUNDS || (may_be_clear && judge::is_clear(&self.rows()))
@@ -238,11 +252,11 @@ fn line_to_paste(allocator: &Preload, program: &str) -> String {
     let lasting =
         |path: &String| if path.starts_with("/proc/") { "/path/to/the/library.so".to_owned() } else { path.clone() };
     let allocator = Preload { library: allocator.library.as_ref().map(lasting), ..allocator.clone() };
-    let settings = environment(&allocator, None).into_iter();
-    settings
-        .map(|(name, value)| format!("{}={} ", name.display(), shell_word(&value.to_string_lossy())))
-        .collect::<String>()
-        + program
+    let mut line = String::new();
+    for (name, value) in environment(&allocator, None) {
+        line += &format!("{}={} ", name.display(), shell_word(&value.to_string_lossy()));
+    }
+    line + program
 }
 
 /// `progress` gets the share that is done, and what is running now.
@@ -253,8 +267,11 @@ pub(crate) fn run(
     progress: &mut dyn FnMut(f64, &str),
 ) -> Result<Trial> {
     let plain = allocators.iter().position(|allocator| allocator.library.is_none() && allocator.environment.is_empty());
-    let system = plain.map_or_else(|| Preload::parse("system"), |index| Ok(allocators.remove(index)))?;
-    allocators.insert(0, system);
+    let system = match plain {
+        Some(index) => allocators.remove(index),
+        None => Preload::parse("system")?,
+    };
+    allocators.insert(SYSTEM, system);
     let words: Vec<String> = settings.program.command.iter().map(|word| shell_word(&word.to_string_lossy())).collect();
     let mut trial = Trial::begin(words.join(" "), notes);
 
@@ -279,7 +296,9 @@ pub(crate) fn run(
         trial.advice = "It was interrupted, so there is no recommendation.".to_owned();
         return Ok(trial);
     }
-    (trial.recommendation, trial.advice) = judge::advise(&trial.runs);
+    let (recommendation, advice) = judge::advise(&trial.runs);
+    trial.recommendation = recommendation;
+    trial.advice = advice;
     let best =
         session.candidates.iter().find(|candidate| Some(&candidate.allocator.name) == trial.recommendation.as_ref());
     trial.line = best.map(|best| line_to_paste(&best.allocator, &trial.program));

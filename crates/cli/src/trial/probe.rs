@@ -14,6 +14,18 @@ use crate::launch::procfs::{path_in_proc, status};
 const LIBRARY: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/probe.so"));
 pub(super) const VARIABLE: &str = "HEAPQUAKE_PROBE";
 
+// These letters start the records, and ../../probe/lib.rs says what each means.
+const REACHED: &str = "r";
+const OWN_MALLOC: &str = "o";
+const BUSY: &str = "b";
+
+// A program's weight estimates its share of the run. Each look at one of its processes adds to it.
+const TICK_WEIGHT: u64 = 500;
+const RUNNING_WEIGHT: u64 = 100;
+const WAITING_WEIGHT: u64 = 1;
+/// The weight of a last program that wrote no record, and ended before any look found it.
+const UNSEEN_PROGRAM_WEIGHT: u64 = 300;
+
 /// Text that stays in a program which has this allocator inside it, even when it is stripped.
 const SIGNATURES: [(&str, &[u8]); 5] = [
     ("jemalloc", b"<jemalloc>: "),
@@ -63,11 +75,11 @@ fn allocator_inside(program: &str) -> Option<&'static str> {
 fn record_of<'r>(program: &str, records: &'r [Record], notes: &mut Vec<String>) -> Result<&'r Record, String> {
     let with = |letter: &str| records.iter().find(|record| record.program == program && record.letter == letter);
     let name = file_name(program);
-    if with("o").is_some() {
+    if with(OWN_MALLOC).is_some() {
         return Err(format!("{name} has an allocator linked in: it defines its own malloc"));
     }
-    let record = with("r").ok_or(format!("{name} is statically linked, setuid, or started without LD_PRELOAD"))?;
-    match (allocator_inside(program), with("b")) {
+    let record = with(REACHED).ok_or(format!("{name} is statically linked, setuid, or started without LD_PRELOAD"))?;
+    match (allocator_inside(program), with(BUSY)) {
         (Some(allocator), None) => return Err(format!("{name} has {allocator} linked in, and hardly calls malloc")),
         (Some(allocator), Some(_)) => {
             notes.push(format!("{name} has {allocator} linked in too; only its calls of malloc were compared"));
@@ -110,8 +122,10 @@ impl Probe {
                 Err(_) => continue,
             };
             // The state is the first thread's alone. The ticks are those of all threads, but a short process has none.
-            let ticks = status.cpu_ticks.saturating_sub(self.cpu_ticks.insert(member, status.cpu_ticks).unwrap_or(0));
-            *self.weights.entry(program).or_default() += 500 * ticks + if status.state == 'R' { 100 } else { 1 };
+            let ticks_before = self.cpu_ticks.insert(member, status.cpu_ticks).unwrap_or(0);
+            let ticks = status.cpu_ticks.saturating_sub(ticks_before);
+            let state_weight = if status.state == 'R' { RUNNING_WEIGHT } else { WAITING_WEIGHT };
+            *self.weights.entry(program).or_default() += TICK_WEIGHT * ticks + state_weight;
             if member == first {
                 self.last_name = Some(status.name);
             }
@@ -141,7 +155,9 @@ impl Probe {
         if let Some(name) = &self.final_name {
             match records.iter().rfind(|record| record.name == *name) {
                 Some(record) => *programs.entry(record.program.clone()).or_default() += 1,
-                None if self.last_name.as_ref() != Some(name) => *programs.entry(name.clone()).or_default() += 300,
+                None if self.last_name.as_ref() != Some(name) => {
+                    *programs.entry(name.clone()).or_default() += UNSEEN_PROGRAM_WEIGHT
+                }
                 None => {}
             }
         }

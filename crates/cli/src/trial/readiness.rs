@@ -15,23 +15,33 @@ const IDLE_WITHOUT_A_SOCKET: Duration = Duration::from_millis(300);
 /// One that listens and is never idle is taken as ready after so long.
 const LONGEST_WHEN_LISTENING: Duration = Duration::from_secs(3);
 
+/// A table of sockets in `/proc`. A socket listens if its `state_column` reads `listening`.
+struct SocketTable {
+    file: &'static str,
+    state_column: usize,
+    listening: &'static str,
+    inode_column: usize,
+}
+
+const SOCKET_TABLES: [SocketTable; 5] = [
+    SocketTable { file: "net/unix", state_column: 3, listening: "00010000", inode_column: 6 },
+    SocketTable { file: "net/tcp", state_column: 3, listening: "0A", inode_column: 9 },
+    SocketTable { file: "net/tcp6", state_column: 3, listening: "0A", inode_column: 9 },
+    SocketTable { file: "net/udp", state_column: 3, listening: "07", inode_column: 9 },
+    SocketTable { file: "net/udp6", state_column: 3, listening: "07", inode_column: 9 },
+];
+
 /// The inodes of the sockets that wait for clients, as `process` sees them.
 fn listening_sockets(process: Pid) -> Vec<String> {
-    // Each table has a column that tells a listening socket, its value then, and a column with the inode.
-    const TABLES: [(&str, usize, &str, usize); 5] = [
-        ("net/unix", 3, "00010000", 6),
-        ("net/tcp", 3, "0A", 9),
-        ("net/tcp6", 3, "0A", 9),
-        ("net/udp", 3, "07", 9),
-        ("net/udp6", 3, "07", 9),
-    ];
     let mut sockets = Vec::new();
-    for (table, column, listening, inode) in TABLES {
-        let bytes = fs::read(path_in_proc(process, table)).unwrap_or_default();
+    for table in SOCKET_TABLES {
+        let bytes = fs::read(path_in_proc(process, table.file)).unwrap_or_default();
         for line in String::from_utf8_lossy(&bytes).lines() {
             let fields: Vec<&str> = line.split_whitespace().collect();
-            if fields.get(column) == Some(&listening) {
-                sockets.extend(fields.get(inode).map(|inode| format!("socket:[{inode}]")));
+            if fields.get(table.state_column) == Some(&table.listening)
+                && let Some(inode) = fields.get(table.inode_column)
+            {
+                sockets.push(format!("socket:[{inode}]"));
             }
         }
     }

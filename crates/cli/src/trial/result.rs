@@ -103,7 +103,10 @@ impl Trial {
             kind: String,
         }
         // A pipe can be read only once, and is left to the reader of other results.
-        let file = path.is_file().then(|| std::fs::File::open(path).ok()).flatten();
+        if !path.is_file() {
+            return Ok(None);
+        }
+        let file = std::fs::File::open(path).ok();
         let Some(text) = file.and_then(|file| read_text(file, MAX_BYTES).ok()) else { return Ok(None) };
         let Some(head) = serde_json::from_str::<Head>(&text).ok().filter(|head| head.kind == KIND) else {
             return Ok(None);

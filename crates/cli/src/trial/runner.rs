@@ -121,7 +121,8 @@ impl<'a> Runner<'a> {
         limit: Option<Duration>,
         mut look: impl FnMut() -> Result<Duration, Stop>,
     ) -> Result<(Ending, Duration), Stop> {
-        let (input, is_over) = (&mut self.input, &AtomicBool::new(false));
+        let input = &mut self.input;
+        let is_over = &AtomicBool::new(false);
         std::thread::scope(|scope| {
             let feeder = timed.input.take().map(|pipe| scope.spawn(move || input.feed(pipe, is_over)));
             let mut wait = || {
@@ -171,17 +172,15 @@ impl<'a> Runner<'a> {
         let (program, arguments) = self.program.command.split_first().context("there is no command to try")?;
         let mut command = Command::new(program);
         command.args(arguments).envs(environment(allocator, probe.as_ref().map(|probe| probe.library_path())));
-        command.envs(probe.as_ref().map(|probe| (probe::VARIABLE, probe.records_path())));
+        if let Some(probe) = &probe {
+            command.env(probe::VARIABLE, probe.records_path());
+        }
         let (output, errors) = (tempfile::tempfile()?, tempfile::tempfile()?);
         let server_log = tempfile::tempfile()?;
         let mut client = self.program.client.as_deref().map(in_a_shell);
         command.stdin(Stdio::null()).stdout(server_log.try_clone()?).stderr(server_log.try_clone()?);
-        client
-            .as_mut()
-            .unwrap_or(&mut command)
-            .stdin(self.input.open()?)
-            .stdout(output.try_clone()?)
-            .stderr(errors.try_clone()?);
+        let timed = client.as_mut().unwrap_or(&mut command);
+        timed.stdin(self.input.open()?).stdout(output.try_clone()?).stderr(errors.try_clone()?);
 
         let tree = Tree::begin()?;
         let mut first = Process::start(&mut command).with_context(|| format!("cannot run {}", program.display()))?;
