@@ -15,6 +15,9 @@ struct Attachment {
     has_asked: AtomicBool,
 }
 
+/// How often a child looks whether the recorder has answered.
+const POLL_MICROS: u32 = 200;
+
 static ATTACHMENT: AtomicPtr<Attachment> = AtomicPtr::new(null_mut());
 /// The ring of the process that the recorder started, through which the others speak to the recorder.
 static FIRST_RING: AtomicPtr<Ring> = AtomicPtr::new(null_mut());
@@ -36,17 +39,19 @@ unsafe fn map_ring(path: *const c_char) -> Option<&'static Ring> {
     }
 }
 
+fn map_first_ring() -> Option<&'static Ring> {
+    // SAFETY: the variable's name is a C string, and so is its value if it has one.
+    unsafe {
+        let path = getenv(VARIABLE.as_ptr());
+        if path.is_null() { None } else { map_ring(path) }
+    }
+}
+
 /// Runs once in each program, before it has a second thread.
 pub(crate) fn attach() {
     let errno = set_errno(0);
-    // SAFETY: the name and the path are C strings. The page is new, and zeroes are a valid `Attachment`.
-    let found = unsafe {
-        let path = getenv(VARIABLE.as_ptr());
-        let first = if path.is_null() { None } else { map_ring(path) };
-        let page = mmap(null_mut(), 4096, READ_WRITE, MAP_PRIVATE_ANONYMOUS, -1, 0);
-        first.filter(|_| madvise(page, 4096, MADV_WIPEONFORK) == 0).map(|first| (first, &*page.cast::<Attachment>()))
-    };
-    if let Some((first, attachment)) = found
+    if let Some(first) = map_first_ring()
+        && let Some(attachment) = Attachment::new()
         && crate::log::watch_thread_exits()
     {
         FIRST_RING.store(core::ptr::from_ref(first).cast_mut(), Relaxed);
@@ -57,6 +62,15 @@ pub(crate) fn attach() {
 }
 
 impl Attachment {
+    fn new() -> Option<&'static Self> {
+        const LEN: usize = 4096;
+        // SAFETY: the page is new, and zeroes are a valid `Attachment`. If the mapping failed, so does the advice.
+        unsafe {
+            let page = mmap(null_mut(), LEN, READ_WRITE, MAP_PRIVATE_ANONYMOUS, -1, 0);
+            (madvise(page, LEN, MADV_WIPEONFORK) == 0).then(|| &*page.cast())
+        }
+    }
+
     fn join(&self, first: &'static Ring, is_a_fork: bool) {
         self.has_asked.store(true, Relaxed);
         let recorded = first.recorded.load(Relaxed);
@@ -95,7 +109,7 @@ fn ask_for_a_ring(first: &Ring) -> Option<&'static Ring> {
         } else if is_done() {
             break Some(());
         }
-        usleep(200);
+        usleep(POLL_MICROS);
     };
     let request = u64::from(getpid()) << 32;
     wait_until(&|| first.request.compare_exchange(0, request, AcqRel, Relaxed).is_ok())?;
@@ -135,7 +149,9 @@ pub(crate) fn announce(program: &[u8]) -> Option<&'static PassedOver> {
         unsafe { FIRST_RING.load(Relaxed).as_ref() }.filter(|first| first.recorded.load(Relaxed) != getpid())?;
     let entry = new_entry(first)?;
     let name = program.rsplit(|&byte| byte == b'/').next()?;
-    entry.name.iter().zip(name).for_each(|(place, &byte)| place.store(byte, Relaxed));
+    for (place, &byte) in entry.name.iter().zip(name) {
+        place.store(byte, Relaxed);
+    }
     entry.process.store(getpid(), Release);
     Some(entry)
 }
@@ -143,7 +159,11 @@ pub(crate) fn announce(program: &[u8]) -> Option<&'static PassedOver> {
 fn withdraw_entries(first: &Ring) {
     let process = getpid();
     let entries = first.passed_over.iter().take(first.passed_over_count.load(Relaxed) as usize);
-    entries.filter(|entry| entry.process.load(Relaxed) == process).for_each(|entry| entry.process.store(0, Relaxed));
+    for entry in entries {
+        if entry.process.load(Relaxed) == process {
+            entry.process.store(0, Relaxed);
+        }
+    }
 }
 
 #[inline]

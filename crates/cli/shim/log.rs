@@ -11,6 +11,9 @@ use crate::ring::{ACTIVITY_WORDS, CELLS, Cell, EXIT, IN_THE_ALLOCATOR, IN_THE_PR
 
 /// For how many sleeps of a millisecond a full ring waits for one empty cell.
 const MOST_SLEEPS: u32 = 5000;
+const SLEEP_MICROS: u32 = 1000;
+/// A writer prefetches the cell that lies this many tickets ahead of its own.
+const PREFETCH_DISTANCE: u64 = 16;
 
 static EXIT_KEY: AtomicU32 = AtomicU32::new(0);
 
@@ -104,7 +107,8 @@ impl Writer {
         let is_its_child = ring.is_of_a_child.load(Relaxed) == 0 && getpid() == ring.recorded.load(Relaxed);
         let recorder_has_gone = || if is_its_child { getppid() != recorder } else { has_gone(recorder) };
         // Sleeps are counted in place of time, which goes on while the program is stopped.
-        let (mut last_read, mut sleeps) = (0, 0);
+        let mut last_read = 0;
+        let mut sleeps = 0;
         let is_free = loop {
             self.set_place(IN_THE_SHIM);
             let read = ring.read.0.load(Acquire);
@@ -114,9 +118,10 @@ impl Writer {
             // A call that a signal handler never returned to leaves its cell empty for good.
             if read == last_read && ring.cells.0[(read % CELLS) as usize].stamp.load(Relaxed) <= read {
                 sleeps += 1;
-                usleep(1000);
+                usleep(SLEEP_MICROS);
             } else {
-                (last_read, sleeps) = (read, 0);
+                last_read = read;
+                sleeps = 0;
                 sched_yield();
             }
         };
@@ -137,7 +142,7 @@ impl Writer {
             ring.is_abandoned.store(1, Relaxed);
             return attach::detach();
         }
-        prepare_to_write(&ring.cells.0[((ticket + 16) % CELLS) as usize]);
+        prepare_to_write(&ring.cells.0[((ticket + PREFETCH_DISTANCE) % CELLS) as usize]);
         let cell = &ring.cells.0[(ticket % CELLS) as usize];
         cell.kind.store(kind, Relaxed);
         cell.thread.store(self.thread, Relaxed);
