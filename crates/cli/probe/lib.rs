@@ -78,7 +78,7 @@ unsafe fn call(function: *mut c_void, size: usize) -> *mut c_void {
 }
 
 extern "C" fn start() {
-    // Other libraries may have run the count to its end already.
+    // Only the calls from here on count, since other libraries' constructors may have made many already.
     CALLS.store(0, Relaxed);
     let mut info = [null(); 4];
     // SAFETY: the name is a C string, whatever has it is a malloc, and `info` has the size of a `Dl_info`.
@@ -122,10 +122,10 @@ fn report(letter: &CStr) {
 
 #[unsafe(no_mangle)]
 extern "C" fn malloc(size: usize) -> *mut c_void {
-    // The count stops soon after, so that threads do not fight over it.
+    // The count stops soon after `MANY_CALLS`, so that threads do not fight over it.
     if CALLS.load(Relaxed) <= 2 * MANY_CALLS && CALLS.fetch_add(1, Relaxed) == MANY_CALLS {
         report(BUSY);
     }
-    // SAFETY: it is the next malloc.
+    // SAFETY: `next_malloc` returns null or a malloc.
     unsafe { call(next_malloc(), size) }
 }

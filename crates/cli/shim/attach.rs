@@ -8,7 +8,8 @@ use core::sync::atomic::{AtomicBool, AtomicPtr};
 use crate::c::*;
 use crate::ring::{PassedOver, Ring, VARIABLE};
 
-/// It lies on a page that reads as zeroes in a forked child, however that was forked.
+/// This process's link to its ring. The link lies on a page that reads as zeroes in a forked child, however
+/// that was forked.
 struct Attachment {
     /// Null, or a mapping that is never unmapped.
     ring: AtomicPtr<Ring>,
@@ -89,18 +90,19 @@ impl Attachment {
     #[cold]
     fn join_after_fork(&self) {
         let errno = set_errno(0);
-        // SAFETY: it was set before the attachment was, to a mapping that a fork keeps.
+        // SAFETY: `FIRST_RING` was set before the attachment was, to a mapping that a fork keeps.
         self.join(unsafe { &*FIRST_RING.load(Relaxed) }, true);
         set_errno(errno);
     }
 
     #[inline]
     fn ring(&self) -> Option<&'static Ring> {
-        // SAFETY: the field's invariant.
+        // SAFETY: the pointer is null, or a mapping that is never unmapped.
         unsafe { self.ring.load(Acquire).as_ref() }
     }
 }
 
+/// Asks the recorder for a ring of this process's own, through `Ring::request`.
 fn ask_for_a_ring(first: &Ring) -> Option<&'static Ring> {
     let recorder = first.recorder.load(Relaxed);
     let wait_until = |is_done: &dyn Fn() -> bool| loop {
@@ -144,7 +146,7 @@ fn note_passed_over(first: &Ring, is_a_fork: bool) {
 
 /// A child that starts `program` counts as passed over until that says otherwise, since a static one says nothing.
 pub(crate) fn announce(program: &[u8]) -> Option<&'static PassedOver> {
-    // SAFETY: it is null, or a mapping that is never unmapped.
+    // SAFETY: the pointer is null, or a mapping that is never unmapped.
     let first =
         unsafe { FIRST_RING.load(Relaxed).as_ref() }.filter(|first| first.recorded.load(Relaxed) != getpid())?;
     let entry = new_entry(first)?;
@@ -156,6 +158,7 @@ pub(crate) fn announce(program: &[u8]) -> Option<&'static PassedOver> {
     Some(entry)
 }
 
+/// Takes this process off the list of those that were passed over.
 fn withdraw_entries(first: &Ring) {
     let process = getpid();
     let entries = first.passed_over.iter().take(first.passed_over_count.load(Relaxed) as usize);
@@ -168,7 +171,7 @@ fn withdraw_entries(first: &Ring) {
 
 #[inline]
 fn attachment() -> Option<&'static Attachment> {
-    // SAFETY: it is null, or leads to a page that is never unmapped.
+    // SAFETY: the pointer is null, or leads to a page that is never unmapped.
     unsafe { ATTACHMENT.load(Acquire).as_ref() }
 }
 

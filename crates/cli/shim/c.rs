@@ -41,13 +41,13 @@ unsafe extern "C" {
     pub(crate) fn pthread_setspecific(key: u32, value: *const c_void) -> c_int;
 }
 
-/// Returns the earlier value.
+/// Sets `errno`, and returns its earlier value.
 pub(crate) fn set_errno(code: c_int) -> c_int {
-    // SAFETY: it points at this thread's `errno`.
+    // SAFETY: the C library returns the address of this thread's `errno`.
     unsafe { __errno_location().replace(code) }
 }
 
-/// It changes `errno`.
+/// Whether no process has this id any more. Asking changes `errno`.
 pub(crate) fn has_gone(process: u32) -> bool {
     kill(process, 0) != 0 && set_errno(0) == ESRCH
 }

@@ -151,13 +151,13 @@ unsafe extern "C" fn free(block: Block) {
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn free_sized(block: Block, _size: usize) {
-    // SAFETY: the program's promise.
+    // SAFETY: the program passes a C string, as `exec` requires.
     unsafe { free(block) }
 }
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn free_aligned_sized(block: Block, _align: usize, _size: usize) {
-    // SAFETY: the program's promise.
+    // SAFETY: the program passes a C string, as `exec` requires.
     unsafe { free(block) }
 }
 
@@ -173,7 +173,8 @@ unsafe extern "C" fn realloc(block: Block, size: usize) -> Block {
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn reallocarray(block: Block, count: usize, size: usize) -> Block {
-    // SAFETY: the program's promise. A product that overflows becomes a size that fails.
+    // SAFETY: the program passes a C string, as `exec` requires. A product that overflows becomes a size that
+    // fails.
     unsafe { realloc(block, count.saturating_mul(size)) }
 }
 
@@ -219,34 +220,34 @@ type Words = *const *const c_char;
 #[unsafe(no_mangle)]
 unsafe extern "C" fn execve(path: *const c_char, words: Words, environment: Words) -> c_int {
     let exec = || next!(Execve(path: *const c_char, words: Words, environment: Words) -> c_int, -1);
-    // SAFETY: the program's promise.
+    // SAFETY: the program passes a C string, as `exec` requires.
     unsafe { log::around_exec(path, exec) }
 }
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn execv(path: *const c_char, words: Words) -> c_int {
     let exec = || next!(Execv(path: *const c_char, words: Words) -> c_int, -1);
-    // SAFETY: the program's promise.
+    // SAFETY: the program passes a C string, as `exec` requires.
     unsafe { log::around_exec(path, exec) }
 }
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn execvp(name: *const c_char, words: Words) -> c_int {
     let exec = || next!(Execvp(name: *const c_char, words: Words) -> c_int, -1);
-    // SAFETY: the program's promise.
+    // SAFETY: the program passes a C string, as `exec` requires.
     unsafe { log::around_exec(name, exec) }
 }
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn execvpe(name: *const c_char, words: Words, environment: Words) -> c_int {
     let exec = || next!(Execvpe(name: *const c_char, words: Words, environment: Words) -> c_int, -1);
-    // SAFETY: the program's promise.
+    // SAFETY: the program passes a C string, as `exec` requires.
     unsafe { log::around_exec(name, exec) }
 }
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn fexecve(file: c_int, words: Words, environment: Words) -> c_int {
     let exec = || next!(Fexecve(file: c_int, words: Words, environment: Words) -> c_int, -1);
-    // SAFETY: it is null.
+    // SAFETY: a null program is allowed.
     unsafe { log::around_exec(core::ptr::null(), exec) }
 }

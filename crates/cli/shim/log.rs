@@ -9,7 +9,7 @@ use crate::attach;
 use crate::c::*;
 use crate::ring::{ACTIVITY_WORDS, CELLS, Cell, EXIT, IN_THE_ALLOCATOR, IN_THE_PROGRAM, IN_THE_SHIM, PLACE_MASK, Ring};
 
-/// For how many sleeps of a millisecond a full ring waits for one empty cell.
+/// A writer gives up on a full ring after this many sleeps in which the oldest cell stays empty.
 const MOST_SLEEPS: u32 = 5000;
 const SLEEP_MICROS: u32 = 1000;
 /// A writer prefetches the cell that lies this many tickets ahead of its own.
@@ -17,7 +17,7 @@ const PREFETCH_DISTANCE: u64 = 16;
 
 static EXIT_KEY: AtomicU32 = AtomicU32::new(0);
 
-/// Returns whether that is possible.
+/// Creates the key whose destructor logs a thread's exit. Returns whether that succeeded.
 pub(crate) fn watch_thread_exits() -> bool {
     // SAFETY: no other thread exists yet, so the key can be written in place.
     unsafe { pthread_key_create(EXIT_KEY.as_ptr(), at_thread_exit) == 0 }
@@ -37,8 +37,8 @@ fn thread_id() -> u32 {
     !(clock >> 3) as u32
 }
 
-/// The key cannot serve to remember the id: a value that is set after a thread's destructors have
-/// run is still there for the next thread on that stack.
+/// Sets the key, so that this thread's exit is logged. The key cannot serve to remember the thread's id: a
+/// value that is set after a thread's destructors have run is still there for the next thread on that stack.
 #[inline]
 fn arm_exit_destructor() {
     let key = EXIT_KEY.load(Relaxed);
@@ -50,7 +50,8 @@ fn arm_exit_destructor() {
     }
 }
 
-/// Drawing a ticket waits for all earlier stores, so a cell should be ours before it is written.
+/// Prefetches a cell for writing. Drawing a ticket waits for all earlier stores, so a store should not miss the
+/// cache.
 #[inline]
 fn prepare_to_write(_cell: &Cell) {
     #[cfg(target_arch = "x86_64")]
@@ -91,13 +92,15 @@ struct Writer {
 }
 
 impl Writer {
+    /// Tells the recorder's sampler where this thread is, and counts a step.
     #[inline]
     fn set_place(self, place: u64) {
         let steps = (self.activity.load(Relaxed) | PLACE_MASK).wrapping_add(1);
         self.activity.store(steps | place, Relaxed);
     }
 
-    /// Returns false if the cell will never be read, so that the program must go on unrecorded.
+    /// Waits until the cell of `ticket` is free. Returns false if the cell will never be read, so that the
+    /// program must go on unrecorded.
     #[cold]
     fn wait_for_cell(self, ticket: u64) -> bool {
         let ring = self.ring;

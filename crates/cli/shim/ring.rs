@@ -31,7 +31,7 @@ pub(crate) const PLACE_MASK: u64 = 3;
 #[repr(C)]
 pub(crate) struct PassedOver {
     pub(crate) process: AtomicU32,
-    /// Set if it is a copy of its parent, and has not started a program of its own.
+    /// Set if the process is a copy of its parent, and has not started a program of its own.
     pub(crate) is_a_fork: AtomicU32,
     pub(crate) name: [AtomicU8; 16],
 }

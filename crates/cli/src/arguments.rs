@@ -351,6 +351,7 @@ pub(crate) struct CompareArguments {
     pub(crate) json: bool,
 }
 
+/// Parses a percentage. A number below 1 with no percent sign is a fraction already.
 fn share(text: &str) -> Result<f64, String> {
     let number = text.trim_end_matches('%').trim().parse::<f64>().ok().filter(|number| (0.0..1e6).contains(number));
     let share = number.map(|number| if text.ends_with('%') || number >= 1.0 { number / 100.0 } else { number });

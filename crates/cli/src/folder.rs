@@ -36,7 +36,7 @@ pub(crate) fn save_trial(parent: &Path, trial: &Trial) -> Result<PathBuf> {
     Ok(folder)
 }
 
-/// `None` if the file, or the result in the folder, is not of `try`.
+/// Returns `None` if the file, or the result in the folder, is not of `try`.
 pub(crate) fn trial_at(path: &Path) -> Result<Option<Trial>> {
     Trial::load(&if path.is_dir() { path.join(RESULT) } else { path.to_owned() })
 }

@@ -11,7 +11,8 @@ type Hook = unsafe extern "C" fn(c_int, *const *const c_char, *const *const c_ch
 #[unsafe(link_section = ".preinit_array")]
 static BEFORE_THE_LIBRARIES: Hook = serve_early;
 
-/// And this after them, but before the Rust runtime makes its own calls of malloc.
+/// The loader calls this after the libraries' constructors, but before the Rust runtime makes its own calls of
+/// malloc.
 #[used]
 #[unsafe(link_section = ".init_array")]
 static BEFORE_MAIN: extern "C" fn() = serve;

@@ -19,7 +19,7 @@ const ADVICE_FOR_RESULTS: &str = "To tell more, give the two allocators in place
 const ADVICE_FOR_ALLOCATORS: &str = "To tell more, raise --duration, name fewer workloads, or use one thread. Or raise --threshold, if only a \
     large change matters.";
 const USUAL_WORKLOADS: [&str; 2] = ["small-churn", "mixed-sizes"];
-/// With the verifying before it and the last pair, a comparison then ends within half a minute.
+/// With this time, a whole comparison, with its verifying and its last pair, ends within half a minute.
 const USUAL_DURATION: Duration = Duration::from_secs(27);
 /// A longer time could overflow the deadline.
 const LONGEST_DURATION: Duration = Duration::from_secs(1 << 30);
@@ -61,7 +61,7 @@ fn compare_results(arguments: &CompareArguments) -> Result<Changes> {
     Ok(stored::compare(&base, &new, arguments.threshold.unwrap_or(THRESHOLD_FOR_RESULTS)))
 }
 
-/// `None` if it was interrupted.
+/// Measures the two allocators in pairs. Returns `None` if the user interrupted that.
 fn compare_allocators(arguments: &CompareArguments, own: &[Allocator]) -> Result<Option<Changes>> {
     let deadline = Instant::now() + arguments.duration.unwrap_or(USUAL_DURATION).min(LONGEST_DURATION);
     let [old, new] = [&arguments.base, &arguments.new].map(|path| named(&path.to_string_lossy(), own));

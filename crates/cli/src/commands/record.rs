@@ -111,6 +111,6 @@ pub(super) fn record(arguments: &RecordArguments) -> Result<Status> {
         let others = if failures.len() > 1 { format!(" (and {} more)", failures.len() - 1) } else { String::new() };
         bail!("{first}{others}");
     }
-    // As a shell reports a death by a signal.
+    // A shell reports a death by a signal in the same way.
     Ok(Status::Of(status.code().or(status.signal().map(|signal| 128 + signal)).unwrap_or(1) as u8))
 }

@@ -32,7 +32,8 @@ pub(crate) fn environment(allocator: &Preload, first: Option<String>) -> Vec<(Os
     variables
 }
 
-/// The allocators in `lists`, or else every one at hand. `notes` gets how to have those that are not.
+/// The allocators in `lists`, or else every one at hand. For each usual one that is missing, `notes` gets a
+/// hint on installing it.
 pub(crate) fn candidates(lists: &[String], notes: &mut Vec<String>) -> Result<Vec<Preload>> {
     let mut chosen: Vec<Preload> = Vec::new();
     for spec in lists.iter().flat_map(|list| split_specs(list)) {

@@ -27,7 +27,8 @@ impl fmt::Display for Ending {
     }
 }
 
-/// Its id stays its own until it is reaped, which the [`Tree`](super::tree::Tree) that it is in does at its end.
+/// A child whose id stays valid until it is reaped. The [`Tree`](super::tree::Tree) that it is in reaps it at
+/// the end.
 pub(crate) struct Process {
     pub(crate) id: Pid,
     pub(crate) input: Option<ChildStdin>,
@@ -61,7 +62,7 @@ impl Process {
         Ok(Self { id, input: child.stdin.take(), started, end_receiver, end: None })
     }
 
-    /// How it ended and how long it ran, if it has ended or does so within `time`.
+    /// How the process ended and how long it ran, if it has ended or does so within `time`.
     pub(crate) fn end_within(&mut self, time: Duration) -> Option<(Ending, Duration)> {
         if self.end.is_none() {
             self.end = self.end_receiver.recv_timeout(time).ok().map(|(ending, at)| (ending, at - self.started));
@@ -69,7 +70,7 @@ impl Process {
         self.end
     }
 
-    /// For one that has ended, and is in no tree that ends soon.
+    /// Reaps a process that has ended, and is in no tree that ends soon.
     pub(crate) fn reap(self) {
         _ = waitid(WaitId::Pid(self.id), WaitIdOptions::EXITED | WaitIdOptions::NOHANG);
     }

@@ -8,7 +8,7 @@ use rustix::process::Pid;
 /// What the kernel says of a process at one moment.
 pub(crate) struct Status {
     pub(crate) name: String,
-    /// The letter of `ps`.
+    /// The state's letter, as `ps` shows it.
     pub(crate) state: char,
     pub(crate) cpu_ticks: u64,
     parent: i32,
@@ -41,7 +41,7 @@ fn resident_bytes(process: Pid) -> Option<u64> {
     Some(pages * rustix::param::page_size() as u64)
 }
 
-/// Its resident memory, with each page divided among the processes that share it.
+/// A process's resident memory, with each page divided among the processes that share it.
 fn proportional_bytes(process: Pid) -> Option<u64> {
     let text = fs::read_to_string(path_in_proc(process, "smaps_rollup")).ok()?;
     let kibibytes = text.lines().find_map(|line| line.strip_prefix("Pss:")?.split_whitespace().next())?;

@@ -46,7 +46,7 @@ impl Tree {
         Ok(Self { outsiders: children(getpid()) })
     }
 
-    /// Leaves a child out. It belongs to a tree that began before this one.
+    /// Leaves out a child that belongs to a tree that began before this one.
     pub(crate) fn leave_out(&mut self, child: Pid) {
         self.outsiders.push(child);
     }
@@ -76,14 +76,14 @@ impl Tree {
     /// Kills and reaps every member.
     pub(crate) fn end(&mut self) -> Usage {
         let mut usage = Usage::default();
-        // The children of each that is killed become roots in their turn.
+        // The children of each root that is killed become roots in their turn.
         loop {
             let roots = self.roots();
             if roots.is_empty() {
                 return usage;
             }
             for root in roots {
-                // One that has become another user's cannot be killed, and waiting for it might never end.
+                // A process that has become another user's cannot be killed, and waiting for it might never end.
                 if kill_process(root, Signal::KILL).is_err() || !usage.reap(root) {
                     self.outsiders.push(root);
                 }

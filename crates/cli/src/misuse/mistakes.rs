@@ -5,14 +5,14 @@ use std::hint::black_box;
 
 pub(crate) struct Mistake {
     pub(crate) name: &'static str,
-    /// It takes the size of the blocks.
+    /// Makes the mistake with blocks of the given size.
     commit: unsafe fn(usize),
 }
 
 // The compiler must not see these calls for what they are, or it would remove them.
 
 fn malloc(size: usize) -> *mut u8 {
-    // SAFETY: it has no preconditions.
+    // SAFETY: `malloc` has no preconditions.
     unsafe { black_box(libc::malloc as unsafe extern "C" fn(usize) -> *mut c_void)(size).cast() }
 }
 
@@ -104,7 +104,7 @@ impl Mistake {
     /// Makes the mistake, and then goes on allocating for a while, since some allocators notice late.
     ///
     /// # Safety
-    /// It is never safe. The process must exist only for this.
+    /// The behaviour is always undefined, so the process must exist only for this call.
     pub(super) unsafe fn commit(&self, size: usize) {
         // SAFETY: the caller accepts whatever follows.
         unsafe {

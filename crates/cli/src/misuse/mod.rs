@@ -27,7 +27,7 @@ const TIMEOUT: Duration = Duration::from_secs(3);
 pub(crate) enum Outcome {
     /// The allocator wrote a message, and ended the program.
     Stopped,
-    /// It wrote a message, and let the program go on.
+    /// The allocator wrote a message, and let the program go on.
     Reported,
     Crashed,
     Hung,

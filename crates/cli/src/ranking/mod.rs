@@ -8,7 +8,7 @@ pub(crate) use overall::{Overall, RANKED, overall};
 
 /// Figures closer than this are a tie, however steady their repeats were.
 const TIE: f64 = 0.03;
-/// Figures further apart than this are none, however wild a single repeat was.
+/// Figures further apart than this are no tie, however far a single repeat strayed.
 const NO_TIE: f64 = 0.3;
 
 /// Where the throughput of most cells strays by more than this share between repeats, none leads.
@@ -67,7 +67,8 @@ impl Metric {
         if self == Self::Throughput { 1.0 / value } else { value }
     }
 
-    /// Turning requests down is quick and takes no memory, which is no merit unless all must.
+    /// Whether `run` may be ranked in its group. Turning requests down is quick and takes no memory, which is
+    /// no merit unless all must.
     fn ranks(self, run: &Run, group: &[&Run]) -> bool {
         let all_fail = || group.iter().all(|run| run.verdict != Verdict::Pass || run.failed_allocations > 0);
         // A cell that stopped early has played other ops than the rest.

@@ -63,7 +63,8 @@ pub(crate) fn overall(results: &Results) -> Overall<'_> {
     Overall { placed, unplaced, workloads: common.iter().map(|cells| cells[0]).collect() }
 }
 
-/// For each column of `rows`, over the rows in which every cell has this figure. It is empty if there are none.
+/// Each column's cost over the best column's, by geometric mean over the rows in which every cell has this
+/// figure. The result is empty if there is no such row.
 fn times_the_best(metric: Metric, rows: &[Vec<&Run>]) -> Vec<f64> {
     let log_costs = |row: &Vec<&Run>| {
         let log_cost = |run: &&Run| {

@@ -75,7 +75,7 @@ struct ChildProgram {
 }
 
 impl ChildProgram {
-    /// `None` if it leaves no trace worth keeping.
+    /// Records the program to its end. Returns `None` if it leaves no trace worth keeping.
     fn record(self, first_path: &Path, is_closed: &AtomicBool) -> Option<Child> {
         let path = path_for(first_path, &self.name, self.process);
         let mut is_over = || self.is_replaced.load(Relaxed) || is_closed.load(Relaxed) || has_gone(self.process);

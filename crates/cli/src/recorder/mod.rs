@@ -39,13 +39,13 @@ pub(crate) struct Recording {
 
 /// What to do about the processes that the program starts.
 pub(crate) struct Following<'a> {
-    /// Their traces are named after this one.
+    /// The path of the program's own trace, after which the children's are named.
     pub(crate) first_path: &'a Path,
-    /// It is called if some go on after the program has ended.
+    /// This is called if some children go on after the program has ended.
     pub(crate) on_waiting: &'a dyn Fn(),
 }
 
-/// Holds the last signal that was sent to us. We stay, to finish the trace.
+/// Keeps signals from ending the recorder before the trace is finished. The word returned holds the last one.
 fn catch_signals() -> Result<Arc<AtomicUsize>> {
     let caught = Arc::new(AtomicUsize::new(0));
     for signal in [SIGINT, SIGQUIT, SIGTERM, SIGHUP] {

@@ -41,7 +41,7 @@ fn write_last_program(
     }
 }
 
-/// Writes what `process` puts in `ring` to `out`. Whatever becomes of the trace, it reads until `is_over`.
+/// Writes what `process` puts in `ring` to `out`. Whatever becomes of the trace, the ring is read until `is_over`.
 pub(super) fn record(ring: &Ring, process: Pid, is_over: &mut dyn FnMut() -> bool, out: &File) -> io::Result<Trace> {
     let sampler = Mutex::new(Sampler::new(ring, process));
     let sampler = || sampler.lock().unwrap_or_else(PoisonError::into_inner);

@@ -47,7 +47,7 @@ pub(crate) struct Sample {
 }
 
 impl Sample {
-    /// The share `trim` is left out at each end. `None` with no values.
+    /// Leaves the share `trim` out at each end. Returns `None` with no values.
     pub(crate) fn of(values: impl IntoIterator<Item = f64>, trim: f64) -> Option<Self> {
         let mut values: Vec<f64> = values.into_iter().filter(|value| value.is_finite()).collect();
         values.sort_by(f64::total_cmp);
@@ -60,7 +60,7 @@ impl Sample {
         Some(Self { mean: middle.iter().sum::<f64>() / kept, error, kept: middle.len() })
     }
 
-    /// Half the width of its interval, which is wrong with a chance of `risk`.
+    /// Half the width of the mean's interval, which is wrong with a chance of `risk`.
     pub(crate) fn margin(&self, risk: f64) -> Option<f64> {
         let distribution = StudentsT::new(0.0, 1.0, (self.kept - 1).min(200) as f64).ok()?;
         Some(distribution.inverse_cdf(1.0 - risk / 2.0) * self.error)

@@ -72,7 +72,7 @@ pub(crate) struct CellChange {
     pub(crate) name: String,
     #[serde(skip)]
     allocator: String,
-    /// It stands for several cells together.
+    /// Whether this entry stands for several cells together.
     #[serde(rename = "pooled")]
     pub(crate) is_pooled: bool,
     pub(crate) regressed: bool,
@@ -116,7 +116,7 @@ impl Change {
         Self { metric, figure, base, new, ratio: shift.exp(), own_shift: shift, interval, verdict }
     }
 
-    /// Its two figures are the geometric means of those of `changes`.
+    /// A change whose two figures are the geometric means of those of `changes`.
     fn pooled(
         metric: Metric,
         figure: &'static str,
@@ -133,7 +133,7 @@ impl Change {
 }
 
 impl CellChange {
-    /// `None` if there is nothing to pool.
+    /// Returns `None` if there is nothing to pool.
     fn pooled(name: String, changes: Vec<Change>) -> Option<Self> {
         let regressed = changes.iter().any(|change| change.verdict == Judgement::Worse);
         (!changes.is_empty()).then_some(Self {

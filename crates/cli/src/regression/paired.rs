@@ -27,7 +27,7 @@ fn threshold_for(metric: Metric, threshold: f64) -> f64 {
 
 struct Judge {
     threshold: f64,
-    /// For each interval.
+    /// The chance that any one interval is wrong.
     risk: f64,
     clock_step: f64,
 }
@@ -79,7 +79,7 @@ impl Judge {
         Some(CellChange { name, allocator: String::new(), is_pooled: false, regressed, news, changes })
     }
 
-    /// Each round gives one value: the mean over its cells.
+    /// Judges one figure over all cells together. Each round gives one value, the mean over its cells.
     fn pooled(&self, (metric, figure): (Metric, &'static str), all: &[&Pairs], cells: &[CellChange]) -> Option<Change> {
         let of_a_round = |round: usize| {
             let sum: Option<f64> = all.iter().map(|pairs| self.shift(metric, pairs.repeats.get(round)?)).sum();

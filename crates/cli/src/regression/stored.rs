@@ -9,7 +9,7 @@ use crate::words::{self, cell_name, plural};
 
 struct Judge {
     threshold: f64,
-    /// For each interval.
+    /// The chance that any one interval is wrong.
     risk: f64,
     clock_step: f64,
 }
@@ -26,7 +26,7 @@ fn unseen(metric: Metric, threads: usize) -> f64 {
     }
 }
 
-/// A factor that no noise explains, so that it needs no repeats.
+/// The factor beyond which no noise explains a change, so that judging it needs no repeats.
 fn gross_change(metric: Metric, base: &Run, new: &Run) -> f64 {
     // One interruption can be most of a very short pass.
     let is_very_short = [base, new].iter().all(|run| (1..10_000).contains(&run.ops));

@@ -7,8 +7,8 @@ use maud::{Markup, html};
 use crate::ranking::grouped;
 use crate::words::workload_name;
 
-/// A CI server follows a case by its name, so that holds nothing which a verdict can change. A
-/// scenario's thread count is that of its failing plan.
+/// A CI server follows a case by its name, so the name holds nothing which a verdict can change. A scenario's
+/// thread count is that of its failing plan.
 fn case_name(run: &Run) -> String {
     let is_a_scenario = run.definition.is_empty() && scenarios().any(|(name, _)| name == run.workload);
     printable(&if is_a_scenario { run.workload.clone() } else { workload_name(run) })

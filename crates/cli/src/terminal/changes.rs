@@ -22,7 +22,7 @@ fn row(change: &Change) -> (&str, Row) {
     (change.figure, Row::Figures(figures.map(Into::into).into()))
 }
 
-/// `advice` says how to tell more.
+/// `advice` is printed if the figures are too noisy to tell.
 pub(crate) fn changes(changes: &Changes, advice: &str) -> String {
     let mut text: String = changes.warnings.iter().map(|warning| paragraph("Warning: ", warning)).collect();
     for cell in &changes.cells {

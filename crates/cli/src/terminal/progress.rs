@@ -21,7 +21,7 @@ fn advance(bar: &ProgressBar, done: f64, on: &str) {
     bar.set_message(printable(on));
 }
 
-/// It takes the share that is done, and what is being done now.
+/// Returns a function that shows progress, given the share that is done, and what is being done now.
 pub(crate) fn bar() -> impl FnMut(f64, &str) {
     let bar = new_bar();
     move |done, on| advance(&bar, done, on)

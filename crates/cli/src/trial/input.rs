@@ -20,7 +20,8 @@ pub(super) enum Input {
         file: File,
         start: u64,
     },
-    /// A pipe, with a copy of what has been read of it. It is read only as far as a run wants, since it may never end.
+    /// A pipe, with a copy of what has been read of it. The pipe is read only as far as a run wants, since it
+    /// may never end.
     Stream {
         source: File,
         copy: File,
@@ -46,7 +47,7 @@ impl Input {
         Ok(Self::Stream { source: file, copy: tempfile::tempfile()?, len: 0, has_ended: false })
     }
 
-    /// If this is a pipe, `feed` has to fill it.
+    /// The standard input for one run. If that is a pipe, `feed` has to fill it.
     pub(super) fn open(&self) -> io::Result<Stdio> {
         Ok(match self {
             Self::Nothing => Stdio::null(),

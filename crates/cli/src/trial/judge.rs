@@ -6,16 +6,18 @@ use heapquake_driver::internal::{median, show_size, three_digits};
 use super::result::{Figures, Ratio, Ratios, Row};
 use crate::regression::interval::Sample;
 
-/// A gain in time is worth a change from this ratio on, and one in memory from this ratio and these bytes.
+/// A gain in time is worth a change from this ratio on.
 const FASTER: f64 = 0.97;
+/// A gain in memory is worth a change from this ratio on, if it is also of `NOTICEABLE_BYTES`.
 const SMALLER: f64 = 0.9;
 const NOTICEABLE_BYTES: u64 = 2 << 20;
 /// An allocator is known to bring nothing once its time cannot be below this ratio.
 const NO_GAIN: f64 = 0.95;
 /// If a larger gain could be hidden, it is not said that switching makes no difference.
 const TOO_NOISY: f64 = 0.2;
-/// The chance of a false recommendation at one look. It is small because there is a look after every round.
+/// The chance of a false recommendation at one look. The chance is small because there is a look after every round.
 const RISK: f64 = 0.004;
+/// The chance that an interval in the table is wrong.
 const SHOWN_RISK: f64 = 0.05;
 /// The share of the rounds that is left out at each end, since a shared machine spoils some.
 const TRIM: f64 = 0.15;
@@ -73,7 +75,7 @@ struct Assessment<'r> {
 }
 
 impl<'r> Assessment<'r> {
-    /// `None` with too few rounds for an interval.
+    /// Assesses each allocator that has not failed. Returns `None` with too few rounds for an interval.
     fn of_all(rows: &'r [Row]) -> Option<Vec<Self>> {
         let (base, others) = rows.split_first()?;
         let risk = RISK / others.len() as f64;

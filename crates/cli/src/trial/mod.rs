@@ -87,7 +87,7 @@ impl Session<'_> {
                 return Err(Stop::Failed(format!("{account}. At first, under system, it {usual}")));
             }
             (None, Ending::Exit(0)) => {}
-            // Some programs answer with their status, as `diff` does. One that has failed says why.
+            // Some programs answer with their status, as `diff` does. A program that has failed says why.
             (None, Ending::Exit(_)) if self.settings.accepts_failure || (!is_a_server && run.last_lines.is_empty()) => {
                 self.notes.push(format!("under system {account}. The others are held to the same status"));
             }
@@ -151,7 +151,7 @@ impl Session<'_> {
     fn round(&mut self, number: usize, done: f64) -> Result<(), Stop> {
         let mut order: Vec<usize> =
             (0..self.candidates.len()).filter(|&index| self.candidates[index].failure.is_none()).collect();
-        // Each gets every place in its turn, and another one before it.
+        // Each candidate gets every place in its turn, and does not always follow the same one.
         let shift = number / 2 % order.len();
         order.rotate_left(shift);
         if number % 2 == 1 {

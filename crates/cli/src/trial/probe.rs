@@ -47,7 +47,7 @@ struct Record {
 pub(super) struct Probe {
     library: File,
     records: File,
-    /// How often each program was seen at work.
+    /// How much each program was seen at work.
     weights: HashMap<String, u64>,
     cpu_ticks: HashMap<Pid, u64>,
     /// The name of the first process when it was last seen, and when it had ended.
@@ -132,7 +132,7 @@ impl Probe {
         }
     }
 
-    /// `first` may have ended, but is not reaped yet.
+    /// Notes the last name of `first`, which may have ended, but is not reaped yet.
     pub(super) fn look_at_the_end(&mut self, first: Pid) {
         self.final_name = status(first).map(|status| status.name);
     }

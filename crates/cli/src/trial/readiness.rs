@@ -12,7 +12,7 @@ const IDLE_WHEN_LISTENING: Duration = Duration::from_millis(30);
 /// The first run waits this long for an idle server to listen. Later runs know whether it will.
 const IDLE_AT_FIRST: Duration = Duration::from_secs(2);
 const IDLE_WITHOUT_A_SOCKET: Duration = Duration::from_millis(300);
-/// One that listens and is never idle is taken as ready after so long.
+/// A server that listens and is never idle is taken as ready after so long.
 const LONGEST_WHEN_LISTENING: Duration = Duration::from_secs(3);
 
 /// A table of sockets in `/proc`. A socket listens if its `state_column` reads `listening`.

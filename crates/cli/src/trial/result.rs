@@ -8,7 +8,7 @@ use heapquake_driver::{Machine, Verdict};
 use serde::{Deserialize, Serialize};
 
 const FORMAT: u64 = 1;
-/// It tells this file from the result of `run` or `check`.
+/// This value of `kind` tells the file from the result of `run` or `check`.
 const KIND: &str = "try";
 const MAX_BYTES: u64 = 512 << 20;
 
@@ -95,7 +95,7 @@ impl Trial {
         Ok(serde_json::to_string(self)? + "\n")
     }
 
-    /// `None` if the file is anything but a result of `try`.
+    /// Returns `None` if the file is anything but a result of `try`.
     pub(crate) fn load(path: &Path) -> Result<Option<Self>> {
         #[derive(Deserialize)]
         struct Head {

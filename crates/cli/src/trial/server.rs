@@ -31,7 +31,7 @@ impl Server {
         }
     }
 
-    /// Its exit status then is its own affair, but a crash is not.
+    /// Asks the server to end. Any exit status is accepted then, but a crash is a failure.
     pub(super) fn stop(&mut self, tree: &Tree) -> Result<(), Stop> {
         for member in tree.living() {
             _ = kill_process(member, Signal::TERM);

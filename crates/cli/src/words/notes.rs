@@ -59,9 +59,9 @@ fn failed_requests(run: &Run) -> Option<String> {
     (run.failed_allocations > 0).then(|| format!("{} {failed}{}", run.allocator, fill.unwrap_or_default()))
 }
 
-/// `None` if the program was too short to tell.
+/// A sentence on the allocator's share of the time, unless the program was too short to tell.
 pub(crate) fn allocators_share(Times { program, allocator }: Times) -> Option<String> {
-    // That is a hundred samples.
+    // The recorder takes a hundred samples in this time.
     const LEAST: Duration = Duration::from_millis(50);
     let percent = (100.0 * allocator.div_duration_f64(program)).min(100.0);
     let share = if percent < 1.0 { "under 1%".to_owned() } else { format!("about {percent:.0}%") };
