@@ -94,6 +94,11 @@ impl<'r> Assessment<'r> {
         self.time.ratio <= FASTER && self.time.high < 1.0
     }
 
+    /// Whether the interval that the table shows would make it faster.
+    fn looks_faster(&self) -> bool {
+        self.row.against_system.wall.is_some_and(|shown| shown.ratio <= FASTER && shown.high < 1.0)
+    }
+
     fn is_smaller(&self) -> bool {
         self.memory_differs && self.memory.ratio <= SMALLER && self.memory.high < 1.0
     }
@@ -174,6 +179,13 @@ pub(super) fn advise(rows: &[Row]) -> (Option<String>, String) {
         format!("Keep {}: there is no other allocator that ran the program.", base.allocator)
     } else if most_gain <= 1.0 - NO_GAIN {
         format!("Keep {}: switching makes no difference, or makes the program slower.", base.allocator)
+    } else if let Some(likely) = all.iter().find(|assessment| assessment.looks_faster()) {
+        format!(
+            "It is too noisy to tell: {} looks faster, at {}, but a recommendation needs a wider interval than the \
+             table's, since it is judged again after every round. More rounds tell more.",
+            likely.row.allocator,
+            speed_in_words(likely)
+        )
     } else if most_gain > TOO_NOISY {
         format!(
             "It is too noisy to tell: no allocator is surely better, but a gain of up to {:.0}% may be hidden. \
@@ -232,6 +244,17 @@ mod tests {
         assert_advice(&[(0.5, 300), (0.502, 100)], 0.02, Some("b"), "on 1.00× the memory");
         assert_advice(&[(1.0, 50)], 0.01, Some("a"), "takes 0.50");
         assert_advice(&[(1.5, 50)], 0.01, None, "a trades speed for memory");
+    }
+
+    #[test]
+    fn a_gain_that_the_table_shows_is_never_denied() {
+        let advice: Vec<String> = (1..40)
+            .map(|percent| rows(&[(0.9, 100)], f64::from(percent) / 100.0))
+            .filter(|rows| rows[1].against_system.wall.unwrap().high < 1.0)
+            .map(|rows| advise(&rows).1)
+            .collect();
+        assert!(advice.iter().all(|text| text.starts_with("Use a") || text.contains("a looks faster")), "{advice:?}");
+        assert!(advice.iter().any(|text| text.contains("a looks faster")));
     }
 
     #[test]

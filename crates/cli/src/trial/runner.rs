@@ -183,7 +183,7 @@ impl<'a> Runner<'a> {
         timed.stdin(self.input.open()?).stdout(output.try_clone()?).stderr(errors.try_clone()?);
 
         let tree = Tree::begin()?;
-        let mut first = Process::start(&mut command).with_context(|| format!("cannot run {}", program.display()))?;
+        let mut first = Process::start(&mut command).with_context(|| cannot_run(program.as_ref()))?;
         let mut watch = Watch { tree, first: first.id, probe, interrupt: &self.interrupt.clone(), peak_rss_bytes: 0 };
         let (ending, wall) = match client {
             None => self.time(&mut first, limit, || watch.look())?,
@@ -224,4 +224,10 @@ impl<'a> Runner<'a> {
         server.stop(&watch.tree)?;
         Ok(end)
     }
+}
+
+fn cannot_run(program: &std::ffi::OsStr) -> String {
+    let name = program.to_string_lossy();
+    let advice = if name.contains(' ') { " (no shell reads the command, so do not quote it as a whole)" } else { "" };
+    format!("cannot run {name}{advice}")
 }

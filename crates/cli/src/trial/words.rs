@@ -10,7 +10,12 @@ pub(crate) const TRIAL_TITLES: [&str; 5] = ["allocator", "wall time", "CPU time"
 
 fn show_ratio(Ratio { ratio, low, high }: Ratio) -> String {
     let percent = (100.0 * ((high / low).sqrt() - 1.0)).ceil();
-    if percent < 100.0 { format!("{ratio:.2}× ±{percent:.0}%") } else { format!("{ratio:.2}× unsure") }
+    // The interval is a factor on either side, which a percentage describes well only while it is small.
+    match percent {
+        ..=25.0 => format!("{ratio:.2}× ±{percent:.0}%"),
+        ..100.0 => format!("{ratio:.2}× {low:.2}-{high:.2}"),
+        _ => format!("{ratio:.2}× unsure"),
+    }
 }
 
 /// Each figure under [`TRIAL_TITLES`] with its ratio to `system`, or else words in their place.
@@ -36,7 +41,7 @@ pub(crate) fn trial_figures(row: &Row) -> Result<[(String, String); 4], String> 
 pub(crate) fn trial_legend(trial: &Trial) -> String {
     format!(
         "Medians of {}. With each is its ratio to system in the same round, where lower is better, and the 95% \
-         interval of that. CPU time, page faults and memory are those of the program and all its children.",
+         interval of that, or `unsure` if it is over twofold either way. CPU time, page faults and memory are those of the program and all its children.",
         plural(trial.runs.first().map_or(0, |row| row.rounds.len()), "interleaved round")
     )
 }
