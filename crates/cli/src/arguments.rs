@@ -115,19 +115,19 @@ pub(crate) struct Selection {
     /// Built-in names, or paths of profiles, scripts or traces [default: the built-in ones]
     #[arg(value_name = "WORKLOAD")]
     pub(crate) workloads: Vec<String>,
-    /// NAME[:key=value]…[+SHARING], or the path of a library or a C file, after any VARIABLE=value; may be repeated, or a list
+    /// NAME[:key=value]…[+SHARING] as `heapquake list` shows them, or the path of a library or a C file, after any VARIABLE=value; may be repeated, or a list
     #[arg(short, long = "allocator", value_name = "SPEC")]
     pub(crate) allocators: Vec<String>,
     /// Thread counts, such as 1,2,8 [default: each workload's own]
     #[arg(short, long, value_delimiter = ',', value_name = "N,…", value_parser = count)]
     pub(crate) threads: Vec<usize>,
-    /// Calls in a plan, over all threads [default: each workload's own]
+    /// The calls that a workload makes, over all threads [default: each workload's own]
     #[arg(long, value_name = "N", value_parser = parse_count)]
     pub(crate) ops: Option<u64>,
-    /// The seed of the plans; for `check`, the first seed
+    /// The seed from which the calls are drawn; for `check`, the first seed
     #[arg(long, value_name = "N", default_value_t = 1)]
     pub(crate) seed: u64,
-    /// The size of each bounded heap [default: 256MiB, or what the workload needs]
+    /// The size of each heap that lives in a fixed region [default: 256MiB, or what the workload needs]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     pub(crate) heap_size: Option<u64>,
     /// Refuse a workload that needs more memory [default: half of the machine's]
@@ -139,7 +139,7 @@ pub(crate) struct Selection {
     /// The time for cutting each fault's script down [default: 5s for `run`, 15s for `check`]
     #[arg(long, value_name = "TIME", value_parser = duration_or_zero)]
     pub(crate) shrink_time: Option<Duration>,
-    /// Do part K of N: of the cells for `run`, of the seeds for `check`
+    /// Do part K of N: of the measurements for `run`, of the seeds for `check`
     #[arg(long, value_name = "K/N", default_value = "1/1", value_parser = shard)]
     pub(crate) shard: (usize, usize),
     /// Where the folder with the result goes
@@ -160,16 +160,16 @@ pub(crate) struct RunArguments {
     /// Run each pass for this long, instead of for a number of ops
     #[arg(long, value_name = "TIME", value_parser = parse_duration, conflicts_with = "ops")]
     pub(crate) duration: Option<Duration>,
-    /// How often each cell is measured [default: 5, and up to 15 if they are quick; 2 to 9 with no workload named]
+    /// How often each allocator is measured on each workload [default: 5, and up to 15 if they are quick; 2 to 9 with no workload named]
     #[arg(long, value_name = "N", value_parser = count)]
     pub(crate) repeat: Option<usize>,
-    /// Stop a slow pass after this long, which makes its cell partial [default: 2s, or 200ms with no workload named]
+    /// Stop a slow pass after this long, which leaves its figures unranked [default: 2s, or 200ms with no workload named]
     #[arg(long, value_name = "TIME", value_parser = parse_duration)]
     pub(crate) budget: Option<Duration>,
     /// Pace the latency pass at this many ops a second, and count from when each call was due
     #[arg(long, value_name = "N", value_parser = |text: &str| parse_count(text.trim_end_matches("/s")))]
     pub(crate) rate: Option<u64>,
-    /// Spread the workload over processes on one shared-memory heap; --duration is then for a whole cell
+    /// Spread the workload over processes on one shared-memory heap; --duration then covers all the passes of a workload
     #[arg(long, value_name = "N", value_parser = count, conflicts_with_all = ["threads", "rate"])]
     pub(crate) processes: Option<usize>,
     /// Kill and replace one of those processes this often
@@ -261,7 +261,7 @@ pub(crate) struct TryArguments {
     /// A name or a library's path, after any VARIABLE=value; may be repeated, or a list [default: all that can be preloaded]
     #[arg(short, long = "allocator", value_name = "SPEC")]
     pub(crate) allocators: Vec<String>,
-    /// Start no round after this long [default: 45s, but five rounds at the least]
+    /// Start no round after this long [default: 45s, or as long as five rounds take]
     #[arg(long, value_name = "TIME", value_parser = parse_duration)]
     pub(crate) duration: Option<Duration>,
     /// Run exactly this many rounds
@@ -334,7 +334,7 @@ pub(crate) struct CompareArguments {
     /// Calls in each pass [default: 40k]
     #[arg(long, value_name = "N", value_parser = parse_count)]
     pub(crate) ops: Option<u64>,
-    /// The seed of the plans
+    /// The seed from which the calls are drawn
     #[arg(long, value_name = "N", default_value_t = 1)]
     pub(crate) seed: u64,
     /// Give up on telling after this long [default: 27s]

@@ -142,12 +142,13 @@ pub(super) fn throughput_by_threads(runs: &[&Run], colours: &Colours) -> Result<
     counts.dedup();
     let cells = throughputs(runs);
     let (low, high) = bounds(cells.iter().flat_map(|(_, figures)| *figures)).unwrap_or((1.0, 10.0));
+    // Only powers of ten get a label, so the axis runs from one to another.
+    let bottom = 10f64.powf((0.9 * low).log10().floor());
+    let top = 10f64.powf((1.1 * high).log10().ceil());
     let place = |run: &Run| counts.partition_point(|&count| count < run.threads) as f64;
     svg(SIZE, |area| {
-        let mut chart = frame(area, 62).build_cartesian_2d(
-            -0.2..counts.len() as f64 - 0.8,
-            (low.min(high / 10.0) * 0.8..high * 1.25).log_scale(),
-        )?;
+        let mut chart = frame(area, 62)
+            .build_cartesian_2d(-0.2..counts.len() as f64 - 0.8, (0.99 * bottom..1.01 * top).log_scale())?;
         let threads =
             |at: &f64| counts.get(*at as usize).filter(|_| at.fract() == 0.0).map(usize::to_string).unwrap_or_default();
         mesh!(chart, "threads")

@@ -23,13 +23,13 @@ pub(crate) enum Format {
     /// Markdown, for a pull request
     #[value(alias = "markdown")]
     Md,
-    /// A row for each cell
+    /// A row for each allocator, workload and thread count
     Csv,
     /// HdrHistogram's percentile tables: a file for each, if -o names a folder
     Hgrm,
     /// HdrHistogram's interval log
     Hlog,
-    /// JUnit XML, with a test case for each cell
+    /// JUnit XML, with a test case for each verdict
     Junit,
     /// The first workload's latency chart
     Svg,

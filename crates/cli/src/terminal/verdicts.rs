@@ -12,6 +12,7 @@ use crate::ranking;
 use crate::words::{self, show_count};
 
 const FAILED: Style = AnsiColor::Red.on_default().bold();
+const KEY: &str = "A plan is one list of calls, which a new process plays, some of them in a loop.";
 
 pub(crate) fn check(results: &Results) -> String {
     let row = |run: &Run| match run.verdict {
@@ -34,6 +35,9 @@ pub(crate) fn check(results: &Results) -> String {
         warnings.dedup();
         warnings.extend(words::extent_of_check(results, &runs));
         text.extend(warnings.iter().map(|warning| paragraph("  ", warning)));
+    }
+    if results.runs.iter().any(|run| run.verdict == Verdict::Pass) {
+        text += &format!("\n{}", paragraph("", KEY));
     }
     text + &faults_and_totals(results)
 }
@@ -62,7 +66,10 @@ pub(crate) fn faults_and_totals(results: &Results) -> String {
     for (run, fault) in results.runs.iter().filter_map(|run| Some((run, run.fault.as_ref()?))) {
         let title = paragraph("", &format!("FAIL: {}: {}", words::cell_name(run), fault.kind));
         text += &format!("\n{FAILED}{}{FAILED:#}\n{}", title.trim_end(), paragraph("  ", &fault.message));
-        text.extend(reproduction(run, fault).iter().map(|line| format!("  {}\n", printable(line))));
+        let schedule = fault.shrunk.as_ref().and_then(|shrunk| shrunk.schedule.as_ref());
+        for line in reproduction(run, fault) {
+            text += &if Some(&line) == schedule { paragraph("  ", &line) } else { format!("  {}\n", printable(&line)) };
+        }
     }
     text + "\n" + &paragraph("", &words::totals(results))
 }

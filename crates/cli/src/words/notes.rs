@@ -73,7 +73,7 @@ pub(crate) fn allocators_share(Times { program, allocator }: Times) -> Option<St
 
 pub(crate) fn share_reached(Coverage { reached, reachable, .. }: &Coverage) -> String {
     let percent = reached.saturating_mul(100) / reachable.max(&1);
-    format!("{percent}% of the code that its entry points can lead to ({reached} of {reachable} blocks).")
+    format!("{percent}% of the code that its entry points can lead to ({reached} of {reachable} basic blocks).")
 }
 
 /// How far the check of one allocator went: what was not tried, and the code that was reached.
@@ -130,16 +130,16 @@ pub(crate) fn legend(results: &Results) -> String {
         false => ", and are service times: from a call's start to its return.",
     };
     if results.runs.iter().any(|run| run.stopped_at_budget) {
-        text += " ~ marks a partial cell, which stopped at the time budget and is not ranked: raise --budget for it.";
+        text += " ~ marks a partial row, which stopped at the time budget and is not ranked: raise --budget for it.";
     }
     text
 }
 
 pub(crate) fn totals(results: &Results) -> String {
     let count = |verdict| results.runs.iter().filter(|run| run.verdict == verdict).count();
-    let early = if results.interrupted { " Interrupted: these are the cells that had finished." } else { "" };
+    let early = if results.interrupted { " Interrupted: these are the ones that had finished." } else { "" };
     format!(
-        "Cells: {} pass, {} fail, {} skipped.{early}",
+        "Verdicts: {} pass, {} fail, {} skipped.{early}",
         count(Verdict::Pass),
         count(Verdict::Fail),
         count(Verdict::Skipped)

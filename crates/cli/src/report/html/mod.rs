@@ -197,7 +197,7 @@ fn verdicts(results: &Results, colours: &Colours) -> Markup {
             }
         } }
         details {
-            summary { "Every cell" }
+            summary { "Every allocator on every workload" }
             ul { @for run in &results.runs { li { (words::cell_name(run)) ": " (words::in_a_few_words(run)) } } }
         }
     }
@@ -208,7 +208,7 @@ fn method(results: &Results) -> Markup {
         h2 { "Machine and method" }
         p { (words::machine(results)) " Transparent huge pages: " (results.machine.huge_pages) "." }
         p {
-            "Each cell is first verified: every byte of every block, and the whole heap at barriers. "
+            "A cell is one allocator on one workload at one thread count. Each is first verified: every byte of every block, and the whole heap at barriers. "
             "Throughput is then measured with no clock in the loop, and latency and memory in a pass of their own. "
             @if results.method > 1 { "Every allocator plays the same ops, after the same warm-up, and the latencies are those of all repeats together. " }
             "Every pass is a fresh process, and the repeats of the allocators are interleaved. "

@@ -99,7 +99,7 @@ function drawBar(changed) {
   endRun();
   byId("bar").replaceChildren(...pieces);
   const isCut = barEnd < heapEnd;
-  byId("extent").textContent = isCut ? `${barEnd}; the rest, up to ${heapEnd}, is never handed out` : heapEnd;
+  byId("extent").textContent = isCut ? `${barEnd}; the rest, up to ${heapEnd}, is not used by this script` : heapEnd;
 }
 
 // The blocks, each in a box of its own.
