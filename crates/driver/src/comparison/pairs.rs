@@ -20,6 +20,7 @@ const PAIR_OPS: u64 = 40_000;
 const FULL_PAIRS: usize = 3;
 
 /// One cell of two allocators, and their figures so far.
+#[non_exhaustive]
 pub struct Pairs {
     /// The two verdicts.
     pub runs: [Run; 2],

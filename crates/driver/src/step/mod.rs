@@ -87,7 +87,7 @@ impl Stepper {
     }
 
     /// Plays every step, for a page.
-    pub fn page(self) -> Result<Page, InputError> {
+    pub(crate) fn page(self) -> Result<Page, InputError> {
         page::page(self.player, self.title).map_err(|error| error.in_file(&self.file))
     }
 

@@ -21,6 +21,7 @@ const MOST_SIZES: usize = 1 << 20;
 /// The requests or blocks whose figure is above that of the band before, and at most `up_to`.
 #[derive(Clone, Copy, Serialize)]
 #[expect(missing_docs, reason = "the names say it all")]
+#[non_exhaustive]
 pub struct Band {
     pub up_to: u64,
     pub count: u64,
@@ -30,6 +31,7 @@ pub struct Band {
 /// The summary that `describe` prints. Time is counted in calls.
 #[derive(Default, Serialize)]
 #[expect(missing_docs, reason = "docs/workloads.md lists the keys")]
+#[non_exhaustive]
 pub struct Description {
     pub ops: u64,
     pub mallocs: u64,
@@ -52,7 +54,7 @@ pub struct Description {
     pub lifetimes: Vec<Band>,
     /// The most live bytes in each stretch of `ops_per_point` calls.
     pub live_bytes: Vec<u64>,
-    pub ops_per_point: u64,
+    ops_per_point: u64,
     pub program_cpu_seconds: Option<f64>,
     pub allocator_cpu_seconds: Option<f64>,
     pub notes: Vec<String>,

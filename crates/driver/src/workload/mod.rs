@@ -52,6 +52,7 @@ pub struct Workload {
 /// What is known of the program that a trace was made of.
 #[cfg(feature = "full")]
 #[derive(Clone, Copy)]
+#[non_exhaustive]
 pub struct Recording {
     /// Only our own recorder measures them.
     pub times: Option<Times>,
