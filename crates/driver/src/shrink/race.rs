@@ -36,7 +36,7 @@ fn like(stage: &Stage, events: &[Event], sites: Vec<u32>, most_calls: u64, rando
             random.log_uniform(2, calls.min(most)) as usize
         },
         calls,
-        requests: requests.into_iter().map(scaled).collect(),
+
         lives: if has_exits && random.chance(0.6) {
             vec![random.log_uniform(1, calls), random.log_uniform(1, calls), random.log_uniform(1, 8)]
         } else {
@@ -48,11 +48,11 @@ fn like(stage: &Stage, events: &[Event], sites: Vec<u32>, most_calls: u64, rando
         longest_hold: random.log_uniform(2, calls),
         sweeps: random.pick(&[0.0, 0.3, 0.8]),
         exchanges: stage.cell.host.code().ok()?.exchanges.iter().copied().filter(|_| random.chance(0.5)).collect(),
-        tides: false,
+
         sites,
         renewal: random.log_uniform(1, calls.min(64)),
         loads: events.iter().any(|event| event.action == Action::Load),
-        calm: None,
+        ..Exploration::plain(requests.into_iter().map(scaled).collect())
     })
 }
 

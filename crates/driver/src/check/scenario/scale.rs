@@ -3,7 +3,7 @@
 use super::writer::{NATURAL, Writer};
 use super::{Cadence, Context, Need, Scenario};
 use crate::check::trial::{PlanTrial, Trial};
-use crate::engine::ordered::{Exploration, Ownership, Source};
+use crate::engine::ordered::{Exploration, Source};
 use crate::event::Action;
 use crate::workload::profile::{Length, Phase, Profile};
 
@@ -100,23 +100,15 @@ fn in_turn(context: &mut Context) -> Trial {
     let threads = (4200.0 * context.survey.effort.max(0.25)) as u64;
     if let Ok(code) = context.host.code() {
         return context.ordered(Source::Drawn(Exploration {
-            threads: 2,
+            seed: context.draw.seed,
             slots: 16,
             calls: 10 * threads,
-            requests: vec![Action::malloc(size)],
             lives: vec![u64::MAX, 4],
-            late_calls: false,
-            ownership: Ownership::Shared,
             longest_run: 8,
             longest_hold: 16,
             sites: code.writes.clone(),
-            exchanges: Vec::new(),
-            tides: false,
-            sweeps: 0.0,
             renewal: 64,
-            loads: false,
-            calm: None,
-            seed: context.draw.seed,
+            ..Exploration::plain(vec![Action::malloc(size)])
         }));
     }
     let mut script = Writer::default();

@@ -82,7 +82,6 @@ pub(super) fn exploration(context: &mut Context) -> Exploration {
         threads: random.pick(if is_brief { &[3, 4, 5, 6] } else { &[2, 2, 2, 3, 4] }),
         slots: random.log_uniform(4, most_slots) as usize,
         calls,
-        requests,
         lives: lives.to_vec(),
         late_calls: random.chance(0.15),
         ownership: random.pick(&[
@@ -95,12 +94,9 @@ pub(super) fn exploration(context: &mut Context) -> Exploration {
         longest_run: random.pick(&[4, 32, 256, 1024]),
         longest_hold: random.pick(&[16, 128, 1024]),
         sweeps: random.pick(&[0.0, 0.2, 0.5, 0.8]),
-        sites: Vec::new(),
-        exchanges: Vec::new(),
-        tides: false,
         renewal: random.log_uniform(4, 256),
         loads: random.chance(0.1) && context.survey.can_be_loaded,
-        calm: None,
+        ..Exploration::plain(requests)
     };
     // These come last, so that a variation of the other draws leaves them alone.
     let share = 1.0 / random.log_uniform(3, 96) as f64;
@@ -204,31 +200,13 @@ fn tides(context: &mut Context) -> Exploration {
 fn lost_blocks(context: &mut Context) -> Vec<Trial> {
     let Ok(code) = context.host.code() else { return Vec::new() };
     let random = &mut context.random;
-    let mut steady = |size: u64, ownership, lives: &[u64]| {
-        Source::Drawn(Exploration {
-            seed: random.below(u64::MAX),
-            threads: 2,
-            slots: 48,
-            calls: 500,
-            requests: vec![Action::malloc(random.between(size / 2, size))],
-            lives: lives.to_vec(),
-            late_calls: false,
-            ownership,
-            longest_run: 32,
-            longest_hold: 32,
-            sites: code.writes.clone(),
-            exchanges: Vec::new(),
-            tides: false,
-            sweeps: 0.0,
-            renewal: 24,
-            loads: false,
-            calm: None,
-        })
+    let mut steady = |largest: u64, ownership| {
+        let seed = random.below(u64::MAX);
+        let size = random.between(largest / 2, largest);
+        let plain = Exploration::plain(vec![Action::malloc(size)]);
+        Source::Drawn(Exploration { seed, ownership, sites: code.writes.clone(), ..plain })
     };
-    let sources = vec![
-        steady(1024, Ownership::Producer, &[u64::MAX]),
-        steady(8192, Ownership::Producer, &[u64::MAX]),
-        steady(4096, Ownership::Shared, &[u64::MAX]),
-    ];
+    let sources =
+        vec![steady(1024, Ownership::Producer), steady(8192, Ownership::Producer), steady(4096, Ownership::Shared)];
     vec![Trial::Growth { sources, patience: context.patience() }]
 }

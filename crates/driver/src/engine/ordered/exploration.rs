@@ -71,6 +71,30 @@ pub(super) const DESTRUCTOR: u16 = 4;
 pub(super) const FIRST_REQUEST: u16 = 5;
 
 impl Exploration {
+    /// Two threads that never exit make `requests`, and free each other's blocks. No thread is held until
+    /// `sites` is set.
+    pub(crate) fn plain(requests: Vec<Action>) -> Self {
+        Self {
+            seed: 0,
+            threads: 2,
+            slots: 48,
+            calls: 500,
+            requests,
+            lives: vec![u64::MAX],
+            late_calls: false,
+            ownership: Ownership::Shared,
+            longest_run: 32,
+            longest_hold: 32,
+            sites: Vec::new(),
+            sweeps: 0.0,
+            exchanges: Vec::new(),
+            tides: false,
+            renewal: 24,
+            loads: false,
+            calm: None,
+        }
+    }
+
     /// Every operation that it can draw, in the order of the constants above.
     pub(super) fn menu(&self) -> Vec<Action> {
         [Action::Start, Action::Exit, Action::Load, Action::Free, Action::Destructor(2)]
