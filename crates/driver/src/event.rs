@@ -124,6 +124,11 @@ pub(crate) struct Site {
 }
 
 impl Action {
+    /// Whether the action only holds or resumes a thread, and so is no operation of that thread's own.
+    pub(crate) fn is_scheduling(self) -> bool {
+        matches!(self, Self::Hold(_) | Self::Resume)
+    }
+
     pub(crate) fn malloc(size: u64) -> Self {
         Self::Malloc { size, align: Align::NATURAL }
     }

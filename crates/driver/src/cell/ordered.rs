@@ -66,7 +66,7 @@ impl OrderedCell<'_, '_> {
                 _ => true,
             };
             if !events.iter().all(applies) {
-                events.retain(|event| !matches!(event.action, Action::Hold(_) | Action::Resume));
+                events.retain(|event| !event.action.is_scheduling());
                 warning = Some(STALE_HOLDS.to_owned());
             }
         }

@@ -28,7 +28,7 @@ pub(super) struct Table<'c> {
 
 impl<'c> Table<'c> {
     pub(super) fn new(check: &Check, allocator: &str, groups: &'c [Group]) -> Self {
-        let is_whole = check.settings.workloads.is_empty() && check.scenarios.is_empty();
+        let is_whole = check.is_whole();
         let is_wanted = |scenario: &&scenario::Scenario| {
             let is_optional = scenario.name == scenario::FORK;
             check.scenarios.contains(&scenario.name) || if is_optional { check.fork_safety } else { is_whole }

@@ -130,7 +130,7 @@ pub(crate) fn explain(cell: OrderedCell, fault: Fault, events: &[Event], time: D
     let looped = stage.order == Order::Free || cell.growth.is_some();
     let has_a_program = host.allocator.promises.contract.is_c() && stage.order == Order::Exact;
     let shrunk = Shrunk {
-        operations: events.iter().filter(|event| !matches!(event.action, Action::Hold(_) | Action::Resume)).count(),
+        operations: events.iter().filter(|event| !event.action.is_scheduling()).count(),
         needs_concurrency: has_threads(&events),
         looped,
         tries,
@@ -169,8 +169,7 @@ fn reproduce<'s, 'a>(
     search_time: Duration,
 ) -> Option<(Stage<'s, 'a>, Vec<Event>)> {
     let exact = Stage { cell, fault, order: Order::Exact, tries: 1 };
-    let unheld: Vec<Event> =
-        events.iter().copied().filter(|event| !matches!(event.action, Action::Hold(_) | Action::Resume)).collect();
+    let unheld: Vec<Event> = events.iter().copied().filter(|event| !event.action.is_scheduling()).collect();
     let mut scripts = vec![on_one_thread(events), unheld.clone(), events.to_vec()];
     scripts.dedup();
     if let Some(script) = scripts.into_iter().find(|script| exact.shows(script).is_some()) {

@@ -22,8 +22,7 @@ fn place(names: &Names, offset: u32) -> String {
 
 /// What the threads do in `events`, one thread after another.
 fn meanwhile(events: &[Event]) -> Vec<String> {
-    let told: Vec<&Event> =
-        events.iter().filter(|event| !matches!(event.action, Action::Hold(_) | Action::Resume)).collect();
+    let told: Vec<&Event> = events.iter().filter(|event| !event.action.is_scheduling()).collect();
     let turn = |turn: &[&Event]| {
         let calls: Vec<String> = turn
             .iter()

@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::Pass;
+use crate::engine::Subject;
 use crate::plan::Align;
 use crate::system::fatal::catch_panic;
 use crate::system::link::Failure;
@@ -52,7 +53,7 @@ impl Pass<'_> {
     pub(crate) fn answer(&self, question: Question) -> Result<Answer, Failure> {
         crate::system::watch::Board::enter_lane(0);
         self.link.board.lane(0).in_call.store(true, std::sync::atomic::Ordering::Relaxed);
-        let serves = |size| Ok(self.factory.build(self.heap_size).map_err(Failure::Unable)?.serves(size));
+        let serves = |size| Ok(self.new_instance()?.serves(size));
         let bytes = match question {
             Question::Serves(size) => serves(size)?.then_some(size),
             Question::Largest => Some(bisect(self.heap_size, serves)?),
@@ -64,10 +65,14 @@ impl Pass<'_> {
         Ok(Answer { bytes, holds_the_driver: false })
     }
 
+    fn new_instance(&self) -> Result<Box<dyn Subject + '_>, Failure> {
+        self.factory.build(self.heap_size).map_err(Failure::Unable)
+    }
+
     /// `None` if asking damages it. A plan then finds that out, with a script.
     fn largest_on_region(&self) -> Result<Option<u64>, Failure> {
         const PANICS: u8 = 2;
-        let subject = self.factory.build(self.heap_size).map_err(Failure::Unable)?;
+        let subject = self.new_instance()?;
         let ask = |size| {
             self.link.board.beat();
             self.link.ask_aside(|| catch_panic(|| subject.serves(size)).map_or(PANICS, u8::from))
@@ -91,7 +96,7 @@ impl Pass<'_> {
     fn first_reuse(&self) -> Result<Option<u64>, Failure> {
         const SIZE: usize = 32;
         const LIVE: usize = 4;
-        let subject = self.factory.build(self.heap_size).map_err(Failure::Unable)?;
+        let subject = self.new_instance()?;
         let mut blocks: Vec<*mut u8> = Vec::with_capacity(2048);
         while blocks.len() < blocks.capacity() {
             let block = subject.malloc(SIZE, Align::NATURAL);
@@ -116,7 +121,7 @@ impl Pass<'_> {
         const INSTANCES: usize = 32;
         let before = footprint()?;
         for _ in 0..INSTANCES {
-            let subject = self.factory.build(self.heap_size).map_err(Failure::Unable)?;
+            let subject = self.new_instance()?;
             let blocks = (0..BLOCKS).map(|_| subject.malloc(SIZE, Align::NATURAL)).filter(|block| !block.is_null());
             for block in blocks.collect::<Vec<_>>() {
                 // SAFETY: it was just allocated so.
@@ -131,7 +136,7 @@ impl Pass<'_> {
     }
 
     fn exhaust(&self, size: u64) -> Result<Answer, Failure> {
-        let subject = self.factory.build(self.heap_size).map_err(Failure::Unable)?;
+        let subject = self.new_instance()?;
         let program_is_served = || {
             let mut bytes = Vec::<u8>::new();
             let reserved = bytes.try_reserve_exact(size as usize);
