@@ -135,9 +135,11 @@ impl<'a, H: 'a> Adapter<'a, H> {
         }
         self.methods.resize = Some(Rc::new(move |heap, block, old, new| {
             let (block, len) = (NonNull::new(block)?, new.layout.size());
-            let is_plain = new.layout.align() == old.align() && !new.zeroed;
-            is_plain
-                .then(|| resize(heap, block, old, len).map(|start| Grant { start: start.as_ptr(), len, handle: None }))
+            if new.layout.align() != old.align() || new.zeroed {
+                return None;
+            }
+            let resized = resize(heap, block, old, len);
+            Some(resized.map(|start| Grant { start: start.as_ptr(), len, handle: None }))
         }));
         self.noting("resize")
     }
@@ -184,17 +186,21 @@ impl<'a, H: 'a> Adapter<'a, H> {
             Interface::Offsets => (Some(Placement { spare, ..Placement::PLAIN }), max_align.or(Some(1))),
             _ => (None, None),
         };
-        let own = (0..=u8::MAX).take(methods.operations.len()).map(|index| Hook::Operation { index, number: 0 });
-        let usual = [
-            placement.and(methods.extend.as_ref()).map(|_| Hook::Extend(0)),
-            methods.reset.as_ref().map(|_| Hook::Reset),
-        ];
+        let mut hooks = Vec::new();
+        if placement.is_some() && methods.extend.is_some() {
+            hooks.push(Hook::Extend(0));
+        }
+        if methods.reset.is_some() {
+            hooks.push(Hook::Reset);
+        }
+        let indices = (0..=u8::MAX).take(methods.operations.len());
+        hooks.extend(indices.map(|index| Hook::Operation { index, number: 0 }));
         let needs_a_fork = written.interface != Interface::Allocator || !written.methods.is_empty();
         let traits = Traits {
             threads: Threads::One,
             placement,
             realigns: methods.is_an_allocator,
-            hooks: usual.into_iter().flatten().chain(own).collect(),
+            hooks,
             // Offsets are often kept in 32 bits, and the user's closure would have to guard the cast.
             max_size: (written.interface == Interface::Offsets).then_some(1 << 30),
             is_behind_closures: true,

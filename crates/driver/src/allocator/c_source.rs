@@ -61,7 +61,9 @@ pub(crate) fn compile(path: &str) -> Result<String, String> {
         text.split(|letter: char| !letter.is_alphanumeric() && letter != '_').filter(|word| !word.is_empty()).collect();
     if words.contains(&"mm_init") && !words.contains(&"heapquake_pool_create") {
         command.arg("-DDRIVER").arg(folder.path().join(LAB_ADAPTER));
-        command.args(words.windows(2).any(|pair| pair == ["bool", "mm_init"]).then_some("-DMM_INIT_RETURNS_BOOL"));
+        if words.windows(2).any(|pair| pair == ["bool", "mm_init"]) {
+            command.arg("-DMM_INIT_RETURNS_BOOL");
+        }
     }
     let output = command.args(["-lm", "-ldl"]).stdin(Stdio::null()).output();
     let output = output.map_err(|error| {

@@ -127,9 +127,8 @@ fn open(path: &str, spec: &Spec) -> Result<Allocator<'static>, String> {
 }
 
 pub(super) fn at_path(spec: &Spec) -> Result<Allocator<'static>, String> {
-    let searched = (!spec.name.contains('/') && !c_source::is_one(spec.name) && !Path::new(spec.name).exists())
-        .then(|| search(spec.name))
-        .flatten();
+    let is_a_bare_name = !spec.name.contains('/') && !c_source::is_one(spec.name) && !Path::new(spec.name).exists();
+    let searched = if is_a_bare_name { search(spec.name) } else { None };
     open(searched.as_deref().unwrap_or(spec.name), spec)
 }
 

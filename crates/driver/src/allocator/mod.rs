@@ -116,7 +116,12 @@ impl<'a> Allocator<'a> {
     /// Any Rust allocator. Each pass works on its own copy, in a forked process.
     pub fn global<A: GlobalAlloc + Sync>(name: &str, allocator: &'a A) -> Self {
         let subject = RustSubject { allocator, natural: USUAL_ALIGN, inspect: |_| None, region: None };
-        let take_locks = move || (3..18).for_each(|power| _ = subject.serves(1 << power));
+        let take_locks = move || {
+            // Each size class may have a lock of its own.
+            for power in 3..18 {
+                subject.serves(1 << power);
+            }
+        };
         let unnamed = Self::rust(Extent::Unknown, USUAL_ALIGN, |_| None, move |_| Ok(allocator));
         Self { take_locks: Some(Rc::new(take_locks)), ..unnamed }.named(name)
     }

@@ -115,7 +115,9 @@ impl<'c, 'a> Campaign<'c, 'a> {
             for cell in
                 self.table.cells.iter_mut().filter(|cell| !cell.is_closed && cell.run.verdict == Verdict::Skipped)
             {
-                cell.run.reason.get_or_insert_with(|| "the check ended before it came to this".to_owned());
+                if cell.run.reason.is_none() {
+                    cell.run.reason = Some("the check ended before it came to this".to_owned());
+                }
             }
         }
         let code = self.known.reached.borrow().as_ref().and_then(|reached| {
@@ -321,7 +323,9 @@ impl<'c, 'a> Campaign<'c, 'a> {
     }
 
     fn note_failure(&mut self) {
-        self.faults_met.get_or_insert((Instant::now(), Instant::now()));
+        if self.faults_met.is_none() {
+            self.faults_met = Some((Instant::now(), Instant::now()));
+        }
         self.is_cut_short |= self.check.stops_at_a_fault;
     }
 
@@ -391,7 +395,9 @@ impl<'c, 'a> Campaign<'c, 'a> {
         let consequence = self.findings.add(explained, &met.fault, met.place, largest);
         if consequence.is_new && !consequence.is_allowed {
             self.note_failure();
-            self.faults_met = self.faults_met.map(|(first, _)| (first, Instant::now()));
+            if let Some((_, latest)) = &mut self.faults_met {
+                *latest = Instant::now();
+            }
             if !met.is_announced {
                 self.announce(met.place, &fault);
             }

@@ -28,7 +28,10 @@ pub(super) struct Allowance {
 impl std::fmt::Display for Allowance {
     fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         write!(out, "--allow {}", self.kind)?;
-        self.operation.map_or(Ok(()), |operation| write!(out, ":{operation}"))
+        if let Some(operation) = self.operation {
+            write!(out, ":{operation}")?;
+        }
+        Ok(())
     }
 }
 
@@ -161,8 +164,9 @@ impl Findings {
     pub(super) fn add(&mut self, explained: Explained, met: &Fault, place: Place, largest: u64) -> Consequence {
         let Explained { mut fault, cause } = explained;
         fault.workaround = self.step_around(&cause);
-        fault.accept =
-            fault.accept.take().or_else(|| Some(accepting_option(&fault, &cause, met.evidence.alignment, largest)));
+        if fault.accept.is_none() {
+            fault.accept = Some(accepting_option(&fault, &cause, met.evidence.alignment, largest));
+        }
         let (is_avoided, kind) = (fault.workaround.is_some(), fault.kind);
         let is_allowed = self.allowed.iter().any(|allowance| {
             [kind, met.kind].contains(&allowance.kind)

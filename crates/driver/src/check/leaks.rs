@@ -16,6 +16,8 @@ use crate::system::link::Failure;
 const TIME_FOR_SUSPECTS: Duration = Duration::from_secs(2);
 /// A script is cut to this length, since it will be played in a loop.
 const MOST_EVENTS: usize = 3000;
+/// Half of a load holds the leak if it keeps this share of the whole load's slope.
+const KEPT_SLOPE: f64 = 0.7;
 
 /// Two loads that each do about half of what `source` does, if it can be split.
 fn halves(source: &Source) -> Option<[Source; 2]> {
@@ -70,7 +72,7 @@ pub(super) fn search(cell: OrderedCell, sources: Vec<Source>, passed: &mut dyn F
         'narrowing: while let Some(halves) = halves(&source) {
             for half in halves {
                 let steeper = glance(&half)?;
-                if steeper >= 0.7 * slope {
+                if steeper >= KEPT_SLOPE * slope {
                     slope = steeper.min(2.0 * slope);
                     source = half;
                     continue 'narrowing;

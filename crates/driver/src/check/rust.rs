@@ -98,7 +98,10 @@ impl Check {
     }
 
     fn verdict(&self, allocator: Allocator) -> Result<(), Fault> {
-        let allocator = self.region.iter().cloned().fold(allocator, Allocator::region);
+        let allocator = match self.region.clone() {
+            Some(addresses) => allocator.region(addresses),
+            None => allocator,
+        };
         let results = self.run_all(&[allocator], |_| ()).map_err(not_checked)?;
         let runs = &results.runs;
         let mut faults = runs.iter().filter_map(|run| {
@@ -113,10 +116,11 @@ impl Check {
         if let Some(reason) = refusal(&results) {
             return Err(not_checked(reason));
         }
-        match runs.iter().find_map(|run| run.reason.as_ref()) {
-            _ if runs.iter().any(|run| run.verdict == Verdict::Pass) => Ok(()),
-            reason => Err(not_checked(reason.map_or("no seed was tried", String::as_str))),
+        if runs.iter().any(|run| run.verdict == Verdict::Pass) {
+            return Ok(());
         }
+        let reason = runs.iter().find_map(|run| run.reason.as_deref());
+        Err(not_checked(reason.unwrap_or("no seed was tried")))
     }
 }
 

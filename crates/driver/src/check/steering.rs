@@ -31,7 +31,9 @@ impl Steering {
     pub(super) fn vary(&mut self, cell: usize, round: u64) -> Option<Draw> {
         let own: Vec<&Draw> =
             self.fruitful.iter().rev().filter(|(own, _)| *own == cell).map(|(_, draw)| draw).collect();
-        own.first()?;
+        if own.is_empty() {
+            return None;
+        }
         let mut draw = own[self.random.log_uniform(1, own.len() as u64) as usize - 1].clone();
         draw.variations.push(self.random.below(u64::MAX));
         Some(Draw { round, ..draw })

@@ -14,12 +14,23 @@ use crate::workload::Recipe;
 
 /// A task does no more draws than this, so that the cores stay evenly used.
 const BATCH: usize = 16;
+/// This many scenarios are played before the built-in workloads.
+const BEFORE_WORKLOADS: usize = 3;
 
 pub(super) struct Cell<'c> {
     pub(super) origin: Origin<'c>,
     pub(super) run: Run,
     /// It gets no more trials.
     pub(super) is_closed: bool,
+}
+
+impl Cell<'_> {
+    fn cadence(&self) -> Cadence {
+        match self.origin {
+            Origin::Scenario(scenario) => scenario.cadence,
+            Origin::BuiltIn(_) | Origin::Named(..) => Cadence::EveryRound(1),
+        }
+    }
 }
 
 pub(super) struct Table<'c> {
@@ -34,9 +45,10 @@ impl<'c> Table<'c> {
             check.scenarios.contains(&scenario.name) || if is_optional { check.fork_safety } else { is_whole }
         };
         let mut origins: Vec<Origin> = scenario::TABLE.iter().filter(is_wanted).map(Origin::Scenario).collect();
-        match is_whole {
-            true => drop(origins.splice(3..3, groups.iter().map(Origin::BuiltIn))),
-            false => drop(origins.splice(0..0, groups.iter().map(|group| Origin::Named(group, groups.len())))),
+        if is_whole {
+            origins.splice(BEFORE_WORKLOADS..BEFORE_WORKLOADS, groups.iter().map(Origin::BuiltIn));
+        } else {
+            origins.splice(0..0, groups.iter().map(|group| Origin::Named(group, groups.len())));
         }
         let cell = |origin: Origin<'c>| {
             let threads =
@@ -67,12 +79,10 @@ impl<'c> Table<'c> {
     /// The batches of one round. With `steering`, up to half of a scenario's draws vary earlier ones.
     pub(super) fn round(&self, round: u64, seed: u64, effort: f64, mut steering: Option<&mut Steering>) -> Vec<Batch> {
         let mut batches = Vec::new();
-        let fills_rounds = |cell: &Cell| !matches!(cell.origin, Origin::Scenario(scenario) if !matches!(scenario.cadence, Cadence::EveryRound(_)));
-        let has_only_slow_cells = !self.cells.iter().any(|cell| !cell.is_closed && fills_rounds(cell));
+        let is_in_every_round = |cell: &Cell| matches!(cell.cadence(), Cadence::EveryRound(_));
+        let has_only_slow_cells = !self.cells.iter().any(|cell| !cell.is_closed && is_in_every_round(cell));
         for (index, cell) in self.cells.iter().enumerate().filter(|(_, cell)| !cell.is_closed) {
-            let cadence =
-                if let Origin::Scenario(scenario) = cell.origin { scenario.cadence } else { Cadence::EveryRound(1) };
-            let count = match cadence {
+            let count = match cell.cadence() {
                 Cadence::Once => u64::from(round == 0),
                 Cadence::SomeRounds => u64::from(has_only_slow_cells || round.is_multiple_of(SLOW_ROUNDS)),
                 Cadence::EveryRound(count) if count > BATCH as u64 => (count as f64 * effort) as u64,
@@ -105,7 +115,9 @@ impl<'c> Table<'c> {
             Some(failure) if run.verdict == Verdict::Skipped => run.add_failure(failure.clone(), String::new()),
             Some(Failure::OverTheLimit) => {
                 let warning = "some of it was not tried, since it would pass the memory limit".to_owned();
-                run.warnings.extend((!run.warnings.contains(&warning)).then_some(warning));
+                if !run.warnings.contains(&warning) {
+                    run.warnings.push(warning);
+                }
             }
             Some(_) => {}
         }

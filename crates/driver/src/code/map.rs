@@ -232,17 +232,17 @@ impl<'w> Walk<'w> {
         followed.sort_unstable();
         let span = self.functions[*followed.first()?].start.try_into().ok()?
             ..self.functions[*followed.last()?].end.try_into().ok()?;
-        let (functions, blocks, sites, writes, synchronising) = Default::default();
+
         let mut map = CodeMap {
             path: path.to_owned(),
             file_stamp: file_stamp(path)?,
             build: 0,
             span,
-            functions,
-            blocks,
-            sites,
-            writes,
-            synchronising,
+            functions: Vec::new(),
+            blocks: Vec::new(),
+            sites: Vec::new(),
+            writes: Vec::new(),
+            synchronising: Vec::new(),
             exchanges: Vec::new(),
         };
         let mut hasher = fnv::FnvHasher::default();
@@ -267,9 +267,15 @@ impl<'w> Walk<'w> {
                         _ => false,
                     };
                     let offset = instruction.address as u32;
-                    map.sites.extend((calls || leaves || instruction.access != Access::None).then_some(offset));
-                    map.writes.extend((instruction.access >= Access::Write).then_some(offset));
-                    map.synchronising.extend((leaves || instruction.access == Access::Atomic).then_some(offset));
+                    if calls || leaves || instruction.access != Access::None {
+                        map.sites.push(offset);
+                    }
+                    if instruction.access >= Access::Write {
+                        map.writes.push(offset);
+                    }
+                    if leaves || instruction.access == Access::Atomic {
+                        map.synchronising.push(offset);
+                    }
                     map.exchanges.extend(instruction.exchange);
                 }
             }

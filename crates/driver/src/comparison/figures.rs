@@ -119,8 +119,9 @@ pub(super) fn summarise(run: &mut Run, plan: &Plan, mut measured: Vec<Measured>,
 
     run.all_calls_ns = merged(measured.iter().map(|one| &one.repeat.all_calls_ns));
     for name in CallKind::NAMES {
-        let latency = merged(measured.iter().filter_map(|one| one.repeat.latency_ns.get(name)));
-        run.latency_ns.extend(latency.map(|latency| (name.to_owned(), latency)));
+        if let Some(latency) = merged(measured.iter().filter_map(|one| one.repeat.latency_ns.get(name))) {
+            run.latency_ns.insert(name.to_owned(), latency);
+        }
     }
 
     let loop_share = run.ops_per_second.zip(run.loop_ops_per_second).map_or(0.0, |(own, bare)| own / bare);

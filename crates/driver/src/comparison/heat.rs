@@ -166,11 +166,21 @@ impl<'h, 'a> Heat<'h, 'a> {
 
     /// One more repeat of a cell that has passed so far.
     pub(super) fn repeat(&self, cell: &Cell, run: &mut Run) -> Option<Measured> {
-        Measured::take(cell, self.budget, self.rate).map_err(|failure| self.file(cell, failure, run)).ok()
+        self.file_if_failed(Measured::take(cell, self.budget, self.rate), cell, run)
     }
 
     pub(super) fn throughput(&self, cell: &Cell, run: &mut Run) -> Option<Throughput> {
-        cell.pass(Task::Throughput, self.budget).map_err(|failure| self.file(cell, failure, run)).ok()
+        self.file_if_failed(cell.pass(Task::Throughput, self.budget), cell, run)
+    }
+
+    fn file_if_failed<T>(&self, outcome: Result<T, Failure>, cell: &Cell, run: &mut Run) -> Option<T> {
+        match outcome {
+            Ok(value) => Some(value),
+            Err(failure) => {
+                self.file(cell, failure, run);
+                None
+            }
+        }
     }
 
     fn new_run(&self, allocator: &Allocator) -> Run {
@@ -178,7 +188,9 @@ impl<'h, 'a> Heat<'h, 'a> {
         let mut run = Run::new(allocator.name(), workload.name(), shape.threads, shape.seed);
         run.description = workload.description().to_owned();
         run.definition = recipe.fingerprint(*shape);
-        run.definition.extend(self.comparison.rate.map(|rate| format!("@{rate}")));
+        if let Some(rate) = self.comparison.rate {
+            run.definition += &format!("@{rate}");
+        }
         run.oversubscribed = self.plan.lanes.len() > crate::system::cores() && !is_in_turn(self.group);
         match self.comparison.in_processes {
             true => run.processes = Some(shape.threads),
@@ -258,7 +270,10 @@ impl<'h, 'a> Heat<'h, 'a> {
         let finished = entries.into_iter().zip(measured).filter_map(|((cell, mut run), measured)| {
             if run.verdict == Verdict::Pass && measured.iter().any(|one| one.complete) {
                 match cell.pass(Task::Memory, self.budget) {
-                    Ok(Memory { timeline, kept }) => (run.timeline, run.kept_rss_bytes) = (timeline, kept),
+                    Ok(Memory { timeline, kept }) => {
+                        run.timeline = timeline;
+                        run.kept_rss_bytes = kept;
+                    }
                     Err(failure) => self.file(&cell, failure, &mut run),
                 }
             }
@@ -290,8 +305,12 @@ impl<'h, 'a> Heat<'h, 'a> {
         let threads = if *in_processes { &[][..] } else { &[shape.threads] };
         let selection = settings.arguments(Some(&self.group.workload), allocator.name(), threads, shape.seed);
         let mut line = format!("heapquake run {selection}");
-        line.extend(in_processes.then(|| format!(" --processes {}", shape.threads)));
-        line.extend(kill_every.map(|every| format!(" --kill-every {}us", every.as_micros().max(1))));
+        if *in_processes {
+            line += &format!(" --processes {}", shape.threads);
+        }
+        if let Some(every) = kill_every {
+            line += &format!(" --kill-every {}us", every.as_micros().max(1));
+        }
         line
     }
 }

@@ -189,7 +189,10 @@ impl<'a> Comparison<'a> {
             settings.workloads = builtin::surveyed()?;
         }
         let mut groups = settings.groups()?;
-        for (number, Group { recipe, shape, .. }) in groups.iter_mut().enumerate().filter(|_| is_a_survey) {
+        if !is_a_survey {
+            return Ok(groups);
+        }
+        for (number, Group { recipe, shape, .. }) in groups.iter_mut().enumerate() {
             // Threads that fight over a lock give figures that move twofold from one minute to the next,
             // so only the first workload, which is about locks, has more than one.
             if number > 0 && settings.threads.is_empty() {

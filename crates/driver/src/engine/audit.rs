@@ -35,8 +35,12 @@ pub(super) fn explain_by_overlap(rules: &Rules, live: &mut [Live], fault: Fault)
 
 /// What a subject can tell of itself: its complaint, its region's canaries, and its own check.
 pub(super) fn check_subject(rules: &Rules, subject: &dyn Subject) -> Result<(), Fault> {
-    subject.complaint().map_or(Ok(()), Err)?;
-    subject.region().map_or(Ok(()), |region| region.check_canaries())?;
+    if let Some(fault) = subject.complaint() {
+        return Err(fault);
+    }
+    if let Some(region) = subject.region() {
+        region.check_canaries()?;
+    }
     if rules.terms.waived.enforces(Rule::Structure) {
         subject.self_check().map_err(|message| Fault::new(FaultKind::SelfCheck, message).breaking(Rule::Structure))?;
     }

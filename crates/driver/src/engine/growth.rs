@@ -14,6 +14,8 @@ use crate::system::link::Failure;
 use crate::system::resident::footprint;
 
 const MIB: u64 = 1 << 20;
+/// A curve with no more points than this has no shape to judge.
+const FEW_POINTS: usize = 8;
 /// No cache is accused of less growth than this.
 const LARGE_CACHE: u64 = 48 * MIB;
 
@@ -105,9 +107,13 @@ impl Curve {
         bytes - self.0.iter().rev().find(|&&(ops, _)| ops <= from).map_or(bytes, |&(_, bytes)| bytes)
     }
 
+    fn total_growth(&self) -> u64 {
+        self.growth(1)
+    }
+
     /// A straight line has half of its growth in its second half. A cache that fills has next to none.
     fn keeps_growing(&self, floor: u64) -> bool {
-        self.growth(2) >= floor.max(self.growth(1) / 4) && self.growth(4) >= self.growth(2) / 4
+        self.growth(2) >= floor.max(self.total_growth() / 4) && self.growth(4) >= self.growth(2) / 4
     }
 
     /// Whether it could still turn out to be a straight line, after a start that was steeper.
@@ -159,17 +165,18 @@ impl Watcher {
         let curve = curve.without_start(8);
         let finding = format!(
             "resident memory grew by {} in {} ops, and was still growing, with about {} live throughout",
-            show_size(curve.growth(1)),
+            show_size(curve.total_growth()),
             curve.ops(),
             show_size(self.live_bytes)
         );
         if has_levelled_off || !curve.keeps_growing(floor) {
             Ok(Growth::default())
-        } else if curve.growth(1) < alarming {
-            let warning = (curve.growth(1) > alarming / 8).then(|| format!("{finding}; too little to call a leak"));
+        } else if curve.total_growth() < alarming {
+            let warning =
+                (curve.total_growth() > alarming / 8).then(|| format!("{finding}; too little to call a leak"));
             Ok(Growth { slope, warning })
         } else if let Some(ops) = ops_to_fill_caches
-            && curve.growth(1) < LARGE_CACHE
+            && curve.total_growth() < LARGE_CACHE
             && self.was_a_cache(load, &curve, ops)?
         {
             Ok(Growth::default())
@@ -190,20 +197,19 @@ impl Watcher {
             curve.add(ops, footprint()?);
             let worked = (processor_time() - worked_before).clamp(elapsed / 20, elapsed);
             let has_enough_ops = curve.ops() >= least_ops || curve.growth(4) >= 32 * floor;
-            let is_judged = curve.0.len() > 8 && worked >= shortest && has_enough_ops;
+            let is_judged = curve.0.len() > FEW_POINTS && worked >= shortest && has_enough_ops;
             // Growth that would be a fault is followed longer, to give a large cache the chance to fill.
             // So is a small leak that is on its way to a verdict, which takes longer on a slow processor.
-            let is_on_its_way = alarming < LARGE_CACHE && (alarming / 16..2 * alarming).contains(&curve.growth(1));
-            let longest = longest
-                * if is_on_its_way {
-                    6
-                } else if curve.growth(1) >= LARGE_CACHE {
-                    3
-                } else {
-                    1
-                };
-            let is_over = !curve.may_keep_growing(floor) || worked >= longest;
-            let is_enough = curve.0.len() > 8 && curve.growth(1) >= enough;
+            let is_on_its_way = alarming < LARGE_CACHE && (alarming / 16..2 * alarming).contains(&curve.total_growth());
+            let factor = if is_on_its_way {
+                6
+            } else if curve.total_growth() >= LARGE_CACHE {
+                3
+            } else {
+                1
+            };
+            let is_over = !curve.may_keep_growing(floor) || worked >= longest * factor;
+            let is_enough = curve.0.len() > FEW_POINTS && curve.total_growth() >= enough;
             if (is_judged && is_over) || is_enough || curve.end().1 >= self.memory_limit {
                 return Ok(curve);
             }
@@ -217,7 +223,8 @@ impl Watcher {
         let under_the_control = self.growth_in(load, curve.ops())?;
         self.growth_in(load, ops_to_fill_caches)?;
         load.use_control(false);
-        Ok(under_the_control > curve.growth(1) / 4 || self.growth_in(load, curve.ops() / 2)? < curve.growth(1) / 8)
+        Ok(under_the_control > curve.total_growth() / 4
+            || self.growth_in(load, curve.ops() / 2)? < curve.total_growth() / 8)
     }
 
     /// Plays at least `ops` more calls, and returns how far memory has risen from its lowest.
@@ -240,7 +247,7 @@ impl Watcher {
         while Instant::now() < deadline {
             std::thread::sleep(TICK);
             load.play_lightly(calls)?;
-            if footprint()? + curve.growth(1) / 10 < curve.end().1 {
+            if footprint()? + curve.total_growth() / 10 < curve.end().1 {
                 return Ok(true);
             }
         }

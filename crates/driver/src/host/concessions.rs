@@ -115,8 +115,13 @@ impl Concessions {
     /// The call that is made in the place of `action`, if one is.
     pub(crate) fn fit(&self, action: Action) -> Option<Action> {
         let mut action = action;
-        if let Some((size, most)) = action.size().zip(self.max_size).filter(|&(size, most)| size > most) {
-            action = (size < IMPOSSIBLE_SIZE).then(|| action.with_size(most))?;
+        if let (Some(size), Some(most)) = (action.size(), self.max_size)
+            && size > most
+        {
+            if size >= IMPOSSIBLE_SIZE {
+                return None;
+            }
+            action = action.with_size(most);
         }
         if let Some(most) = self.max_align.filter(|&most| action.align().bytes() > most) {
             action = action.with_align(Align::new(most as u64).unwrap_or(Align::NATURAL));

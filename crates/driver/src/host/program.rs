@@ -48,7 +48,7 @@ fn neighbour_for(job: &Job) -> Option<&'static str> {
         c_source::compile(source.path().to_str()?).ok()
     };
     let is_wanted = matches!(job.task, Task::Fork { beside: Some(ForeignLock::Handler), .. });
-    is_wanted.then(|| PATH.get_or_init(compile).as_deref())?
+    if is_wanted { PATH.get_or_init(compile).as_deref() } else { None }
 }
 
 fn environment(library: Option<&Library>, neighbour: Option<&str>, own: &[(String, String)]) -> Vec<CString> {

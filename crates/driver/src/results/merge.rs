@@ -76,10 +76,9 @@ impl Run {
         self.plans = self.plans.saturating_add(other.plans);
         self.peak_live_bytes = self.peak_live_bytes.max(other.peak_live_bytes);
         self.warnings.extend(other.warnings);
-        self.warnings.extend(
-            other
-                .fault
-                .map(|fault| format!("with seed {} it also failed with {}: {}", other.seed, fault.kind, fault.message)),
-        );
+        if let Some(fault) = other.fault {
+            self.warnings
+                .push(format!("with seed {} it also failed with {}: {}", other.seed, fault.kind, fault.message));
+        }
     }
 }

@@ -18,7 +18,9 @@ fn like(stage: &Stage, events: &[Event], sites: Vec<u32>, most_calls: u64, rando
         .filter(|action| action.has_name() && !action.frees() && !action.is_operator())
         .collect();
     let allocations: Vec<Action> = calls.iter().copied().filter(|action| action.allocates()).take(10_000).collect();
-    allocations.first()?;
+    if allocations.is_empty() {
+        return None;
+    }
     let mut requests = vec![random.pick(&allocations)];
     requests.extend((0..random.below(4)).map(|_| random.pick(&calls)));
     // A page or a span holds fewer of larger blocks, so its slow paths come sooner.

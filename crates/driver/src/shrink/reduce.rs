@@ -97,7 +97,9 @@ impl Reducer<'_, '_> {
             let mut from = 0;
             while from < count_holds(&self.best) && (self.in_time)() {
                 let shorter = without_holds(&self.best, from..from + size);
-                from += if self.attempt(shorter.into_iter()) { 0 } else { size };
+                if !self.attempt(shorter.into_iter()) {
+                    from += size;
+                }
             }
             size = (size / 2).min(count_holds(&self.best));
         }
@@ -105,8 +107,15 @@ impl Reducer<'_, '_> {
 
     fn cut_pairs(&mut self) {
         let len = self.best.len();
-        if len <= SHORT {
-            _ = (0..len).any(|one| (0..one).any(|other| self.without(|index| index == one || index == other)));
+        if len > SHORT {
+            return;
+        }
+        for one in 0..len {
+            for other in 0..one {
+                if self.without(|index| index == one || index == other) {
+                    return;
+                }
+            }
         }
     }
 
@@ -158,9 +167,12 @@ impl Reducer<'_, '_> {
             }
             let size = self.best[index].action.size();
             // A size of 0 is a case of its own, so it stays only where it matters.
-            let mut others =
-                [16, 64, 256, 1024, 4096, 65_536].into_iter().filter(|&other| Some(other) < size || size == Some(0));
-            _ = others.any(|other| replace(self, &|action| action.with_size(other)));
+            for other in [16, 64, 256, 1024, 4096, 65_536] {
+                let is_simpler = Some(other) < size || size == Some(0);
+                if is_simpler && replace(self, &|action| action.with_size(other)) {
+                    break;
+                }
+            }
         }
     }
 }

@@ -80,8 +80,9 @@ pub(super) fn write(cell: &OrderedCell, events: &[Event], fault: &Fault) -> Opti
     }
     let mut steps = String::new();
     for step in Steps::of(events).steps {
-        let statement = statement(step, natural, written.interface).ok()?;
-        steps.extend(statement.map(|statement| format!("        ({}, {statement}),\n", step.seat)));
+        if let Some(statement) = statement(step, natural, written.interface).ok()? {
+            steps += &format!("        ({}, {statement}),\n", step.seat);
+        }
     }
     let (size, bounds) = (cell.heap_size as usize, cell.host.bounds(cell.heap_size).ok()?);
     let region = match allocator.traits.placement {

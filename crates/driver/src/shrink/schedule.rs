@@ -31,14 +31,19 @@ fn meanwhile(events: &[Event]) -> Vec<String> {
             .map(|action| action.to_string())
             .collect();
         let has = |wanted| turn.iter().any(|event| event.action == wanted);
-        let mut deeds: Vec<String> = has(Action::Start).then(|| "starts".to_owned()).into_iter().collect();
+        let mut deeds = Vec::new();
+        if has(Action::Start) {
+            deeds.push("starts".to_owned());
+        }
         match calls.len() {
             0 => {}
             1 => deeds.push(format!("makes one call ({})", calls[0])),
             count @ 2..=4 => deeds.push(format!("makes {count} calls ({})", calls.join(", "))),
             count => deeds.push(format!("makes {count} calls")),
         }
-        deeds.extend(has(Action::Exit).then(|| "exits".to_owned()));
+        if has(Action::Exit) {
+            deeds.push("exits".to_owned());
+        }
         (!deeds.is_empty()).then(|| format!("thread {} {}", turn[0].thread, deeds.join(" and ")))
     };
     told.chunk_by(|one, next| one.thread == next.thread).filter_map(turn).collect()

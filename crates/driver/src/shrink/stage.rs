@@ -58,16 +58,10 @@ impl Stage<'_, '_> {
     pub(super) fn on_a_smaller_region(self, events: &[Event], in_time: &dyn Fn() -> bool) -> Self {
         // A tiny region often has a fault of its own, which must not take this one's place.
         let sign = |fault: Fault| {
-            (
-                fault.kind,
-                fault
-                    .evidence
-                    .stacks
-                    .into_iter()
-                    .next()
-                    .map(|stack| stack.frames.into_iter().take(SIGNIFICANT_FRAMES).collect::<Vec<_>>())
-                    .filter(|_| fault.kind != FaultKind::Hang),
-            )
+            // The stack of a hang differs from one play to the next.
+            let stack = fault.evidence.stacks.into_iter().next().filter(|_| fault.kind != FaultKind::Hang);
+            let frames = stack.map(|stack| stack.frames.into_iter().take(SIGNIFICANT_FRAMES).collect::<Vec<_>>());
+            (fault.kind, frames)
         };
         let Some(wanted) = self.shows(events).map(sign) else { return self };
         let shows =
@@ -76,7 +70,10 @@ impl Stage<'_, '_> {
         let sizes = (0..40).flat_map(|power| [1 << power, (1 << power) + 1, 3 << power >> 1, (7 << power >> 2) + 3]);
         let mut best = sizes.take_while(|&size| size < self.cell.heap_size).find(shows).unwrap_or(self.cell.heap_size);
         for step in (0..best.ilog2()).rev().map(|power| 1 << power) {
-            best = Some(best - step.min(best - 1)).filter(shows).unwrap_or(best);
+            let smaller = best - step.min(best - 1);
+            if shows(&smaller) {
+                best = smaller;
+            }
         }
         self.on_a_heap_of(best)
     }

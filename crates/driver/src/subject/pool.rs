@@ -43,9 +43,8 @@ unsafe impl Sync for PoolSubject {}
 unsafe fn find<F>(library: *mut c_void, name: &CStr) -> Option<F> {
     // SAFETY: the caller's promise.
     unsafe {
-        Some(libc::dlsym(library, name.as_ptr()))
-            .filter(|address| !address.is_null())
-            .map(|address| std::mem::transmute_copy(&address))
+        let address = libc::dlsym(library, name.as_ptr());
+        if address.is_null() { None } else { Some(std::mem::transmute_copy(&address)) }
     }
 }
 

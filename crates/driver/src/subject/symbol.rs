@@ -35,6 +35,10 @@ pub(crate) const SYMBOLS: [&str; 29] = [
     "_ZdaPvmSt11align_val_t",
 ];
 
+/// Where the eight forms of `new`, and the eight of `delete`, begin in [`SYMBOLS`].
+const FIRST_NEW: usize = 13;
+const FIRST_DELETE: usize = 21;
+
 /// An index into [`SYMBOLS`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Symbol(pub(super) usize);
@@ -65,11 +69,11 @@ impl Symbol {
     }
 
     pub(crate) fn operator_new(array: bool, aligned: bool, nothrow: bool) -> Self {
-        Self(13 + usize::from(array) + 2 * usize::from(aligned) + 4 * usize::from(nothrow))
+        Self(FIRST_NEW + usize::from(array) + 2 * usize::from(aligned) + 4 * usize::from(nothrow))
     }
 
     pub(crate) fn operator_delete(array: bool, aligned: bool, sized: bool) -> Self {
-        Self(21 + usize::from(array) + 2 * usize::from(aligned) + 4 * usize::from(sized))
+        Self(FIRST_DELETE + usize::from(array) + 2 * usize::from(aligned) + 4 * usize::from(sized))
     }
 
     pub(crate) fn name(self) -> &'static str {

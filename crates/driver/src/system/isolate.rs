@@ -110,7 +110,10 @@ impl<'a> Isolation<'a> {
             if probes_locks {
                 take_common_locks();
                 if let Some(take_locks) = self.take_locks {
-                    ask_a_copy(|| (take_locks(), 0).1);
+                    ask_a_copy(|| {
+                        take_locks();
+                        0
+                    });
                 }
             }
             board.beat();
@@ -177,9 +180,10 @@ impl Running<'_> {
             let resident = resident_bytes(child.pid).unwrap_or(0);
             let length = stall.length(board, child.pid, resident);
             let is_starting = stall.progress == 0 && self.attempts < STARTS;
+            let longest_stall = if is_starting { START_PATIENCE * self.attempts } else { self.isolation.timeout };
             if resident > self.isolation.memory_limit {
                 return last_answer(answers).unwrap_or(Err(Failure::OverTheLimit)).map(Some);
-            } else if length <= if is_starting { START_PATIENCE * self.attempts } else { self.isolation.timeout } {
+            } else if length <= longest_stall {
                 return Ok(None);
             }
         }

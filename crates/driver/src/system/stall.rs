@@ -55,7 +55,9 @@ impl Stall {
     pub(super) fn length(&mut self, board: &Board, pid: Pid, resident: u64) -> Duration {
         // A long gap means that the watcher was suspended too, as by Ctrl-Z.
         let gap = std::mem::replace(&mut self.checked, Instant::now()).elapsed().min(Duration::from_secs(1));
-        let has_moved = std::mem::replace(&mut self.progress, board.progress()) != self.progress;
+        let progress = board.progress();
+        let has_moved = progress != self.progress;
+        self.progress = progress;
         let has_grown = resident > self.most_resident + (8 << 20);
         if has_grown {
             self.most_resident = resident;

@@ -80,8 +80,17 @@ struct Tally {
     exited: Vec<(u32, u64)>,
 }
 
-/// Counts in the band of `value`. The bands end at `first`, and then at each `factor` times as much.
-fn count_in(bands: &mut Vec<Band>, (first, factor): (u64, u64), value: u64, bytes: u64) {
+/// The first band ends at `first`, and each later one at `factor` times as much.
+struct Scale {
+    first: u64,
+    factor: u64,
+}
+
+const SIZE_SCALE: Scale = Scale { first: 16, factor: 4 };
+const LIFETIME_SCALE: Scale = Scale { first: 1, factor: 10 };
+
+/// Counts one entry of `bytes` in the band of `value`.
+fn count_in(bands: &mut Vec<Band>, Scale { first, factor }: Scale, value: u64, bytes: u64) {
     while bands.last().is_none_or(|last| last.up_to < value) {
         let up_to = bands.last().map_or(first, |last| last.up_to.saturating_mul(factor));
         bands.push(Band { up_to, count: 0, bytes: 0 });
@@ -130,20 +139,20 @@ impl Tally {
         } else if let Some(old) = old {
             self.description.frees += 1;
             self.description.remote_frees += u64::from(old.thread != thread);
-            count_in(&mut self.description.lifetimes, (1, 10), now - old.born, old.size);
+            count_in(&mut self.description.lifetimes, LIFETIME_SCALE, now - old.born, old.size);
         }
         self.note_live_bytes();
     }
 
     fn count_request(&mut self, action: Action, size: u64) {
         let description = &mut self.description;
-        *match action {
-            _ if action.resizes() => &mut description.reallocs,
-            Action::Calloc { .. } | Action::CallocArray { .. } => &mut description.callocs,
-            _ if action.align() != Align::NATURAL => &mut description.aligned_allocations,
-            _ => &mut description.mallocs,
-        } += 1;
-        count_in(&mut description.sizes, (16, 4), size, size);
+        match action {
+            _ if action.resizes() => description.reallocs += 1,
+            Action::Calloc { .. } | Action::CallocArray { .. } => description.callocs += 1,
+            _ if action.align() != Align::NATURAL => description.aligned_allocations += 1,
+            _ => description.mallocs += 1,
+        }
+        count_in(&mut description.sizes, SIZE_SCALE, size, size);
         if self.requests_by_size.len() < MOST_SIZES || self.requests_by_size.contains_key(&size) {
             *self.requests_by_size.entry(size).or_default() += 1;
         }

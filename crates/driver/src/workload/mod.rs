@@ -92,7 +92,9 @@ impl Workload {
         let name = built_in.map_or_else(|| names::printable(&stem), |built_in| built_in.name.to_owned());
         let mut workload = Self::read(&name, open(name_or_path)?).map_err(|error| error.in_file(name_or_path))?;
         name_or_path.clone_into(&mut workload.argument);
-        workload.description.extend(built_in.and_then(|built_in| built_in.description));
+        if let Some(description) = built_in.and_then(|built_in| built_in.description) {
+            workload.description += description;
+        }
         Ok(workload)
     }
 
@@ -110,17 +112,14 @@ impl Workload {
 
     #[cfg(feature = "full")]
     fn of(name: &str, contents: Contents) -> Result<Self, InputError> {
-        let new = |recipe| {
-            let (description, notes) = Default::default();
-            Self {
-                name: name.to_owned(),
-                argument: name.to_owned(),
-                description,
-                notes,
-                recording: None,
-                script: None,
-                recipe,
-            }
+        let new = |recipe| Self {
+            name: name.to_owned(),
+            argument: name.to_owned(),
+            description: String::new(),
+            notes: Vec::new(),
+            recording: None,
+            script: None,
+            recipe,
         };
         let of_sequence = |sequence| Recipe::Sequence(Arc::new(sequence));
         Ok(match contents {
@@ -192,7 +191,12 @@ pub fn script_lines(name_or_path: &str, mut line: impl FnMut(&str) -> bool) -> R
     let printed = file::read(open(name_or_path)?, |contents| match contents {
         Contents::Profile(_) => Err(profile_is_no_trace()),
         Contents::Script(text) => {
-            Script::parse(&text).map(|script| _ = script.to_string().lines().all(line)).map(|()| Vec::new())
+            for text in Script::parse(&text)?.to_string().lines() {
+                if !line(text) {
+                    break;
+                }
+            }
+            Ok(Vec::new())
         }
         Contents::Trace(format, input) => format
             .read(input, |event| {

@@ -135,12 +135,12 @@ impl Context<'_, '_> {
         }
         // C11 asks for a size that is a multiple of the alignment.
         let whole = size.checked_next_multiple_of(align.bytes().max(1) as u64).unwrap_or(size);
-        requests.extend(self.defines(Symbol::ALIGNED_ALLOC).then_some(Action::AlignedAlloc { size: whole, align }));
-        requests.extend(self.defines(Symbol::MEMALIGN).then_some(Action::Allocate {
-            function: Function::Memalign,
-            size,
-            align,
-        }));
+        if self.defines(Symbol::ALIGNED_ALLOC) {
+            requests.push(Action::AlignedAlloc { size: whole, align });
+        }
+        if self.defines(Symbol::MEMALIGN) {
+            requests.push(Action::Allocate { function: Function::Memalign, size, align });
+        }
         requests.extend(self.operators(size, align));
         requests
     }

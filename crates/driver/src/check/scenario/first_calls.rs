@@ -45,14 +45,21 @@ fn trials(context: &mut Context) -> Vec<Trial> {
             Action::Realloc { size: size / 2 + 1 },
             Action::Realloc { size: 3 * size + 40 },
         ];
-        uses.extend(context.defines(Symbol::USABLE_SIZE).then_some(Action::Usable));
+        if context.defines(Symbol::USABLE_SIZE) {
+            uses.push(Action::Usable);
+        }
         for first in uses {
             let name = threaded.by(0).malloc(size);
             threaded.by(1).on(name, first);
             threaded.exit();
-            threaded.by(0).free_all((!first.frees()).then_some(name));
+            threaded.by(0);
+            if !first.frees() {
+                threaded.free_all([name]);
+            }
         }
     }
-    trials.extend(context.has_threads().then(|| context.script(threaded)));
+    if context.has_threads() {
+        trials.push(context.script(threaded));
+    }
     trials
 }

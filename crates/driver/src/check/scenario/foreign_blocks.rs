@@ -25,7 +25,9 @@ fn trials(context: &mut Context) -> Vec<Trial> {
     let largest = (context.limits().largest / 16).clamp(2, 64 << 10);
     let sizes = [(); 3].map(|()| context.random.log_uniform(8, 64 << 10).min(largest));
     let mut uses: Vec<Action> = sizes.map(|size| Action::Realloc { size }).into();
-    uses.extend([Action::Usable; 2].into_iter().filter(|_| context.defines(Symbol::USABLE_SIZE)));
+    if context.defines(Symbol::USABLE_SIZE) {
+        uses.extend([Action::Usable; 2]);
+    }
     match context.host.code() {
         Ok(_) if !context.draw.number.is_multiple_of(16) => {
             let requests = [sizes, sizes].concat().into_iter().map(Action::malloc).chain(uses).collect();

@@ -73,7 +73,9 @@ fn bands(context: &mut Context, bands: &[(u64, u64)], freeing_thread: u32) -> Tr
                 script.on(name, if context.random.chance(0.3) { Action::FreeSized } else { Action::Free });
             }
         }
-        sources.extend((!script.events.is_empty()).then_some(Source::Script(script.events)));
+        if !script.events.is_empty() {
+            sources.push(Source::Script(script.events));
+        }
     }
     Trial::Growth { sources, patience: context.patience() }
 }
@@ -97,7 +99,7 @@ fn backlog(context: &mut Context) -> Trial {
     let mut script = Writer::default();
     let names = script.mallocs(context.random.between(66_000, 68_000), context.random.between(48, 128));
     script.by(1).free_all(names);
-    let sources = (context.survey.effort >= 0.5).then_some(Source::Script(script.events)).into_iter().collect();
+    let sources = if context.survey.effort >= 0.5 { vec![Source::Script(script.events)] } else { Vec::new() };
     Trial::Growth { sources, patience: context.patience() }
 }
 
@@ -127,7 +129,9 @@ fn exits(context: &mut Context) -> Trial {
         if life != 3 {
             lives.by(1).exit();
         }
-        lives.by(0).free_all(given.into_iter().filter(|_| life != 0));
+        if life != 0 {
+            lives.by(0).free_all(given);
+        }
     }
     let mut wave = Writer::default();
     let names: Vec<u32> = (1..=64).flat_map(|thread| sizes.map(|size| wave.by(thread).malloc(size))).collect();

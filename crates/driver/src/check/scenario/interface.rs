@@ -58,11 +58,13 @@ fn impossible_requests(context: &mut Context) -> Trial {
         script.together([64, 1 << 16].into_iter().flat_map(|align| context.aligned_requests(size, align)));
     }
     let products = [(2, 1 << 63), (3, u64::MAX / 3 + 9), (1 << 32, 1 << 32), ((1 << 60) + 1, 16), (u64::MAX, u64::MAX)];
-    for (count, size) in products.into_iter().filter(|_| context.defines(Symbol::REALLOCARRAY)) {
-        let name = script.malloc(100);
-        script.on(name, Action::ReallocArray { count, size });
-        script.on(name, Action::ReallocArray { count: size, size: count });
-        script.free_all([name]);
+    if context.defines(Symbol::REALLOCARRAY) {
+        for (count, size) in products {
+            let name = script.malloc(100);
+            script.on(name, Action::ReallocArray { count, size });
+            script.on(name, Action::ReallocArray { count: size, size: count });
+            script.free_all([name]);
+        }
     }
     script.together([Action::malloc(1)]);
     context.script(script)

@@ -29,6 +29,7 @@ impl Need {
     /// The error says why it is not met, or is `None` if the scenario is for another kind of allocator.
     pub(in crate::check) fn check(self, host: &Host, survey: &Survey) -> Result<(), Option<String>> {
         let unless = |is_met: bool, reason: &str| if is_met { Ok(()) } else { Err(Some(reason.to_owned())) };
+        let only_for = |is_the_kind: bool| if is_the_kind { Ok(()) } else { Err(None) };
         match (self, host.allocator.promises.contract) {
             (Self::C, Contract::C { .. }) | (Self::Rust, Contract::Rust { .. }) => Ok(()),
             (Self::PosixMemalign, Contract::C { defined }) => {
@@ -45,13 +46,12 @@ impl Need {
                 unless(!is_bounded, "it is for a heap with no bound, and this one has one")
             }
             (Self::Reuse, _) => {
-                unless(!host.concessions.is_arena, "an arena need not use freed memory again").and(unless(
-                    !crate::code::sanitizer::is_present(),
-                    "a sanitizer's own memory would be taken for the allocator's",
-                ))
+                unless(!host.concessions.is_arena, "an arena need not use freed memory again")?;
+                let has_a_sanitizer = crate::code::sanitizer::is_present();
+                unless(!has_a_sanitizer, "a sanitizer's own memory would be taken for the allocator's")
             }
-            (Self::Region, _) => host.allocator.traits.placement.map(drop).ok_or(None),
-            (Self::Hooks, _) => host.allocator.traits.hooks.first().map(drop).ok_or(None),
+            (Self::Region, _) => only_for(host.allocator.traits.placement.is_some()),
+            (Self::Hooks, _) => only_for(!host.allocator.traits.hooks.is_empty()),
             (Self::Threads, _) if host.allocator.traits.threads != crate::allocator::Threads::Any => {
                 unless(false, "it needs two threads, and the allocator is for one")
             }

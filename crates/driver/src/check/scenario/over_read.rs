@@ -25,9 +25,8 @@ fn trials(context: &mut Context) -> Vec<Trial> {
             for (&name, factor) in names.iter().skip(1).step_by(2).zip([1.3, 2.5, 8.0, 100.0, 3.0]) {
                 let thread = u32::from(context.has_threads() && context.random.chance(0.4));
                 let grown = (size as f64 * factor) as u64 + 2 * align.bytes() as u64 + 32;
-                script
-                    .by(thread)
-                    .realloc(name, if factor > 50.0 { 300_000 + 2 * size } else { grown }.min(largest).max(1));
+                let new_size = if factor > 50.0 { 300_000 + 2 * size } else { grown };
+                script.by(thread).realloc(name, new_size.min(largest).max(1));
             }
             script.by(0).free_all(names);
         }

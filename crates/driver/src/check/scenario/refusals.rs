@@ -51,7 +51,9 @@ fn first_calls(context: &mut Context) -> Writer {
             Action::Realloc { size: 2000 },
         ];
         match firsts[thread as usize % firsts.len()] {
-            first if first.allocates() => drop(script.by(thread + 1).allocate(first)),
+            first if first.allocates() => {
+                script.by(thread + 1).allocate(first);
+            }
             first => script.by(thread + 1).on(foreign, first),
         }
         ordinary_use(&mut script);

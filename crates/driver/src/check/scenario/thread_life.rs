@@ -109,10 +109,9 @@ impl Story<'_> {
         self.free(SURVIVOR, share);
         // A newcomer that grows reclaims what the others left.
         let (thread, size) = (self.newcomer(), self.random.log_uniform(8 << 10, 256 << 10).min(self.room / 8).max(1));
-        let bulk = self
-            .script
-            .by(thread)
-            .mallocs((self.random.log_uniform(4 << 20, 48 << 20).min(self.room) / size).min(4000), size);
+        let bytes = self.random.log_uniform(4 << 20, 48 << 20).min(self.room);
+        let count = (bytes / size).min(4000);
+        let bulk = self.script.by(thread).mallocs(count, size);
         for caller in [thread, SURVIVOR, thread, SURVIVOR] {
             self.allocate(caller, 600);
             self.free(SURVIVOR, 0.3);
@@ -143,7 +142,10 @@ fn trials(context: &mut Context, loads: bool) -> Vec<Trial> {
     let mut has_had_an_exodus = false;
     for _ in 0..story.random.between(4, 16) {
         match story.random.below(8) {
-            0 if !std::mem::replace(&mut has_had_an_exodus, true) => story.exodus(),
+            0 if !has_had_an_exodus => {
+                has_had_an_exodus = true;
+                story.exodus();
+            }
             0..=3 => story.late_calls(),
             4..=6 => story.short_life(),
             _ => story.a_few_calls(SURVIVOR),

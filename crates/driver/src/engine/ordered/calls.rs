@@ -125,7 +125,8 @@ impl<'p> Calls<'p> {
         }
         let (subject, rules, script_len) = (self.subject()?, self.setting.rules, self.setting.source.events().len());
         let mut records = lock(&self.records);
-        if step.operation == script_len && is_alone && !std::mem::replace(&mut records.is_audited, true) {
+        if step.operation == script_len && is_alone && !records.is_audited {
+            records.is_audited = true;
             records.blocks.audit(rules, Some(subject)).map_err(|fault| self.locate(fault, step))?;
         }
         if let Action::Hook(hook) = step.action {
@@ -161,11 +162,15 @@ impl<'p> Calls<'p> {
         records.tally.failed += caller.failed;
         records.tally.served += caller.observer.served;
         // A wrong answer to the engine may be no more than the effect of what the subject complains of.
-        let stored = subject.complaint().map_or(checked.map_err(|fault| *fault), Err).and_then(|()| {
-            records.blocks.put(step.slot, block, rules)?;
-            if is_alone && records.blocks.are_few() { check_subject(rules, subject) } else { Ok(()) }
-        });
-        stored.map_err(|fault| self.locate(fault, step))
+        if let Some(fault) = subject.complaint() {
+            return Err(self.locate(fault, step));
+        }
+        checked.map_err(|fault| self.locate(*fault, step))?;
+        records.blocks.put(step.slot, block, rules).map_err(|fault| self.locate(fault, step))?;
+        if is_alone && records.blocks.are_few() {
+            check_subject(rules, subject).map_err(|fault| self.locate(fault, step))?;
+        }
+        Ok(())
     }
 
     /// Returns the calls made so far.

@@ -130,7 +130,8 @@ impl<'e> Explorer<'e> {
             self.lives[seat] = self.random.between(life.div_ceil(2), life);
             self.makes_late_calls[seat] = self.plan.late_calls && self.random.chance(0.5);
             return Some(self.begin(seat, START, 0));
-        } else if !std::mem::replace(&mut self.is_loaded, true) {
+        } else if !self.is_loaded {
+            self.is_loaded = true;
             return Some(self.begin(seat, LOAD, 0));
         } else if self.lives[seat] == 0 && !is_ending && !self.uses_control && self.calm().is_none() {
             self.run.left = 0;
@@ -183,22 +184,24 @@ impl<'e> Explorer<'e> {
         }
     }
 
-    fn new_run(&mut self, stage: &Stage) -> Option<()> {
+    /// Returns whether any thread can begin a run.
+    fn start_run(&mut self, stage: &Stage) -> bool {
         if let Some(left @ 1..) = self.run.refill.filter(|_| Self::can_begin(stage, self.run.seat)) {
             self.run = Run { left, allocating_share: 1.0, refill: Some(0), ..self.run };
-            return Some(());
+            return true;
         }
         let first = self.random.below(self.plan.threads as u64) as usize;
-        let seat = (first..self.plan.threads).chain(0..first).find(|&seat| Self::can_begin(stage, seat))?;
+        let mut seats = (first..self.plan.threads).chain(0..first);
+        let Some(seat) = seats.find(|&seat| Self::can_begin(stage, seat)) else { return false };
         if self.plan.tides {
             let (left, allocating_share) =
                 if self.empty.is_empty() { (self.full.len(), 0.0) } else { (self.empty.len(), 1.0) };
             self.run = Run { seat, left: left as u64, allocating_share, refill: None };
-            return Some(());
+            return true;
         }
         let left = self.random.log_uniform(1, self.plan.longest_run);
         self.run = Run { seat, left, allocating_share: self.random.pick(&[1.0, 0.0, 0.5]), refill: None };
-        Some(())
+        true
     }
 }
 
@@ -228,8 +231,9 @@ impl Director for Explorer<'_> {
             return self.draw(stage, 0);
         }
         let is_over = self.calls >= self.round_end && self.full.is_empty();
-        for _ in 0..if is_over { 0 } else { 16 * self.plan.threads } {
-            if (self.run.left == 0 || !Self::can_begin(stage, self.run.seat)) && self.new_run(stage).is_none() {
+        let tries = if is_over { 0 } else { 16 * self.plan.threads };
+        for _ in 0..tries {
+            if (self.run.left == 0 || !Self::can_begin(stage, self.run.seat)) && !self.start_run(stage) {
                 break;
             }
             self.run.left -= 1;
@@ -266,9 +270,9 @@ impl Director for Explorer<'_> {
         }
         if self.watched[seat].is_some() {
             length = longest;
-        } else if self.plan.tides && self.new_run(stage).is_some() {
+        } else if self.plan.tides && self.start_run(stage) {
             length = self.empty.len() as u64;
-        } else if self.random.chance(self.plan.sweeps) && self.new_run(stage).is_some() {
+        } else if self.random.chance(self.plan.sweeps) && self.start_run(stage) {
             let (left, refill) = (self.full.len() as u64, self.random.between(1, self.plan.slots as u64));
             self.run = Run { left, allocating_share: 0.0, refill: Some(refill), ..self.run };
             length = left + self.random.log_uniform(1, refill + 1) - 1;

@@ -59,7 +59,8 @@ impl Life for Monitor<'_, '_> {
         self.0.note_start_of_monitor();
         let (mut last_turn, mut looks) = (0, 0u32);
         while let Some((turn, thread, concern)) = self.0.running() {
-            looks = if std::mem::replace(&mut last_turn, turn) == turn { looks + 1 } else { 0 };
+            looks = if turn == last_turn { looks + 1 } else { 0 };
+            last_turn = turn;
             let microseconds = match concern {
                 Concern::None => 120,
                 Concern::Ending { .. } if !is_alive(thread) => {

@@ -80,9 +80,13 @@ fn resumptions(events: &[Event]) -> Vec<bool> {
     for (event, is_resumed) in events.iter().zip(&mut resumptions).rev() {
         *is_resumed = resuming.contains(&event.thread);
         match event.action {
-            Action::Resume => drop(resuming.insert(event.thread)),
+            Action::Resume => {
+                resuming.insert(event.thread);
+            }
             Action::Hold(_) => {}
-            _ => drop(resuming.remove(&event.thread)),
+            _ => {
+                resuming.remove(&event.thread);
+            }
         }
     }
     resumptions
@@ -152,7 +156,9 @@ impl Expander {
 
     fn resume_exit(&mut self, thread: u32, operation: usize, is_resumed: bool) {
         if let Some(seat) = self.exited.remove(&thread) {
-            self.done.steps.extend(self.holds.remove(&thread).map(|hold| Step { seat, ..hold }));
+            if let Some(hold) = self.holds.remove(&thread) {
+                self.done.steps.push(Step { seat, ..hold });
+            }
             self.retire(thread, seat, is_resumed);
             self.done.steps.push(Step::new(seat, Action::Resume, operation));
         }

@@ -25,12 +25,16 @@ impl Capacity {
     /// A heap that holds many such blocks is asked once more than that, in case it reuses none.
     pub(in crate::engine) fn check(self, subject: &dyn Subject, link: &Link) -> Result<(), Fault> {
         let requests = if self.times > 1 { self.times + 1 } else { 1 };
-        let Some(served) = (0..requests).inspect(|_| link.board.beat()).find(|_| !subject.serves(self.largest)) else {
-            return Ok(());
+        let is_refused = |_: &u64| {
+            link.board.beat();
+            !subject.serves(self.largest)
         };
+        let Some(served) = (0..requests).find(is_refused) else { return Ok(()) };
         let mut message =
             format!("with every block freed, a request for {} bytes fails, which the new heap served", self.largest);
-        message.extend((served > 0).then(|| format!(" (after {served} like it, each freed at once)")));
+        if served > 0 {
+            message += &format!(" (after {served} like it, each freed at once)");
+        }
         Err(Fault::new(FaultKind::LostCapacity, message).breaking(Rule::Capacity))
     }
 }

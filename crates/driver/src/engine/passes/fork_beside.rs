@@ -16,6 +16,8 @@ use crate::system::link::Failure;
 use crate::system::watch::Watch;
 
 const PAUSE: Duration = Duration::from_millis(2);
+/// The bytes that `getline` asks for at first.
+const LINE_BUFFER: u64 = 120;
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum ForeignLock {
@@ -71,12 +73,12 @@ fn handlers_lock() -> &'static Mutex {
     }
     // SAFETY: the symbol is a mutex in a library that is never closed, and the handlers are sound.
     unsafe {
-        libc::dlsym(libc::RTLD_DEFAULT, c"heapquake_neighbours_lock".as_ptr()).cast::<Mutex>().as_ref().unwrap_or_else(
-            || {
-                libc::pthread_atfork(Some(lock), Some(unlock), Some(unlock));
-                &OWN
-            },
-        )
+        let symbol = libc::dlsym(libc::RTLD_DEFAULT, c"heapquake_neighbours_lock".as_ptr());
+        if let Some(neighbours) = symbol.cast::<Mutex>().as_ref() {
+            return neighbours;
+        }
+        libc::pthread_atfork(Some(lock), Some(unlock), Some(unlock));
+        &OWN
     }
 }
 
@@ -105,13 +107,13 @@ impl Pass<'_> {
         let (is_over, served, forks) = (AtomicBool::new(false), AtomicU64::new(0), AtomicU64::new(0));
         let request = |size| _ = served.fetch_add(subject.serves(size).into(), Relaxed);
         // A program has allocated before it has a second thread, so no start-up runs under the lock.
-        request(120);
+        request(LINE_BUFFER);
         // Sleeping under the lock lets `fork` get as far as waiting for it, on a busy machine too.
         let under_the_lock = || {
             std::thread::sleep(PAUSE);
             match lock {
                 // A stream's buffers are small.
-                ForeignLock::Stream => (0..1000).for_each(|_| request(120)),
+                ForeignLock::Stream => (0..1000).for_each(|_| request(LINE_BUFFER)),
                 ForeignLock::Handler => (3..24).for_each(|power| request(1 << power)),
             }
         };
@@ -142,7 +144,10 @@ impl Pass<'_> {
             let start = |work| std::thread::Builder::new().spawn_scoped(scope, work);
             let others = start(&allocate as &(dyn Fn() + Sync)).and_then(|_| start(&flush));
             let forker = others.and_then(|_| std::thread::Builder::new().spawn_scoped(scope, fork));
-            let forker = forker.inspect_err(|_| is_over.store(true, Relaxed))?;
+            if forker.is_err() {
+                is_over.store(true, Relaxed);
+            }
+            let forker = forker?;
             let started = Instant::now();
             let mut last_progress = (0, started);
             while !forker.is_finished() {

@@ -44,7 +44,11 @@ pub(crate) fn bisect(most: u64, mut serves: impl FnMut(u64) -> Result<bool, Fail
     let (mut served, mut refused) = (0, most + 1);
     while refused - served > 1 {
         let size = served.midpoint(refused);
-        *(if serves(size)? { &mut served } else { &mut refused }) = size;
+        if serves(size)? {
+            served = size;
+        } else {
+            refused = size;
+        }
     }
     Ok(served)
 }

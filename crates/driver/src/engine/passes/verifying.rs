@@ -115,9 +115,9 @@ impl Pass<'_> {
         let verified = assemble(self.plan, self.link, &signals, workers, &play, |crew| {
             self.play_audited(crew, &mut auditor, &live).map_err(|failure| auditor.diagnose(crew, failure))
         })?;
-        capacity
-            .map_or(Ok(()), |capacity| capacity.check(subject, self.link))
-            .map_err(|fault| self.link.give_up(fault))?;
+        if let Some(capacity) = capacity {
+            capacity.check(subject, self.link).map_err(|fault| self.link.give_up(fault))?;
+        }
         Ok(verified)
     }
 
@@ -142,7 +142,8 @@ impl Pass<'_> {
                 .play_to(goal, Overseer { budget: leg_budget, every: WATCH_EVERY, go_on: &mut || self.has_memory() })?;
             auditor.audit(crew)?;
             played += if filled { leg.elapsed } else { Duration::ZERO };
-            let ended = std::mem::replace(&mut filled, true) && leg.arrived && goals.next().is_none();
+            let ended = filled && leg.arrived && goals.next().is_none();
+            filled = true;
             if ended || played + budget / 20 >= budget || !self.has_memory() {
                 break;
             }
