@@ -1,7 +1,7 @@
 //! Little more than each thread's first few calls, which they make together.
 
 use super::{Cadence, Context, Need, Scenario};
-use crate::check::limits::Limits;
+use crate::check::limits::{Churn, Limits};
 use crate::check::trial::Trial;
 use crate::workload::profile::{Length, Profile};
 
@@ -23,5 +23,6 @@ fn trials(context: &mut Context) -> Vec<Trial> {
 }
 
 pub(super) fn profile(threads: usize, limits: Limits) -> Profile {
-    Profile::new(threads, Some(Length::Ops(8 * threads as u64)), vec![limits.churn(4 * threads as u64, 256)])
+    let phase = limits.churn(Churn { blocks: 4 * threads as u64, largest: 256 });
+    Profile::new(threads, Some(Length::Ops(8 * threads as u64)), vec![phase])
 }

@@ -2,6 +2,7 @@
 
 use super::{Cadence, Context, Need, Scenario};
 use crate::cell::Test;
+use crate::check::limits::Churn;
 use crate::check::trial::{BRIEF, Trial};
 use crate::engine::passes::ForeignLock;
 use crate::workload::profile::{Phase, Profile};
@@ -15,7 +16,8 @@ pub(super) const SCENARIO: Scenario = Scenario {
 };
 
 fn trials(context: &mut Context) -> Vec<Trial> {
-    let busy = Phase { burst: 200, remote_free: 0.2, ..context.limits().churn(1000, 1 << 20) };
+    let busy =
+        Phase { burst: 200, remote_free: 0.2, ..context.limits().churn(Churn { blocks: 1000, largest: 1 << 20 }) };
     let mut trial =
         |beside, budget| context.profile(Profile::new(2, None, vec![busy.clone()])).endless(Test::Fork(beside), budget);
     // Small requests may reach a lock only when an allocator's timer runs out, which takes longer to meet.

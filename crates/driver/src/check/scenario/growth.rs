@@ -3,6 +3,7 @@
 use super::writer::Writer;
 use super::{Cadence, Context, Need, Scenario};
 use crate::cell::Test;
+use crate::check::limits::Churn;
 use crate::check::trial::{BRIEF, Trial};
 use crate::engine::ordered::Source;
 use crate::event::Action;
@@ -13,7 +14,7 @@ pub(super) const SMALL: Scenario = Scenario {
     exposes: "a leak of small blocks, through any entry point",
     needs: &[Need::Unbounded, Need::Reuse, Need::OwnProcess],
     cadence: Cadence::SomeRounds,
-    trials: |context| vec![bands(context, &BANDS[..2], 0), churn(context, 1000, 1024)],
+    trials: |context| vec![bands(context, &BANDS[..2], OWNER), churn(context, Churn { blocks: 1000, largest: 1024 })],
 };
 
 pub(super) const LARGE: Scenario = Scenario {
@@ -21,7 +22,7 @@ pub(super) const LARGE: Scenario = Scenario {
     exposes: "a leak of large blocks, through any entry point",
     needs: &[Need::Unbounded, Need::Reuse, Need::OwnProcess],
     cadence: Cadence::SomeRounds,
-    trials: |context| vec![bands(context, &BANDS[2..], 0), churn(context, 32, 1 << 19)],
+    trials: |context| vec![bands(context, &BANDS[2..], OWNER), churn(context, Churn { blocks: 32, largest: 1 << 19 })],
 };
 
 pub(super) const REMOTE: Scenario = Scenario {
@@ -29,7 +30,7 @@ pub(super) const REMOTE: Scenario = Scenario {
     exposes: "a leak of blocks that another thread frees",
     needs: &[Need::Unbounded, Need::Reuse, Need::OwnProcess, Need::Threads],
     cadence: Cadence::SomeRounds,
-    trials: |context| vec![bands(context, &BANDS, 1), queue(context), backlog(context)],
+    trials: |context| vec![bands(context, &BANDS, OTHER_THREAD), queue(context), backlog(context)],
 };
 
 pub(super) const THREAD_EXITS: Scenario = Scenario {
@@ -40,11 +41,15 @@ pub(super) const THREAD_EXITS: Scenario = Scenario {
     trials: |context| vec![exits(context)],
 };
 
-/// Each is watched by itself, since the noise of large blocks would hide a leak of small ones.
+/// The thread that allocates in `bands`, and one that does not.
+const OWNER: u32 = 0;
+const OTHER_THREAD: u32 = 1;
+
+/// Each band of sizes is watched by itself, since the noise of large blocks would hide a leak of small ones.
 const BANDS: [(u64, u64); 6] =
     [(8, 512), (512, 8 << 10), (8 << 10, 128 << 10), (128 << 10, 1 << 20), (1 << 20, 8 << 20), (8 << 20, 64 << 20)];
 
-/// Every size of each band through every entry point. `freeing_thread` frees what thread 0 allocates.
+/// Every size of each band through every entry point. `freeing_thread` frees what `OWNER` allocates.
 fn bands(context: &mut Context, bands: &[(u64, u64)], freeing_thread: u32) -> Trial {
     let mut sources = Vec::new();
     for &(smallest, largest) in bands {
@@ -63,7 +68,7 @@ fn bands(context: &mut Context, bands: &[(u64, u64)], freeing_thread: u32) -> Tr
             let share = if is_large { 0.2 } else { 0.5 };
             let chosen = others.into_iter().filter(|request| is_quick(request) && context.random.chance(share));
             let requests: Vec<Action> = std::iter::once(Action::malloc(size)).chain(chosen).collect();
-            let mut names: Vec<u32> = requests.into_iter().map(|request| script.by(0).allocate(request)).collect();
+            let mut names: Vec<u32> = requests.into_iter().map(|request| script.by(OWNER).allocate(request)).collect();
             let (grown, shrunk) =
                 (script.malloc(context.random.log_uniform(8, size.clamp(9, 64 << 10))), script.malloc(size));
             script.realloc(grown, size);
@@ -81,17 +86,18 @@ fn bands(context: &mut Context, bands: &[(u64, u64)], freeing_thread: u32) -> Tr
 }
 
 /// Random sizes in a random order, whose holes a heap must join or use again.
-fn churn(context: &mut Context, blocks: u64, largest: u64) -> Trial {
+fn churn(context: &mut Context, churn: Churn) -> Trial {
     let (limits, test) = (context.limits(), Test::Growth(context.patience()));
     let alignments = limits.alignments([64]);
-    let every_call = Phase { calloc: 0.1, realloc: 0.2, burst: 8, alignments, ..limits.churn(blocks, largest) };
+    let every_call = Phase { calloc: 0.1, realloc: 0.2, burst: 8, alignments, ..limits.churn(churn) };
     context.profile(Profile::new(1, None, vec![every_call])).endless(test, BRIEF)
 }
 
 fn queue(context: &mut Context) -> Trial {
-    let (queue, test) =
-        (Profile::new(2, None, vec![context.limits().churn(1000, 4096)]), Test::Growth(context.patience()));
-    context.profile(Profile { producer_consumer: true, ..queue }).endless(test, BRIEF)
+    let phase = context.limits().churn(Churn { blocks: 1000, largest: 4096 });
+    let queue = Profile { producer_consumer: true, ..Profile::new(2, None, vec![phase]) };
+    let test = Test::Growth(context.patience());
+    context.profile(queue).endless(test, BRIEF)
 }
 
 /// More remote frees than 16 bits can count wait for their owner.

@@ -2,6 +2,7 @@
 
 use super::writer::{NATURAL, Writer};
 use super::{Cadence, Context, Need, Scenario};
+use crate::check::limits::Churn;
 use crate::check::trial::{PlanTrial, Trial};
 use crate::engine::ordered::{Exploration, Source};
 use crate::event::Action;
@@ -89,7 +90,8 @@ fn at_once(context: &mut Context) -> Trial {
 fn running_at_once(context: &mut Context) -> Trial {
     let usual = hundreds(context) as usize;
     let threads = context.threads(&[usual]);
-    let phase = Phase { remote_free: 0.5, ..context.limits().churn(8 * threads as u64, 512) };
+    let phase =
+        Phase { remote_free: 0.5, ..context.limits().churn(Churn { blocks: 8 * threads as u64, largest: 512 }) };
     let trial = context.profile(Profile::new(threads, Some(Length::Ops(100 * threads as u64)), vec![phase]));
     Trial::Plan(PlanTrial { budget: 2 * trial.budget, ..trial })
 }

@@ -1,7 +1,7 @@
 //! Threads that live for a moment, and leave their blocks to others.
 
 use super::{Cadence, Context, Need, Scenario};
-use crate::check::limits::Limits;
+use crate::check::limits::{Churn, Limits};
 use crate::check::trial::Trial;
 use crate::workload::profile::{Length, Phase, Profile};
 
@@ -20,6 +20,6 @@ fn trials(context: &mut Context) -> Vec<Trial> {
 }
 
 fn profile(threads: usize, limits: Limits) -> Profile {
-    let phase = Phase { remote_free: 0.3, realloc: 0.1, ..limits.churn(400, 4096) };
+    let phase = Phase { remote_free: 0.3, realloc: 0.1, ..limits.churn(Churn { blocks: 400, largest: 4096 }) };
     Profile { turnover: Some(150), ..Profile::new(threads, Some(Length::Ops(20_000)), vec![phase]) }
 }
