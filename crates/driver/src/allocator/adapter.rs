@@ -207,8 +207,8 @@ impl<'a, H: 'a> Adapter<'a, H> {
             written: Some(written),
             ..Traits::default()
         };
-        let (promises, methods) =
-            (Promises { contract: Contract::Rust { natural: methods.natural }, max_align }, Rc::new(methods));
+        let promises = Promises { contract: Contract::Rust { natural: methods.natural }, max_align };
+        let methods = Rc::new(methods);
         let factory = Maker(Box::new(move |size| {
             let (heap, region) = match placement {
                 Some(placement) => on_a_region(size, placement, &*make).map(|(heap, region)| (heap, Some(region)))?,

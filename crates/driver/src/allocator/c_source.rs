@@ -35,7 +35,8 @@ pub(crate) fn compile(path: &str) -> Result<String, String> {
     }
     // A name that begins with a dash must not pass for an option.
     let mut source = Path::new(".").join(path).components().collect::<std::path::PathBuf>();
-    let (library, own_folder) = (folder.path().join("library.so"), source.with_file_name(""));
+    let library = folder.path().join("library.so");
+    let own_folder = source.with_file_name("");
     if let Some(decoded) = decoded.filter(|_| crate::input::text::is_utf16(&bytes)) {
         source = folder.path().join("source.c");
         std::fs::write(&source, format!("#line 1 {path:?}\n{decoded}")).map_err(|error| refuse(&error))?;

@@ -93,7 +93,8 @@ fn open(path: &str, spec: &Spec) -> Result<Allocator<'static>, String> {
     let is_defined = |symbol: &Symbol| symbol.prefixed(prefix).is_some_and(|name| exports.contains(&&*name));
     let defined: Defined = Symbol::all().filter(is_defined).collect();
     if let Some(missing) = [Symbol::MALLOC, Symbol::FREE].into_iter().find(|&symbol| !defined.has(symbol)) {
-        let (name, hint) = (missing.name(), prefixes_in(path, &exports));
+        let name = missing.name();
+        let hint = prefixes_in(path, &exports);
         return Err(format!("{path} defines no `{prefix}{name}` of its own, so it is not a malloc library{hint}"));
     }
 

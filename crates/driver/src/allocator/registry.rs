@@ -208,7 +208,8 @@ fn paged(spec: &Spec) -> Made {
 }
 
 fn exact_slab(spec: &Spec) -> Made {
-    let ((geometry, buddy), objects) = (geometry(spec, 4, 1024)?, spec.size("objects", 64)?);
+    let (geometry, buddy) = geometry(spec, 4, 1024)?;
+    let objects = spec.size("objects", 64)?;
     let design = Design::ExactSlab { buddy, objects };
     classic(spec, design, 1, move |region| ExactSlab::with_geometry(region, geometry, objects))
 }

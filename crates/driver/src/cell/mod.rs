@@ -103,7 +103,8 @@ impl Cell<'_, '_> {
 fn checks(host: &Host, heap_size: u64, has_threads: bool) -> Result<Checks, Failure> {
     /// An unbounded heap owes requests up to the first of these, and up to the second unless it has a limit of its own.
     const ORDINARY: (u64, u64) = (1 << 20, 64 << 20);
-    let (bounds, concessions) = (host.bounds(heap_size)?, host.concessions);
+    let bounds = host.bounds(heap_size)?;
+    let concessions = host.concessions;
     // A heap that cannot give a page is not one for ordinary programs.
     let is_unbounded = bounds.total.is_none() && bounds.largest >= 4096 && !is_address_space_limited();
     let terms = Terms {

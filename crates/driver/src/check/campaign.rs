@@ -195,7 +195,8 @@ impl<'c, 'a> Campaign<'c, 'a> {
     fn step(&mut self, plays_rounds: bool) -> bool {
         self.is_cut_short |= self.check.settings.isolation().interrupted() || self.time_for_faults().is_zero();
         // The first round is always finished.
-        let (is_cut_short, is_time_up) = (self.is_cut_short, self.is_time_up());
+        let is_cut_short = self.is_cut_short;
+        let is_time_up = self.is_time_up();
         let is_wanted =
             |batch: &Batch| !is_cut_short && (!is_time_up || batch.draws.iter().all(|draw| draw.round == 0));
         self.queue.retain(is_wanted);
@@ -247,8 +248,10 @@ impl<'c, 'a> Campaign<'c, 'a> {
             return false;
         };
         if !self.table.cells[batch.cell].is_closed {
-            let (concessions, revision) = (self.findings.concessions.clone(), self.findings.revision);
-            let (origin, own) = (self.table.cells[batch.cell].origin, batch.clone());
+            let concessions = self.findings.concessions.clone();
+            let revision = self.findings.revision;
+            let origin = self.table.cells[batch.cell].origin;
+            let own = batch.clone();
             let work = Work::Trials { batch, concessions: concessions.clone(), revision };
             self.start_task(work, concessions, move |host, survey| Done::Trials(own.run(origin, host, survey)));
         }
@@ -262,8 +265,10 @@ impl<'c, 'a> Campaign<'c, 'a> {
     }
 
     fn start_task(&mut self, work: Work, concessions: Concessions, task: impl Fn(Host, &Survey) -> Done + 'c) {
-        let (allocator, known, survey, mut settings) =
-            (self.allocator, self.known, self.survey.clone(), self.check.settings.clone());
+        let allocator = self.allocator;
+        let known = self.known;
+        let survey = self.survey.clone();
+        let mut settings = self.check.settings.clone();
         if self.findings.has_hang() {
             settings.timeout = settings.timeout.min(KNOWN_HANG_TIMEOUT);
         }
@@ -279,8 +284,8 @@ impl<'c, 'a> Campaign<'c, 'a> {
             self.table.cells.iter().all(|cell| cell.is_closed || cell.run.verdict == Verdict::Skipped);
         let is_over = self.rounds > 0 && (self.is_time_up() || nothing_applies);
         if !is_over && !self.is_cut_short && offset < self.check.seeds.unwrap_or(u64::MAX) {
-            let (seed, steering) =
-                (self.check.settings.seed.wrapping_add(offset), self.check.steers.then_some(&mut self.steering));
+            let seed = self.check.settings.seed.wrapping_add(offset);
+            let steering = self.check.steers.then_some(&mut self.steering);
             self.queue.extend(self.table.round(self.rounds, seed, self.survey.effort, steering));
             self.rounds += 1;
         }
@@ -365,8 +370,9 @@ impl<'c, 'a> Campaign<'c, 'a> {
                 without_a_script(&self.host(), met.fault.clone(), "the time for shrinking was spent on other faults");
             return self.conclude(met, explained);
         }
-        let (origin, fault, draw) =
-            (self.table.cells[met.place.cell].origin, met.fault.clone(), met.rest.draws.first().cloned());
+        let origin = self.table.cells[met.place.cell].origin;
+        let fault = met.fault.clone();
+        let draw = met.rest.draws.first().cloned();
         let concessions = met.concessions.clone();
         self.start_task(Work::Explaining(Box::new(met)), concessions, move |host, survey| {
             let trial = draw
@@ -419,7 +425,8 @@ impl<'c, 'a> Campaign<'c, 'a> {
     }
 
     fn command(&self, place: Place) -> String {
-        let (settings, allocator) = (&self.check.settings, self.allocator.name());
+        let settings = &self.check.settings;
+        let allocator = self.allocator.name();
         let selection = match self.table.cells[place.cell].origin {
             Origin::Scenario(scenario) => {
                 format!("{} {}", scenario.name, settings.arguments(None, allocator, &settings.threads, place.seed))

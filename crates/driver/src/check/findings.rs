@@ -167,7 +167,8 @@ impl Findings {
         if fault.accept.is_none() {
             fault.accept = Some(accepting_option(&fault, &cause, met.evidence.alignment, largest));
         }
-        let (is_avoided, kind) = (fault.workaround.is_some(), fault.kind);
+        let is_avoided = fault.workaround.is_some();
+        let kind = fault.kind;
         let is_allowed = self.allowed.iter().any(|allowance| {
             [kind, met.kind].contains(&allowance.kind)
                 && allowance.operation.is_none_or(|operation| needs(&fault, operation))

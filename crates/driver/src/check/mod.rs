@@ -262,7 +262,8 @@ impl Check {
     /// How many tasks run at once. Threads that take turns often leave their core idle, so there are
     /// more tasks than cores. Each may need most of a gibibyte.
     fn workers(&self) -> usize {
-        let (cores, gibibytes) = (crate::system::cores(), (self.settings.memory_limit >> 30).max(1) as usize);
+        let cores = crate::system::cores();
+        let gibibytes = (self.settings.memory_limit >> 30).max(1) as usize;
         if self.settings.fork { (2 * cores).min(gibibytes) } else { 1 }
     }
 

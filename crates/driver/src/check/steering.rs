@@ -44,7 +44,8 @@ pub(super) fn coverage(allocator: &str, code: &CodeMap, reached: &BTreeSet<u32>)
     let ran: Vec<u32> = code.blocks.iter().copied().filter(|block| reached.contains(block)).collect();
     let functions_of =
         |blocks: &[u32]| blocks.iter().map(|&block| code.function_of(block)).collect::<BTreeSet<usize>>();
-    let (all, entered) = (functions_of(&code.blocks), functions_of(&ran));
+    let all = functions_of(&code.blocks);
+    let entered = functions_of(&ran);
     let names: BTreeSet<&String> = all.difference(&entered).map(|&function| &code.functions[function].0).collect();
     Coverage {
         allocator: allocator.to_owned(),

@@ -78,7 +78,8 @@ pub(crate) fn is_installed() -> bool {
 /// # Safety
 /// That range is code, which stays loaded. This process is a job's, and calls this once.
 pub(crate) unsafe fn install(bias: usize, offsets: Range<u32>, board: &Board) -> io::Result<()> {
-    let (start, len) = (bias + offsets.start as usize, offsets.len());
+    let start = bias + offsets.start as usize;
+    let len = offsets.len();
     let lead = start % rustix::param::page_size();
     // SAFETY: the caller's promise.
     unsafe {
@@ -142,7 +143,8 @@ pub(super) unsafe extern "C" fn dispatch(
     // SAFETY: the promise of `with_scheduler`.
     let scheduler = if is_holdable { unsafe { SCHEDULER.load(SeqCst).as_ref() } } else { None };
     if let Some(entry) = entry_at(address) {
-        let (flags, offset) = (entry.fetch_or(LOGGED, Relaxed), (address - TABLE.bias.load(Relaxed)) as u32);
+        let flags = entry.fetch_or(LOGGED, Relaxed);
+        let offset = (address - TABLE.bias.load(Relaxed)) as u32;
         if let Some(board) = Board::own().filter(|_| flags & LOGGED == 0) {
             board.reached.push(offset.into());
         }

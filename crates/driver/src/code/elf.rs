@@ -77,7 +77,8 @@ impl<'f> Elf<'f> {
         let Some(section) = self.0.section_by_name(".eh_frame") else { return Vec::new() };
         let table = EhFrame::new(section.data().unwrap_or_default(), NativeEndian);
         let bases = BaseAddresses::default().set_eh_frame(section.address());
-        let (mut entries, mut functions) = (table.entries(&bases), Vec::new());
+        let mut entries = table.entries(&bases);
+        let mut functions = Vec::new();
         while let Ok(Some(entry)) = entries.next() {
             if let CieOrFde::Fde(partial) = entry
                 && let Ok(function) = partial.parse(EhFrame::cie_from_offset)

@@ -75,7 +75,8 @@ pub(super) unsafe fn registers(context: *mut c_void) -> Registers {
 }
 
 fn flow(instruction: &iced_x86::Instruction) -> Flow {
-    let (is_direct, target) = (instruction.op0_kind() == OpKind::NearBranch64, instruction.near_branch_target());
+    let is_direct = instruction.op0_kind() == OpKind::NearBranch64;
+    let target = instruction.near_branch_target();
     let slot = instruction.is_ip_rel_memory_operand().then(|| instruction.ip_rel_memory_address());
     match instruction.flow_control() {
         _ if matches!(instruction.mnemonic(), Mnemonic::Nop | Mnemonic::Int3) => Flow::Padding,
@@ -144,7 +145,8 @@ pub(super) unsafe fn probe(context: *mut c_void) -> super::Probe {
     const LOAD_SCHED_YIELD: [u8; 5] = [0xb8, libc::SYS_sched_yield as u8, 0, 0, 0];
     // SAFETY: the caller's promise.
     let registers = unsafe { &(*context.cast::<libc::ucontext_t>()).uc_mcontext.gregs };
-    let (next, result) = (registers[libc::REG_RIP as usize] as usize, registers[libc::REG_RAX as usize]);
+    let next = registers[libc::REG_RIP as usize] as usize;
+    let result = registers[libc::REG_RAX as usize];
     // Only the page of the next instruction is known to be mapped.
     let matches = |back: usize, expected: &[u8]| {
         let start = next.wrapping_sub(back);

@@ -244,7 +244,9 @@ impl<'h, 'a> Heat<'h, 'a> {
     fn measure(&self, mut entries: Vec<(Cell, Run)>, reporter: &mut Reporter) -> Vec<Run> {
         let mut measured: Vec<Vec<Measured>> = entries.iter().map(|_| Vec::new()).collect();
         let mut bare_loop = Vec::new();
-        let (Repeats { least, most, time }, started, load) = (self.repeats, Instant::now(), LoadWatch::start());
+        let Repeats { least, most, time } = self.repeats;
+        let started = Instant::now();
+        let load = LoadWatch::start();
         for repeat in (0..most)
             .take_while(|&repeat| repeat < least || started.elapsed() / repeat as u32 * (repeat as u32 + 1) < time)
         {

@@ -222,7 +222,8 @@ impl<'a> Comparison<'a> {
             None => Repeats { least: USUAL_REPEATS, most: MOST_USUAL_REPEATS, time },
         };
         self.validate(repeats.least)?;
-        let (cells, survey_budget) = (groups.len() * self.allocators.len(), is_a_survey.then_some(SURVEY_BUDGET));
+        let cells = groups.len() * self.allocators.len();
+        let survey_budget = is_a_survey.then_some(SURVEY_BUDGET);
 
         // A workload's cells stay on one machine if they can, so that they can be compared.
         let (shard, shards) = self.settings.shard;

@@ -86,7 +86,8 @@ pub fn measure_pairs(
     let is_wanted = |pairs: &Pairs| pairs.is_open && pairs.runs.iter().all(|run| run.verdict == Verdict::Pass);
     while all.iter().any(is_wanted) && !results.interrupted {
         for ((heat, cells), pairs) in cells.iter().zip(&mut all).filter(|(_, pairs)| is_wanted(pairs)) {
-            let (is_full, mut repeats) = (pairs.repeats.len().is_multiple_of(FULL_PAIRS), [None, None]);
+            let is_full = pairs.repeats.len().is_multiple_of(FULL_PAIRS);
+            let mut repeats = [None, None];
             for side in random.pick(&[[0, 1], [1, 0]]) {
                 repeats[side] = measure(heat, &cells[side], &mut pairs.runs[side], is_full);
             }

@@ -35,7 +35,9 @@ pub(super) fn run(cell: &Cell, kill_every: Option<Duration>, repeats: usize, run
     };
     let cell = Cell { plan: &plan, ..*cell };
     let mut seed = cell.shape.seed;
-    let (mut kills, mut recoveries, mut hand_offs) = (0, 0, 0);
+    let mut kills = 0;
+    let mut recoveries = 0;
+    let mut hand_offs = 0;
     let mut pass = |task| {
         seed = seed.wrapping_add(1);
         let report: FleetReport =

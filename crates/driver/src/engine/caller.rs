@@ -124,7 +124,9 @@ impl<'a, O: Observer> Caller<'a, O> {
     /// Like `resize`, to another alignment too. Here null always means a failure.
     #[cold]
     fn reshape<C: Calls + ?Sized>(&mut self, subject: &C, op: &Op, slot: &mut Held<O::Note>) -> Checked {
-        let (old, size, zeroed) = (*slot, op.size as usize, op.kind == Kind::ResizeZeroed);
+        let old = *slot;
+        let size = op.size as usize;
+        let zeroed = op.kind == Kind::ResizeZeroed;
         // SAFETY: the block is live, and its slot is updated here.
         unsafe {
             self.observer.releasing(&old)?;

@@ -258,7 +258,9 @@ impl<'a, O: Observer> Crew<'_, 'a, O> {
         let worker = &mut *lock(&workers[0]);
         Board::enter_lane(0);
         link.board.beat();
-        let (mut elapsed, mut looked, mut ops) = (Duration::ZERO, Duration::ZERO, 1);
+        let mut elapsed = Duration::ZERO;
+        let mut looked = Duration::ZERO;
+        let mut ops = 1;
         loop {
             let (part, is_last) = match order {
                 Order::PlayTo(goal) => {

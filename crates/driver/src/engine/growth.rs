@@ -230,7 +230,8 @@ impl Watcher {
     /// Plays at least `ops` more calls, and returns how far memory has risen from its lowest.
     fn growth_in(&self, load: &mut dyn Load, ops: u64) -> Result<u64, Failure> {
         let step = self.patience.shortest / 8;
-        let (last_op, mut lowest) = (load.play(step)? + ops, footprint()?);
+        let last_op = load.play(step)? + ops;
+        let mut lowest = footprint()?;
         while load.play(step)? < last_op {
             lowest = lowest.min(footprint()?);
         }

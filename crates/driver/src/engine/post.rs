@@ -114,7 +114,8 @@ impl Route {
     /// Receives the next block, and checks it against the ledger.
     fn receive(&self, heap: &SharedHeap, timeout: Duration) -> Checked<Option<(*mut u8, Received)>> {
         let Some(received) = heap.receive_timeout(self.queue, timeout).or_else(refused)? else { return Ok(None) };
-        let (offset, numbers) = (received.block.get(), self.ledger.under_way());
+        let offset = received.block.get();
+        let numbers = self.ledger.under_way();
         let number = numbers.start;
         let is_due = !numbers.is_empty()
             && self.ledger.is_among(number, &[received.block])
@@ -165,7 +166,8 @@ impl<'a> Post<'a> {
             if !self.wait_for_room(route) {
                 return self.heap.try_free(block).or_else(refused);
             }
-            let (ledger, number) = (&route.ledger, route.ledger.announced.load(Relaxed));
+            let ledger = &route.ledger;
+            let number = route.ledger.announced.load(Relaxed);
             if route.verifies {
                 Pattern::new(number, block.get() as usize).fill(held.start, held.size());
             }
@@ -221,7 +223,8 @@ mod tests {
     /// The kind of fault that draining finds, after three blocks are given and `meddle` has run.
     fn fault_after(meddle: impl FnOnce(&SharedHeap, Queue, *mut u8)) -> Option<FaultKind> {
         let heap = SharedHeap::anonymous(1 << 20).unwrap();
-        let (routes, stop) = ([Route::new(&heap, 0, 8, true).unwrap()], AtomicBool::new(false));
+        let routes = [Route::new(&heap, 0, 8, true).unwrap()];
+        let stop = AtomicBool::new(false);
         let post = Post::new(&heap, &Lane { outgoing: vec![0], ..Lane::default() }, &routes, &stop);
         let starts = [(); 3].map(|()| {
             let start = heap.pointer(heap.allocate(Layout::new::<[u8; 40]>()).unwrap()).unwrap().as_ptr();

@@ -121,8 +121,9 @@ impl<'a> Rules<'a> {
     pub(super) unsafe fn check_intact(&self, block: &Held<Filling>) -> Checked {
         let pattern = Pattern::new(block.note.id, block.start.addr());
         each_part(block.note.len, self.terms.sparse_from, |part| {
+            let offset = part.start;
             // SAFETY: the caller's promise.
-            let (offset, bytes) = (part.start, unsafe { bytes(block.start, part) });
+            let bytes = unsafe { bytes(block.start, part) };
             if pattern.from(offset).matches(bytes) {
                 Ok(())
             } else {
@@ -134,8 +135,8 @@ impl<'a> Rules<'a> {
     #[cold]
     fn explain(&self, block: &Held<Filling>, pattern: Pattern, bytes: &[u8], offset: usize) -> Checked {
         let (address, snapshot) = (block.start.addr(), bytes.to_vec());
-        let (name, mismatch) =
-            (self.describe(address, block.note), pattern.describe_mismatch(&snapshot, address, offset));
+        let name = self.describe(address, block.note);
+        let mismatch = pattern.describe_mismatch(&snapshot, address, offset);
         let furthest = self.board.lanes().map(|lane| lane.position.load(Relaxed)).max().unwrap_or(0);
         let last_id = (furthest + 1024 + self.threads.len() as u64) * self.lanes as u64;
         match foreign_id(&snapshot, address + offset, block.note.id, last_id) {
@@ -171,8 +172,9 @@ impl<'a> Rules<'a> {
     #[inline]
     pub(super) unsafe fn check_zeroed(&self, start: *mut u8, len: usize) -> Checked {
         let check = |part: Range<usize>| {
+            let offset = part.start;
             // SAFETY: the caller's promise.
-            let (offset, bytes) = (part.start, unsafe { bytes(start, part) });
+            let bytes = unsafe { bytes(start, part) };
             if Pattern::ZERO.matches(bytes) {
                 return Ok(());
             }

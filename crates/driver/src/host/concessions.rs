@@ -43,7 +43,8 @@ impl Detour {
         let is_among = self.call.as_ref().is_none_or(|call| call == action.word())
             && action.size().map_or(self.call.is_some(), |size| self.sizes.contains(&size))
             && action.align() >= self.least_align;
-        let (&smallest, &largest) = (self.sizes.start(), self.sizes.end());
+        let &smallest = self.sizes.start();
+        let &largest = self.sizes.end();
         match action.size() {
             _ if !is_among => Some(action),
             // What follows such a request takes it to have failed.

@@ -152,7 +152,8 @@ impl Host<'_, '_> {
     }
 
     fn run_once(&self, job: &Job) -> Result<Value, Failure> {
-        let (allocator, source) = (self.allocator, job.ordered().map(|ordered| &ordered.source));
+        let allocator = self.allocator;
+        let source = job.ordered().map(|ordered| &ordered.source);
         let isolation = allocator.isolation(self.settings.isolation());
         if !isolation.fork && (allocator.needs_a_fork || !allocator.environment.is_empty()) {
             return Err(Failure::Unable(NEEDS_A_PROCESS.to_owned()));

@@ -98,7 +98,8 @@ pub(crate) fn explain(cell: OrderedCell, fault: Fault, events: &[Event], time: D
         Some(_) => stage.on_a_smaller_region(&events, &in_time(deadline)),
         None => stage,
     };
-    let (cell, quick) = (OrderedCell { heap_size: stage.cell.heap_size, ..cell }, stage.cell);
+    let cell = OrderedCell { heap_size: stage.cell.heap_size, ..cell };
+    let quick = stage.cell;
     if host.allocator.traits.placement.is_some() {
         events = reduce(events, &in_time(deadline), &mut |events| stage.shows(events).is_some());
     }

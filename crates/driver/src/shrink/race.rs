@@ -81,7 +81,8 @@ fn held_sites(events: &[Event]) -> Vec<u32> {
 
 /// A script with holds for a fault that `events` met, and do not show again.
 pub(super) fn find(stage: &Stage, events: &[Event], deadline: Instant) -> Option<Vec<Event>> {
-    let (code, random) = (stage.cell.host.code().ok()?, &mut Random::new(events.len() as u64, 0));
+    let code = stage.cell.host.code().ok()?;
+    let random = &mut Random::new(events.len() as u64, 0);
     let suspects = held_sites(events);
     while Instant::now() < deadline {
         let share = 1.0 / random.log_uniform(2, 32) as f64;

@@ -24,10 +24,8 @@ fn part(name: &str) -> &'static str {
 /// The test's step for one of the script's. The error is for what a test cannot do.
 fn statement(Step { slot, action, .. }: Step, natural: usize, interface: Interface) -> Result<Option<String>, ()> {
     let least = u64::from(interface != Interface::Allocator);
-    let (size, align) = (
-        action.size().unwrap_or(0).max(least),
-        Some(action.align()).filter(|&align| align != Align::NATURAL).map_or(natural, Align::bytes),
-    );
+    let size = action.size().unwrap_or(0).max(least);
+    let align = Some(action.align()).filter(|&align| align != Align::NATURAL).map_or(natural, Align::bytes);
     Ok(Some(match action {
         Action::Start => return Ok(None),
         Action::Calloc { .. } | Action::CallocArray { .. } => {
@@ -84,7 +82,8 @@ pub(super) fn write(cell: &OrderedCell, events: &[Event], fault: &Fault) -> Opti
             steps += &format!("        ({}, {statement}),\n", step.seat);
         }
     }
-    let (size, bounds) = (cell.heap_size as usize, cell.host.bounds(cell.heap_size).ok()?);
+    let size = cell.heap_size as usize;
+    let bounds = cell.host.bounds(cell.heap_size).ok()?;
     let region = match allocator.traits.placement {
         Some(placement) => part("region")
             .replace("@SIZE@", &size.to_string())

@@ -15,8 +15,8 @@ fn place(names: &Names, offset: u32) -> String {
             .rsplit_once(" (")
             .map_or((frame.clone(), String::new()), |(name, line)| (name.to_owned(), format!(" ({line}")))
     };
-    let ((inner, line), (outer, _)) =
-        (frames.first().map(split).unwrap_or_default(), frames.last().map(split).unwrap_or_default());
+    let (inner, line) = frames.first().map(split).unwrap_or_default();
+    let (outer, _) = frames.last().map(split).unwrap_or_default();
     if frames.len() > 1 { format!("`{outer}`, in `{inner}`{line}") } else { format!("`{outer}`{line}") }
 }
 
@@ -51,7 +51,10 @@ fn meanwhile(events: &[Event]) -> Vec<String> {
 
 pub(super) fn describe(events: &[Event], code: &CodeMap, kind: FaultKind) -> String {
     let names = Names::of(&code.path);
-    let (mut clauses, mut held, mut holds, mut untold) = (Vec::new(), Vec::new(), 0, 0);
+    let mut clauses = Vec::new();
+    let mut held = Vec::new();
+    let mut holds = 0;
+    let mut untold = 0;
     for (index, event) in events.iter().enumerate() {
         let was_held = held.iter().position(|&thread| thread == event.thread).filter(|_| index >= untold);
         let hold = if let Action::Hold(site) = event.action { Some(site).filter(|_| holds < MOST_HOLDS) } else { None };

@@ -181,7 +181,8 @@ impl<'a, H> AdaptedSubject<'a, H> {
 
     /// Resizes through the heap's own call. `None` if it has none for this change.
     fn resize_block(&self, block: *mut u8, old: Layout, new: Layout, zeroed: bool) -> Option<*mut u8> {
-        let (state, resize) = (&mut *self.state(), self.methods.resize.as_ref()?);
+        let state = &mut *self.state();
+        let resize = self.methods.resize.as_ref()?;
         let Some(grant) = resize(&mut state.heap, block, old, self.request(new, zeroed))? else {
             return Some(null_mut());
         };
@@ -246,8 +247,8 @@ unsafe impl<H> Calls for AdaptedSubject<'_, H> {
     }
 
     unsafe fn hook(&self, hook: Hook) {
-        let (State { heap, grants, spare_grants, .. }, Methods { extend, reset, operations, .. }) =
-            (&mut *self.state(), &*self.methods);
+        let State { heap, grants, spare_grants, .. } = &mut *self.state();
+        let Methods { extend, reset, operations, .. } = &*self.methods;
         match hook {
             Hook::Extend(bytes) => {
                 if let Some((extend, region)) = extend.as_ref().zip(self.region.as_ref()) {

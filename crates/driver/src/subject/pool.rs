@@ -91,8 +91,8 @@ impl PoolSubject {
     #[inline]
     fn received(&self, block: *mut u8, size: usize) -> *mut u8 {
         if let Some(stray_block) = self.stray_block.as_ref().filter(|_| !block.is_null()) {
-            let (end, used) =
-                (block.addr().wrapping_sub(self.region.start().addr()).saturating_add(size), self.used_bytes());
+            let end = block.addr().wrapping_sub(self.region.start().addr()).saturating_add(size);
+            let used = self.used_bytes();
             if let Some(used) = used.filter(|&used| end as u64 > used && size > 0) {
                 let message = format!("{size} bytes at {block:?} end beyond the {used} bytes that the heap has taken");
                 stray_block

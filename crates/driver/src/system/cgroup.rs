@@ -14,7 +14,8 @@ fn lowest_limit(read: impl Fn(&Path) -> Option<String>) -> Option<u64> {
     let limit_under = |mount: &str| {
         let (place, filesystem) = mount.split_once(" - ")?;
         let place: Vec<&str> = place.split(' ').collect();
-        let (root, mount_point) = (*place.get(3)?, Path::new(*place.get(4)?));
+        let root = *place.get(3)?;
+        let mount_point = Path::new(*place.get(4)?);
         let (is_v2, file) = match filesystem.split(' ').collect::<Vec<_>>()[..] {
             ["cgroup2", ..] => (true, "memory.max"),
             ["cgroup", _, options] if has_memory(options) => (false, "memory.limit_in_bytes"),

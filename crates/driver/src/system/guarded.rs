@@ -45,7 +45,9 @@ impl Placement {
         if !self.is_odd || (size.is_power_of_two() && size >= page_size()) {
             return 0;
         }
-        let (choice, pages, bytes) = (scrambled(size) % 4, scrambled(size) / 4 % 8, scrambled(size) / 32 % page_size());
+        let choice = scrambled(size) % 4;
+        let pages = scrambled(size) / 4 % 8;
+        let bytes = scrambled(size) / 32 % page_size();
         let within_a_page = match choice {
             _ if size.is_multiple_of(page_size()) => 0,
             0 => 0,
@@ -84,7 +86,8 @@ unsafe impl Sync for GuardedRegion {}
 
 impl GuardedRegion {
     pub(crate) fn new(size: usize, placement: Placement) -> io::Result<Self> {
-        let (lead, largest_size) = (placement.lead(size), size + placement.spare);
+        let lead = placement.lead(size);
+        let largest_size = size + placement.spare;
         let Range { start: first, end: last } = placement.open(size);
         let mapped = last + 2 * BASE_ALIGNMENT;
         let mapping = reserve(mapped, placement.is_low)?;
@@ -133,7 +136,8 @@ impl GuardedRegion {
 
     /// Adds up to `bytes` at its end, and returns how many.
     pub(crate) fn extend(&self, bytes: usize) -> usize {
-        let (size, added) = (self.size(), bytes.min(self.largest_size - self.size()));
+        let size = self.size();
+        let added = bytes.min(self.largest_size - self.size());
         // SAFETY: they are spare bytes of the open pages.
         unsafe { self.start.add(size).write_bytes(self.garbage, added) };
         self.size.store(size + added, Relaxed);

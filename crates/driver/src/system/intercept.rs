@@ -143,7 +143,8 @@ extern "C" fn supervise(_: *mut c_void) -> c_int {
 fn respond(request: &libc::seccomp_notif) -> libc::seccomp_notif_resp {
     let answer = |val, error: c_int| libc::seccomp_notif_resp { id: request.id, val, error: -error, flags: 0 };
     let go_on = libc::seccomp_notif_resp { flags: libc::SECCOMP_USER_NOTIF_FLAG_CONTINUE as u32, ..answer(0, 0) };
-    let (number, [first, second, ..]) = (libc::c_long::from(request.data.nr), request.data.args);
+    let number = libc::c_long::from(request.data.nr);
+    let [first, second, ..] = request.data.args;
     if number == libc::SYS_rt_sigprocmask && first != libc::SIG_UNBLOCK as u64 && second != 0 {
         spare_the_trap_signal(request.pid as i32, second);
     }

@@ -28,7 +28,8 @@ fn idle_ticks(stat: &str, is_ours: impl Fn(usize) -> bool) -> Option<u64> {
 /// The time that our cores have spent idle, or on this process and its children. Time that a
 /// hypervisor gave to others is neither.
 fn spare_seconds() -> Option<f64> {
-    let (stat, allowed) = (std::fs::read_to_string("/proc/stat").ok()?, sched_getaffinity(None).ok()?);
+    let stat = std::fs::read_to_string("/proc/stat").ok()?;
+    let allowed = sched_getaffinity(None).ok()?;
     let ticks = idle_ticks(&stat, |core| core < rustix::thread::CpuSet::MAX_CPU && allowed.is_set(core))?;
     Some(
         ticks as f64 / rustix::param::clock_ticks_per_second() as f64

@@ -69,8 +69,8 @@ fn bands(context: &mut Context, bands: &[(u64, u64)], freeing_thread: u32) -> Tr
             let chosen = others.into_iter().filter(|request| is_quick(request) && context.random.chance(share));
             let requests: Vec<Action> = std::iter::once(Action::malloc(size)).chain(chosen).collect();
             let mut names: Vec<u32> = requests.into_iter().map(|request| script.by(OWNER).allocate(request)).collect();
-            let (grown, shrunk) =
-                (script.malloc(context.random.log_uniform(8, size.clamp(9, 64 << 10))), script.malloc(size));
+            let grown = script.malloc(context.random.log_uniform(8, size.clamp(9, 64 << 10)));
+            let shrunk = script.malloc(size);
             script.realloc(grown, size);
             script.by(freeing_thread).realloc(shrunk, context.random.log_uniform(1, size.min(64 << 10)));
             names.extend([grown, shrunk]);
@@ -87,7 +87,8 @@ fn bands(context: &mut Context, bands: &[(u64, u64)], freeing_thread: u32) -> Tr
 
 /// Random sizes in a random order, whose holes a heap must join or use again.
 fn churn(context: &mut Context, churn: Churn) -> Trial {
-    let (limits, test) = (context.limits(), Test::Growth(context.patience()));
+    let limits = context.limits();
+    let test = Test::Growth(context.patience());
     let alignments = limits.alignments([64]);
     let every_call = Phase { calloc: 0.1, realloc: 0.2, burst: 8, alignments, ..limits.churn(churn) };
     context.profile(Profile::new(1, None, vec![every_call])).endless(test, BRIEF)

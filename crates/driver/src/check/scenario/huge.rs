@@ -45,7 +45,8 @@ fn tens_of_mebibytes(context: &mut Context) -> Trial {
 fn beyond(context: &mut Context, limit: u64) -> Trial {
     let mut script = Writer::default();
     let size = limit + context.random.log_uniform(4096, 64 * MIB);
-    let (name, neighbour) = (script.malloc(20 * MIB), script.malloc(MIB));
+    let name = script.malloc(20 * MIB);
+    let neighbour = script.malloc(MIB);
     script.realloc(name, size);
     if context.defines(Symbol::USABLE_SIZE) {
         script.on(name, Action::Usable);

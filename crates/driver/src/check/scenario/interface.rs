@@ -38,7 +38,8 @@ fn every_resize(context: &mut Context) -> Trial {
     let sizes = context.sizes(8, 2 << 20, 3);
     for &from in &sizes {
         for to in [from / 2 + 1, from * 2 / 3 + 1, from * 9 / 10, from + from / 8, context.random.pick(&sizes)] {
-            let (name, neighbour) = (script.malloc(from), script.malloc(to));
+            let name = script.malloc(from);
+            let neighbour = script.malloc(to);
             match context.defines(Symbol::REALLOCARRAY) && context.random.chance(0.3) {
                 true => script.on(name, Action::ReallocArray { count: 3, size: to.div_ceil(3) }),
                 false => script.realloc(name, to),

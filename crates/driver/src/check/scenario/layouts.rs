@@ -30,7 +30,8 @@ fn script(context: &mut Context) -> Writer {
     let largest = context.random.pick(&[4, 12, 40, 40, 300, 5000]).min(context.limits().largest / 4).max(1);
     let widest = context.random.pick(&[0, 0, 3, 4, 6, 12]);
     let alignments: Vec<_> = (0..=widest).map(|power| context.alignment(1 << power)).collect();
-    let (realigns, random) = (context.host.allocator.traits.realigns, &mut context.random);
+    let realigns = context.host.allocator.traits.realigns;
+    let random = &mut context.random;
     let (mut script, mut live) = (Writer::default(), Vec::new());
     for _ in 0..random.log_uniform(20, 600) {
         let size = random.between(u64::from(!realigns), largest);
@@ -81,7 +82,8 @@ fn hooks(context: &mut Context) -> Vec<Trial> {
     } else {
         (context.heap_size(), script(context))
     };
-    let (share, random) = (context.random.pick(&[0.01, 0.05, 0.2]), &mut context.random);
+    let share = context.random.pick(&[0.01, 0.05, 0.2]);
+    let random = &mut context.random;
     let mut events = Vec::new();
     for event in calls.events {
         let hook = random.pick(&traits.hooks);

@@ -69,7 +69,8 @@ pub(super) fn script(context: &mut Context, region: u64) -> Writer {
         live.extend((0..2).map(|_| script.allocate(request(size, random))));
     }
     for _ in 0..random.log_uniform(1, 60) {
-        let (place, size) = (random.below(live.len() as u64) as usize, random.log_uniform(1, (region / blocks).max(1)));
+        let place = random.below(live.len() as u64) as usize;
+        let size = random.log_uniform(1, (region / blocks).max(1));
         if random.chance(0.3) {
             script.realloc(live[place], size);
         } else {

@@ -51,13 +51,13 @@ fn many_live(context: &mut Context, smallest: u64, largest: u64) -> Trial {
 fn many_uses(context: &mut Context) -> Trial {
     let mut script = Writer::default();
     let size = context.random.log_uniform(8, 200);
-    let (align, medium) =
-        (context.alignment(64), context.random.log_uniform(1024, 6000).min(context.limits().largest / 8).max(1));
+    let align = context.alignment(64);
+    let medium = context.random.log_uniform(1024, 6000).min(context.limits().largest / 8).max(1);
     let bystanders = [size, size, medium, medium].map(|size| script.malloc(size));
     let uses = (context.random.between(66_000, 68_000) as f64 * context.survey.effort.max(0.25)) as u64;
     for _ in 0..uses {
-        let (zeroed, aligned) =
-            (script.allocate(Action::Calloc { size, align: NATURAL }), script.allocate(Action::Malloc { size, align }));
+        let zeroed = script.allocate(Action::Calloc { size, align: NATURAL });
+        let aligned = script.allocate(Action::Malloc { size, align });
         script.realloc(zeroed, medium);
         script.free_all([zeroed, aligned]);
     }
@@ -72,7 +72,8 @@ fn hundreds(context: &mut Context) -> u32 {
 /// Each thread frees blocks of the threads whose numbers differ from its own by a power of two.
 fn at_once(context: &mut Context) -> Trial {
     let mut script = Writer::default();
-    let (threads, size) = (hundreds(context), context.random.log_uniform(16, 512));
+    let threads = hundreds(context);
+    let size = context.random.log_uniform(16, 512);
     let mut blocks: Vec<Vec<u32>> = (0..threads).map(|thread| script.by(thread).mallocs(8, size)).collect();
     for thread in 0..threads {
         for distance in [1, 64, 128, 255, 256, threads - 256, threads - 255] {

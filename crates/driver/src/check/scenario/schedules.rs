@@ -106,7 +106,8 @@ pub(super) fn exploration(context: &mut Context) -> Exploration {
         let share = (16.0 / context.draw.focus.len() as f64).min(0.5);
         exploration.sites.extend(focus.filter(|_| random.chance(share)));
         // Most windows end at a compare-and-swap, or open just after one or after an unlock.
-        let (share, following) = (random.pick(&[0.0, 0.1, 0.3, 0.6]), random.pick(&[0, 2, 5, 5]));
+        let share = random.pick(&[0.0, 0.1, 0.3, 0.6]);
+        let following = random.pick(&[0, 2, 5, 5]);
         let near = code.synchronising.iter().flat_map(|&site| code.sites_from(site, following));
         exploration.sites.extend(near.filter(|_| random.chance(share)));
         exploration.sites.sort_unstable();
@@ -156,7 +157,8 @@ fn aba(context: &mut Context) -> Exploration {
     if all.is_empty() {
         return usual;
     }
-    let (random, sure) = (&mut context.random, all[usual.seed as usize % all.len()]);
+    let random = &mut context.random;
+    let sure = all[usual.seed as usize % all.len()];
     let exchanges: Vec<_> = all.into_iter().filter(|&exchange| exchange == sure || random.chance(0.25)).collect();
     // A list of pages or spans moves only every so many blocks, so few of them keep it short and busy.
     let slots = usual.slots.min(random.pick(&[16, 32, 128]));

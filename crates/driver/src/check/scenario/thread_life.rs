@@ -58,7 +58,8 @@ impl Story<'_> {
             match self.random.below(4) {
                 0 => self.free(thread, 0.3),
                 1 if !self.blocks.is_empty() => {
-                    let (name, size) = (self.random.pick(&self.blocks), self.random.pick(&self.sizes));
+                    let name = self.random.pick(&self.blocks);
+                    let size = self.random.pick(&self.sizes);
                     self.script.by(thread).realloc(name, size);
                 }
                 _ => self.allocate(thread, 8),
@@ -108,7 +109,8 @@ impl Story<'_> {
         let share = self.random.pick(&[0.5, 0.9, 1.0]);
         self.free(SURVIVOR, share);
         // A newcomer that grows reclaims what the others left.
-        let (thread, size) = (self.newcomer(), self.random.log_uniform(8 << 10, 256 << 10).min(self.room / 8).max(1));
+        let thread = self.newcomer();
+        let size = self.random.log_uniform(8 << 10, 256 << 10).min(self.room / 8).max(1);
         let bytes = self.random.log_uniform(4 << 20, 48 << 20).min(self.room);
         let count = (bytes / size).min(4000);
         let bulk = self.script.by(thread).mallocs(count, size);

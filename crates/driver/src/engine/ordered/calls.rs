@@ -123,7 +123,9 @@ impl<'p> Calls<'p> {
         if step.action == Action::Start {
             return Ok(());
         }
-        let (subject, rules, script_len) = (self.subject()?, self.setting.rules, self.setting.source.events().len());
+        let subject = self.subject()?;
+        let rules = self.setting.rules;
+        let script_len = self.setting.source.events().len();
         let mut records = lock(&self.records);
         if step.operation == script_len && is_alone && !records.is_audited {
             records.is_audited = true;
@@ -145,8 +147,8 @@ impl<'p> Calls<'p> {
             op.kind = Kind::Release;
         }
         let products = [records.products.first().copied().unwrap_or_default()];
-        let (mut block, position) =
-            (records.blocks.take(step.slot), records.rounds * script_len as u64 + step.operation as u64);
+        let mut block = records.blocks.take(step.slot);
+        let position = records.rounds * script_len as u64 + step.operation as u64;
         drop(records);
 
         let turn = Turn { calls: self, thread, is_short_of_memory, wait_for_turn };

@@ -273,7 +273,8 @@ impl Director for Explorer<'_> {
         } else if self.plan.tides && self.start_run(stage) {
             length = self.empty.len() as u64;
         } else if self.random.chance(self.plan.sweeps) && self.start_run(stage) {
-            let (left, refill) = (self.full.len() as u64, self.random.between(1, self.plan.slots as u64));
+            let left = self.full.len() as u64;
+            let refill = self.random.between(1, self.plan.slots as u64);
             self.run = Run { left, allocating_share: 0.0, refill: Some(refill), ..self.run };
             length = left + self.random.log_uniform(1, refill + 1) - 1;
         }

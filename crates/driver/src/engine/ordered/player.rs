@@ -91,7 +91,8 @@ pub(super) fn perform<'p>(
     director: Box<dyn Director + 'p>,
     lead: impl FnOnce(&Player<'p>) -> Result<Verified, Failure>,
 ) -> Result<Verified, Failure> {
-    let (seats, calls) = (director.seats(), Calls::new(setting, director.slots()));
+    let seats = director.seats();
+    let calls = Calls::new(setting, director.slots());
     let state = State {
         director,
         stage: Stage::new(seats),
@@ -125,7 +126,9 @@ pub(super) fn perform<'p>(
         crate::system::stay_on_this_core();
     }
     let monitor = Monitor(player);
-    let (handle, monitor, mut monitor_thread) = (Handle::new(player)?, Handle::new(&monitor)?, 0);
+    let handle = Handle::new(player)?;
+    let monitor = Handle::new(&monitor)?;
+    let mut monitor_thread = 0;
     player.handle.store(std::ptr::from_ref(&handle).expose_provenance(), Relaxed);
     let play = || {
         // A heap's own self-check may panic, and the threads must be joined even then.
@@ -167,7 +170,8 @@ impl<'p> Player<'p> {
     }
 
     fn play_alone(&self) -> Result<(), Failure> {
-        let (State { director, stage, .. }, thread) = (&mut *lock(&self.state), gettid().as_raw_pid());
+        let State { director, stage, .. } = &mut *lock(&self.state);
+        let thread = gettid().as_raw_pid();
         while let Some(Move::Begin(step)) = director.next(stage) {
             self.show(step);
             self.calls.make(step, thread, stage.is_short_of_memory, true, &|| ())?;
@@ -360,7 +364,8 @@ impl<'p> Player<'p> {
             let state = lock(&self.state);
             let Some(step) = state.stage.seats[seat].step else { return };
             let ((_, thread), stage) = (state.threads[seat], &state.stage);
-            let (is_short_of_memory, is_alone) = (stage.is_short_of_memory, stage.unfinished.len() == 1);
+            let is_short_of_memory = stage.is_short_of_memory;
+            let is_alone = stage.unfinished.len() == 1;
             drop(state);
             match step.action {
                 Action::Exit | Action::Destructor(0) => return,

@@ -104,7 +104,9 @@ impl Pass<'_> {
         }
         let (subject, _) = self.subject()?;
         let mutex = (lock == ForeignLock::Handler).then(handlers_lock);
-        let (is_over, served, forks) = (AtomicBool::new(false), AtomicU64::new(0), AtomicU64::new(0));
+        let is_over = AtomicBool::new(false);
+        let served = AtomicU64::new(0);
+        let forks = AtomicU64::new(0);
         let request = |size| _ = served.fetch_add(subject.serves(size).into(), Relaxed);
         // A program has allocated before it has a second thread, so no start-up runs under the lock.
         request(LINE_BUFFER);

@@ -42,7 +42,8 @@ struct Timeline {
 
 impl Timeline {
     fn advance(&self, calls: u64) {
-        let (before, gap) = (self.calls.fetch_add(calls, Relaxed), self.gap.load(Relaxed));
+        let before = self.calls.fetch_add(calls, Relaxed);
+        let gap = self.gap.load(Relaxed);
         if before / gap == (before + calls) / gap {
             return;
         }
@@ -126,7 +127,8 @@ impl Pass<'_> {
         };
         assemble(self.plan, self.link, &signals, workers, &play, |crew| {
             let baseline = self.baseline(crew, subject_bytes)?;
-            let (budget, go_on) = (Some(self.plan.duration.unwrap_or(3 * self.budget)), &mut || self.has_memory());
+            let budget = Some(self.plan.duration.unwrap_or(3 * self.budget));
+            let go_on = &mut || self.has_memory();
             let is_whole = self.is_whole(&crew.play_to(|lane| lane.end, Overseer { budget, every: GLANCE, go_on })?);
             let own = |sample: &MemorySample| MemorySample {
                 rss_bytes: sample.rss_bytes.saturating_sub(baseline),

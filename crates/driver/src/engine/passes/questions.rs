@@ -147,7 +147,8 @@ impl Pass<'_> {
             std::hint::black_box(bytes);
             reserved.is_ok()
         };
-        let (before, plenty_resident) = (Resident::read()?.now, PLENTY_RESIDENT.min(self.memory_limit / 2));
+        let before = Resident::read()?.now;
+        let plenty_resident = PLENTY_RESIDENT.min(self.memory_limit / 2);
         let mut blocks = Vec::with_capacity(PLENTY_OF_BLOCKS);
         let answer = loop {
             let given = blocks.len() as u64 * size;

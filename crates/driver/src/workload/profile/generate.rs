@@ -275,7 +275,8 @@ impl Profile {
             };
             generator.lane(index, length)
         };
-        let (first, blocks) = (&self.phases[0], self.phases[0].live_blocks(heap_size).clamp(1, u32::MAX.into()));
+        let first = &self.phases[0];
+        let blocks = self.phases[0].live_blocks(heap_size).clamp(1, u32::MAX.into());
         let (lanes, capacity) = match self.in_turn {
             true => (
                 each_lane(threads, |index| super::turns::lane(first, blocks as u32, index, threads, seed, length)),

@@ -27,7 +27,8 @@ pub(super) fn lane(
     // The first thread has nothing to wait for at the start.
     let prelude = if index == 0 { work.len() } else { 0 };
     let ops: Vec<Op> = work[..prelude].iter().copied().chain(frees).chain(work.iter().copied()).collect();
-    let (start, round_len) = (prelude as u64, (ops.len() - prelude) as u64);
+    let start = prelude as u64;
+    let round_len = (ops.len() - prelude) as u64;
     let end = match length {
         Some(Length::Time(_)) => ENDLESS,
         Some(Length::Ops(calls)) => start + calls.div_ceil(2 * u64::from(blocks) * threads as u64) * round_len,

@@ -82,7 +82,9 @@ pub(super) fn read<P: LineParser>(
     mut parser: P,
 ) -> Result<Vec<String>, InputError> {
     let blocks = &mut Blocks::new(sink);
-    let (mut blank, mut blank_bytes, mut operations) = (0, 0, 0);
+    let mut blank = 0;
+    let mut blank_bytes = 0;
+    let mut operations = 0;
     let mut batch = Batch::default();
     let read = each_line(input, P::MAX_LINE, |number, line| {
         let refuse = |cause: String| Err(InputError::at_line(number, cause));
