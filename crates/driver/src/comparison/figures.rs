@@ -11,8 +11,8 @@ use crate::host::Task;
 use crate::plan::Plan;
 use crate::results::{Latency, Repeat, Run};
 use crate::statistics::median;
-use crate::system::clock::Usage;
 use crate::system::link::Failure;
+use crate::system::usage::Usage;
 
 /// A figure is flagged when the loop alone takes more than this share of its time.
 const LOOP_SHARE: f64 = 0.5;

@@ -1,14 +1,12 @@
 //! What an allocator is spared: what the user says that it does not promise, and what a check steps
 //! around once that has shown a fault.
 
-use std::ops::RangeInclusive;
 use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
+use super::Detour;
 
 use crate::event::{Action, Event};
 use crate::fault::{Rule, Waived};
-use crate::input::units::show_size;
 use crate::plan::{Align, IMPOSSIBLE_SIZE, Kind, Op, Plan};
 
 #[derive(Clone, Debug, Default)]
@@ -20,80 +18,6 @@ pub(crate) struct Concessions {
     pub(crate) is_arena: bool,
     pub(crate) waived: Waived,
     pub(crate) detours: Vec<Detour>,
-}
-
-/// The calls that bring a fault about.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Detour {
-    /// The word for the call in a script. `None` stands for any.
-    pub(crate) call: Option<String>,
-    pub(crate) sizes: RangeInclusive<u64>,
-    pub(crate) least_align: Align,
-}
-
-impl Detour {
-    pub(crate) const ANY: Self = Self { call: None, sizes: 0..=u64::MAX, least_align: Align::NATURAL };
-
-    pub(crate) fn of_every(action: Action) -> Self {
-        Self { call: Some(action.word().to_owned()), ..Self::ANY }
-    }
-
-    /// The nearest call that is not among these. `None` if there is none.
-    pub(crate) fn around(&self, action: Action) -> Option<Action> {
-        let is_among = self.call.as_ref().is_none_or(|call| call == action.word())
-            && action.size().map_or(self.call.is_some(), |size| self.sizes.contains(&size))
-            && action.align() >= self.least_align;
-        let &smallest = self.sizes.start();
-        let &largest = self.sizes.end();
-        match action.size() {
-            _ if !is_among => Some(action),
-            // What follows such a request takes it to have failed.
-            Some(size) if size >= IMPOSSIBLE_SIZE => None,
-            Some(_) if self.least_align != Align::NATURAL => Some(action.with_align(Align::NATURAL)),
-            Some(_) if smallest > 1 => Some(action.with_size(smallest - 1)),
-            Some(_) if largest < u64::MAX => Some(action.with_size(largest + 1)),
-            Some(size) if action.allocates() && !action.is_operator() => {
-                Some(Action::Malloc { size, align: action.align() })
-            }
-            Some(size) if action.allocates() => Some(Action::malloc(size)),
-            _ => action.frees().then_some(Action::Free),
-        }
-    }
-
-    pub(crate) fn around_all(&self, events: &[Event]) -> Vec<Event> {
-        events.iter().filter_map(|&event| Some(Event { action: self.around(event.action)?, ..event })).collect()
-    }
-
-    /// Whether some call is among both, or lies just between them.
-    pub(crate) fn touches(&self, other: &Self) -> bool {
-        let meet = |one: &Self, other: &Self| *one.sizes.start() <= other.sizes.end().saturating_add(1);
-        self.call == other.call
-            && (self.least_align == Align::NATURAL) == (other.least_align == Align::NATURAL)
-            && meet(self, other)
-            && meet(other, self)
-    }
-}
-
-impl std::fmt::Display for Detour {
-    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        match &self.call {
-            Some(call) if call == "load" => out.write_str("threads that open the library"),
-            Some(call) if call == "destructor" => out.write_str("calls from destructors"),
-            Some(call) => write!(out, "calls of `{call}`"),
-            None => out.write_str("requests"),
-        }?;
-        match (*self.sizes.start(), *self.sizes.end()) {
-            (0, u64::MAX) => Ok(()),
-            (0, 0) => out.write_str(" for 0 bytes"),
-            (IMPOSSIBLE_SIZE, _) => out.write_str(" for more than any machine has"),
-            (smallest, u64::MAX) => write!(out, " for more than {}", show_size(smallest - 1)),
-            (smallest, largest) => write!(out, " for {smallest} to {largest} bytes"),
-        }?;
-        match self.least_align {
-            Align::NATURAL => Ok(()),
-            align => write!(out, " aligned to {} or more", align.bytes()),
-        }
-    }
 }
 
 impl Concessions {

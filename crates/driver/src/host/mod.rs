@@ -3,6 +3,7 @@
 
 pub(crate) mod bounds;
 mod concessions;
+mod detour;
 mod job;
 pub(crate) mod program;
 #[cfg(feature = "full")]
@@ -13,7 +14,8 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use bounds::Bounds;
-pub(crate) use concessions::{Concessions, Detour};
+pub(crate) use concessions::Concessions;
+pub(crate) use detour::Detour;
 use job::Breakpoints;
 pub(crate) use job::{Job, Task};
 use serde::de::DeserializeOwned;

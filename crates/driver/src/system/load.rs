@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use rustix::thread::sched_getaffinity;
 
-use super::clock::Usage;
+use super::usage::Usage;
 
 /// The kernel counts in hundredths of a second, so a shorter watch tells nothing.
 const SHORTEST_WATCH: Duration = Duration::from_millis(300);

@@ -16,6 +16,7 @@ pub(crate) mod resident;
 mod stack;
 mod stall;
 pub(crate) mod tasks;
+pub(crate) mod usage;
 pub(crate) mod watch;
 
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};

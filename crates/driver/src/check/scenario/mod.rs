@@ -20,14 +20,16 @@ mod regions;
 mod scale;
 mod schedules;
 mod start_up;
+mod survey;
 mod thread_exits;
 mod thread_life;
 mod usable_size;
 pub(super) mod workload;
 mod writer;
 
-pub(super) use context::{Context, Survey};
+pub(super) use context::Context;
 use need::Need;
+pub(super) use survey::Survey;
 
 use super::trial::Trial;
 

@@ -2,9 +2,10 @@
 //!
 //! A plan that was fixed beforehand would soon wait for the blocks of a held thread, and end its hold.
 
+use super::director::Director;
 use super::exploration::{Calm, DESTRUCTOR, EXIT, Exploration, FIRST_REQUEST, FREE, LOAD, Ownership, START};
 use super::log::Entry;
-use super::stage::{Director, Move, Stage};
+use super::stage::{Move, Stage};
 use super::steps::Step;
 use crate::code::breakpoints;
 use crate::code::exchange::{Registers, WatchedWord};

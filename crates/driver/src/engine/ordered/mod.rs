@@ -5,6 +5,7 @@
 
 mod blocks;
 mod calls;
+mod director;
 mod exploration;
 mod explore;
 mod log;
@@ -17,11 +18,11 @@ mod threads;
 
 use std::time::{Duration, Instant};
 
+use director::Director;
 pub(crate) use exploration::{Calm, Exploration, Ownership};
 pub(crate) use log::script_of_log;
 use player::{Player, Setting};
 use serde::{Deserialize, Serialize};
-use stage::Director;
 pub(crate) use steps::{Step, Steps};
 
 use super::growth::{Load, Patience, Watcher};

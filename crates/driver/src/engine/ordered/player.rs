@@ -14,8 +14,9 @@ use std::time::{Duration, Instant};
 use rustix::thread::{futex, gettid};
 
 use super::calls::Calls;
+use super::director::Director;
 use super::monitor::{Concern, Monitor, Probes};
-use super::stage::{Director, Move, Stage};
+use super::stage::{Move, Stage};
 use super::steps::Step;
 use super::threads::{self, Handle, Life};
 use super::{Loader, Source};

@@ -1,6 +1,7 @@
 //! The director that follows a script.
 
-use super::stage::{Director, Move, Stage};
+use super::director::Director;
+use super::stage::{Move, Stage};
 use super::steps::{Step, Steps};
 use crate::code::breakpoints;
 use crate::code::exchange::Registers;

@@ -1,27 +1,10 @@
 //! Where each thread stands. A director reads this to choose who goes next.
 
 use super::steps::Step;
-use crate::code::exchange::Registers;
 use crate::event::Action;
 
 /// After so many turns in which every unfinished thread only waited, they are taken to be deadlocked.
 const MOST_FRUITLESS_TURNS: u32 = 24;
-
-/// Chooses the order of things. It runs in signal handlers too, so it must not allocate.
-pub(super) trait Director: Send {
-    fn seats(&self) -> usize;
-    fn slots(&self) -> usize;
-    fn live_bytes(&self) -> u64;
-
-    /// `None` ends a round, and is for when no thread is in the middle of an operation.
-    fn next(&mut self, stage: &mut Stage) -> Option<Move>;
-
-    /// Whether the thread in `seat` is held at the breakpoint that it has hit.
-    fn holds(&mut self, stage: &Stage, seat: usize, offset: u32, registers: &Registers) -> bool;
-
-    /// As for a load's control.
-    fn use_control(&mut self, yes: bool) -> bool;
-}
 
 #[derive(Clone, Copy)]
 pub(super) enum Move {

@@ -14,9 +14,9 @@ use crate::engine::worker::Worker;
 use crate::engine::{Count, Time};
 use crate::histogram;
 use crate::plan::Lane;
-use crate::system::clock::Usage;
 use crate::system::link::Failure;
 use crate::system::resident::Resident;
+use crate::system::usage::Usage;
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub(crate) struct Throughput {

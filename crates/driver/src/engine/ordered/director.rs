@@ -1,0 +1,20 @@
+//! What the player asks of whoever chooses the order of the operations.
+
+use super::stage::{Move, Stage};
+use crate::code::exchange::Registers;
+
+/// Chooses the order of things. It runs in signal handlers too, so it must not allocate.
+pub(super) trait Director: Send {
+    fn seats(&self) -> usize;
+    fn slots(&self) -> usize;
+    fn live_bytes(&self) -> u64;
+
+    /// `None` ends a round, and is for when no thread is in the middle of an operation.
+    fn next(&mut self, stage: &mut Stage) -> Option<Move>;
+
+    /// Whether the thread in `seat` is held at the breakpoint that it has hit.
+    fn holds(&mut self, stage: &Stage, seat: usize, offset: u32, registers: &Registers) -> bool;
+
+    /// As for a load's control.
+    fn use_control(&mut self, yes: bool) -> bool;
+}
