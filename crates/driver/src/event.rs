@@ -42,7 +42,7 @@ pub(crate) enum Action {
         count: u64,
         size: u64,
     },
-    /// It can change the alignment too, and a size of 0 does not free.
+    /// Unlike `Realloc`, this can change the alignment too, and a size of 0 does not free.
     Resize {
         size: u64,
         align: Align,
@@ -51,12 +51,12 @@ pub(crate) enum Action {
     Free,
     FreeSized,
     Usable,
-    /// The rest concern no block.
+    // The actions from here on concern no block.
     Exit,
     Merge,
     Shrink,
     Print,
-    /// The rest need the script to be played in its exact order.
+    // The actions from here on need the script to be played in its exact order.
     Start,
     /// The thread opens the library, as a plug-in is opened.
     Load,
@@ -286,7 +286,7 @@ impl Action {
     }
 }
 
-/// As a message names it.
+/// Writes the action as a message names it.
 impl std::fmt::Display for Action {
     fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         out.write_str(self.word())?;

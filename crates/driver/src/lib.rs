@@ -1,6 +1,7 @@
 //! Stresses a memory allocator from many threads, verifies every block, and measures it.
 //!
-//! [`check()`] is all that a test needs. [`Check`] has its options, and [`Comparison`] also measures throughput, latency and memory.
+//! [`check()`] is all that a test needs. [`Check`] has its options, and [`Comparison`] also measures
+//! throughput, latency and memory.
 //! The library prints nothing. It runs on Linux.
 //!
 //! The default feature `full` brings comparisons, allocators by name, workload files and the built-in

@@ -14,7 +14,7 @@ use crate::subject::adapted::{AdaptedSubject, Grant, Methods};
 use crate::subject::{Contract, Promises};
 use crate::system::guarded::Placement;
 
-/// How far `extend` can grow a region.
+/// The bytes by which `extend` can grow a region.
 const SPARE: usize = 64 << 10;
 
 /// A heap of type `H`, described by closures. [`Check::run_adapter`](crate::Check::run_adapter)
@@ -113,7 +113,7 @@ impl<'a, H: 'a> Adapter<'a, H> {
         );
         methods.is_an_allocator = true;
         methods.resize = Some(Rc::new(move |heap, block, old, new| {
-            // SAFETY: as above.
+            // SAFETY: the subject passes a live block, and an old layout that fits it.
             Some(unsafe { heap.change(NonNull::new_unchecked(block), old, new.layout, new.zeroed) }.map(granted))
         }));
         Self::new(move |_, _| make(), methods, Written::here(Interface::Allocator))
@@ -144,7 +144,8 @@ impl<'a, H: 'a> Adapter<'a, H> {
         self.noting("resize")
     }
 
-    /// Is called now and then, when the region has grown at its end. It gets the bytes that were added, and the new size.
+    /// Tells the heap that its region has grown at its end, which happens now and then. `extend` gets the bytes
+    /// that were added, and the new size.
     #[must_use]
     #[track_caller]
     pub fn extend(mut self, extend: impl Fn(&mut H, usize, usize) + 'a) -> Self {
@@ -152,7 +153,7 @@ impl<'a, H: 'a> Adapter<'a, H> {
         self.noting("extend")
     }
 
-    /// Is called now and then, and frees every block at once. A heap that has this may be an arena.
+    /// Frees every block at once. The check calls `reset` now and then. A heap that has this may be an arena.
     #[must_use]
     #[track_caller]
     pub fn reset(mut self, reset: impl Fn(&mut H) + 'a) -> Self {
@@ -160,7 +161,7 @@ impl<'a, H: 'a> Adapter<'a, H> {
         self.noting("reset")
     }
 
-    /// Is called between calls. Its error is a fault.
+    /// Has the heap check itself between calls. An error from `check` is a fault.
     #[must_use]
     #[track_caller]
     pub fn self_check(mut self, check: impl Fn(&mut H) -> Result<(), String> + 'a) -> Self {

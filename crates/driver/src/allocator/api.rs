@@ -59,7 +59,8 @@ macro_rules! for_release {
                 zeroed: bool,
             ) -> Option<NonNull<[u8]>> {
                 use $allocator as Api;
-                // Either call may be given the same size.
+                // Both `grow` and `shrink` accept an unchanged size, so odd sizes go to one and even sizes to
+                // the other.
                 let shrinks = new.size() < old.size() || (new.size() == old.size() && new.size() % 2 == 1 && !zeroed);
                 // SAFETY: the caller's promise, and the sizes suit each call.
                 unsafe {

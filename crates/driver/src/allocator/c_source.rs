@@ -45,7 +45,7 @@ pub(crate) fn compile(path: &str) -> Result<String, String> {
     let compiler = std::env::var("CC").ok().and_then(|line| shlex::split(&line)).filter(|words| !words.is_empty());
     let compiler = compiler.unwrap_or_else(|| vec!["cc".to_owned()]);
     let mut command = Command::new(&compiler[0]);
-    // Without the last two, the compiler may turn a calloc's own malloc and memset into a call of calloc,
+    // Without the last two options, the compiler may turn a calloc's own malloc and memset into a call of calloc,
     // and reorder the accesses of a header through different types.
     command.args(&compiler[1..]).args([
         "-shared",

@@ -31,7 +31,7 @@ pub(super) fn is_path(name: &str) -> bool {
 
 /// What the loader prints when it lists the files that it would load, with `file` preloaded.
 fn loaders_list(file: &str) -> Result<String, String> {
-    // SAFETY: it has no preconditions.
+    // SAFETY: `getauxval` has no preconditions.
     if unsafe { libc::getauxval(libc::AT_BASE) } == 0 {
         return Err("this program is linked statically, so it cannot load a library".to_owned());
     }

@@ -47,22 +47,22 @@ use crate::system::isolate::Isolation;
 pub struct Allocator<'a> {
     pub(crate) name: String,
     pub(crate) factory: Rc<dyn Factory + 'a>,
-    /// What a comparison uses in its place, where a check's garbage and bounds would cost time and memory.
+    /// What a comparison uses in the place of `factory`, where a check's garbage and bounds would cost time and memory.
     pub(crate) measured_factory: Option<Rc<dyn Factory + 'a>>,
     pub(crate) promises: Promises,
     pub(crate) traits: Traits,
     pub(crate) extent: Extent,
     pub(crate) region: Option<Range<usize>>,
     pub(crate) library: Option<Library>,
-    /// The variables that its processes get besides.
+    /// The variables that are added to the environment of each job.
     pub(crate) environment: Vec<(String, String)>,
-    /// Its subject is sound only in a process of its own.
+    /// Whether the subject is sound only in a process of its own.
     pub(crate) needs_a_fork: bool,
-    /// It is the shared heap.
+    /// Whether several processes can use one instance, as they can the shared heap.
     pub(crate) spans_processes: bool,
     #[cfg(feature = "full")]
     pub(crate) stepped: Option<Steppable>,
-    /// Set where other threads of the program may be using it.
+    /// Takes and releases the allocator's locks. It is set where other threads of the program may hold them.
     pub(crate) take_locks: Option<Rc<dyn Fn() + 'a>>,
 }
 
@@ -85,7 +85,7 @@ pub(crate) enum Extent {
     HeapSize,
     /// What the system will give.
     Unbounded,
-    /// It has to be found out.
+    /// The bound, if there is one, has to be found out.
     Unknown,
 }
 
@@ -100,7 +100,7 @@ impl Allocator<'static> {
         Ok(Self { environment, ..registry::resolve(rest).map_err(InputError::new)?.named(spec) })
     }
 
-    /// With no `library`, it is the C library's malloc.
+    /// With no `library`, the allocator is the C library's malloc.
     fn c(library: Option<Library>, extent: Extent) -> Self {
         let promises =
             Promises::of_library(library.as_ref().map_or(CSubject::system().defined(), |library| library.defined));

@@ -10,11 +10,11 @@ const OWN_LIBRARY: &str = "libheapquake_malloc.so";
 /// An allocator, as a program gets it.
 #[derive(Clone, Debug)]
 pub struct Preload {
-    /// As the user typed it.
+    /// The spec, as the user typed it.
     pub name: String,
-    /// For `LD_PRELOAD`. The C library's malloc has none.
+    /// The path for `LD_PRELOAD`. The C library's malloc has none.
     pub library: Option<String>,
-    /// Its settings.
+    /// The variables that the spec sets.
     pub environment: Vec<(String, String)>,
 }
 

@@ -8,18 +8,19 @@ use crate::system::guarded::Placement;
 #[derive(Clone, Default)]
 pub(crate) struct Traits {
     pub(crate) threads: Threads,
-    /// It is made on a region that is given to it.
+    /// How regions are laid out, for an allocator that is made on a region of ours.
     pub(crate) placement: Option<Placement>,
-    /// It has calls that change a block's alignment.
+    /// Whether the allocator has calls that change a block's alignment.
     pub(crate) realigns: bool,
-    /// One of each kind that it has.
+    /// One hook of each kind that the allocator has.
     pub(crate) hooks: Vec<Hook>,
-    /// It is asked for no larger block.
+    /// The largest block that the allocator may be asked for.
     pub(crate) max_size: Option<u64>,
-    /// Like a heap on `sbrk`, it need not join what is freed with what it has not yet taken.
+    /// Whether the heap grows as on `sbrk`, and so need not join what is freed with what it has not yet taken.
     pub(crate) only_grows: bool,
-    /// It says how much of its region it has taken.
+    /// Whether the heap says how much of its region it has taken.
     pub(crate) reports_use: bool,
+    /// Whether the allocator is called through closures, which hide its code from breakpoints.
     pub(crate) is_behind_closures: bool,
     pub(crate) written: Option<Written>,
 }
@@ -28,7 +29,7 @@ pub(crate) struct Traits {
 pub(crate) enum Threads {
     #[default]
     Any,
-    /// It is checked on one thread, and measured under a lock of ours.
+    /// The allocator is checked on one thread, and measured under a lock of ours.
     Locked,
     One,
 }

@@ -31,7 +31,8 @@ impl OrderedCell<'_, '_> {
         }
     }
 
-    /// A leak for each thread or each hold is slow, and is told from a cache by a control.
+    /// A leak for each exit or each hold grows slowly, so it gets a lower threshold. The same calls without
+    /// exits and holds tell it from a cache.
     fn patience_for(&self, source: &Source) -> Option<Patience> {
         const LEAST_EXITS: u64 = 2400;
         const ALARMING: u64 = 1 << 20;
@@ -41,7 +42,7 @@ impl OrderedCell<'_, '_> {
         let least_ops = (LEAST_EXITS * count(Action::has_name)).checked_div(count(|action| action == Action::Exit));
         let usual = self.growth?;
         Some(match (source, least_ops) {
-            // Draws keep setting small records, which a script that repeats itself does not.
+            // Random calls keep raising the peak of memory by a little, which a script that repeats itself does not.
             (Source::Drawn(_), _) => {
                 Patience { shortest: 4 * usual.shortest, floor: 6 * usual.floor, alarming: 4 * ALARMING, ..usual }
             }

@@ -14,9 +14,9 @@ use crate::system::link::{Failure, REFUSED};
 #[derive(Clone, Copy)]
 pub(super) enum Origin<'o> {
     Scenario(&'static Scenario),
-    /// One of those that are checked when none is named.
+    /// One of the workloads that are checked when none is named.
     BuiltIn(&'o Group),
-    /// The user's, and how many there are.
+    /// A workload that the user named, and how many were named in all.
     Named(&'o Group, usize),
 }
 
@@ -26,7 +26,7 @@ pub(super) struct Draw {
     pub(super) seed: u64,
     pub(super) round: u64,
     pub(super) number: u64,
-    /// Each changes a few of the draw's choices.
+    /// The seeds of its variations, each of which changes a few of the draw's choices.
     pub(super) variations: Vec<u64>,
     /// The blocks of code that the draw which is varied was the first to reach.
     pub(super) focus: Vec<u32>,
@@ -36,7 +36,7 @@ pub(super) struct Draw {
 
 #[derive(Clone)]
 pub(super) struct Batch {
-    /// Its place in the table of verdicts.
+    /// The index of the batch's cell in the table of verdicts.
     pub(super) cell: usize,
     pub(super) draws: Vec<Draw>,
 }
@@ -103,7 +103,7 @@ impl Batch {
         all
     }
 
-    /// What is left of it, from the trial that was `tried` on.
+    /// What is left of the batch, from the trial that was `tried` on.
     pub(super) fn rest(mut self, tried: &Tried) -> Self {
         self.draws.drain(..tried.draw);
         self.draws[0].first_trial = tried.trial;

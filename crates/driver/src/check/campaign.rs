@@ -27,9 +27,9 @@ use crate::system::tasks::Tasks;
 
 /// Once it has a fault to report, a check ends when it has found no other for this long.
 const TIME_FOR_ANOTHER_FAULT: Duration = Duration::from_secs(10);
-/// It does not end so before this, since races take the longest to find.
+/// A check searches for at least this long before it ends for want of new faults, since races take the longest to find.
 const LEAST_SEARCH: Duration = Duration::from_secs(30);
-/// It ends at the latest this many shrinking times after its first.
+/// After its first fault, a check has at most this many times the time for shrinking one.
 const SHRINKING_TIMES: u32 = 4;
 /// Once one hang is known, no trial waits longer than this for another.
 const KNOWN_HANG_TIMEOUT: Duration = Duration::from_secs(1);
@@ -162,7 +162,7 @@ impl<'c, 'a> Campaign<'c, 'a> {
         }
     }
 
-    /// Whether it never reuses a block, and has another way to give its memory back.
+    /// Whether the allocator never reuses a block, and has another way to give its memory back.
     fn is_plainly_an_arena(&self) -> bool {
         let (host, traits) = (self.host(), &self.allocator.traits);
         let has_a_reset = traits.hooks.contains(&Hook::Reset);
@@ -226,7 +226,7 @@ impl<'c, 'a> Campaign<'c, 'a> {
         true
     }
 
-    /// Returns whether there was any.
+    /// Starts to explain a fault, or else to play a batch. Returns whether there was any such work.
     fn start_work(&mut self, plays_rounds: bool) -> bool {
         // Faults that look alike are explained one at a time, since the first may explain the rest.
         let is_like = |met: &Met, other: &Met| {
@@ -314,7 +314,7 @@ impl<'c, 'a> Campaign<'c, 'a> {
         }
     }
 
-    /// The plans that are left would pass for a whole check.
+    /// Ends the check when the system keeps a plan from running. The other plans must not pass for a whole check.
     fn give_up(&mut self, cell: usize, reason: String) {
         self.table.stop(cell, reason);
         self.is_cut_short = true;

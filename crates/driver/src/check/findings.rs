@@ -63,7 +63,7 @@ pub(super) struct Consequence {
     /// The kind of the fault that it is, or is the same as.
     pub(super) kind: FaultKind,
     pub(super) is_allowed: bool,
-    /// The trial that met it can now be tried again.
+    /// Whether the trial that met the fault can now be tried again.
     pub(super) is_avoided: bool,
 }
 

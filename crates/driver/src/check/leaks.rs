@@ -1,6 +1,6 @@
 //! Searching many steady loads for one that leaks.
 //!
-//! Each gets a glance. One that grows is narrowed to the part that grows fastest, since a leak in one
+//! Each load is watched briefly. A load that grows is narrowed to the part that grows fastest, since a leak in one
 //! of a hundred kinds of call would otherwise take minutes to tell from a cache.
 
 use std::time::{Duration, Instant};

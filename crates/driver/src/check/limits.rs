@@ -6,7 +6,7 @@ use crate::workload::profile::{Live, Phase, Sizes};
 #[derive(Clone, Copy)]
 pub(super) struct Limits {
     pub(super) largest: u64,
-    /// `None` if it has no bound.
+    /// The bytes that the heap holds in all, or `None` if it has no bound.
     pub(super) total: Option<u64>,
     pub(super) max_align: u64,
 }

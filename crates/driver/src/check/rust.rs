@@ -11,7 +11,7 @@ use crate::results::Verdict;
 
 /// Checks any Rust allocator for a few seconds. The error is its gravest fault, and prints them all.
 ///
-/// It finds out by itself whether the heap is bounded. A bounded heap that is also the program's
+/// The check finds out by itself whether the heap is bounded. A bounded heap that is also the program's
 /// global allocator is not filled, and its capacity is not judged. [`Check`] has the options.
 ///
 /// ```no_run
@@ -38,7 +38,7 @@ pub fn check_allocator<Release, A: AnyAllocator<Release>>(make: impl Fn() -> A) 
 
 /// Checks heaps that `make` puts on regions of the check's own. It gets a region's start and size.
 ///
-/// They run from a few bytes to many MiB, at any address, are full of garbage, and have canaries and
+/// The regions run from a few bytes to many MiB, at any address, are full of garbage, and have canaries and
 /// guard pages on both sides. Each outlives its heap, and `make` may refuse one by a panic.
 #[track_caller]
 pub fn check_region<A: GlobalAlloc + Sync>(make: impl Fn(*mut u8, usize) -> A) -> Result<(), Fault> {

@@ -11,7 +11,7 @@ use crate::results::Coverage;
 const MOST_VARIATIONS: usize = 6;
 
 pub(super) struct Steering {
-    /// Each with its cell, in the order in which they were found.
+    /// The draws that reached new code, each with its cell, in the order in which they were found.
     fruitful: Vec<(usize, Draw)>,
     random: Random,
 }
@@ -27,7 +27,7 @@ impl Steering {
         }
     }
 
-    /// A variation of one of the cell's fruitful draws. What was reached last is the rarest, so those are preferred.
+    /// A variation of one of the cell's kept draws. What was reached last is the rarest, so those are preferred.
     pub(super) fn vary(&mut self, cell: usize, round: u64) -> Option<Draw> {
         let own: Vec<&Draw> =
             self.fruitful.iter().rev().filter(|(own, _)| *own == cell).map(|(_, draw)| draw).collect();

@@ -20,7 +20,7 @@ const BEFORE_WORKLOADS: usize = 3;
 pub(super) struct Cell<'c> {
     pub(super) origin: Origin<'c>,
     pub(super) run: Run,
-    /// It gets no more trials.
+    /// Whether the cell gets no more trials.
     pub(super) is_closed: bool,
 }
 

@@ -85,7 +85,7 @@ fn fitted(host: &Host, source: &Source) -> Source {
 }
 
 impl Trial {
-    /// How many run at once.
+    /// How many threads run at once.
     pub(super) fn threads(&self) -> usize {
         let of = |source: &Source| match source {
             Source::Script(events) => Steps::of(events).seats,
@@ -110,7 +110,7 @@ impl Trial {
         OrderedCell { host, heap_size, growth }
     }
 
-    /// Returns what each process that passed has verified, and then why the last one did not, if so.
+    /// Gives `passed` what each process has verified. The error is that of the first process that did not pass.
     pub(super) fn run(&self, host: Host, passed: &mut dyn FnMut(Verified)) -> Result<(), Failure> {
         let cell = self.cell(host);
         match self {

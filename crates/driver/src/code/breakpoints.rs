@@ -50,7 +50,8 @@ pub(crate) static IS_NEWBORN_HOLDABLE: AtomicBool = AtomicBool::new(false);
 
 static SCHEDULER: AtomicPtr<&dyn Scheduler> = AtomicPtr::new(null_mut());
 
-/// Its methods run in a signal handler, on the thread that was interrupted, and may keep it there.
+/// Decides whether a thread is held. The methods run in a signal handler, on the thread that was interrupted,
+/// and may keep it there.
 pub(crate) trait Scheduler: Sync {
     /// The holdable thread has hit a breakpoint for holding.
     fn on_breakpoint(&self, offset: u32, registers: &Registers);
@@ -131,7 +132,11 @@ pub(crate) unsafe fn set(offset: u32, holds: bool) {
     code.store(machine::BREAKPOINT, SeqCst);
 }
 
-/// The rest of the handler. `address` is that of a breakpoint of ours, which is gone again, or else 0.
+/// The part of the signal handler that follows `machine::on_signal`. `address` is that of a breakpoint of ours,
+/// which is gone again, or else 0.
+///
+/// # Safety
+/// The first three arguments are those of a signal handler.
 pub(super) unsafe extern "C" fn dispatch(
     signal: c_int,
     info: *mut libc::siginfo_t,
@@ -156,7 +161,7 @@ pub(super) unsafe extern "C" fn dispatch(
         // SAFETY: these are a handler's arguments. The trap is the allocator's own.
         unsafe { on_fatal_signal(signal, info, context) };
     } else if let Some(scheduler) = scheduler {
-        // SAFETY: as above.
+        // SAFETY: this is a handler's context.
         scheduler.on_probe(unsafe { machine::probe(context) });
     }
     if is_holdable {
@@ -178,6 +183,6 @@ pub(crate) unsafe fn probe_the_holdable_thread() {
 }
 
 pub(crate) fn this_thread() -> usize {
-    // SAFETY: it has no preconditions.
+    // SAFETY: `pthread_self` has no preconditions.
     unsafe { libc::pthread_self() as usize }
 }

@@ -10,7 +10,7 @@ impl Lines {
         Self(addr2line::Loader::new(path).ok())
     }
 
-    /// The innermost comes first.
+    /// The functions that `address` lies in, the innermost first.
     pub(super) fn at(&self, address: u64) -> Vec<Frame> {
         let mut frames = Vec::new();
         if let Some(Ok(mut found)) = self.0.as_ref().map(|loader| loader.find_frames(address)) {

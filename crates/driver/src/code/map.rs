@@ -34,12 +34,12 @@ pub(crate) struct CodeMap {
     /// The instructions before which a thread can be held, sorted: those that call, or that touch
     /// memory which other threads can see.
     pub(crate) sites: Vec<u32>,
-    /// Those among them that write.
+    /// The sites that write.
     pub(crate) writes: Vec<u32>,
-    /// Those at which threads synchronise: atomic instructions, and calls of another library, as
+    /// The sites at which threads synchronise: atomic instructions, and calls of another library, as
     /// for a lock or a system call.
     pub(crate) synchronising: Vec<u32>,
-    /// The compare-and-swaps among them, sorted.
+    /// The compare-and-swaps among the sites, sorted.
     pub(crate) exchanges: Vec<Exchange>,
 }
 

@@ -17,7 +17,7 @@ pub(crate) mod machine;
 /// Where a signal found a thread.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Probe {
-    /// It is asleep in the kernel, yielding, or in a spin loop's `pause`.
+    /// Whether the thread is asleep in the kernel, yielding, or in a spin loop's `pause`.
     pub(crate) is_waiting: bool,
     pub(crate) instruction: usize,
     /// A hash of the registers that a spin loop leaves alone, and any other loop changes.
@@ -30,35 +30,35 @@ pub(crate) struct Instruction {
     pub(crate) address: u64,
     pub(crate) flow: Flow,
     pub(crate) access: Access,
-    /// An address that it computes or loads from, which may be that of a function or of a table of them.
+    /// An address that the instruction computes or loads from, which may be that of a function or of a table of them.
     pub(crate) mentions: Option<u64>,
-    /// Its operands, if it is a compare-and-swap of one word.
+    /// The operands, if the instruction is a compare-and-swap of one word.
     pub(crate) exchange: Option<exchange::Exchange>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Flow {
     Next,
-    /// It fills the space between blocks.
+    /// The instruction only fills the space between blocks.
     Padding,
     Branch(u64),
     Jump(u64),
     Call(u64),
-    /// To the function whose address is stored at this one.
+    /// A jump to the function whose address is stored at this one.
     JumpThrough(u64),
     CallThrough(u64),
-    /// To an address that is computed, as from a table.
+    /// A jump to an address that is computed, as from a table.
     JumpAnywhere,
     CallAnywhere,
     End,
 }
 
-/// What it does to memory that other threads can see.
+/// What an instruction does to memory that other threads can see.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Access {
     None,
     Read,
     Write,
-    /// It reads and writes in one step.
+    /// The instruction reads and writes in one step.
     Atomic,
 }

@@ -10,7 +10,7 @@ use super::exchange::{Exchange, Registers};
 use super::{Access, Flow, Instruction};
 
 pub(crate) const IS_SUPPORTED: bool = true;
-/// `int3`
+/// The opcode of `int3`.
 pub(super) const BREAKPOINT: u8 = 0xcc;
 
 /// The instructions of the function at `address`, up to the first that is not valid.
@@ -97,6 +97,9 @@ const fn register_offset(register: c_int) -> usize {
 /// The handler of breakpoints and of probes. It puts a breakpoint's byte back, and takes `HOLDABLE`
 /// if that names this thread, before it goes on to `dispatch`. Compiled code could do neither
 /// safely: it may share functions with a Rust allocator, and so meet the same breakpoints.
+///
+/// # Safety
+/// Only the kernel calls it, as a handler with `SA_SIGINFO`.
 #[unsafe(naked)]
 pub(super) unsafe extern "C" fn on_signal(_: c_int, _: *mut libc::siginfo_t, _: *mut c_void) {
     // The arguments for `dispatch` are those of the handler, the address in rcx, and the claim in r8.

@@ -76,7 +76,7 @@ pub(super) struct Heat<'h, 'a> {
     comparison: &'h Comparison<'a>,
     group: &'h Group,
     plan: Plan,
-    /// The same, with its warm-up.
+    /// `plan` with its warm-up.
     timed_plan: Plan,
     verifying_budget: Duration,
     concessions: Concessions,
@@ -112,7 +112,7 @@ impl<'h, 'a> Heat<'h, 'a> {
         }
     }
 
-    /// The same for measuring in pairs: with a full warm-up however short its plan is, and a brief budget.
+    /// Readies these cells for measuring in pairs: with a full warm-up however short its plan is, and a brief budget.
     pub(super) fn paired(self) -> Self {
         let budget = PAIR_BUDGET.max(self.plan.least_budget);
         Self { timed_plan: self.plan.steadied(), budget, verifying_budget: 2 * PAIR_BUDGET, ..self }

@@ -24,9 +24,9 @@ const FULL_PAIRS: usize = 3;
 pub struct Pairs {
     /// The two verdicts.
     pub runs: [Run; 2],
-    /// Some have a throughput alone.
+    /// The figures of each pair. Some pairs have a throughput alone.
     pub repeats: Vec<[Repeat; 2]>,
-    /// Whether it gets more pairs.
+    /// Whether the cell gets more pairs.
     pub is_open: bool,
 }
 

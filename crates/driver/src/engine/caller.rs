@@ -40,7 +40,7 @@ impl<'a, O: Observer> Caller<'a, O> {
         })
     }
 
-    /// Any op. One that calls no allocator does nothing.
+    /// Makes the call of any op. An op that calls no allocator does nothing.
     #[inline(always)]
     pub(super) fn call<C: Calls + ?Sized>(&mut self, subject: &C, op: &Op, slot: &mut Held<O::Note>) -> Checked {
         let size = op.size as usize;
@@ -55,7 +55,7 @@ impl<'a, O: Observer> Caller<'a, O> {
             }
             Kind::ReallocArray if !slot.start.is_null() => {
                 let (count, each, size) = product();
-                // SAFETY: as above.
+                // SAFETY: a slot holds a live block with its size and alignment.
                 self.resize(slot, size, |old| unsafe {
                     subject.realloc_array(old.start, old.size(), old.align(), count, each)
                 })
@@ -98,7 +98,7 @@ impl<'a, O: Observer> Caller<'a, O> {
     #[inline(always)]
     fn received(&mut self, slot: &mut Held<O::Note>, size: usize, zeroed: bool) -> Checked {
         if !slot.start.is_null() {
-            // SAFETY: it was just returned.
+            // SAFETY: the block was just returned for `size` bytes.
             unsafe { self.observer.allocated(slot, size, zeroed) }
         } else if size > 0 {
             self.failed += 1;

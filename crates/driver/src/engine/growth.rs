@@ -37,7 +37,7 @@ pub(crate) struct Patience {
 }
 
 impl Patience {
-    /// For a verdict, in a check of `duration`.
+    /// The limits for a verdict, in a check of `duration`.
     pub(crate) fn thorough(duration: Duration) -> Self {
         Self {
             shortest: Duration::from_millis(60),
@@ -48,7 +48,7 @@ impl Patience {
         }
     }
 
-    /// For telling only how fast memory grows.
+    /// The limits for telling only how fast memory grows.
     pub(crate) fn glance(self) -> Self {
         Self { longest: Duration::ZERO, ..self }
     }
@@ -81,7 +81,7 @@ pub(super) struct Growth {
 struct Curve(Vec<(u64, u64)>);
 
 impl Default for Curve {
-    /// It has room for every point, because the heap that is watched may be the driver's own.
+    /// A new curve has room for every point, because the heap that is watched may be the driver's own.
     fn default() -> Self {
         Self(Vec::with_capacity(1024))
     }
@@ -116,7 +116,7 @@ impl Curve {
         self.growth(2) >= floor.max(self.total_growth() / 4) && self.growth(4) >= self.growth(2) / 4
     }
 
-    /// Whether it could still turn out to be a straight line, after a start that was steeper.
+    /// Whether the curve could still turn out to be a straight line, after a start that was steeper.
     fn may_keep_growing(&self, floor: u64) -> bool {
         self.growth(2) >= floor && self.growth(4) >= self.growth(2) / 4
     }
@@ -216,8 +216,8 @@ impl Watcher {
         }
     }
 
-    /// Whether the growth in `curve` was a cache's after all. One that was not full grows under the control too.
-    /// One that the load had filled with other sizes gives them up to the control, and the load then reuses them.
+    /// Whether the growth in `curve` was a cache's after all. A cache that was not full grows under the control too.
+    /// A cache that the load had filled with other sizes gives them up to the control, and the load then reuses them.
     fn was_a_cache(&self, load: &mut dyn Load, curve: &Curve, ops_to_fill_caches: u64) -> Result<bool, Failure> {
         load.use_control(true);
         let under_the_control = self.growth_in(load, curve.ops())?;

@@ -36,7 +36,8 @@ impl Pattern {
     /// # Safety
     /// `len` bytes at `start` are the caller's to write.
     pub(crate) unsafe fn fill(self, start: *mut u8, len: usize) {
-        // SAFETY: every write is within `len` bytes. An array of bytes needs no alignment, and so no check in a debug build.
+        // SAFETY: every write is within `len` bytes. An array of bytes needs no alignment, and so no check in a
+        // debug build.
         unsafe {
             let (mut word, mut next) = (self.first, start.cast::<[u8; 8]>());
             let end = next.add(len / 8);
@@ -60,7 +61,8 @@ impl Pattern {
         difference == 0 && tail.iter().zip(expected.to_le_bytes()).all(|(&found, expected)| found == expected)
     }
 
-    /// Says where `bytes` differ. They lie `offset` bytes into the block at `address`, and the pattern starts with them.
+    /// Says where `bytes` differ. They lie `offset` bytes into the block at `address`, and the pattern starts
+    /// with them.
     pub(crate) fn describe_mismatch(self, bytes: &[u8], address: usize, offset: usize) -> String {
         let wrong = || (0..bytes.len()).filter(|&offset| bytes[offset] != self.byte(offset));
         let Some(first) = wrong().next() else { return "they changed, and then changed back".to_owned() };

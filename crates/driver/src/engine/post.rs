@@ -34,7 +34,7 @@ struct Ledger {
     taken: AtomicU64,
 }
 
-// SAFETY: it is only atomics.
+// SAFETY: a ledger holds only atomics.
 unsafe impl Shareable for Ledger {}
 
 impl Ledger {
@@ -101,7 +101,7 @@ impl Route {
     /// Frees what is left in the queue, and removes it. No worker is running.
     pub(super) fn drain(&self, heap: &SharedHeap) -> Checked {
         while let Some((_, received)) = self.receive(heap, Duration::ZERO)? {
-            // SAFETY: it was just received.
+            // SAFETY: the block was just received.
             unsafe { heap.free(received.block) };
         }
         let lost = self.ledger.under_way().count();
@@ -206,7 +206,7 @@ impl<'a> Post<'a> {
         let Some(route) = self.incoming else { return Ok(Held::empty()) };
         let Some((start, received)) = route.receive(self.heap, timeout)? else { return Ok(Held::empty()) };
         let mut held = Held::new(start, received.len, Align::NATURAL);
-        // SAFETY: it was just received, with that length.
+        // SAFETY: the block was just received, with that length.
         unsafe { observer.allocated(&mut held, received.len, false)? };
         Ok(held)
     }

@@ -150,7 +150,7 @@ impl<'a> Rules<'a> {
     /// Whether the first `len` bytes at `start` are what `old` held.
     ///
     /// # Safety
-    /// They belong to a live block that the caller holds.
+    /// The bytes belong to a live block that the caller holds.
     #[inline]
     pub(super) unsafe fn check_kept(&self, old: &Held<Filling>, start: *mut u8, len: usize, what: &str) -> Checked {
         let pattern = Pattern::new(old.note.id, old.start.addr());

@@ -37,7 +37,7 @@ pub(crate) struct Verify<'a> {
     position: u64,
     live: LiveMeter<'a>,
     yields: Option<Yields>,
-    /// As the last call left it.
+    /// `errno` as the last call left it.
     errno: c_int,
     pub(super) conditions: Option<&'a dyn Conditions>,
     pub(super) served: u64,

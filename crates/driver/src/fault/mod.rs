@@ -58,7 +58,7 @@ pub(crate) struct Evidence {
     pub(crate) rule: Option<Rule>,
     /// The alignment that a misaligned block has.
     pub(crate) alignment: Option<usize>,
-    /// Those of the threads that crashed or hung.
+    /// The stacks of the threads that crashed or hung.
     pub(crate) stacks: Vec<Stack>,
     /// What was really played, where that was decided during the play.
     pub(crate) script: Option<Vec<Event>>,

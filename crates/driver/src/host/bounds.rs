@@ -15,9 +15,9 @@ pub(crate) struct Bounds {
     pub(crate) largest: u64,
     /// `None` if only the system bounds it.
     pub(crate) total: Option<u64>,
-    /// It is the program's global allocator. The bounds are then a share that leaves room for the driver.
+    /// Whether the heap is the program's global allocator. The bounds are then a share that leaves room for the driver.
     pub(crate) holds_the_driver: bool,
-    /// Whether it must serve `largest` again once every block is freed.
+    /// Whether the heap must serve `largest` again once every block is freed.
     owes_capacity: bool,
 }
 
@@ -37,7 +37,7 @@ pub(crate) fn is_address_space_limited() -> bool {
 }
 
 impl Host<'_, '_> {
-    /// Finding them takes a process or more, so they are kept.
+    /// The bounds of a new heap of that size. Finding them takes a process or more, so they are kept.
     pub(crate) fn bounds(&self, heap_size: u64) -> Result<Bounds, Failure> {
         let key = if self.allocator.extent == Extent::HeapSize { heap_size } else { 0 };
         if let Some((_, known)) = self.known.bounds.borrow().iter().find(|&&(size, _)| size == key) {
@@ -57,7 +57,7 @@ impl Host<'_, '_> {
         }
     }
 
-    /// Whether it gives out no freed block again, as an arena does not.
+    /// Whether the allocator gives out no freed block again, as an arena does not.
     pub(crate) fn never_reuses(&self) -> bool {
         self.ask(Question::Reuse, self.settings.usual_heap_size()).is_ok_and(|answer| answer.bytes.is_none())
     }

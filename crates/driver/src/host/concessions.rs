@@ -51,7 +51,7 @@ impl Concessions {
         if let Some(most) = self.max_align.filter(|&most| action.align().bytes() > most) {
             action = action.with_align(Align::new(most as u64).unwrap_or(Align::NATURAL));
         }
-        // One detour may lead into another.
+        // Avoiding one kind of call may lead to another that must be avoided.
         let around_each = |action| self.detours.iter().try_fold(action, |action, detour| detour.around(action));
         let fitted = (0..self.detours.len()).try_fold(action, |action, _| around_each(action))?;
         self.detours.iter().all(|detour| detour.around(fitted) == Some(fitted)).then_some(fitted)

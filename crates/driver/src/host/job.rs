@@ -76,7 +76,7 @@ impl Breakpoints {
         Self { path: code.path.clone(), file_stamp: code.file_stamp, span: code.span.clone(), blocks }
     }
 
-    /// It does nothing if they are set already.
+    /// Sets the breakpoints on the code of `subject`, unless they are set already.
     pub(super) fn set_on(&self, subject: &dyn Calls, board: &Board) -> Result<(), String> {
         if breakpoints::is_installed() {
             return Ok(());
@@ -203,7 +203,7 @@ fn answer<T: Serialize>(outcome: Result<T, Failure>) -> Result<Value, Failure> {
     serde_json::to_value(outcome?).map_err(|error| Failure::Unable(error.to_string()))
 }
 
-/// Also tries whether the code can be patched.
+/// Maps the code of `subject`, and tries whether the code can be patched.
 fn map_code(subject: &dyn Subject, board: &Board) -> Result<CodeMap, Failure> {
     let entries = subject.entry_points();
     let module = entries.first().and_then(|&entry| Module::holding(entry));

@@ -40,20 +40,20 @@ const NEEDS_A_PROCESS: &str = "this can be tested only in a process of its own";
 /// What has been found out about an allocator.
 #[derive(Default)]
 pub(crate) struct Known {
-    /// By heap size.
+    /// The bounds that were found for each heap size.
     bounds: RefCell<Vec<(u64, Result<Bounds, Failure>)>>,
     code: OnceCell<Result<CodeMap, String>>,
     /// The offsets in its code that jobs have reached, once that is being followed.
     pub(crate) reached: RefCell<Option<BTreeSet<u32>>>,
-    /// Those that have been added since this was last taken.
+    /// The offsets that have been added since this was last taken.
     pub(crate) newly_reached: RefCell<Vec<u32>>,
-    /// Its requests to the system in the latest job that intercepted them.
+    /// The allocator's requests to the system in the latest job that intercepted them.
     pub(crate) requests: RefCell<Vec<Request>>,
     /// What the latest exploration played, if it passed.
     pub(crate) explored: RefCell<Vec<crate::event::Event>>,
-    /// It is a library that works beside the C library's malloc too.
+    /// Whether the allocator is a library that works beside the C library's malloc too.
     pub(crate) works_when_opened: std::cell::Cell<bool>,
-    /// One of its threads blocks the signal of breakpoints.
+    /// Whether one of the allocator's threads blocks the signal of breakpoints.
     blocks_traps: std::cell::Cell<bool>,
 }
 

@@ -27,7 +27,7 @@ static SERVES_JOBS: AtomicBool = AtomicBool::new(false);
 /// program's own memory comes from `malloc`, where a preloaded library would hold it.
 pub fn declare_serving() {
     const PROBE: usize = 64 << 10;
-    // SAFETY: it has no preconditions.
+    // SAFETY: `mallinfo` has no preconditions.
     let held_by_malloc = || unsafe { (libc::mallinfo().uordblks, libc::mallinfo().hblkhd) };
     let before = held_by_malloc();
     let _probe = std::hint::black_box(Vec::<u8>::with_capacity(PROBE));

@@ -50,7 +50,7 @@ impl Factory for Own<'_> {
 /// If this program was started for a job, readies it to watch the libraries' constructors.
 ///
 /// # Safety
-/// It is called once, from `.preinit_array`, with the program's own arguments.
+/// The loader calls this once, from `.preinit_array`, with the program's own arguments.
 pub unsafe extern "C" fn serve_early(count: c_int, arguments: *const *const c_char, _: *const *const c_char) {
     // SAFETY: the caller's promise.
     let argument = |index: usize| unsafe { CStr::from_ptr(*arguments.add(index)) }.to_str().ok();

@@ -73,7 +73,7 @@ pub(crate) struct Plan {
     pub(crate) touch: Touch,
     /// How long the threads sleep, with every block freed, before the memory that is kept is read.
     pub(crate) idle: Duration,
-    /// Its warm-up is long enough for a steady state, so the part that counts may be played again.
+    /// Whether the warm-up is long enough for a steady state, so the part that counts may be played again.
     pub(crate) is_steady: bool,
 }
 

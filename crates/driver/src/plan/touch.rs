@@ -6,7 +6,8 @@ const PAGE: usize = 4096;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Touch {
-    /// Otherwise only the first byte is written, as in a buffer that is barely used.
+    /// Whether a byte of each page is written. Otherwise only the first byte is written, as in a buffer that is
+    /// barely used.
     pub(crate) every_page: bool,
     /// How often the first byte is written.
     pub(crate) writes: u32,

@@ -4,7 +4,8 @@ use super::{Results, Run, Verdict};
 
 impl Results {
     /// Adds the cells of `other`. A cell that both only checked becomes one, which fails if either
-    /// did, unless they found different kinds of fault. One that both measured stays twice, the second time with a number after its allocator.
+    /// did, unless they found different kinds of fault. One that both measured stays twice, the second time
+    /// with a number after its allocator.
     #[must_use]
     pub fn merge(mut self, mut other: Self) -> Self {
         self.interrupted |= other.interrupted;

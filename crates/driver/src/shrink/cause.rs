@@ -13,7 +13,7 @@ const FEW_CALLS: usize = 24;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Cause {
-    /// It does no damage, so the rule can be waived.
+    /// The fault does no damage, so the rule can be waived.
     Rule(Rule),
     Calls(Detour),
     /// No plan that has this in it can step around it.
@@ -29,7 +29,7 @@ pub(crate) enum Situation {
     Race,
     Refusal,
     Hook,
-    /// It does not show on a region of the usual size.
+    /// The fault does not show on a region of the usual size.
     Region,
     /// There is no script, or there was no time to cut all that it does not need.
     Unknown,

@@ -146,7 +146,7 @@ pub(crate) fn explain(cell: OrderedCell, fault: Fault, events: &[Event], time: D
             .map(|code| schedule::describe(&events, code, shown.kind)),
         script: Script::from(events).to_string(),
     };
-    // The script's own account matches its lines, but a glance at a leak gives none.
+    // The script's own account matches its lines, but a brief look at a leak gives none.
     let account = match shown.kind {
         FaultKind::UnboundedGrowth => fault,
         FaultKind::Hang if fault.kind == FaultKind::Hang => Fault { evidence: shown.evidence, ..fault },

@@ -10,7 +10,7 @@ use crate::plan::Align;
 use crate::subject::Contract;
 use crate::system::guarded::{BASE_ALIGNMENT, CANARY};
 
-/// Its parts. Each begins with a line `//@ NAME`.
+/// The parts of a test. Each begins with a line `//@ NAME`.
 const TEMPLATE: &str = include_str!("rust_test.rs.in");
 /// A longer test helps no one.
 const MOST_OPERATIONS: usize = 2000;

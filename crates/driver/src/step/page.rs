@@ -47,7 +47,7 @@ struct PageStep<'f> {
     added: Vec<PageRow>,
 }
 
-/// Its place in the layout after the step, its offset, size, header, kind and label, and what was asked for.
+/// A row's place in the layout after the step, its offset, size, header, kind and label, and what was asked for.
 #[derive(Serialize)]
 struct PageRow(usize, usize, usize, usize, &'static str, String, Option<usize>);
 

@@ -13,7 +13,7 @@ use crate::workload::script::Script;
 /// What a name holds.
 #[derive(Clone, Copy)]
 enum Variable {
-    /// Its allocation failed.
+    /// The name's allocation failed.
     Null,
     Live(Allocation, Align),
     Dangling(Dangling),

@@ -49,7 +49,7 @@ pub(crate) struct Methods<'a, H> {
     pub(crate) operations: Vec<Rc<Operation<'a, H>>>,
     /// The alignment of a plain request.
     pub(crate) natural: usize,
-    /// It follows the `Allocator` trait: it takes empty layouts, and zeroes blocks itself.
+    /// Whether the heap follows the `Allocator` trait: it takes empty layouts, and zeroes blocks itself.
     pub(crate) is_an_allocator: bool,
 }
 
@@ -76,7 +76,7 @@ pub(crate) struct AdaptedSubject<'a, H> {
     methods: Rc<Methods<'a, H>>,
     state: RefCell<State<H>>,
     owner: usize,
-    /// It is dropped after the heap that lies on it.
+    /// The region comes last, so that it is dropped after the heap that lies on it.
     region: Option<GuardedRegion>,
 }
 

@@ -21,13 +21,13 @@ type Nothrow = *const u8;
 pub(crate) struct CSubject {
     malloc: Malloc,
     free: Free,
-    /// By symbol, and null for those that it lacks.
+    /// The address of each symbol's function, or null where the library lacks it.
     functions: [*const c_void; SYMBOLS.len()],
 }
 
 // SAFETY: the pointers are those of functions, which any thread may call.
 unsafe impl Sync for CSubject {}
-// SAFETY: as above.
+// SAFETY: the pointers are those of functions, which belong to no thread.
 unsafe impl Send for CSubject {}
 
 unsafe extern "C" {

@@ -4,12 +4,12 @@ use std::ffi::c_int;
 
 #[inline]
 pub(crate) fn get() -> c_int {
-    // SAFETY: it points at this thread's own `errno`.
+    // SAFETY: the C library returns a pointer to this thread's own `errno`.
     unsafe { *libc::__errno_location() }
 }
 
 #[inline]
 pub(crate) fn set(code: c_int) {
-    // SAFETY: as in `get`.
+    // SAFETY: the C library returns a pointer to this thread's own `errno`.
     unsafe { *libc::__errno_location() = code }
 }

@@ -14,9 +14,9 @@ pub(crate) const STATIC_TLS_TUNABLE: &str = "glibc.rtld.optional_static_tls=1048
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Loading {
-    /// The process starts with it, and it takes the place of the C library's malloc.
+    /// The process starts with the library, which takes the place of the C library's malloc.
     Preloaded,
-    /// It is opened beside the C library's malloc, as a plug-in is.
+    /// The library is opened beside the C library's malloc, as a plug-in is.
     Opened,
 }
 
@@ -28,7 +28,7 @@ pub(crate) struct Library {
     pub(crate) loading: Loading,
     pub(crate) can_be_opened: bool,
     pub(crate) moves_the_break: bool,
-    /// It defines `pthread_create`, and so learns of threads only when it is preloaded.
+    /// Whether the library defines `pthread_create`, and so learns of threads only when it is preloaded.
     pub(crate) wraps_threads: bool,
 }
 
@@ -61,7 +61,7 @@ impl Library {
         self.loading == Loading::Preloaded && self.prefix.is_empty()
     }
 
-    /// Opens it for good, unless it is preloaded.
+    /// Opens the library for good, unless it is preloaded.
     ///
     /// # Safety
     /// The library's code runs. It is trusted to define these names as the C library does.

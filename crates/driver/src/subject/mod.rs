@@ -49,7 +49,7 @@ pub(crate) enum Origin {
     AlignedAlloc,
     New,
     NewArray,
-    /// It can go only to plain `free`.
+    /// The block can go only to plain `free`.
     Other,
 }
 
@@ -182,7 +182,7 @@ pub(crate) unsafe trait Calls: Sync {
     fn serves(&self, size: u64) -> bool {
         let block = self.malloc(size as usize, Align::NATURAL);
         if !block.is_null() {
-            // SAFETY: it was just allocated so.
+            // SAFETY: the block was just allocated with this size and alignment.
             unsafe { self.free(block, size as usize, Align::NATURAL) };
         }
         !block.is_null()

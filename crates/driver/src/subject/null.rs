@@ -10,7 +10,7 @@ pub(crate) struct NoAllocator;
 
 thread_local!(static BYTE: UnsafeCell<u8> = const { UnsafeCell::new(0) });
 
-// SAFETY: it is played only by a throughput pass that writes the first byte of a new block, on the
+// SAFETY: this subject is played only by a throughput pass that writes the first byte of a new block, on the
 // thread that allocated it.
 unsafe impl Calls for NoAllocator {
     #[inline]

@@ -172,7 +172,7 @@ unsafe impl Calls for PoolSubject {
 
     fn self_check(&self) -> Result<(), String> {
         let _turn = self.turn();
-        // SAFETY: it takes the heap alone.
+        // SAFETY: the function's only argument is the heap that `create` returned.
         match self.functions.check.map_or(0, |check| unsafe { check(self.heap) }) {
             0 => Ok(()),
             code => Err(format!("heapquake_pool_check returns {code}")),
@@ -181,7 +181,7 @@ unsafe impl Calls for PoolSubject {
 
     fn used_bytes(&self) -> Option<u64> {
         let _turn = self.turn();
-        // SAFETY: it takes the heap alone.
+        // SAFETY: the function's only argument is the heap that `create` returned.
         self.functions.used.map(|used| unsafe { used(self.heap) } as u64)
     }
 

@@ -19,7 +19,7 @@ pub(crate) struct RustSubject<P: Deref> {
     pub(crate) allocator: P,
     pub(crate) natural: usize,
     pub(crate) inspect: fn(&P::Target) -> Option<&dyn Heap>,
-    /// It is dropped after the allocator that lies on it.
+    /// The region comes last, so that it is dropped after the allocator that lies on it.
     pub(crate) region: Option<GuardedRegion>,
 }
 

@@ -80,7 +80,7 @@ impl Symbol {
         SYMBOLS[self.0]
     }
 
-    /// Its name in a library that puts `prefix` before those of C's functions. Such a library's
+    /// The symbol's name in a library that puts `prefix` before those of C's functions. Such a library's
     /// operators have none, and may lead to another allocator, so they are left out.
     pub(crate) fn prefixed(self, prefix: &str) -> Option<String> {
         (prefix.is_empty() || self.0 <= Self::FREE_ALIGNED_SIZED.0).then(|| format!("{prefix}{}", self.name()))

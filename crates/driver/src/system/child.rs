@@ -52,12 +52,12 @@ impl Child {
         self.pipe.as_fd()
     }
 
-    /// Its status, if it ends within `patience`.
+    /// The child's status, if it ends within `patience`.
     pub(crate) fn poll(&mut self, patience: Duration) -> io::Result<Option<WaitStatus>> {
         let is_closed = self.listen(patience);
         let mut status = process::waitpid(Some(self.pid), WaitOptions::NOHANG)?;
         if is_closed && status.is_none() {
-            // Its output closes just before it can be reaped.
+            // A child's output closes just before it can be reaped.
             std::thread::sleep(Duration::from_micros(20));
             status = process::waitpid(Some(self.pid), WaitOptions::NOHANG)?;
         }
@@ -123,7 +123,7 @@ fn become_child(parent: Pid, output: &io::PipeWriter, board: &Board) {
 }
 
 pub(crate) fn exit_child() -> ! {
-    // SAFETY: it ends the process, and runs none of the parent's exit handlers.
+    // SAFETY: `_exit` ends the process, and runs none of the parent's exit handlers.
     unsafe { libc::_exit(0) }
 }
 

@@ -34,7 +34,7 @@ pub(super) fn hang(timeout: Duration, board: &Board, played: Played, pid: Option
         let mut threads = super::stall::threads_of(pid);
         threads.truncate(MOST_STACKS);
         for &thread in &threads {
-            // SAFETY: it only sends a signal, to a thread of our own child.
+            // SAFETY: `tgkill` only sends a signal, to a thread of our own child.
             unsafe { libc::syscall(libc::SYS_tgkill, pid.as_raw_pid(), thread, STACK_SIGNAL) };
         }
         // A thread that blocks the signal never answers.

@@ -42,7 +42,7 @@ static EARLIER_HANDLER: OnceLock<Option<Handler>> = OnceLock::new();
 
 /// The handler of `SIGSEGV`, if there is one that takes all three arguments.
 fn segmentation_handler() -> Option<Handler> {
-    // SAFETY: it only reads the action. With that flag, a handler has this type.
+    // SAFETY: the call only reads the action. With `SA_SIGINFO`, a handler has this type.
     unsafe {
         let mut action: libc::sigaction = std::mem::zeroed();
         libc::sigaction(libc::SIGSEGV, std::ptr::null(), &mut action);
@@ -93,12 +93,12 @@ fn give_signals_a_stack() {
 /// Records the first thread that crashes, and lets the signal end the process.
 ///
 /// # Safety
-/// It is called with a signal handler's arguments.
+/// The arguments are those of a signal handler.
 pub(crate) unsafe extern "C" fn on_fatal_signal(signal: c_int, info: *mut libc::siginfo_t, context: *mut c_void) {
     if let (libc::SIGSEGV, Some(Some(earlier))) = (signal, EARLIER_HANDLER.get()) {
-        // SAFETY: it was installed for this signal.
+        // SAFETY: the earlier handler was installed for this signal.
         unsafe { earlier(signal, info, context) };
-        // One that cannot deal with a fault restores the default action, as the standard library's does.
+        // A handler that cannot deal with a fault restores the default action, as the standard library's does.
         if segmentation_handler().is_some() {
             return;
         }

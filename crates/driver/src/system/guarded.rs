@@ -24,8 +24,9 @@ const MOST_GARBAGE: usize = 8 << 20;
 pub(crate) struct Placement {
     /// A region may start at any address.
     pub(crate) is_odd: bool,
+    /// Whether a new region is filled with garbage.
     pub(crate) is_dirty: bool,
-    /// It lies below 2 GiB, for code that keeps a pointer in 32 bits.
+    /// Whether a region lies below 2 GiB, for code that keeps a pointer in 32 bits.
     pub(crate) is_low: bool,
     /// The bytes by which it can be extended.
     pub(crate) spare: usize,
@@ -138,7 +139,7 @@ impl GuardedRegion {
     pub(crate) fn extend(&self, bytes: usize) -> usize {
         let size = self.size();
         let added = bytes.min(self.largest_size - self.size());
-        // SAFETY: they are spare bytes of the open pages.
+        // SAFETY: the added bytes are spare bytes of the open pages.
         unsafe { self.start.add(size).write_bytes(self.garbage, added) };
         self.size.store(size + added, Relaxed);
         added
@@ -175,7 +176,7 @@ fn reserve(bytes: usize, is_low: bool) -> io::Result<*mut c_void> {
 
 impl Drop for GuardedRegion {
     fn drop(&mut self) {
-        // SAFETY: it is this region's own mapping, and each owner drops its heap first.
+        // SAFETY: the mapping is this region's own, and each owner drops its heap first.
         _ = unsafe { munmap(self.mapping, self.mapped) };
     }
 }

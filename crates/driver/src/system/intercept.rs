@@ -178,7 +178,7 @@ fn respond(request: &libc::seccomp_notif) -> libc::seccomp_notif_resp {
 
 /// Takes the trap signal out of the mask at `address`, which `thread` is about to block.
 fn spare_the_trap_signal(thread: i32, address: u64) {
-    // SAFETY: it was opened before the filter was installed, and is never closed.
+    // SAFETY: the file was opened before the filter was installed, and is never closed.
     let memory = unsafe { BorrowedFd::borrow_raw(OWN_MEMORY.load(SeqCst).as_raw_fd()) };
     // A process that was forked from this one has the filter too, and memory of its own.
     let mut path = [0u8; 40];

@@ -40,9 +40,9 @@ type Exec<'w> = dyn Fn([BorrowedFd; 2]) + 'w;
 
 /// What a forked child does.
 pub(crate) enum Work<'w> {
-    /// It goes on as a copy of this process.
+    /// The child goes on as a copy of this process.
     Run(Box<dyn Fn(&Link) + 'w>),
-    /// It starts a program, which is given the files of the board and of the answers.
+    /// The child starts a program, which is given the files of the board and of the answers.
     Exec(Box<Exec<'w>>),
 }
 

@@ -13,7 +13,7 @@ pub(crate) struct Module {
 }
 
 impl Module {
-    /// It does not allocate. No file is unloaded while it is being tested.
+    /// Finds the file that holds `address`, without allocating. No file is unloaded while it is being tested.
     pub(crate) fn holding(address: usize) -> Option<Self> {
         unsafe extern "C" fn visit(info: *mut libc::dl_phdr_info, _: usize, search: *mut c_void) -> c_int {
             // SAFETY: the loader passes a valid description, and `search` is the pair below.

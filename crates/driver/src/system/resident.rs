@@ -91,7 +91,7 @@ pub(crate) fn reset_peak() {
 /// The C library keeps pages that the program has freed. Its malloc would get those for nothing.
 pub(crate) fn release_spare_pages() {
     #[cfg(target_env = "gnu")]
-    // SAFETY: it has no preconditions.
+    // SAFETY: `malloc_trim` has no preconditions.
     if unsafe { libc::malloc_trim(0) } == 1 {
         reset_peak();
     }

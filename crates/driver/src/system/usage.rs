@@ -28,7 +28,7 @@ impl Usage {
         Self { cpu_seconds: processor_time().as_secs_f64(), ..Self::of(libc::RUSAGE_SELF) }
     }
 
-    /// That of the children which have been waited for.
+    /// The usage of the children which have been waited for.
     pub(crate) fn of_children() -> Self {
         Self::of(libc::RUSAGE_CHILDREN)
     }

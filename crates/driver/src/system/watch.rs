@@ -87,12 +87,12 @@ thread_local!(pub(super) static CURRENT_LANE: Cell<Option<usize>> = const { Cell
 impl Board {
     /// The board through which this process is watched, if it is a job's.
     pub(crate) fn own() -> Option<&'static Self> {
-        // SAFETY: only `adopt` stores to it.
+        // SAFETY: only `adopt` stores a pointer, to a board that stays mapped.
         unsafe { OWN_BOARD.load(Relaxed).as_ref() }
     }
 
     /// # Safety
-    /// It stays mapped until this process ends.
+    /// The board stays mapped until this process ends.
     pub(super) unsafe fn adopt(&self) {
         OWN_BOARD.store(std::ptr::from_ref(self).cast_mut(), Relaxed);
     }
@@ -122,16 +122,16 @@ impl Board {
 }
 
 /// # Safety
-/// It is made only of atomics, so zeroes are a valid value, and processes can share it.
+/// The type is made only of atomics, so zeroes are a valid value, and processes can share it.
 pub(crate) unsafe trait Shareable: Sync {}
 
-// SAFETY: it is only atomics.
+// SAFETY: a board holds only atomics.
 unsafe impl Shareable for Board {}
 
 /// A value that starts as zeroes, and that a child shares with its parent.
 pub(crate) struct Watch<T: Shareable = Board>(NonNull<T>, OwnedFd);
 
-// SAFETY: it gives out only shared references to a value that is `Sync`.
+// SAFETY: a watch gives out only shared references to a value that is `Sync`.
 unsafe impl<T: Shareable> Sync for Watch<T> {}
 
 impl<T: Shareable> Watch<T> {

@@ -42,14 +42,14 @@ pub struct Description {
     pub remote_frees: u64,
     pub threads: usize,
     pub most_threads_at_once: usize,
-    /// Each with its number of calls.
+    /// The threads with the most calls, each with its number of them.
     pub busiest_threads: Vec<(u32, u64)>,
     pub peak_live_bytes: u64,
     pub peak_live_blocks: u64,
     pub never_freed_blocks: u64,
     pub never_freed_bytes: u64,
     pub sizes: Vec<Band>,
-    /// Each with its number of requests.
+    /// The sizes with the most requests, each with its number of them.
     pub common_sizes: Vec<(u64, u64)>,
     pub lifetimes: Vec<Band>,
     /// The most live bytes in each stretch of `ops_per_point` calls.

@@ -97,7 +97,8 @@ impl Context<'_, '_> {
         requests
     }
 
-    /// One that throws ends the process, so it is left out where the request may fail.
+    /// The forms of `new` that the library defines. A form that throws ends the process, so it is left out
+    /// where the request may fail.
     fn operators(&self, size: u64, align: Align) -> impl Iterator<Item = Action> {
         let limits = self.limits();
         let must_succeed = limits.total.is_none() && size <= limits.largest.min(64 << 20) && align.bytes() <= 4096;

@@ -33,16 +33,16 @@ pub(super) use survey::Survey;
 
 use super::trial::Trial;
 
-/// It is played only when it is asked for.
+/// The scenario that is played only when it is asked for.
 pub(super) const FORK: &str = fork::SCENARIO.name;
 
-/// It is short, and takes little memory, so it can be played on a heap that others use.
+/// A scenario that is short and takes little memory, so that it can be played on a heap that others use.
 pub(super) const ON_THE_ORIGINAL: &str = thread_exits::SCENARIO.name;
 
 /// The slower scenarios run in the first round, and then in one of this many.
 pub(super) const SLOW_ROUNDS: u64 = 10;
 
-/// In the order in which they are played: faults that are easy to read come first. The built-in
+/// The scenarios, in the order in which they are played: faults that are easy to read come first. The built-in
 /// workloads follow the third.
 pub(super) const TABLE: &[Scenario] = &[
     start_up::SCENARIO,
@@ -90,10 +90,10 @@ pub(super) struct Scenario {
 /// How often a scenario is worth playing.
 #[derive(Clone, Copy)]
 pub(super) enum Cadence {
-    /// No seed changes it.
+    /// No seed changes the scenario, so only the first round has it.
     Once,
-    /// It is slow.
+    /// The scenario is slow, so one round in `SLOW_ROUNDS` has it.
     SomeRounds,
-    /// This many draws in each.
+    /// Every round has this many draws of the scenario.
     EveryRound(u64),
 }

@@ -14,7 +14,7 @@ pub(in crate::check) enum Need {
     Function(Symbol),
     /// A bounded heap that leaks loses capacity instead, and asks the system for nothing.
     Unbounded,
-    /// It must use freed memory again, and resident memory shows whether it does.
+    /// The allocator must use freed memory again, and resident memory shows whether it does.
     Reuse,
     Region,
     Hooks,

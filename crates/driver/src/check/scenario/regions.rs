@@ -29,7 +29,7 @@ pub(super) const SCENARIO: Scenario = Scenario {
     },
 };
 
-/// Often one that is round, or nearly so.
+/// Draws a region's size, which is often a round number or close to one.
 pub(super) fn size_near(context: &mut Context, smallest: u64, largest: u64) -> u64 {
     let random = &mut context.random;
     let size = random.log_uniform(smallest, largest);

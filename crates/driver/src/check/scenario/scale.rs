@@ -24,7 +24,7 @@ pub(super) const THREADS: Scenario = Scenario {
     trials: |context| vec![at_once(context), running_at_once(context), in_turn(context)],
 };
 
-/// Past 16 bits, or what the heap holds of blocks of `size`.
+/// A number of blocks that 16 bits cannot count, or else what the heap holds of blocks of `size`.
 fn count(context: &mut Context, size: u64) -> u64 {
     context.random.between(66_000, 72_000).min(context.limits().total.map_or(u64::MAX, |total| total / 2 / (size + 32)))
 }
@@ -97,7 +97,8 @@ fn running_at_once(context: &mut Context) -> Trial {
     Trial::Plan(PlanTrial { budget: 2 * trial.budget, ..trial })
 }
 
-/// Where threads can be held, they are: two that come to share a heap do no harm while they take turns.
+/// Starts thousands of threads in turn, and holds them where that can be done: two that come to share a heap do
+/// no harm while they take turns.
 fn in_turn(context: &mut Context) -> Trial {
     let size = context.random.log_uniform(16, 2000).min(context.limits().largest / 64).max(1);
     let threads = (4200.0 * context.survey.effort.max(0.25)) as u64;

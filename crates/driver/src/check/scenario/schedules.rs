@@ -98,7 +98,7 @@ pub(super) fn exploration(context: &mut Context) -> Exploration {
         loads: random.chance(0.1) && context.survey.can_be_loaded,
         ..Exploration::plain(requests)
     };
-    // These come last, so that a variation of the other draws leaves them alone.
+    // The sites are drawn last, so that a variation of the other draws leaves them alone.
     let share = 1.0 / random.log_uniform(3, 96) as f64;
     if let Ok(code) = context.host.code() {
         exploration.sites = code.sites.iter().copied().filter(|_| random.chance(share)).collect();

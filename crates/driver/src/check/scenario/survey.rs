@@ -16,7 +16,7 @@ const LEAST_EFFORT: f64 = 0.1;
 #[derive(Clone)]
 pub(in crate::check) struct Survey {
     pub(super) duration: Duration,
-    /// Up to 1. A short check makes fewer draws, and leaves out the largest.
+    /// The share of each scenario that is played, up to 1. A short check makes fewer draws, and leaves out the largest.
     pub(in crate::check) effort: f64,
     pub(in crate::check) can_be_loaded: bool,
 }
@@ -36,7 +36,8 @@ impl Survey {
         }
     }
 
-    /// Some libraries count on being preloaded. One that is so is not blamed for what follows from opening it.
+    /// Some libraries count on being preloaded. This finds those out, so that they are not blamed for what
+    /// follows from opening them.
     pub(in crate::check) fn try_loading(&mut self, host: Host) {
         if host.allocator.library.is_none() || !host.settings.allows_threads() {
             return;

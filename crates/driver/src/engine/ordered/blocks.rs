@@ -51,7 +51,7 @@ impl Blocks {
     pub(super) fn forget_all(&mut self, rules: &Rules) -> Result<(), Fault> {
         for block in self.slots.iter_mut().map(|slot| std::mem::replace(slot, Held::empty())) {
             if !block.start.is_null() {
-                // SAFETY: it was live until now.
+                // SAFETY: the block was live until now.
                 unsafe { rules.check_intact(&block) }.map_err(|fault| *fault)?;
             }
         }

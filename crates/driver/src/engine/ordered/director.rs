@@ -3,7 +3,7 @@
 use super::stage::{Move, Stage};
 use crate::code::exchange::Registers;
 
-/// Chooses the order of things. It runs in signal handlers too, so it must not allocate.
+/// Chooses which thread goes next, and where one is held. It runs in signal handlers too, so it must not allocate.
 pub(super) trait Director: Send {
     fn seats(&self) -> usize;
     fn slots(&self) -> usize;
@@ -15,6 +15,6 @@ pub(super) trait Director: Send {
     /// Whether the thread in `seat` is held at the breakpoint that it has hit.
     fn holds(&mut self, stage: &Stage, seat: usize, offset: u32, registers: &Registers) -> bool;
 
-    /// As for a load's control.
+    /// Starts or stops making the same calls with no exits and no holds. Returns whether that differs.
     fn use_control(&mut self, yes: bool) -> bool;
 }

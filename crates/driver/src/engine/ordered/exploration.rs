@@ -16,7 +16,8 @@ pub(crate) struct Exploration {
     pub(crate) calls: u64,
     /// The calls that allocate, resize or measure a block. At least one allocates.
     pub(crate) requests: Vec<Action>,
-    /// A thread lives for about one of these numbers of calls. The first is for the first seat, and the rest for the others.
+    /// A thread lives for about one of these numbers of calls. The first is for the first seat, and the rest
+    /// for the others.
     pub(crate) lives: Vec<u64>,
     /// Some threads go on making calls from a destructor that runs after the allocator's own.
     pub(crate) late_calls: bool,

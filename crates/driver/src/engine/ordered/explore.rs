@@ -22,7 +22,7 @@ struct Run {
     seat: usize,
     left: u64,
     allocating_share: f64,
-    /// It is part of a sweep, and this many allocations follow it.
+    /// For a run that is part of a sweep, the number of allocations that follow it.
     refill: Option<u64>,
 }
 

@@ -35,7 +35,7 @@ use crate::system::link::Failure;
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) enum Source {
     Script(Vec<Event>),
-    /// They are drawn as the threads go, and so are the holds.
+    /// The operations are drawn as the threads go, and so are the holds.
     Drawn(Exploration),
 }
 
@@ -44,12 +44,12 @@ pub(crate) enum Source {
 pub(crate) struct Ordered {
     pub(crate) source: Source,
     pub(crate) checks: Checks,
-    /// With this, it is played over and over while memory is watched.
+    /// With this, the source is played over and over while memory is watched.
     pub(crate) growth: Option<Patience>,
 }
 
 impl Source {
-    /// Empty for operations that are drawn.
+    /// The script's events. There are none if the operations are drawn.
     pub(crate) fn events(&self) -> &[Event] {
         match self {
             Self::Script(events) => events,

@@ -13,9 +13,9 @@ const MOST_PROBES: u32 = 192;
 /// What the running thread is watched for.
 pub(super) enum Concern {
     None,
-    /// It may be waiting for a lock that a held thread has.
+    /// The thread may be waiting for a lock that a held thread has.
     Waiting,
-    /// It is on its way out, and nothing of ours runs after its last destructor.
+    /// The thread is on its way out, and nothing of ours runs after its last destructor.
     Ending {
         may_wait: bool,
     },
@@ -24,7 +24,7 @@ pub(super) enum Concern {
 /// What the probes of one turn have seen.
 #[derive(Default)]
 pub(super) struct Probes {
-    /// The thread's own time at the first.
+    /// The thread's own processor time at the first probe.
     first_time: Option<Duration>,
     latest: Option<Probe>,
     repeats: u32,

@@ -50,7 +50,7 @@ pub(super) struct Player<'p> {
     state: Mutex<State<'p>>,
     /// The seat that has the turn. The conductor's number follows the last seat's.
     running: AtomicUsize,
-    /// A futex for each of those.
+    /// A futex for each seat, and one for the conductor.
     gates: Vec<AtomicU32>,
     conductor: usize,
     /// The conductor is inside `pthread_create`, which may be the allocator's own.

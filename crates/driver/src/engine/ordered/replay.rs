@@ -95,9 +95,9 @@ impl Director for Replay {
         }
         let chosen = self.choose(stage)?;
         let (Move::Begin(Step { seat, .. }) | Move::Resume(seat)) = chosen;
-        // It is set at each turn, because another thread may have spent it.
+        // The breakpoint is set at each turn, because another thread may have spent it.
         if let Some(offset) = self.holds[seat] {
-            // SAFETY: the promise of `new`.
+            // SAFETY: the host has checked that each hold of the script is at the start of an instruction.
             unsafe { breakpoints::set(offset, true) };
         }
         Some(chosen)

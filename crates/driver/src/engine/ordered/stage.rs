@@ -17,7 +17,7 @@ pub(super) struct Seat {
     pub(super) is_occupied: bool,
     /// The operation that its thread is in the middle of.
     pub(super) step: Option<Step>,
-    /// Its thread was waiting for another when it last ran, and none has got anywhere since.
+    /// Whether the seat's thread was waiting for another when it last ran, and none has got anywhere since.
     pub(super) is_blocked: bool,
 }
 

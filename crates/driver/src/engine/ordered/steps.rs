@@ -11,7 +11,7 @@ pub(crate) struct Step {
     pub(crate) seat: usize,
     pub(crate) slot: usize,
     pub(crate) action: Action,
-    /// Its number in the script. Those that are added at the end have numbers past the script's.
+    /// The step's number in the script. Steps that are added at the end have numbers past the script's.
     pub(crate) operation: usize,
     /// Set on the start of a thread that will make calls from a thread-local destructor.
     pub(crate) needs_thread_local: bool,

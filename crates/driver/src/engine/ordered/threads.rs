@@ -72,7 +72,8 @@ pub(super) fn watch_key_destructors() {
     with_own_handle(|handle| _ = unsafe { libc::pthread_setspecific(handle.key, handle.argument()) });
 }
 
-/// Those that are registered later, as an allocator's are, run before this one.
+/// Has `on_destructor` called from a thread-local destructor. Destructors that are registered later, as an
+/// allocator's are, run before this one.
 pub(super) fn watch_thread_local_destructors() {
     // SAFETY: the destructor ignores its value, and lies in the module that is named.
     unsafe { __cxa_thread_atexit_impl(on_thread_local_destructor, null_mut(), on_start as *const c_void) };

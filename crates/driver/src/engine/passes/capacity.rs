@@ -13,7 +13,7 @@ pub(crate) struct Capacity {
 }
 
 impl Capacity {
-    /// That of `subject`, which is still new. It was measured on another instance, whose region may
+    /// The capacity of `subject`, which is still new. `self` was measured on another instance, whose region may
     /// have been aligned otherwise, or before other threads took blocks from it.
     pub(in crate::engine) fn of(self, subject: &dyn Subject, link: &Link) -> Option<Self> {
         let less = |step: u8| self.largest.saturating_sub((1 << step) - 1);

@@ -44,7 +44,7 @@ pub(crate) enum Task {
 pub(crate) struct Orders {
     pub(crate) task: Task,
     pub(crate) kill_every: Option<Duration>,
-    /// It ends at about this many ops, or else at the budget.
+    /// The pass ends at about this many ops, or else at the budget.
     pub(crate) ops: Option<u64>,
     pub(crate) seed: u64,
 }
@@ -69,7 +69,7 @@ struct Seat {
     histograms: SharedHistograms,
 }
 
-// SAFETY: it is only atomics.
+// SAFETY: a seat holds only atomics.
 unsafe impl Shareable for Seat {}
 
 fn unable(error: impl ToString) -> Failure {

@@ -21,9 +21,9 @@ const LINE_BUFFER: u64 = 120;
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum ForeignLock {
-    /// That of a stream, as in `getline`, while another thread flushes all streams.
+    /// The lock of a stream, as in `getline`, while another thread flushes all streams.
     Stream,
-    /// That of a library with the usual `pthread_atfork(lock, unlock, unlock)`.
+    /// The lock of a library with the usual `pthread_atfork(lock, unlock, unlock)`.
     Handler,
 }
 
@@ -37,7 +37,7 @@ __attribute__((constructor)) static void start(void) { pthread_atfork(lock, unlo
 
 struct Mutex(UnsafeCell<libc::pthread_mutex_t>);
 
-// SAFETY: it is used only through the C library.
+// SAFETY: the mutex is used only through the C library.
 unsafe impl Sync for Mutex {}
 
 impl Mutex {
@@ -56,7 +56,7 @@ impl Mutex {
     fn hold(&self, work: impl FnOnce()) {
         self.lock();
         work();
-        // SAFETY: it was locked above.
+        // SAFETY: this thread locked the mutex above.
         unsafe { self.unlock() };
     }
 }

@@ -42,7 +42,7 @@ pub(crate) struct Pass<'a> {
     pub(crate) heap_size: u64,
     /// The pass stops after this long, and reports what it did.
     pub(crate) budget: Duration,
-    /// It also stops when the process holds this many bytes.
+    /// The pass also stops when the process holds this many bytes.
     pub(crate) memory_limit: u64,
 }
 

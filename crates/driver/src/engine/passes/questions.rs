@@ -11,21 +11,22 @@ use crate::system::resident::{Resident, footprint};
 
 /// An allocator that gives this much is taken to have no bound.
 pub(crate) const PLENTY: u64 = 2 << 30;
-/// So is one that makes this much resident while it is asked, or gives this many blocks.
+/// An allocator is also taken to have no bound if it makes this much resident while it is asked, or gives this
+/// many blocks.
 const PLENTY_RESIDENT: u64 = 512 << 20;
 pub(crate) const PLENTY_OF_BLOCKS: usize = 1 << 16;
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub(crate) enum Question {
-    /// Whether it serves a request of this size.
+    /// Whether the heap serves a request of this size.
     Serves(u64),
-    /// The largest request that it serves. Each size is tried on a new instance.
+    /// The largest request that the heap serves. Each size is tried on a new instance.
     Largest,
-    /// How many bytes it gives in blocks of this size.
+    /// How many bytes the heap gives in blocks of this size.
     Total(u64),
     /// As `Largest`, on copies of one instance, since a heap on a region may be made only once in a process.
     LargestOnRegion,
-    /// How many bytes it gives before it uses any again.
+    /// How many bytes the heap gives before it uses any again.
     Reuse,
     /// How much memory is left behind by instances that have been dropped.
     LeftByDrops,
@@ -73,7 +74,8 @@ impl Pass<'_> {
         self.factory.build(self.heap_size).map_err(Failure::Unable)
     }
 
-    /// `None` if asking damages it. A plan then finds that out, with a script.
+    /// The largest request that the heap serves, or `None` if asking damages the heap. A plan then finds that
+    /// out, with a script.
     fn largest_on_region(&self) -> Result<Option<u64>, Failure> {
         const PANICS: u8 = 2;
         let subject = self.new_instance()?;
@@ -111,14 +113,15 @@ impl Pass<'_> {
             }
             blocks.push(block);
             if let Some(oldest) = blocks.len().checked_sub(LIVE + 1) {
-                // SAFETY: it was allocated so, and each block comes to be the oldest once.
+                // SAFETY: the block was allocated with this size and alignment, and each block comes to be the
+                // oldest once.
                 unsafe { subject.free(blocks[oldest], SIZE, Align::NATURAL) };
             }
         }
         Ok((blocks.len() <= 2 * LIVE).then_some(0))
     }
 
-    /// `None` if they leave most of what they gave.
+    /// The bytes that dropped instances leave resident, or `None` if they leave most of what they gave.
     fn left_by_drops(&self) -> Result<Option<u64>, Failure> {
         const SIZE: usize = 4096;
         const BLOCKS: usize = 256;
@@ -128,7 +131,7 @@ impl Pass<'_> {
             let subject = self.new_instance()?;
             let blocks = (0..BLOCKS).map(|_| subject.malloc(SIZE, Align::NATURAL)).filter(|block| !block.is_null());
             for block in blocks.collect::<Vec<_>>() {
-                // SAFETY: it was just allocated so.
+                // SAFETY: the block was just allocated with this size and alignment.
                 unsafe {
                     block.write_bytes(1, SIZE);
                     subject.free(block, SIZE, Align::NATURAL);
@@ -166,7 +169,7 @@ impl Pass<'_> {
         };
         // A child's blocks go with it.
         if !self.link.is_in_a_child() || answer.holds_the_driver {
-            // SAFETY: each was just allocated so.
+            // SAFETY: each block was just allocated with this size and alignment.
             blocks.into_iter().rev().for_each(|block| unsafe { subject.free(block, size as usize, Align::NATURAL) });
         }
         Ok(answer)

@@ -68,7 +68,7 @@ impl Pass<'_> {
 
     /// Plays the part that counts, so many rounds later than the plan has it.
     fn lap<O: Observer>(&self, crew: &mut Crew<O>, rounds_later: u64, is_warm: bool) -> Result<Throughput, Failure> {
-        // One that is too slow for the warm-up gets no more than a rough figure.
+        // An allocator that is too slow for the warm-up gets no more than a rough figure.
         let budget = self.plan.duration.unwrap_or(if is_warm { self.budget } else { self.budget / 4 });
         let (before, usage) = (crew.tally(), Usage::own());
         let timed =
@@ -84,7 +84,7 @@ impl Pass<'_> {
         })
     }
 
-    /// The median of its laps.
+    /// Plays up to `MOST_LAPS` laps, and returns the median one.
     pub(crate) fn throughput(&self) -> Result<Throughput, Failure> {
         let (subject, _) = self.subject()?;
         let signals = Signals::new(self.plan);

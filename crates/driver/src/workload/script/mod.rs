@@ -22,9 +22,9 @@ pub(crate) struct Script {
     /// The line of each event, and the word for each name. A script that was not read has none.
     lines: Vec<u32>,
     names: Vec<String>,
-    /// Its first comment.
+    /// The script's first comment.
     pub(crate) description: String,
-    /// In the file's order.
+    /// The comments, in the file's order.
     comments: Vec<Comment>,
     pub(crate) step_hint: Option<StepHint>,
     /// Whether any line names its thread.

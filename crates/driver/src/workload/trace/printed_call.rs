@@ -26,7 +26,7 @@ pub(super) enum PrintedCall {
     Free {
         address: u64,
     },
-    /// It stores its block through a pointer, so the log does not have the address.
+    /// `posix_memalign` stores its block through a pointer, so the log does not have the address.
     Hidden,
 }
 
