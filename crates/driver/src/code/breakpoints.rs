@@ -44,9 +44,9 @@ pub(super) static TABLE: Table = Table {
 pub(crate) static HOLDABLE: AtomicUsize = AtomicUsize::new(0);
 
 /// `pthread_create` writes a new thread's `pthread_t` here, before that thread runs any code.
-pub(crate) static NEWBORN: AtomicUsize = AtomicUsize::new(0);
+pub(crate) static NEW_THREAD: AtomicUsize = AtomicUsize::new(0);
 /// While this is set, that thread is the one that may be held, though `HOLDABLE` does not name it yet.
-pub(crate) static IS_NEWBORN_HOLDABLE: AtomicBool = AtomicBool::new(false);
+pub(crate) static IS_NEW_THREAD_HOLDABLE: AtomicBool = AtomicBool::new(false);
 
 static SCHEDULER: AtomicPtr<&dyn Scheduler> = AtomicPtr::new(null_mut());
 
@@ -144,7 +144,8 @@ pub(super) unsafe extern "C" fn dispatch(
     address: usize,
     is_holdable: bool,
 ) {
-    let is_holdable = is_holdable || (NEWBORN.load(SeqCst) == this_thread() && IS_NEWBORN_HOLDABLE.swap(false, SeqCst));
+    let is_holdable =
+        is_holdable || (NEW_THREAD.load(SeqCst) == this_thread() && IS_NEW_THREAD_HOLDABLE.swap(false, SeqCst));
     // SAFETY: the promise of `with_scheduler`.
     let scheduler = if is_holdable { unsafe { SCHEDULER.load(SeqCst).as_ref() } } else { None };
     if let Some(entry) = entry_at(address) {
@@ -172,8 +173,8 @@ pub(super) unsafe extern "C" fn dispatch(
 /// # Safety
 /// The thread that `HOLDABLE` names is not joined meanwhile.
 pub(crate) unsafe fn probe_the_holdable_thread() {
-    let thread = match NEWBORN.load(SeqCst) {
-        newborn if newborn != 0 && IS_NEWBORN_HOLDABLE.load(SeqCst) => newborn,
+    let thread = match NEW_THREAD.load(SeqCst) {
+        new_thread if new_thread != 0 && IS_NEW_THREAD_HOLDABLE.load(SeqCst) => new_thread,
         _ => HOLDABLE.load(SeqCst),
     };
     if thread != 0 && is_installed() {

@@ -5,7 +5,7 @@
 
 use super::{Cadence, Context, Need, Scenario};
 use crate::check::trial::Trial;
-use crate::engine::ordered::{Calm, Exploration, Ownership, Source};
+use crate::engine::ordered::{Exploration, Ownership, Source, StablePhase};
 use crate::event::Action;
 use crate::plan::Align;
 
@@ -16,7 +16,7 @@ pub(super) const SCENARIO: Scenario = Scenario {
     cadence: Cadence::EveryRound(560),
     trials: |context| {
         let exploration = match context.random.below(100) {
-            0..2 => tides(context),
+            0..2 => fills_and_drains(context),
             2..14 => turnover(context),
             14..26 => aba(context),
             _ => exploration(context),
@@ -145,7 +145,7 @@ fn turnover(context: &mut Context) -> Exploration {
         exchanges,
         renewal: 6,
         loads: false,
-        calm: Some(Calm { calls: context.random.pick(&[50, 100]), sites: writes }),
+        stable_phase: Some(StablePhase { calls: context.random.pick(&[50, 100]), sites: writes }),
         ..usual
     }
 }
@@ -176,7 +176,7 @@ fn aba(context: &mut Context) -> Exploration {
 }
 
 /// Megabytes of blocks come and go, and a thread is held once at each site.
-fn tides(context: &mut Context) -> Exploration {
+fn fills_and_drains(context: &mut Context) -> Exploration {
     let usual = exploration(context);
     let limits = context.limits();
     let synchronising = context.host.code().map(|code| code.synchronising.clone()).unwrap_or_default();
@@ -192,7 +192,7 @@ fn tides(context: &mut Context) -> Exploration {
         lives: vec![u64::MAX],
         ownership: Ownership::Local,
         sites: synchronising.into_iter().filter(|_| random.chance(0.3)).collect(),
-        tides: true,
+        fills_and_drains: true,
         renewal: u64::MAX,
         ..usual
     }

@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::{Mutex, OnceLock};
 
 use super::blocks::Blocks;
-use super::player::Setting;
+use super::player::Context;
 use super::steps::Step;
 use crate::code::breakpoints::{HOLDABLE, this_thread};
 use crate::engine::Subject;
@@ -23,7 +23,7 @@ use crate::system::intercept::set_caller;
 use crate::system::link::Failure;
 
 pub(super) struct Calls<'p> {
-    setting: Setting<'p>,
+    context: Context<'p>,
     loaded: OnceLock<Result<Box<dyn Subject + Send>, String>>,
     live: LiveTotal,
     /// Only the thread that has the turn takes this, and never across a call.
@@ -55,7 +55,7 @@ impl Conditions for Turn<'_, '_> {
     fn leave(&self) {
         HOLDABLE.store(0, SeqCst);
         set_caller(0);
-        self.calls.setting.link.board.refused_in_this_call.store(false, Relaxed);
+        self.calls.context.link.board.refused_in_this_call.store(false, Relaxed);
         (self.wait_for_turn)();
     }
 
@@ -65,12 +65,12 @@ impl Conditions for Turn<'_, '_> {
 
     unsafe fn check_tail(&self, old: &Held<Filling>, new: &Held<Filling>) -> Checked {
         // SAFETY: the caller's promise.
-        unsafe { lock(&self.calls.records).blocks.check_tail(old, new, self.calls.setting.rules) }
+        unsafe { lock(&self.calls.records).blocks.check_tail(old, new, self.calls.context.rules) }
     }
 }
 
 impl<'p> Calls<'p> {
-    pub(super) fn new(setting: Setting<'p>, slots: usize) -> Self {
+    pub(super) fn new(context: Context<'p>, slots: usize) -> Self {
         let records = Records {
             blocks: Blocks::new(slots),
             products: Vec::with_capacity(1),
@@ -78,22 +78,22 @@ impl<'p> Calls<'p> {
             is_audited: false,
             tally: Verified::default(),
         };
-        Self { setting, loaded: OnceLock::new(), live: LiveTotal::default(), records: Mutex::new(records) }
+        Self { context, loaded: OnceLock::new(), live: LiveTotal::default(), records: Mutex::new(records) }
     }
 
     /// The lane of the board on which a seat's calls show.
     pub(super) fn lane(&self, seat: usize) -> usize {
-        seat.min(self.setting.rules.lanes - 1)
+        seat.min(self.context.rules.lanes - 1)
     }
 
     /// Marks a thread as inside the allocator, so that a crash shows its stack.
     pub(super) fn note_resumption(&self, seat: usize) {
-        self.setting.link.board.lane(self.lane(seat)).in_call.store(true, Relaxed);
+        self.context.link.board.lane(self.lane(seat)).in_call.store(true, Relaxed);
     }
 
     fn subject(&self) -> Result<&dyn Subject, Failure> {
-        let load = || self.setting.loader.map_or_else(|| Err("there is no library to load".to_owned()), |load| load());
-        match self.setting.subject {
+        let load = || self.context.loader.map_or_else(|| Err("there is no library to load".to_owned()), |load| load());
+        match self.context.subject {
             Some(subject) => Ok(subject),
             None => self
                 .loaded
@@ -105,7 +105,7 @@ impl<'p> Calls<'p> {
     }
 
     fn locate(&self, fault: Fault, step: Step) -> Failure {
-        match self.setting.source.events() {
+        match self.context.source.events() {
             [] => fault.during(step.seat, step.operation as u64, step.action).into(),
             events => fault.in_script(events, step.operation).into(),
         }
@@ -124,8 +124,8 @@ impl<'p> Calls<'p> {
             return Ok(());
         }
         let subject = self.subject()?;
-        let rules = self.setting.rules;
-        let script_len = self.setting.source.events().len();
+        let rules = self.context.rules;
+        let script_len = self.context.source.events().len();
         let mut records = lock(&self.records);
         if step.operation == script_len && is_alone && !records.is_audited {
             records.is_audited = true;
@@ -179,7 +179,7 @@ impl<'p> Calls<'p> {
     pub(super) fn end_round(&self) -> Result<u64, Failure> {
         let mut records = lock(&self.records);
         if records.rounds == 0 {
-            let audited = records.blocks.audit(self.setting.rules, self.setting.subject);
+            let audited = records.blocks.audit(self.context.rules, self.context.subject);
             audited.map_err(|fault| fault.in_script(&[], 0))?;
         }
         records.rounds += 1;

@@ -34,12 +34,12 @@ pub(crate) struct Exploration {
     pub(crate) exchanges: Vec<Exchange>,
     /// Threads fill every slot and empty every slot in turn, and a hold lasts until all are full again.
     /// Only so does a heap overflow its caches, and give memory back while another thread wants it.
-    pub(crate) tides: bool,
+    pub(crate) fills_and_drains: bool,
     /// The breakpoints that were spent are set again after this many calls.
     pub(crate) renewal: u64,
     /// The first thread opens the library.
     pub(crate) loads: bool,
-    pub(crate) calm: Option<Calm>,
+    pub(crate) stable_phase: Option<StablePhase>,
 }
 
 /// Stretches in which no thread exits, between those in which threads come and go.
@@ -47,7 +47,7 @@ pub(crate) struct Exploration {
 /// A race in a thread's start or exit may only leave two threads with one heap. That does no damage
 /// until one of them is held in the fast path, which is otherwise seldom chosen.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Calm {
+pub(crate) struct StablePhase {
     /// The calls in a stretch of either kind.
     pub(crate) calls: u64,
     /// The instructions at which threads are held then. Each is the start of one.
@@ -89,15 +89,15 @@ impl Exploration {
             sites: Vec::new(),
             sweeps: 0.0,
             exchanges: Vec::new(),
-            tides: false,
+            fills_and_drains: false,
             renewal: 24,
             loads: false,
-            calm: None,
+            stable_phase: None,
         }
     }
 
     /// Every operation that it can draw, in the order of the constants above.
-    pub(super) fn menu(&self) -> Vec<Action> {
+    pub(super) fn actions(&self) -> Vec<Action> {
         [Action::Start, Action::Exit, Action::Load, Action::Free, Action::Destructor(2)]
             .into_iter()
             .chain(self.requests.clone())

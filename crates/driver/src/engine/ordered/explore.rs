@@ -1,20 +1,20 @@
-//! The director that draws calls and holds as the threads go.
+//! The policy that draws calls and holds as the threads go.
 //!
 //! A plan that was fixed beforehand would soon wait for the blocks of a held thread, and end its hold.
 
-use super::director::Director;
-use super::exploration::{Calm, DESTRUCTOR, EXIT, Exploration, FIRST_REQUEST, FREE, LOAD, Ownership, START};
+use super::exploration::{DESTRUCTOR, EXIT, Exploration, FIRST_REQUEST, FREE, LOAD, Ownership, START, StablePhase};
 use super::log::Entry;
-use super::stage::{Move, Stage};
+use super::policy::Policy;
 use super::steps::Step;
+use super::thread_table::{Move, ThreadTable};
 use crate::code::breakpoints;
 use crate::code::exchange::{Registers, WatchedWord};
 use crate::event::Action;
 use crate::random::Random;
 use crate::system::watch::Board;
 
-/// In a calm stretch, a hold lasts for up to this many calls, and breakpoints are set again as often.
-const CALM_HOLD: u64 = 8;
+/// In a stable phase, a hold lasts for up to this many calls, and breakpoints are set again as often.
+const STABLE_PHASE_HOLD: u64 = 8;
 
 /// A stretch of one thread's calls.
 #[derive(Clone, Copy, Default)]
@@ -29,7 +29,7 @@ struct Run {
 pub(super) struct Explorer<'e> {
     plan: &'e Exploration,
     board: &'e Board,
-    menu: Vec<Action>,
+    actions: Vec<Action>,
     random: Random,
     calls: u64,
     round_end: u64,
@@ -54,7 +54,7 @@ impl<'e> Explorer<'e> {
         Self {
             plan,
             board,
-            menu: plan.menu(),
+            actions: plan.actions(),
             random: Random::new(plan.seed, 0),
             calls: 0,
             round_end: plan.calls,
@@ -72,23 +72,23 @@ impl<'e> Explorer<'e> {
         }
     }
 
-    /// The plan's calm stretches, if this is one.
-    fn calm(&self) -> Option<&'e Calm> {
-        self.plan.calm.as_ref().filter(|calm| (self.calls / calm.calls) % 2 == 1)
+    /// The plan's stable phases, if this is one.
+    fn stable_phase(&self) -> Option<&'e StablePhase> {
+        self.plan.stable_phase.as_ref().filter(|stable_phase| (self.calls / stable_phase.calls) % 2 == 1)
     }
 
     fn renew_breakpoints(&mut self) {
         if !breakpoints::is_installed() || self.uses_control || self.calls < self.next_renewal {
             return;
         }
-        if let Some(calm) = self.calm() {
-            for &site in &calm.sites {
+        if let Some(stable_phase) = self.stable_phase() {
+            for &site in &stable_phase.sites {
                 if self.random.chance(0.5) {
                     // SAFETY: the plan's sites are starts of instructions.
                     unsafe { breakpoints::set(site, true) };
                 }
             }
-            self.next_renewal = self.calls + CALM_HOLD;
+            self.next_renewal = self.calls + STABLE_PHASE_HOLD;
             return;
         }
         for (&site, &hits) in self.plan.sites.iter().zip(&self.hits) {
@@ -101,16 +101,16 @@ impl<'e> Explorer<'e> {
         self.next_renewal = self.calls.saturating_add(self.plan.renewal);
     }
 
-    fn can_begin(stage: &Stage, seat: usize) -> bool {
-        stage.seats[seat].step.is_none() && (stage.seats[seat].is_occupied || stage.starting.is_none())
+    fn can_begin(table: &ThreadTable, seat: usize) -> bool {
+        table.seats[seat].step.is_none() && (table.seats[seat].is_occupied || table.starting.is_none())
     }
 
-    fn begin(&mut self, seat: usize, menu: u16, slot: usize) -> Move {
-        Entry::Call { menu, slot: slot as u16 }.log(seat, self.board);
+    fn begin(&mut self, seat: usize, action: u16, slot: usize) -> Move {
+        Entry::Call { action, slot: slot as u16 }.log(seat, self.board);
         self.calls += 1;
         // A thread that turns out to wait for another goes on as soon as it can.
         self.releases[seat] = 0;
-        Move::Begin(Step { slot, ..Step::new(seat, self.menu[usize::from(menu)], self.calls as usize) })
+        Move::Begin(Step { slot, ..Step::new(seat, self.actions[usize::from(action)], self.calls as usize) })
     }
 
     fn resume(&mut self, seat: usize) -> Move {
@@ -121,9 +121,9 @@ impl<'e> Explorer<'e> {
     }
 
     /// The next operation of the thread in `seat`, unless every block that it could use is in use.
-    fn draw(&mut self, stage: &Stage, seat: usize) -> Option<Move> {
+    fn draw(&mut self, table: &ThreadTable, seat: usize) -> Option<Move> {
         let is_ending = self.calls >= self.round_end;
-        if !stage.seats[seat].is_occupied {
+        if !table.seats[seat].is_occupied {
             let life = match self.plan.lives.split_first() {
                 Some((_, others)) if seat > 0 && !others.is_empty() => self.random.pick(others),
                 first => first.map_or(u64::MAX, |(&life, _)| life),
@@ -134,7 +134,7 @@ impl<'e> Explorer<'e> {
         } else if !self.is_loaded {
             self.is_loaded = true;
             return Some(self.begin(seat, LOAD, 0));
-        } else if self.lives[seat] == 0 && !is_ending && !self.uses_control && self.calm().is_none() {
+        } else if self.lives[seat] == 0 && !is_ending && !self.uses_control && self.stable_phase().is_none() {
             self.run.left = 0;
             if std::mem::take(&mut self.makes_late_calls[seat]) {
                 self.lives[seat] = self.random.log_uniform(1, 64);
@@ -149,7 +149,7 @@ impl<'e> Explorer<'e> {
             false if is_ending || self.empty.is_empty() => false,
             false => self.full.is_empty() || self.random.chance(self.run.allocating_share),
         };
-        let is_idle = |slot: usize| stage.obstacle(Step { slot, ..Step::new(seat, Action::Free, 0) }).is_none();
+        let is_idle = |slot: usize| table.obstacle(Step { slot, ..Step::new(seat, Action::Free, 0) }).is_none();
         let request = self.random.below(self.plan.requests.len() as u64) as usize;
         if allocates && self.plan.requests[request].allocates() {
             let slot = self.empty.swap_remove(self.empty.iter().rposition(|&slot| is_idle(slot))?);
@@ -177,8 +177,8 @@ impl<'e> Explorer<'e> {
     }
 
     /// Ends the holds whose words have come back. The first return is often harmless, so some wait for a later one.
-    fn release_on_aba(&mut self, stage: &Stage) {
-        for &seat in &stage.unfinished {
+    fn release_on_aba(&mut self, table: &ThreadTable) {
+        for &seat in &table.unfinished {
             if self.watched[seat].as_mut().is_some_and(WatchedWord::has_come_back) && self.random.chance(0.6) {
                 self.releases[seat] = 0;
             }
@@ -186,15 +186,15 @@ impl<'e> Explorer<'e> {
     }
 
     /// Returns whether any thread can begin a run.
-    fn start_run(&mut self, stage: &Stage) -> bool {
-        if let Some(left @ 1..) = self.run.refill.filter(|_| Self::can_begin(stage, self.run.seat)) {
+    fn start_run(&mut self, table: &ThreadTable) -> bool {
+        if let Some(left @ 1..) = self.run.refill.filter(|_| Self::can_begin(table, self.run.seat)) {
             self.run = Run { left, allocating_share: 1.0, refill: Some(0), ..self.run };
             return true;
         }
         let first = self.random.below(self.plan.threads as u64) as usize;
         let mut seats = (first..self.plan.threads).chain(0..first);
-        let Some(seat) = seats.find(|&seat| Self::can_begin(stage, seat)) else { return false };
-        if self.plan.tides {
+        let Some(seat) = seats.find(|&seat| Self::can_begin(table, seat)) else { return false };
+        if self.plan.fills_and_drains {
             let (left, allocating_share) =
                 if self.empty.is_empty() { (self.full.len(), 0.0) } else { (self.empty.len(), 1.0) };
             self.run = Run { seat, left: left as u64, allocating_share, refill: None };
@@ -206,7 +206,7 @@ impl<'e> Explorer<'e> {
     }
 }
 
-impl Director for Explorer<'_> {
+impl Policy for Explorer<'_> {
     fn seats(&self) -> usize {
         self.plan.threads
     }
@@ -219,51 +219,51 @@ impl Director for Explorer<'_> {
         self.plan.slots as u64 * self.plan.requests.iter().filter_map(|request| request.size()).max().unwrap_or(0)
     }
 
-    fn next(&mut self, stage: &mut Stage) -> Option<Move> {
+    fn next(&mut self, table: &mut ThreadTable) -> Option<Move> {
         self.renew_breakpoints();
-        self.release_on_aba(stage);
-        let due = stage.unfinished.iter().copied().find(|&seat| self.releases[seat] <= self.calls);
+        self.release_on_aba(table);
+        let due = table.unfinished.iter().copied().find(|&seat| self.releases[seat] <= self.calls);
         // A thread that waits for a held one ends that hold.
         if let Some(seat) = due {
-            return Some(self.resume(stage.helper_of(seat)));
+            return Some(self.resume(table.seat_to_resume(seat)));
         }
         // A thread that opens the library goes first, and alone.
         if !self.is_loaded {
-            return self.draw(stage, 0);
+            return self.draw(table, 0);
         }
         let is_over = self.calls >= self.round_end && self.full.is_empty();
         let tries = if is_over { 0 } else { 16 * self.plan.threads };
         for _ in 0..tries {
-            if (self.run.left == 0 || !Self::can_begin(stage, self.run.seat)) && !self.start_run(stage) {
+            if (self.run.left == 0 || !Self::can_begin(table, self.run.seat)) && !self.start_run(table) {
                 break;
             }
             self.run.left -= 1;
-            match self.draw(stage, self.run.seat) {
+            match self.draw(table, self.run.seat) {
                 Some(chosen) => return Some(chosen),
                 None => self.run.left = 0,
             }
         }
-        match stage.unfinished.iter().copied().min_by_key(|&seat| self.releases[seat]) {
-            Some(seat) => Some(self.resume(stage.helper_of(seat))),
+        match table.unfinished.iter().copied().min_by_key(|&seat| self.releases[seat]) {
+            Some(seat) => Some(self.resume(table.seat_to_resume(seat))),
             None if is_over => {
                 self.round_end = self.calls + self.plan.calls;
                 None
             }
-            None => self.next(stage),
+            None => self.next(table),
         }
     }
 
-    fn holds(&mut self, stage: &Stage, seat: usize, offset: u32, registers: &Registers) -> bool {
+    fn holds(&mut self, table: &ThreadTable, seat: usize, offset: u32, registers: &Registers) -> bool {
         if let Ok(index) = self.plan.sites.binary_search(&offset) {
             self.hits[index] += 1;
         }
         // If no other thread can begin a call, holding this one would cut another's hold short.
-        let is_last = !(0..self.plan.threads).any(|other| Self::can_begin(stage, other));
-        let is_sweeping = self.run.refill.is_some() && self.run.left > 0 && stage.unfinished.len() > 1;
+        let is_last = !(0..self.plan.threads).any(|other| Self::can_begin(table, other));
+        let is_sweeping = self.run.refill.is_some() && self.run.left > 0 && table.unfinished.len() > 1;
         if self.uses_control || ((is_last || is_sweeping) && !self.random.chance(1.0 / 16.0)) {
             return false;
         }
-        let longest = if self.calm().is_some() { CALM_HOLD } else { self.plan.longest_hold };
+        let longest = if self.stable_phase().is_some() { STABLE_PHASE_HOLD } else { self.plan.longest_hold };
         let mut length = self.random.log_uniform(1, longest);
         self.run.refill = None;
         if let Ok(index) = self.plan.exchanges.binary_search_by_key(&offset, |exchange| exchange.site) {
@@ -271,9 +271,9 @@ impl Director for Explorer<'_> {
         }
         if self.watched[seat].is_some() {
             length = longest;
-        } else if self.plan.tides && self.start_run(stage) {
+        } else if self.plan.fills_and_drains && self.start_run(table) {
             length = self.empty.len() as u64;
-        } else if self.random.chance(self.plan.sweeps) && self.start_run(stage) {
+        } else if self.random.chance(self.plan.sweeps) && self.start_run(table) {
             let left = self.full.len() as u64;
             let refill = self.random.between(1, self.plan.slots as u64);
             self.run = Run { left, allocating_share: 0.0, refill: Some(refill), ..self.run };

@@ -4,10 +4,10 @@ use super::exploration::Exploration;
 use crate::event::{Action, Event, Site};
 use crate::system::watch::Board;
 
-/// What a seat did. A call is named by its place in the exploration's menu.
+/// What a seat did. A call is named by its place in the exploration's list of actions.
 #[derive(Clone, Copy)]
 pub(super) enum Entry {
-    Call { menu: u16, slot: u16 },
+    Call { action: u16, slot: u16 },
     Resume,
     Held { offset: u32 },
 }
@@ -15,7 +15,7 @@ pub(super) enum Entry {
 impl Entry {
     pub(super) fn log(self, seat: usize, board: &Board) {
         let (tag, value) = match self {
-            Self::Call { menu, slot } => (0, u32::from(menu) << 16 | u32::from(slot)),
+            Self::Call { action, slot } => (0, u32::from(action) << 16 | u32::from(slot)),
             Self::Resume => (1, 0),
             Self::Held { offset } => (2, offset),
         };
@@ -24,7 +24,7 @@ impl Entry {
 
     fn read(word: u64) -> (usize, Self) {
         let entry = match word >> 48 {
-            0 => Self::Call { menu: (word >> 16) as u16, slot: word as u16 },
+            0 => Self::Call { action: (word >> 16) as u16, slot: word as u16 },
             1 => Self::Resume,
             _ => Self::Held { offset: word as u32 },
         };
@@ -34,7 +34,7 @@ impl Entry {
 
 /// Every thread gets a number of its own, and every block a name of its own.
 pub(crate) fn script_of_log(exploration: &Exploration, build: u32, board: &Board) -> Vec<Event> {
-    let menu = exploration.menu();
+    let actions = exploration.actions();
     // Each event, and where its thread was then held.
     let mut events: Vec<(Event, Option<u32>)> = Vec::new();
     let (mut threads, mut latest) = (vec![0; exploration.threads], vec![None; exploration.threads]);
@@ -42,7 +42,7 @@ pub(crate) fn script_of_log(exploration: &Exploration, build: u32, board: &Board
     let (mut thread_count, mut name_count) = (0, 0);
     for (seat, entry) in board.schedule.iter().map(Entry::read).filter(|&(seat, _)| seat < exploration.threads) {
         let (action, slot) = match entry {
-            Entry::Call { menu: index, slot } => (menu.get(usize::from(index)).copied(), usize::from(slot)),
+            Entry::Call { action: index, slot } => (actions.get(usize::from(index)).copied(), usize::from(slot)),
             Entry::Resume => (Some(Action::Resume), 0),
             Entry::Held { offset } => {
                 if let Some((_, hold)) = latest[seat].and_then(|index: usize| events.get_mut(index)) {

@@ -5,23 +5,23 @@
 
 mod blocks;
 mod calls;
-mod director;
 mod exploration;
 mod explore;
 mod log;
 mod monitor;
 mod player;
+mod policy;
 mod replay;
-mod stage;
 mod steps;
+mod thread_table;
 mod threads;
 
 use std::time::{Duration, Instant};
 
-use director::Director;
-pub(crate) use exploration::{Calm, Exploration, Ownership};
+pub(crate) use exploration::{Exploration, Ownership, StablePhase};
 pub(crate) use log::script_of_log;
-use player::{Player, Setting};
+use player::{Context, Player};
+use policy::Policy;
 use serde::{Deserialize, Serialize};
 pub(crate) use steps::{Step, Steps};
 
@@ -110,17 +110,17 @@ impl Pass<'_> {
         let built = if loader.is_some() { None } else { Some(self.subject()?.0) };
         let subject = built.as_deref();
         let capacity = subject.zip(checks.capacity).and_then(|(subject, capacity)| capacity.of(subject, self.link));
-        let director: Box<dyn Director + '_> = match source {
+        let policy: Box<dyn Policy + '_> = match source {
             Source::Script(events) => Box::new(replay::Replay::new(events)),
             Source::Drawn(exploration) => Box::new(explore::Explorer::new(exploration, self.link.board)),
         };
         let threads: Vec<u32> = source.events().iter().map(|event| event.thread).collect();
-        let lanes = if threads.is_empty() { director.seats() } else { 1 };
+        let lanes = if threads.is_empty() { policy.seats() } else { 1 };
         let rules = &Rules { threads: &threads, ..Rules::new(&checks.terms, subject, lanes, self.link.board) };
-        let live_bytes = director.live_bytes();
+        let live_bytes = policy.live_bytes();
 
-        let setting = Setting { link: self.link, rules, source, subject, loader };
-        let verified = player::perform(setting, director, |mut player| {
+        let context = Context { link: self.link, rules, source, subject, loader };
+        let verified = player::with_player(context, policy, |mut player| {
             let Some(patience) = *growth else {
                 player.play_round()?;
                 return Ok(player.tally());

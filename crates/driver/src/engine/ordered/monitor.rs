@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::player::Player;
-use super::threads::{Life, is_alive};
+use super::threads::{ThreadBody, is_alive};
 use crate::code::Probe;
 use crate::code::breakpoints::probe_the_holdable_thread;
 
@@ -53,7 +53,7 @@ impl Probes {
 
 pub(super) struct Monitor<'m, 'p>(pub(super) &'m Player<'p>);
 
-impl Life for Monitor<'_, '_> {
+impl ThreadBody for Monitor<'_, '_> {
     fn run(&self) {
         crate::system::wake_promptly();
         self.0.note_start_of_monitor();

@@ -1,7 +1,7 @@
 //! Passing the turn from thread to thread, so that one runs at a time.
 //!
-//! Whoever has the turn asks the director for the next move, and wakes the thread that it names. The
-//! thread that calls `perform` is the *conductor*: it creates and joins the others, and plays nothing
+//! Whoever has the turn asks the policy for the next move, and wakes the thread that it names. The
+//! thread that calls `with_player` is the *spawner*: it creates and joins the others, and plays nothing
 //! itself unless the script has only one thread. Nothing here allocates once the play has begun, since
 //! the heap under test may be the driver's own, with a held thread inside it.
 
@@ -14,14 +14,14 @@ use std::time::{Duration, Instant};
 use rustix::thread::{futex, gettid};
 
 use super::calls::Calls;
-use super::director::Director;
 use super::monitor::{Concern, Monitor, Probes};
-use super::stage::{Move, Stage};
+use super::policy::Policy;
 use super::steps::Step;
-use super::threads::{self, Handle, Life};
+use super::thread_table::{Move, ThreadTable};
+use super::threads::{self, Handle, ThreadBody};
 use super::{Loader, Source};
 use crate::code::Probe;
-use crate::code::breakpoints::{HOLDABLE, IS_NEWBORN_HOLDABLE, NEWBORN, Scheduler, this_thread, with_scheduler};
+use crate::code::breakpoints::{HOLDABLE, IS_NEW_THREAD_HOLDABLE, NEW_THREAD, Scheduler, this_thread, with_scheduler};
 use crate::code::exchange::Registers;
 use crate::engine::Subject;
 use crate::engine::crew::lock;
@@ -36,7 +36,7 @@ use crate::system::watch::Board;
 thread_local!(static OWN_SEAT: Cell<Option<usize>> = const { Cell::new(None) });
 
 #[derive(Clone, Copy)]
-pub(super) struct Setting<'p> {
+pub(super) struct Context<'p> {
     pub(super) link: &'p Link<'p>,
     pub(super) rules: &'p Rules<'p>,
     pub(super) source: &'p Source,
@@ -45,15 +45,15 @@ pub(super) struct Setting<'p> {
 }
 
 pub(super) struct Player<'p> {
-    setting: Setting<'p>,
+    context: Context<'p>,
     calls: Calls<'p>,
     state: Mutex<State<'p>>,
-    /// The seat that has the turn. The conductor's number follows the last seat's.
+    /// The seat that has the turn. The spawner's number follows the last seat's.
     running: AtomicUsize,
-    /// A futex for each seat, and one for the conductor.
+    /// A futex for each seat, and one for the spawner.
     gates: Vec<AtomicU32>,
-    conductor: usize,
-    /// The conductor is inside `pthread_create`, which may be the allocator's own.
+    spawner: usize,
+    /// The spawner is inside `pthread_create`, which may be the allocator's own.
     is_creating: AtomicBool,
     /// Every thread was waiting for another, so none is held until all have finished. If that is a deadlock, it lasts.
     is_unscheduled: AtomicBool,
@@ -62,8 +62,8 @@ pub(super) struct Player<'p> {
 }
 
 struct State<'p> {
-    director: Box<dyn Director + 'p>,
-    stage: Stage,
+    policy: Box<dyn Policy + 'p>,
+    table: ThreadTable,
     /// For each seat, its thread's `pthread_t` and its id.
     threads: Vec<(usize, i32)>,
     /// Threads that have ended, and are not yet joined.
@@ -87,16 +87,16 @@ enum Phase {
 }
 
 /// Lets `lead` play rounds, and then ends every thread.
-pub(super) fn perform<'p>(
-    setting: Setting<'p>,
-    director: Box<dyn Director + 'p>,
+pub(super) fn with_player<'p>(
+    context: Context<'p>,
+    policy: Box<dyn Policy + 'p>,
     lead: impl FnOnce(&Player<'p>) -> Result<Verified, Failure>,
 ) -> Result<Verified, Failure> {
-    let seats = director.seats();
-    let calls = Calls::new(setting, director.slots());
+    let seats = policy.seats();
+    let calls = Calls::new(context, policy.slots());
     let state = State {
-        director,
-        stage: Stage::new(seats),
+        policy,
+        table: ThreadTable::new(seats),
         threads: vec![(0, 0); seats],
         ended: Vec::with_capacity(seats),
         starts: 0,
@@ -107,23 +107,23 @@ pub(super) fn perform<'p>(
         phase: Phase::BetweenRounds,
     };
     let player = Player {
-        setting,
+        context,
         calls,
         state: Mutex::new(state),
-        running: AtomicUsize::new(if setting.source.has_threads() { usize::MAX } else { seats }),
+        running: AtomicUsize::new(if context.source.has_threads() { usize::MAX } else { seats }),
         gates: (0..=seats).map(|_| AtomicU32::new(0)).collect(),
-        conductor: this_thread(),
+        spawner: this_thread(),
         is_creating: AtomicBool::new(false),
         is_unscheduled: AtomicBool::new(false),
         handle: AtomicUsize::new(0),
     };
     let player = &player;
     let lead = || lead(player).map_err(|failure| player.give_up(failure));
-    if !setting.source.has_threads() {
+    if !context.source.has_threads() {
         Board::enter_lane(0);
         return lead();
     }
-    if setting.link.is_in_a_child() {
+    if context.link.is_in_a_child() {
         crate::system::stay_on_this_core();
     }
     let monitor = Monitor(player);
@@ -135,7 +135,7 @@ pub(super) fn perform<'p>(
         // A heap's own self-check may panic, and the threads must be joined even then.
         let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(lead))
             .unwrap_or_else(|_| Err(Fault::new(FaultKind::Crash, "the heap panicked").into()));
-        let closed = player.conduct(Phase::Closing);
+        let closed = player.spawn_on_demand(Phase::Closing);
         player.join_ended_threads();
         lock(&player.state).phase = Phase::Over;
         outcome.and_then(|verified| closed.map(|()| verified))
@@ -145,7 +145,7 @@ pub(super) fn perform<'p>(
         monitor.spawn(&mut monitor_thread)?;
         // An allocator's wrapper may take its locks in the new thread, so none is held before the monitor runs.
         player.wait_for_turn(seats);
-        let outcome = if setting.source.holds() { with_scheduler(player, play) } else { play() };
+        let outcome = if context.source.holds() { with_scheduler(player, play) } else { play() };
         threads::join(monitor_thread);
         outcome
     }
@@ -154,8 +154,8 @@ pub(super) fn perform<'p>(
 impl<'p> Player<'p> {
     /// Returns the calls made so far.
     pub(super) fn play_round(&self) -> Result<u64, Failure> {
-        if self.setting.source.has_threads() {
-            self.conduct(Phase::Playing)?;
+        if self.context.source.has_threads() {
+            self.spawn_on_demand(Phase::Playing)?;
         } else {
             self.play_alone()?;
         }
@@ -163,7 +163,7 @@ impl<'p> Player<'p> {
     }
 
     pub(super) fn use_control(&self, yes: bool) -> bool {
-        lock(&self.state).director.use_control(yes)
+        lock(&self.state).policy.use_control(yes)
     }
 
     pub(super) fn tally(&self) -> Verified {
@@ -171,11 +171,11 @@ impl<'p> Player<'p> {
     }
 
     fn play_alone(&self) -> Result<(), Failure> {
-        let State { director, stage, .. } = &mut *lock(&self.state);
+        let State { policy, table, .. } = &mut *lock(&self.state);
         let thread = gettid().as_raw_pid();
-        while let Some(Move::Begin(step)) = director.next(stage) {
+        while let Some(Move::Begin(step)) = policy.next(table) {
             self.show(step);
-            self.calls.make(step, thread, stage.is_short_of_memory, true, &|| ())?;
+            self.calls.make(step, thread, table.is_short_of_memory, true, &|| ())?;
         }
         Ok(())
     }
@@ -183,22 +183,22 @@ impl<'p> Player<'p> {
     /// Ends a child at a fault, without waiting for threads that a damaged heap may have caught.
     fn give_up(&self, failure: Failure) -> Failure {
         match failure {
-            Failure::Fault(fault) => self.setting.link.give_up(fault),
+            Failure::Fault(fault) => self.context.link.give_up(fault),
             other => other,
         }
     }
 
-    fn conductors_seat(&self) -> usize {
+    fn spawners_seat(&self) -> usize {
         self.gates.len() - 1
     }
 
-    /// Starts threads on demand, until the director has no more moves.
-    fn conduct(&self, phase: Phase) -> Result<(), Failure> {
+    /// Starts threads on demand, until the policy has no more moves.
+    fn spawn_on_demand(&self, phase: Phase) -> Result<(), Failure> {
         let mut state = lock(&self.state);
         state.phase = phase;
         self.pass_the_turn(state);
         loop {
-            self.wait_for_turn(self.conductors_seat());
+            self.wait_for_turn(self.spawners_seat());
             let mut state = lock(&self.state);
             if state.phase == Phase::BetweenRounds {
                 return state.failure.take().map_or(Ok(()), Err);
@@ -210,7 +210,7 @@ impl<'p> Player<'p> {
 
     fn join_ended_threads(&self) {
         while let Some(thread) = { lock(&self.state).ended.pop() } {
-            HOLDABLE.store(self.conductor, SeqCst);
+            HOLDABLE.store(self.spawner, SeqCst);
             // SAFETY: each thread is put on that list once.
             unsafe { threads::join(thread as libc::pthread_t) };
             HOLDABLE.store(0, SeqCst);
@@ -223,20 +223,20 @@ impl<'p> Player<'p> {
         self.join_ended_threads();
         let starts = lock(&self.state).starts;
         self.is_creating.store(true, SeqCst);
-        NEWBORN.store(0, SeqCst);
-        IS_NEWBORN_HOLDABLE.store(self.setting.source.holds(), SeqCst);
-        HOLDABLE.store(self.conductor, SeqCst);
+        NEW_THREAD.store(0, SeqCst);
+        IS_NEW_THREAD_HOLDABLE.store(self.context.source.holds(), SeqCst);
+        HOLDABLE.store(self.spawner, SeqCst);
         let handle = std::ptr::with_exposed_provenance::<Handle>(self.handle.load(Relaxed));
-        // SAFETY: `perform` keeps the handle until every thread is joined, and a `pthread_t` is a word.
-        let created = unsafe { (*handle).spawn(NEWBORN.as_ptr().cast()) };
-        _ = HOLDABLE.compare_exchange(self.conductor, 0, SeqCst, SeqCst);
+        // SAFETY: `with_player` keeps the handle until every thread is joined, and a `pthread_t` is a word.
+        let created = unsafe { (*handle).spawn(NEW_THREAD.as_ptr().cast()) };
+        _ = HOLDABLE.compare_exchange(self.spawner, 0, SeqCst, SeqCst);
         if let Err(error) = created {
-            IS_NEWBORN_HOLDABLE.store(false, SeqCst);
+            IS_NEW_THREAD_HOLDABLE.store(false, SeqCst);
             self.is_creating.store(false, SeqCst);
             let mut state = lock(&self.state);
-            if let Some(seat) = state.stage.starting.take() {
-                state.stage.finish(seat);
-                state.stage.seats[seat].is_occupied = false;
+            if let Some(seat) = state.table.starting.take() {
+                state.table.finish(seat);
+                state.table.seats[seat].is_occupied = false;
             }
             state.failure = Some(error.into());
             return self.pass_the_turn(state);
@@ -244,74 +244,74 @@ impl<'p> Player<'p> {
         // The new thread may have taken its seat already, and the turn may even have come back since.
         let state = lock(&self.state);
         if state.starts == starts {
-            _ = self.running.compare_exchange(self.conductors_seat(), usize::MAX, SeqCst, SeqCst);
+            _ = self.running.compare_exchange(self.spawners_seat(), usize::MAX, SeqCst, SeqCst);
         }
         self.is_creating.store(false, SeqCst);
     }
 
     /// The calling thread's seat. A new thread takes the one that is being started.
     fn own_seat(&self) -> usize {
-        if this_thread() == self.conductor {
-            return self.conductors_seat();
+        if this_thread() == self.spawner {
+            return self.spawners_seat();
         } else if let Some(seat) = OWN_SEAT.get() {
             return seat;
         }
-        // A wrapper may keep the conductor until this thread has got further, so the wait has an end.
+        // A wrapper may keep the spawner until this thread has got further, so the wait has an end.
         let deadline = Instant::now() + Duration::from_millis(200);
         while self.is_creating.load(SeqCst) && Instant::now() < deadline {
             std::thread::yield_now();
         }
         let mut state = lock(&self.state);
-        let seat = state.stage.starting.take().expect("a thread is created only for a seat");
+        let seat = state.table.starting.take().expect("a thread is created only for a seat");
         state.starts += 1;
         state.threads[seat] = (this_thread(), gettid().as_raw_pid());
         OWN_SEAT.set(Some(seat));
         Board::enter_lane(self.calls.lane(seat));
         // The turn is elsewhere only if no thread is scheduled any more.
-        if state.stage.current == Some(seat) {
+        if state.table.current == Some(seat) {
             self.running.store(seat, SeqCst);
         }
         seat
     }
 
     fn show(&self, step: Step) {
-        self.setting.link.board.operation.store(step.operation + 1, Relaxed);
+        self.context.link.board.operation.store(step.operation + 1, Relaxed);
     }
 
     fn next_move(state: &mut State) -> Option<Move> {
         if state.phase == Phase::Playing && state.failure.is_none() {
-            return state.director.next(&mut state.stage);
+            return state.policy.next(&mut state.table);
         }
         let leaving =
-            state.stage.seats.iter().position(|seat| seat.is_occupied).filter(|_| state.phase == Phase::Closing);
-        state.stage.wind_down().or(leaving.map(|seat| Move::Begin(Step::new(seat, Action::Exit, usize::MAX - 1))))
+            state.table.seats.iter().position(|seat| seat.is_occupied).filter(|_| state.phase == Phase::Closing);
+        state.table.wind_down().or(leaving.map(|seat| Move::Begin(Step::new(seat, Action::Exit, usize::MAX - 1))))
     }
 
     /// The caller has the turn, and gives it up.
     fn pass_the_turn(&self, mut state: MutexGuard<State>) {
-        if state.stage.unfinished.is_empty() {
+        if state.table.unfinished.is_empty() {
             self.is_unscheduled.store(false, SeqCst);
         }
         let chosen = Self::next_move(&mut state);
         state.turn += 1;
         state.probes = Probes::default();
-        state.stage.current = chosen.map(|(Move::Begin(Step { seat, .. }) | Move::Resume(seat))| seat);
+        state.table.current = chosen.map(|(Move::Begin(Step { seat, .. }) | Move::Resume(seat))| seat);
         if let Some(Move::Begin(step)) = chosen {
-            state.stage.begin(step);
+            state.table.begin(step);
         }
-        let next = match state.stage.current {
+        let next = match state.table.current {
             Some(seat) => {
-                if let Some(step) = state.stage.seats[seat].step {
+                if let Some(step) = state.table.seats[seat].step {
                     self.show(step);
                 }
-                if state.stage.starting == Some(seat) { self.conductors_seat() } else { seat }
+                if state.table.starting == Some(seat) { self.spawners_seat() } else { seat }
             }
             None => {
                 state.phase = Phase::BetweenRounds;
-                self.conductors_seat()
+                self.spawners_seat()
             }
         };
-        if state.stage.is_deadlocked() {
+        if state.table.is_deadlocked() {
             self.release_all();
         }
         // The turn changes under the lock, because the monitor may pass it on at any moment after.
@@ -359,14 +359,14 @@ impl<'p> Player<'p> {
     fn serve(&self, seat: usize) {
         loop {
             let mut state = lock(&self.state);
-            state.stage.finish(seat);
+            state.table.finish(seat);
             self.pass_the_turn(state);
             self.wait_for_turn(seat);
             let state = lock(&self.state);
-            let Some(step) = state.stage.seats[seat].step else { return };
-            let ((_, thread), stage) = (state.threads[seat], &state.stage);
-            let is_short_of_memory = stage.is_short_of_memory;
-            let is_alone = stage.unfinished.len() == 1;
+            let Some(step) = state.table.seats[seat].step else { return };
+            let ((_, thread), table) = (state.threads[seat], &state.table);
+            let is_short_of_memory = table.is_short_of_memory;
+            let is_alone = table.unfinished.len() == 1;
             drop(state);
             match step.action {
                 Action::Exit | Action::Destructor(0) => return,
@@ -383,29 +383,29 @@ impl<'p> Player<'p> {
     /// Runs `work` between two stretches of the C library's code, in which an allocator's may run.
     fn between_library_calls(&self, work: impl FnOnce(usize, Option<Step>)) {
         if OWN_SEAT.get().is_none() {
-            IS_NEWBORN_HOLDABLE.store(false, SeqCst);
+            IS_NEW_THREAD_HOLDABLE.store(false, SeqCst);
         }
         _ = HOLDABLE.compare_exchange(this_thread(), 0, SeqCst, SeqCst);
         let seat = self.own_seat();
         self.wait_for_turn(seat);
         HOLDABLE.store(0, SeqCst);
-        let step = lock(&self.state).stage.seats[seat].step;
+        let step = lock(&self.state).table.seats[seat].step;
         work(seat, step);
         self.calls.note_resumption(seat);
         HOLDABLE.store(this_thread(), SeqCst);
     }
 
-    /// The monitor gives the conductor its first turn.
+    /// The monitor gives the spawner its first turn.
     pub(super) fn note_start_of_monitor(&self) {
-        self.running.store(self.conductors_seat(), SeqCst);
-        self.wake(self.conductors_seat());
+        self.running.store(self.spawners_seat(), SeqCst);
+        self.wake(self.spawners_seat());
     }
 
     /// The turn's number, its thread's id, and what to watch for. `None` once the play is over.
     pub(super) fn running(&self) -> Option<(u64, i32, Concern)> {
         let state = lock(&self.state);
-        let may_wait = state.stage.unfinished.len() > 1 && !self.is_unscheduled.load(SeqCst);
-        let step = state.stage.current.and_then(|seat| state.stage.seats[seat].step);
+        let may_wait = state.table.unfinished.len() > 1 && !self.is_unscheduled.load(SeqCst);
+        let step = state.table.current.and_then(|seat| state.table.seats[seat].step);
         let concern = match step.map(|step| step.action) {
             Some(Action::Exit) => Concern::Ending { may_wait },
             Some(_) if may_wait => Concern::Waiting,
@@ -417,18 +417,18 @@ impl<'p> Player<'p> {
     /// The monitor takes the turn of a thread that has ended.
     pub(super) fn note_end_of_thread(&self, turn: u64) {
         let mut state = lock(&self.state);
-        let Some(seat) = state.stage.current.filter(|_| state.turn == turn) else { return };
+        let Some(seat) = state.table.current.filter(|_| state.turn == turn) else { return };
         HOLDABLE.store(0, SeqCst);
-        state.stage.finish(seat);
-        state.stage.seats[seat].is_occupied = false;
+        state.table.finish(seat);
+        state.table.seats[seat].is_occupied = false;
         let (thread, _) = state.threads[seat];
         state.ended.push(thread);
-        self.setting.link.board.beat();
+        self.context.link.board.beat();
         self.pass_the_turn(state);
     }
 }
 
-impl Life for Player<'_> {
+impl ThreadBody for Player<'_> {
     fn run(&self) {
         self.between_library_calls(|seat, start| {
             if start.is_some_and(|start| start.needs_thread_local) {
@@ -453,15 +453,15 @@ impl Life for Player<'_> {
 
 impl Scheduler for Player<'_> {
     fn on_breakpoint(&self, offset: u32, registers: &Registers) {
-        if this_thread() == self.conductor || self.is_unscheduled.load(SeqCst) {
+        if this_thread() == self.spawner || self.is_unscheduled.load(SeqCst) {
             return;
         }
         let seat = self.own_seat();
         let mut guard = lock(&self.state);
         let state = &mut *guard;
-        if state.phase == Phase::Playing && state.director.holds(&state.stage, seat, offset, registers) {
+        if state.phase == Phase::Playing && state.policy.holds(&state.table, seat, offset, registers) {
             state.holds += 1;
-            state.stage.note_progress();
+            state.table.note_progress();
             self.park(seat, guard);
         }
     }
@@ -469,17 +469,17 @@ impl Scheduler for Player<'_> {
     fn on_probe(&self, probe: Probe) {
         // Once the new thread exists, the turn is its own.
         let has_handed_over =
-            this_thread() == self.conductor && self.is_creating.load(SeqCst) && NEWBORN.load(SeqCst) != 0;
+            this_thread() == self.spawner && self.is_creating.load(SeqCst) && NEW_THREAD.load(SeqCst) != 0;
         if has_handed_over || self.is_unscheduled.load(SeqCst) {
             return;
         }
         let (seat, now) = (self.own_seat(), thread_time());
         let mut state = lock(&self.state);
         let is_stuck = state.probes.show_no_progress(probe, now);
-        if let Some(current) = state.stage.current.filter(|_| state.stage.unfinished.len() > 1)
+        if let Some(current) = state.table.current.filter(|_| state.table.unfinished.len() > 1)
             && is_stuck
         {
-            state.stage.seats[current].is_blocked = true;
+            state.table.seats[current].is_blocked = true;
             self.park(seat, state);
         }
     }

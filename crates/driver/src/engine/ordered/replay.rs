@@ -1,8 +1,8 @@
-//! The director that follows a script.
+//! The policy that follows a script.
 
-use super::director::Director;
-use super::stage::{Move, Stage};
+use super::policy::Policy;
 use super::steps::{Step, Steps};
+use super::thread_table::{Move, ThreadTable};
 use crate::code::breakpoints;
 use crate::code::exchange::Registers;
 use crate::event::{Action, Event};
@@ -30,10 +30,10 @@ impl Replay {
         Self { holds: vec![None; script.seats + 1], script, control, uses_control: false, cursor: 0 }
     }
 
-    fn choose(&mut self, stage: &mut Stage) -> Option<Move> {
+    fn choose(&mut self, table: &mut ThreadTable) -> Option<Move> {
         let steps = self.control.as_ref().filter(|_| self.uses_control).unwrap_or(&self.script.steps);
         while let Some(&step) = steps.get(self.cursor) {
-            let seat = stage.seats[step.seat];
+            let seat = table.seats[step.seat];
             let chosen = match step.action {
                 Action::Hold(site) => {
                     self.holds[step.seat] = Some(site.offset);
@@ -49,15 +49,17 @@ impl Replay {
                     if !take_early() {
                         set_refusal(Some(refusal));
                     }
-                    stage.is_short_of_memory = true;
+                    table.is_short_of_memory = true;
                     None
                 }
                 Action::Allow => {
                     set_refusal(None);
-                    stage.is_short_of_memory = false;
+                    table.is_short_of_memory = false;
                     None
                 }
-                _ if let Some(obstacle) = stage.obstacle(step) => return Some(Move::Resume(stage.helper_of(obstacle))),
+                _ if let Some(obstacle) = table.obstacle(step) => {
+                    return Some(Move::Resume(table.seat_to_resume(obstacle)));
+                }
                 // In a later round, a thread that never exits is still there.
                 Action::Start if seat.is_occupied => None,
                 _ => Some(Move::Begin(step)),
@@ -67,7 +69,7 @@ impl Replay {
                 return chosen;
             }
         }
-        let last = stage.wind_down();
+        let last = table.wind_down();
         if last.is_none() {
             self.cursor = 0;
         }
@@ -75,7 +77,7 @@ impl Replay {
     }
 }
 
-impl Director for Replay {
+impl Policy for Replay {
     fn seats(&self) -> usize {
         self.holds.len()
     }
@@ -88,12 +90,12 @@ impl Director for Replay {
         self.script.peak_bytes
     }
 
-    fn next(&mut self, stage: &mut Stage) -> Option<Move> {
+    fn next(&mut self, table: &mut ThreadTable) -> Option<Move> {
         // A hold that its call never reached is over.
-        if let Some(seat) = stage.just_finished.take() {
+        if let Some(seat) = table.just_finished.take() {
             self.holds[seat] = None;
         }
-        let chosen = self.choose(stage)?;
+        let chosen = self.choose(table)?;
         let (Move::Begin(Step { seat, .. }) | Move::Resume(seat)) = chosen;
         // The breakpoint is set at each turn, because another thread may have spent it.
         if let Some(offset) = self.holds[seat] {
@@ -103,7 +105,7 @@ impl Director for Replay {
         Some(chosen)
     }
 
-    fn holds(&mut self, _: &Stage, seat: usize, offset: u32, _: &Registers) -> bool {
+    fn holds(&mut self, _: &ThreadTable, seat: usize, offset: u32, _: &Registers) -> bool {
         self.holds[seat].take_if(|wanted| *wanted == offset).is_some()
     }
 

@@ -8,7 +8,7 @@ use std::ptr::{null, null_mut};
 use crate::event::LAST_DESTRUCTOR_ROUND;
 
 /// What a thread does. Each method is called on that thread.
-pub(super) trait Life: Sync {
+pub(super) trait ThreadBody: Sync {
     fn run(&self);
     /// Called from a thread-local destructor with 0, and from a key's destructor with its round.
     fn on_destructor(&self, round: u8);
@@ -20,18 +20,18 @@ unsafe extern "C" {
 
 /// The argument of a thread and of its destructors.
 pub(super) struct Handle<'l> {
-    life: &'l dyn Life,
+    body: &'l dyn ThreadBody,
     key: libc::pthread_key_t,
 }
 
 thread_local!(static ROUND: Cell<u8> = const { Cell::new(0) });
 
 impl<'l> Handle<'l> {
-    pub(super) fn new(life: &'l dyn Life) -> io::Result<Self> {
+    pub(super) fn new(body: &'l dyn ThreadBody) -> io::Result<Self> {
         let mut key = 0;
         // SAFETY: the key's values are only ever set by `watch_key_destructors`.
         match unsafe { libc::pthread_key_create(&mut key, Some(on_key_destructor)) } {
-            0 => Ok(Self { life, key }),
+            0 => Ok(Self { body, key }),
             code => Err(io::Error::from_raw_os_error(code)),
         }
     }
@@ -101,18 +101,18 @@ impl Drop for Handle<'_> {
 
 extern "C" fn on_start(handle: *mut c_void) -> *mut c_void {
     OWN_HANDLE.set(handle);
-    with_own_handle(|handle| handle.life.run());
+    with_own_handle(|handle| handle.body.run());
     null_mut()
 }
 
 extern "C" fn on_thread_local_destructor(_: *mut c_void) {
-    with_own_handle(|handle| handle.life.on_destructor(0));
+    with_own_handle(|handle| handle.body.on_destructor(0));
 }
 
 unsafe extern "C" fn on_key_destructor(_: *mut c_void) {
     let round = ROUND.get() + 1;
     ROUND.set(round);
-    with_own_handle(|handle| handle.life.on_destructor(round));
+    with_own_handle(|handle| handle.body.on_destructor(round));
 }
 
 const _: () = assert!(LAST_DESTRUCTOR_ROUND < 4, "POSIX promises no more than four rounds");

@@ -1,4 +1,4 @@
-//! Where each thread stands. A director reads this to choose who goes next.
+//! Where each thread stands. A policy reads this to choose who goes next.
 
 use super::steps::Step;
 use crate::event::Action;
@@ -21,7 +21,7 @@ pub(super) struct Seat {
     pub(super) is_blocked: bool,
 }
 
-pub(super) struct Stage {
+pub(super) struct ThreadTable {
     pub(super) seats: Vec<Seat>,
     /// The seats that are in the middle of an operation, the one that began first at the front.
     pub(super) unfinished: Vec<usize>,
@@ -36,7 +36,7 @@ pub(super) struct Stage {
     fruitless_turns: u32,
 }
 
-impl Stage {
+impl ThreadTable {
     pub(super) fn new(seats: usize) -> Self {
         Self {
             seats: vec![Seat::default(); seats],
@@ -91,7 +91,7 @@ impl Stage {
     }
 
     /// The seat to resume so that `wanted` gets on: itself, unless it waits for another.
-    pub(super) fn helper_of(&mut self, wanted: usize) -> usize {
+    pub(super) fn seat_to_resume(&mut self, wanted: usize) -> usize {
         let mut candidates = std::iter::once(wanted).chain(self.unfinished.iter().copied());
         candidates.find(|&seat| !self.seats[seat].is_blocked).unwrap_or_else(|| {
             self.fruitless_turns += 1;
@@ -103,6 +103,6 @@ impl Stage {
     /// A move that brings the unfinished operations nearer to their end, if there are any.
     pub(super) fn wind_down(&mut self) -> Option<Move> {
         let first = self.unfinished.first().copied()?;
-        Some(Move::Resume(self.helper_of(first)))
+        Some(Move::Resume(self.seat_to_resume(first)))
     }
 }
