@@ -6,7 +6,7 @@ use std::ptr::{NonNull, null_mut};
 use std::rc::Rc;
 
 use super::api::AnyAllocator;
-use super::traits::{Interface, Threads, Traits, Written};
+use super::capabilities::{CallSite, Capabilities, Interface, Threads};
 use super::{Allocator, Extent, on_a_region};
 use crate::engine::Maker;
 use crate::event::Hook;
@@ -46,12 +46,12 @@ const SPARE: usize = 64 << 10;
 pub struct Adapter<'a, H> {
     make: Rc<dyn Fn(*mut u8, usize) -> H + 'a>,
     methods: Methods<'a, H>,
-    written: Written,
+    call_site: CallSite,
 }
 
 impl<'a, H: 'a> Adapter<'a, H> {
-    fn new(make: impl Fn(*mut u8, usize) -> H + 'a, methods: Methods<'a, H>, written: Written) -> Self {
-        Self { make: Rc::new(make), methods, written }
+    fn new(make: impl Fn(*mut u8, usize) -> H + 'a, methods: Methods<'a, H>, call_site: CallSite) -> Self {
+        Self { make: Rc::new(make), methods, call_site }
     }
 
     /// A heap that finds its own memory. Its blocks are written to, so it is checked only in forked processes.
@@ -61,7 +61,7 @@ impl<'a, H: 'a> Adapter<'a, H> {
         allocate: impl Fn(&mut H, Layout) -> Option<NonNull<u8>> + 'a,
         free: impl Fn(&mut H, NonNull<u8>, Layout) + 'a,
     ) -> Self {
-        Self::new(move |_, _| make(), of_pointers(allocate, free), Written::here(Interface::Owning))
+        Self::new(move |_, _| make(), of_pointers(allocate, free), CallSite::here(Interface::Owning))
     }
 
     /// A heap on regions that the check supplies, as in [`check_region`](crate::check_region). `make`
@@ -72,7 +72,7 @@ impl<'a, H: 'a> Adapter<'a, H> {
         allocate: impl Fn(&mut H, Layout) -> Option<NonNull<u8>> + 'a,
         free: impl Fn(&mut H, NonNull<u8>, Layout) + 'a,
     ) -> Self {
-        Self::new(make, of_pointers(allocate, free), Written::here(Interface::OnRegion))
+        Self::new(make, of_pointers(allocate, free), CallSite::here(Interface::OnRegion))
     }
 
     /// An allocator of offsets into a range of the size that `make` gets. `allocate` returns an
@@ -96,7 +96,7 @@ impl<'a, H: 'a> Adapter<'a, H> {
                 }
             },
         );
-        Self::new(move |_, size| make(size), Methods { natural: 1, ..methods }, Written::here(Interface::Offsets))
+        Self::new(move |_, size| make(size), Methods { natural: 1, ..methods }, CallSite::here(Interface::Offsets))
     }
 
     /// An `Allocator`, as in [`check_allocator`](crate::check_allocator), to which operations can be added.
@@ -116,12 +116,12 @@ impl<'a, H: 'a> Adapter<'a, H> {
             // SAFETY: the subject passes a live block, and an old layout that fits it.
             Some(unsafe { heap.change(NonNull::new_unchecked(block), old, new.layout, new.zeroed) }.map(granted))
         }));
-        Self::new(move |_, _| make(), methods, Written::here(Interface::Allocator))
+        Self::new(move |_, _| make(), methods, CallSite::here(Interface::Allocator))
     }
 
     #[track_caller]
     fn noting(mut self, method: &'static str) -> Self {
-        self.written.methods.push((method, Location::caller()));
+        self.call_site.methods.push((method, Location::caller()));
         self
     }
 
@@ -130,7 +130,7 @@ impl<'a, H: 'a> Adapter<'a, H> {
     #[must_use]
     #[track_caller]
     pub fn resize(mut self, resize: impl Fn(&mut H, NonNull<u8>, Layout, usize) -> Option<NonNull<u8>> + 'a) -> Self {
-        if matches!(self.written.interface, Interface::Offsets | Interface::Allocator) {
+        if matches!(self.call_site.interface, Interface::Offsets | Interface::Allocator) {
             return self;
         }
         self.methods.resize = Some(Rc::new(move |heap, block, old, new| {
@@ -180,9 +180,9 @@ impl<'a, H: 'a> Adapter<'a, H> {
 
     /// `max_align` is the most that the user promises.
     pub(crate) fn into_allocator(self, max_align: Option<usize>) -> Allocator<'a> {
-        let Self { make, methods, written } = self;
+        let Self { make, methods, call_site } = self;
         let spare = if methods.extend.is_some() { SPARE } else { 0 };
-        let (placement, max_align) = match written.interface {
+        let (placement, max_align) = match call_site.interface {
             Interface::OnRegion => (Some(Placement { spare, ..Placement::HOSTILE }), None),
             Interface::Offsets => (Some(Placement { spare, ..Placement::PLAIN }), max_align.or(Some(1))),
             _ => (None, None),
@@ -196,17 +196,17 @@ impl<'a, H: 'a> Adapter<'a, H> {
         }
         let indices = (0..=u8::MAX).take(methods.operations.len());
         hooks.extend(indices.map(|index| Hook::Operation { index, number: 0 }));
-        let needs_a_fork = written.interface != Interface::Allocator || !written.methods.is_empty();
-        let traits = Traits {
+        let needs_a_fork = call_site.interface != Interface::Allocator || !call_site.methods.is_empty();
+        let capabilities = Capabilities {
             threads: Threads::One,
             placement,
             realigns: methods.is_an_allocator,
             hooks,
             // Offsets are often kept in 32 bits, and the user's closure would have to guard the cast.
-            max_size: (written.interface == Interface::Offsets).then_some(1 << 30),
+            max_size: (call_site.interface == Interface::Offsets).then_some(1 << 30),
             is_behind_closures: true,
-            written: Some(written),
-            ..Traits::default()
+            call_site: Some(call_site),
+            ..Capabilities::default()
         };
         let promises = Promises { contract: Contract::Rust { natural: methods.natural }, max_align };
         let methods = Rc::new(methods);
@@ -218,7 +218,8 @@ impl<'a, H: 'a> Adapter<'a, H> {
             Ok(AdaptedSubject::new(heap, methods.clone(), region))
         }));
         let extent = if placement.is_some() { Extent::HeapSize } else { Extent::Unknown };
-        Allocator { traits, needs_a_fork, ..Allocator::new(Rc::new(factory), promises, extent) }.named("allocator")
+        Allocator { capabilities, needs_a_fork, ..Allocator::new(Rc::new(factory), promises, extent) }
+            .named("allocator")
     }
 }
 

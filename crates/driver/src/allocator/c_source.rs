@@ -18,7 +18,7 @@ const FILES: [(&str, &str); 4] = [
 ];
 const LAB_ADAPTER: &str = "adapter.c";
 
-pub(super) fn is_one(path: &str) -> bool {
+pub(super) fn is_a_c_file(path: &str) -> bool {
     Path::new(path).extension().is_some_and(|extension| extension.eq_ignore_ascii_case("c"))
 }
 

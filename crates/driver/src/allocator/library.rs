@@ -26,7 +26,7 @@ pub(super) const WELL_KNOWN: [(&str, &[&str], &str); 4] = [
 pub(super) const OPTIONS: [&str; 2] = ["load", "prefix"];
 
 pub(super) fn is_path(name: &str) -> bool {
-    name.contains('/') || name.ends_with(".so") || name.contains(".so.") || c_source::is_one(name)
+    name.contains('/') || name.ends_with(".so") || name.contains(".so.") || c_source::is_a_c_file(name)
 }
 
 /// What the loader prints when it lists the files that it would load, with `file` preloaded.
@@ -80,14 +80,14 @@ fn open(path: &str, spec: &Spec) -> Result<Allocator<'static>, String> {
     if Path::new(path).is_dir() {
         return Err(refuse(&"it is a folder, and not a library"));
     }
-    let compiled = c_source::is_one(path).then(|| c_source::compile(path)).transpose()?;
+    let compiled = c_source::is_a_c_file(path).then(|| c_source::compile(path)).transpose()?;
     let bytes = map_file(compiled.as_deref().unwrap_or(path))
         .map_err(|error| refuse(&format_args!("cannot open shared object file: {error}")))?;
     let elf = Elf::parse(&bytes).map_err(|cause| refuse(&cause))?;
     let prefix = spec.text("prefix").unwrap_or_default();
     let exports: Vec<&str> = elf.exports().map(|(name, _)| name).collect();
     let file = compiled.clone().map_or_else(|| preloadable(path), Ok).map_err(|error| refuse(&error))?;
-    if pool::is_one(&exports) && prefix.is_empty() {
+    if pool::is_a_pool_library(&exports) && prefix.is_empty() {
         return pool::open(&file, &exports).map_err(|cause| refuse(&cause));
     }
     let is_defined = |symbol: &Symbol| symbol.prefixed(prefix).is_some_and(|name| exports.contains(&&*name));
@@ -128,7 +128,8 @@ fn open(path: &str, spec: &Spec) -> Result<Allocator<'static>, String> {
 }
 
 pub(super) fn at_path(spec: &Spec) -> Result<Allocator<'static>, String> {
-    let is_a_bare_name = !spec.name.contains('/') && !c_source::is_one(spec.name) && !Path::new(spec.name).exists();
+    let is_a_bare_name =
+        !spec.name.contains('/') && !c_source::is_a_c_file(spec.name) && !Path::new(spec.name).exists();
     let searched = if is_a_bare_name { search(spec.name) } else { None };
     open(searched.as_deref().unwrap_or(spec.name), spec)
 }

@@ -4,6 +4,7 @@ mod adapter;
 mod api;
 #[cfg(feature = "full")]
 pub(crate) mod c_source;
+mod capabilities;
 #[cfg(feature = "full")]
 mod library;
 #[cfg(feature = "full")]
@@ -16,7 +17,6 @@ pub(crate) mod registry;
 pub(crate) mod spec;
 #[cfg(feature = "full")]
 pub(crate) mod stepping;
-mod traits;
 
 use std::alloc::GlobalAlloc;
 use std::ops::{Deref, Range};
@@ -26,7 +26,7 @@ use heapquake_alloc::{Heap, SetupError};
 
 pub use adapter::Adapter;
 pub use api::AnyAllocator;
-pub(crate) use traits::{Interface, Threads, Traits, Written};
+pub(crate) use capabilities::{CallSite, Capabilities, Interface, Threads};
 
 use crate::engine::{Factory, Maker};
 use crate::input::InputError;
@@ -50,7 +50,7 @@ pub struct Allocator<'a> {
     /// What a comparison uses in the place of `factory`, where a check's garbage and bounds would cost time and memory.
     pub(crate) measured_factory: Option<Rc<dyn Factory + 'a>>,
     pub(crate) promises: Promises,
-    pub(crate) traits: Traits,
+    pub(crate) capabilities: Capabilities,
     pub(crate) extent: Extent,
     pub(crate) region: Option<Range<usize>>,
     pub(crate) library: Option<Library>,
@@ -138,13 +138,13 @@ impl<'a> Allocator<'a> {
             Ok(RustSubject { allocator, natural: USUAL_ALIGN, inspect: |_| None, region: Some(region) })
         }));
         let promises = Promises { contract: Contract::Rust { natural: USUAL_ALIGN }, max_align: None };
-        let traits = Traits { placement: Some(Placement::HOSTILE), ..Traits::default() };
-        Self { traits, needs_a_fork: true, ..Self::new(Rc::new(factory), promises, Extent::HeapSize) }
+        let capabilities = Capabilities { placement: Some(Placement::HOSTILE), ..Capabilities::default() };
+        Self { capabilities, needs_a_fork: true, ..Self::new(Rc::new(factory), promises, Extent::HeapSize) }
             .named("allocator")
     }
 
-    pub(crate) fn written(mut self, written: Written) -> Self {
-        self.traits.written = Some(written);
+    pub(crate) fn with_call_site(mut self, call_site: CallSite) -> Self {
+        self.capabilities.call_site = Some(call_site);
         self
     }
 
@@ -181,7 +181,7 @@ impl<'a> Allocator<'a> {
             factory,
             measured_factory: None,
             promises,
-            traits: Traits::default(),
+            capabilities: Capabilities::default(),
             extent,
             region: None,
             library: None,

@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use super::traits::{Threads, Traits};
+use super::capabilities::{Capabilities, Threads};
 use super::{Allocator, Extent, new_region};
 use crate::engine::{Factory, Maker};
 use crate::subject::pool::{POOL_ALIGN, PoolSubject};
@@ -16,7 +16,7 @@ fn defines(exports: &[&str], function: &str) -> bool {
     exports.contains(&&*format!("heapquake_pool_{function}"))
 }
 
-pub(super) fn is_one(exports: &[&str]) -> bool {
+pub(super) fn is_a_pool_library(exports: &[&str]) -> bool {
     defines(exports, "create")
 }
 
@@ -39,18 +39,18 @@ pub(super) fn open(file: &str, exports: &[&str]) -> Result<Allocator<'static>, S
         false => Threads::Locked,
     };
     let placement = Placement { is_odd: !is_a_lab, is_low: is_a_lab, ..Placement::HOSTILE };
-    let traits = Traits {
+    let capabilities = Capabilities {
         threads,
         placement: Some(placement),
         max_size: is_a_lab.then_some(LARGEST_IN_A_LAB),
         only_grows: defines(exports, "used"),
         reports_use: defines(exports, "used"),
-        ..Traits::default()
+        ..Capabilities::default()
     };
     let max_align = (!defines(exports, "memalign")).then_some(POOL_ALIGN);
     let promises = Promises { contract: Contract::Rust { natural: POOL_ALIGN }, max_align };
     let measured_factory =
         Some(factory(file, Placement { is_low: is_a_lab, ..Placement::PLAIN }, threads == Threads::Locked));
     let unlocked = Allocator::new(factory(file, placement, false), promises, Extent::HeapSize);
-    Ok(Allocator { traits, measured_factory, needs_a_fork: true, ..unlocked })
+    Ok(Allocator { capabilities, measured_factory, needs_a_fork: true, ..unlocked })
 }

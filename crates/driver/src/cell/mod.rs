@@ -9,7 +9,7 @@ use serde::de::DeserializeOwned;
 
 use crate::allocator::Threads;
 use crate::engine::passes::{Checks, ForeignLock, Verified};
-use crate::engine::{HUGE, Patience, Terms};
+use crate::engine::{GrowthLimits, HUGE, Terms};
 use crate::fault::{Fault, FaultKind, Rule};
 use crate::host::bounds::{Bounds, is_address_space_limited};
 use crate::host::{Host, Job, Task};
@@ -33,7 +33,7 @@ pub(crate) struct Cell<'c, 'a> {
 #[derive(Clone, Copy)]
 pub(crate) enum Test {
     Verify,
-    Growth(Patience),
+    Growth(GrowthLimits),
     Fork(Option<ForeignLock>),
     ErrorCodes,
 }
@@ -42,7 +42,7 @@ impl Cell<'_, '_> {
     /// Finds the allocator's bounds, and says why if the cell does not apply.
     pub(crate) fn prepare(&mut self) -> Result<(), Failure> {
         let skip = |reason: String| Err(Failure::Unable(reason));
-        if self.host.allocator.traits.threads == Threads::One && self.plan.has_threads() {
+        if self.host.allocator.capabilities.threads == Threads::One && self.plan.has_threads() {
             return skip("the allocator is for one thread".to_owned());
         }
         self.bounds = self.host.bounds(self.shape.heap_size)?;
@@ -77,7 +77,7 @@ impl Cell<'_, '_> {
         let live_bytes = self.recipe.live_bytes(self.shape.threads, self.shape.heap_size);
         match test {
             Test::Verify => self.verify(budget, Some(self.shape.seed)),
-            Test::Growth(patience) => self.pass(Task::Growth { live_bytes, patience }, budget),
+            Test::Growth(growth_limits) => self.pass(Task::Growth { live_bytes, growth_limits }, budget),
             Test::Fork(beside) => self.pass(Task::Fork { beside, timeout: self.host.settings.timeout / 2 }, budget),
             // No script shows these calls, so the message must.
             Test::ErrorCodes => self.pass(Task::ErrorCodes, budget).map_err(|mut failure| {

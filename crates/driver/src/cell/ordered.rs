@@ -1,6 +1,6 @@
 //! One allocator on operations that are played in order.
 
-use crate::engine::Patience;
+use crate::engine::GrowthLimits;
 use crate::engine::ordered::{Ordered, Source, Steps};
 use crate::engine::passes::Verified;
 use crate::event::{Action, Event, count_holds};
@@ -20,7 +20,7 @@ pub(crate) struct OrderedCell<'c, 'a> {
     pub(crate) host: Host<'c, 'a>,
     pub(crate) heap_size: u64,
     /// With this, the operations are repeated while memory is watched.
-    pub(crate) growth: Option<Patience>,
+    pub(crate) growth: Option<GrowthLimits>,
 }
 
 impl OrderedCell<'_, '_> {
@@ -33,7 +33,7 @@ impl OrderedCell<'_, '_> {
 
     /// A leak for each exit or each hold grows slowly, so it gets a lower threshold. The same calls without
     /// exits and holds tell it from a cache.
-    fn patience_for(&self, source: &Source) -> Option<Patience> {
+    fn growth_limits_for(&self, source: &Source) -> Option<GrowthLimits> {
         const LEAST_EXITS: u64 = 2400;
         const ALARMING: u64 = 1 << 20;
         let count = |is_counted: fn(Action) -> bool| {
@@ -44,10 +44,10 @@ impl OrderedCell<'_, '_> {
         Some(match (source, least_ops) {
             // Random calls keep raising the peak of memory by a little, which a script that repeats itself does not.
             (Source::Drawn(_), _) => {
-                Patience { shortest: 4 * usual.shortest, floor: 6 * usual.floor, alarming: 4 * ALARMING, ..usual }
+                GrowthLimits { shortest: 4 * usual.shortest, floor: 6 * usual.floor, alarming: 4 * ALARMING, ..usual }
             }
-            (_, Some(least_ops)) => Patience { least_ops, alarming: ALARMING, ..usual },
-            _ if source.holds() => Patience { alarming: ALARMING, ..usual },
+            (_, Some(least_ops)) => GrowthLimits { least_ops, alarming: ALARMING, ..usual },
+            _ if source.holds() => GrowthLimits { alarming: ALARMING, ..usual },
             _ => usual,
         })
     }
@@ -103,7 +103,7 @@ impl OrderedCell<'_, '_> {
             checks.terms.must_serve = 0;
         }
         let widens = events.iter().any(|event| event.action == Action::Usable) && !source.has_threads();
-        let growth = self.patience_for(&source);
+        let growth = self.growth_limits_for(&source);
         let job = host.job(Task::Ordered(Ordered { source, checks, growth }), self.heap_size);
         host.run(job).map_err(|failure| if widens { super::blame_usable_size(failure) } else { failure })
     }

@@ -43,7 +43,7 @@ pub(super) struct Batch {
 
 /// What came of one trial.
 #[derive(Serialize, Deserialize)]
-pub(super) struct Tried {
+pub(super) struct TrialResult {
     pub(super) draw: usize,
     pub(super) trial: usize,
     pub(super) threads: usize,
@@ -76,7 +76,7 @@ impl Origin<'_> {
 
 impl Batch {
     /// Goes on until a fault, or until the system keeps it from going on.
-    pub(super) fn run(&self, origin: Origin, host: Host, survey: &Survey) -> Vec<Tried> {
+    pub(super) fn run(&self, origin: Origin, host: Host, survey: &Survey) -> Vec<TrialResult> {
         let mut all = Vec::new();
         for (draw_number, draw) in self.draws.iter().enumerate() {
             for (number, trial) in origin.trials(host, survey, draw).into_iter().enumerate().skip(draw.first_trial) {
@@ -87,7 +87,7 @@ impl Batch {
                     Err(Failure::Unable(reason)) => reason.starts_with(REFUSED),
                     _ => false,
                 };
-                all.push(Tried {
+                all.push(TrialResult {
                     draw: draw_number,
                     trial: number,
                     threads: trial.threads(),
@@ -104,7 +104,7 @@ impl Batch {
     }
 
     /// What is left of the batch, from the trial that was `tried` on.
-    pub(super) fn rest(mut self, tried: &Tried) -> Self {
+    pub(super) fn rest(mut self, tried: &TrialResult) -> Self {
         self.draws.drain(..tried.draw);
         self.draws[0].first_trial = tried.trial;
         self

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use serde::{Deserialize, Serialize};
 
 use super::Check;
-use super::batch::{Batch, Draw, Origin, Tried};
+use super::batch::{Batch, Draw, Origin, TrialResult};
 use super::findings::{Findings, Place};
 use super::scenario::Survey;
 use super::steering::{Steering, coverage};
@@ -36,7 +36,7 @@ const KNOWN_HANG_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// A fault that has been met, and not yet explained.
 #[derive(Clone)]
-struct Met {
+struct PendingFault {
     fault: Fault,
     place: Place,
     /// What is left of the batch, from the trial that met it. It is empty for a fault that no trial met.
@@ -48,12 +48,12 @@ struct Met {
 
 enum Work {
     Trials { batch: Batch, concessions: Concessions, revision: usize },
-    Explaining(Box<Met>),
+    Explaining(Box<PendingFault>),
 }
 
 #[derive(Serialize, Deserialize)]
 enum Done {
-    Trials(Vec<Tried>),
+    Trials(Vec<TrialResult>),
     Explained(Box<Explained>),
 }
 
@@ -68,7 +68,7 @@ pub(super) struct Campaign<'c, 'a> {
     steering: Steering,
     tasks: Tasks<'c, Work, Done>,
     queue: VecDeque<Batch>,
-    unexplained: VecDeque<Met>,
+    unexplained: VecDeque<PendingFault>,
     rounds: u64,
     started: Instant,
     /// When the first and the latest fault that fail the check were met.
@@ -164,9 +164,9 @@ impl<'c, 'a> Campaign<'c, 'a> {
 
     /// Whether the allocator never reuses a block, and has another way to give its memory back.
     fn is_plainly_an_arena(&self) -> bool {
-        let (host, traits) = (self.host(), &self.allocator.traits);
-        let has_a_reset = traits.hooks.contains(&Hook::Reset);
-        (has_a_reset || traits.realigns) && host.never_reuses() && (has_a_reset || host.frees_when_dropped())
+        let (host, capabilities) = (self.host(), &self.allocator.capabilities);
+        let has_a_reset = capabilities.hooks.contains(&Hook::Reset);
+        (has_a_reset || capabilities.realigns) && host.never_reuses() && (has_a_reset || host.frees_when_dropped())
     }
 
     /// The share of the time or of the seeds that is spent.
@@ -229,11 +229,12 @@ impl<'c, 'a> Campaign<'c, 'a> {
     /// Starts to explain a fault, or else to play a batch. Returns whether there was any such work.
     fn start_work(&mut self, plays_rounds: bool) -> bool {
         // Faults that look alike are explained one at a time, since the first may explain the rest.
-        let is_like = |met: &Met, other: &Met| {
+        let is_like = |met: &PendingFault, other: &PendingFault| {
             met.fault.kind.is_like(other.fault.kind) && met.fault.evidence.rule == other.fault.evidence.rule
         };
-        let must_wait =
-            |met: &Met| self.tasks.keys().any(|work| matches!(work, Work::Explaining(other) if is_like(met, other)));
+        let must_wait = |met: &PendingFault| {
+            self.tasks.keys().any(|work| matches!(work, Work::Explaining(other) if is_like(met, other)))
+        };
         if let Some(met) =
             self.unexplained.iter().position(|met| !must_wait(met)).and_then(|place| self.unexplained.remove(place))
         {
@@ -291,7 +292,7 @@ impl<'c, 'a> Campaign<'c, 'a> {
         }
     }
 
-    fn take_in(&mut self, batch: Batch, all: Vec<Tried>, concessions: Concessions, revision: usize) {
+    fn take_in(&mut self, batch: Batch, all: Vec<TrialResult>, concessions: Concessions, revision: usize) {
         for tried in &all {
             self.table.count(batch.cell, tried);
             if let Some(reached) = self.known.reached.borrow_mut().as_mut() {
@@ -324,7 +325,7 @@ impl<'c, 'a> Campaign<'c, 'a> {
         if !self.findings.may_allow(fault.kind) {
             self.note_failure();
         }
-        self.unexplained.push_back(Met { fault, place, rest, concessions, revision, is_announced: false });
+        self.unexplained.push_back(PendingFault { fault, place, rest, concessions, revision, is_announced: false });
     }
 
     fn note_failure(&mut self) {
@@ -340,18 +341,18 @@ impl<'c, 'a> Campaign<'c, 'a> {
     }
 
     /// Whether the damage may come of a fault that the C library met, and that is stepped around by now.
-    fn may_be_an_effect(&self, met: &Met) -> bool {
+    fn may_be_an_effect(&self, met: &PendingFault) -> bool {
         let is_spared_now =
             self.findings.concessions.endanger_the_c_library() && !met.concessions.endanger_the_c_library();
         is_spared_now && met.fault.kind.is_damage() && met.place.threads > 1
     }
 
-    fn explain(&mut self, mut met: Met) {
+    fn explain(&mut self, mut met: PendingFault) {
         let has_failed = self.findings.all.iter().any(|finding| !finding.is_allowed);
         // What has been stepped around since the trial began may be what it met.
         let was_stepped_around = match met.fault.evidence.rule {
             Some(rule) if !self.findings.concessions.waived.enforces(rule) => true,
-            _ => self.findings.concessions.detours != met.concessions.detours,
+            _ => self.findings.concessions.triggers != met.concessions.triggers,
         };
         if (was_stepped_around && met.revision < self.findings.revision) || self.may_be_an_effect(&met) {
             return self.queue.push_front(met.rest);
@@ -385,7 +386,7 @@ impl<'c, 'a> Campaign<'c, 'a> {
         });
     }
 
-    fn conclude(&mut self, met: Met, mut explained: Explained) {
+    fn conclude(&mut self, met: PendingFault, mut explained: Explained) {
         if self.may_be_an_effect(&met) && !self.is_cut_short {
             return self.queue.push_front(met.rest);
         }

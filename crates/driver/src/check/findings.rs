@@ -1,13 +1,13 @@
 //! The distinct faults of one allocator, and how the check steps around each.
 
 use crate::fault::{Fault, FaultKind, Rule};
-use crate::host::{Concessions, Detour};
+use crate::host::{Concessions, Trigger};
 use crate::plan::{Align, IMPOSSIBLE_SIZE};
 use crate::shrink::Explained;
 use crate::shrink::cause::{Cause, Situation};
 
 /// An allocator with more kinds of call to avoid than this has one fault that shows everywhere.
-const MOST_DETOURS: usize = 16;
+const MOST_TRIGGERS: usize = 16;
 
 /// Where a fault was met.
 #[derive(Clone, Copy)]
@@ -87,7 +87,7 @@ impl Finding {
             (&self.cause, cause) == (&race, &race) && ![self.fault.kind, kind].contains(&FaultKind::UnboundedGrowth);
         (self.fault.kind.is_like(kind) || are_races)
             && match (&self.cause, cause) {
-                (Cause::Calls(known), Cause::Calls(detour)) => known.touches(detour),
+                (Cause::Calls(known), Cause::Calls(trigger)) => known.touches(trigger),
                 // One bug shows in many ways, so a new one must be seen to have another cause.
                 (Cause::Situation(Situation::Unknown), Cause::Calls(_) | Cause::Situation(_)) => true,
                 (Cause::Calls(_) | Cause::Situation(_), Cause::Situation(Situation::Unknown)) => true,
@@ -101,13 +101,13 @@ fn accepting_option(fault: &Fault, cause: &Cause, alignment: Option<usize>, larg
     match (cause, alignment) {
         (Cause::Rule(Rule::PlainAlignment), Some(alignment)) => format!("--min-align {alignment}"),
         (Cause::Rule(Rule::Service), _) if largest < 1 << 20 => format!("--max-size {largest}"),
-        (Cause::Calls(Detour { call: Some(call), .. }), _) => format!("--allow {}:{call}", fault.kind),
+        (Cause::Calls(Trigger { call: Some(call), .. }), _) => format!("--allow {}:{call}", fault.kind),
         (Cause::Situation(Situation::Refusal), _) => format!("--allow {}:refuse", fault.kind),
-        (Cause::Calls(detour), _) if detour.least_align > Align(5) => {
-            format!("--max-align {}", detour.least_align.bytes() / 2)
+        (Cause::Calls(trigger), _) if trigger.least_align > Align(5) => {
+            format!("--max-align {}", trigger.least_align.bytes() / 2)
         }
-        (Cause::Calls(detour), _) if *detour.sizes.end() == u64::MAX && *detour.sizes.start() > 1 => {
-            format!("--max-size {}", detour.sizes.start().min(&IMPOSSIBLE_SIZE) - 1)
+        (Cause::Calls(trigger), _) if *trigger.sizes.end() == u64::MAX && *trigger.sizes.start() > 1 => {
+            format!("--max-size {}", trigger.sizes.start().min(&IMPOSSIBLE_SIZE) - 1)
         }
         _ => format!("--allow {}", fault.kind),
     }
@@ -144,15 +144,15 @@ impl Findings {
 
     /// Returns what the check does from now on, if that is new.
     fn step_around(&mut self, cause: &Cause) -> Option<String> {
-        let Concessions { waived, detours, .. } = &mut self.concessions;
+        let Concessions { waived, triggers, .. } = &mut self.concessions;
         let workaround = match cause {
             Cause::Rule(rule) if waived.enforces(*rule) => {
                 *waived = waived.with(*rule);
                 format!("no longer checked {}", rule.subject())
             }
-            Cause::Calls(detour) if detours.len() < MOST_DETOURS && !detours.contains(detour) => {
-                detours.push(detour.clone());
-                format!("made no more {detour}")
+            Cause::Calls(trigger) if triggers.len() < MOST_TRIGGERS && !triggers.contains(trigger) => {
+                triggers.push(trigger.clone());
+                format!("made no more {trigger}")
             }
             _ => return None,
         };

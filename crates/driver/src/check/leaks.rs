@@ -53,16 +53,16 @@ fn play(cell: OrderedCell, source: &Source) -> Result<Verified, Failure> {
 }
 
 pub(super) fn search(cell: OrderedCell, sources: Vec<Source>, passed: &mut dyn FnMut(Verified)) -> Result<(), Failure> {
-    let glancing = OrderedCell { growth: cell.growth.map(|patience| patience.glance()), ..cell };
-    let mut glance = |source: &Source| {
-        let verified = play(glancing, source)?;
+    let quick_cell = OrderedCell { growth: cell.growth.map(|growth_limits| growth_limits.slope_only()), ..cell };
+    let mut slope_of = |source: &Source| {
+        let verified = play(quick_cell, source)?;
         let slope = verified.slope;
         passed(verified);
         Ok::<_, Failure>(slope)
     };
     let mut suspects = Vec::new();
     for source in sources {
-        suspects.push((glance(&source)?, source));
+        suspects.push((slope_of(&source)?, source));
     }
     suspects.retain(|(slope, _)| *slope > 0.0);
     suspects.sort_by(|(one, _), (other, _)| other.total_cmp(one));
@@ -71,7 +71,7 @@ pub(super) fn search(cell: OrderedCell, sources: Vec<Source>, passed: &mut dyn F
     for (mut slope, mut source) in suspects.into_iter().take_while(|_| started.elapsed() < TIME_FOR_SUSPECTS) {
         'narrowing: while let Some(halves) = halves(&source) {
             for half in halves {
-                let steeper = glance(&half)?;
+                let steeper = slope_of(&half)?;
                 if steeper >= KEPT_SLOPE * slope {
                     slope = steeper.min(2.0 * slope);
                     source = half;

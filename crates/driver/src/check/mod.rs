@@ -228,12 +228,12 @@ impl Check {
         /// AddressSanitizer ends the process at a larger request, unless it can be told not to.
         const SANITIZERS_LARGEST: u64 = 1 << 30;
         let mut fitted = self.clone();
-        if allocator.traits.threads != Threads::Any {
+        if allocator.capabilities.threads != Threads::Any {
             fitted.settings.threads = vec![1];
         }
         let sanitizers = (!crate::code::sanitizer::can_return_null()).then_some(SANITIZERS_LARGEST);
         fitted.concessions.max_size =
-            [self.concessions.max_size, allocator.traits.max_size, sanitizers].into_iter().flatten().min();
+            [self.concessions.max_size, allocator.capabilities.max_size, sanitizers].into_iter().flatten().min();
         fitted
     }
 

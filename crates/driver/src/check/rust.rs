@@ -5,7 +5,7 @@ use std::sync::{PoisonError, RwLock};
 use std::time::Duration;
 
 use super::{Check, refusal, scenario};
-use crate::allocator::{Adapter, Allocator, AnyAllocator, Extent, Interface, Written};
+use crate::allocator::{Adapter, Allocator, AnyAllocator, CallSite, Extent, Interface};
 use crate::fault::{Fault, FaultKind, Rule};
 use crate::results::Verdict;
 
@@ -51,7 +51,7 @@ impl Check {
     pub fn run<A: GlobalAlloc + Sync>(&self, allocator: &A) -> Result<(), Fault> {
         /// Keeps one check from forking while another holds a lock of the allocator that they share.
         static ORIGINALS: RwLock<()> = RwLock::new(());
-        let allocator = Allocator::global("allocator", allocator).written(Written::here(Interface::Global));
+        let allocator = Allocator::global("allocator", allocator).with_call_site(CallSite::here(Interface::Global));
         let unshrunk = Self { shrink_time: Duration::ZERO, stops_at_a_fault: true, ..self.clone() };
         if self.settings.fork {
             let _forking = ORIGINALS.read().unwrap_or_else(PoisonError::into_inner);
@@ -77,7 +77,7 @@ impl Check {
     /// moved once before its first use.
     #[track_caller]
     pub fn run_fresh<A: GlobalAlloc + Sync>(&self, make: impl Fn() -> A) -> Result<(), Fault> {
-        self.verdict(Allocator::fresh("allocator", make).written(Written::here(Interface::FreshGlobal)))
+        self.verdict(Allocator::fresh("allocator", make).with_call_site(CallSite::here(Interface::FreshGlobal)))
     }
 
     /// Checks allocators from `make`, as [`check_allocator`] does.
@@ -89,7 +89,7 @@ impl Check {
     /// Checks heaps that `make` puts on regions, as [`check_region`] does.
     #[track_caller]
     pub fn run_region<A: GlobalAlloc + Sync>(&self, make: impl Fn(*mut u8, usize) -> A) -> Result<(), Fault> {
-        self.verdict(Allocator::on_regions(make).written(Written::here(Interface::GlobalOnRegion)))
+        self.verdict(Allocator::on_regions(make).with_call_site(CallSite::here(Interface::GlobalOnRegion)))
     }
 
     /// Checks a heap that is described by closures, on one thread.

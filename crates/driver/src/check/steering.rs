@@ -12,25 +12,24 @@ const MOST_VARIATIONS: usize = 6;
 
 pub(super) struct Steering {
     /// The draws that reached new code, each with its cell, in the order in which they were found.
-    fruitful: Vec<(usize, Draw)>,
+    corpus: Vec<(usize, Draw)>,
     random: Random,
 }
 
 impl Steering {
     pub(super) fn new(seed: u64) -> Self {
-        Self { fruitful: Vec::new(), random: Random::new(seed, u64::MAX / 3) }
+        Self { corpus: Vec::new(), random: Random::new(seed, u64::MAX / 3) }
     }
 
     pub(super) fn keep(&mut self, cell: usize, draw: &Draw, newly_reached: Vec<u32>) {
         if draw.variations.len() < MOST_VARIATIONS {
-            self.fruitful.push((cell, Draw { focus: newly_reached, first_trial: 0, ..draw.clone() }));
+            self.corpus.push((cell, Draw { focus: newly_reached, first_trial: 0, ..draw.clone() }));
         }
     }
 
     /// A variation of one of the cell's kept draws. What was reached last is the rarest, so those are preferred.
     pub(super) fn vary(&mut self, cell: usize, round: u64) -> Option<Draw> {
-        let own: Vec<&Draw> =
-            self.fruitful.iter().rev().filter(|(own, _)| *own == cell).map(|(_, draw)| draw).collect();
+        let own: Vec<&Draw> = self.corpus.iter().rev().filter(|(own, _)| *own == cell).map(|(_, draw)| draw).collect();
         if own.is_empty() {
             return None;
         }

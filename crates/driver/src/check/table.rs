@@ -1,7 +1,7 @@
 //! The table of verdicts: a cell for each scenario and workload, and when each is due.
 
 use super::Check;
-use super::batch::{Batch, Draw, Origin, Tried};
+use super::batch::{Batch, Draw, Origin, TrialResult};
 use super::findings::{Finding, Place};
 use super::scenario::{self, Cadence, SLOW_ROUNDS, Survey};
 use super::steering::Steering;
@@ -100,7 +100,7 @@ impl<'c> Table<'c> {
     }
 
     /// Counts what passed, and files why a trial could not be run.
-    pub(super) fn count(&mut self, cell: usize, tried: &Tried) {
+    pub(super) fn count(&mut self, cell: usize, tried: &TrialResult) {
         let Cell { run, origin, .. } = &mut self.cells[cell];
         for verified in &tried.passed {
             run.add_verified(verified);

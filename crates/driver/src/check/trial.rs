@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::cell::{Cell, OrderedCell, Test};
-use crate::engine::Patience;
+use crate::engine::GrowthLimits;
 use crate::engine::ordered::{Exploration, Source, Steps};
 use crate::engine::passes::Verified;
 use crate::event::{Action, Event};
@@ -35,7 +35,7 @@ pub(super) enum Trial {
     /// Each of these over and over, while memory is watched.
     Growth {
         sources: Vec<Source>,
-        patience: Patience,
+        growth_limits: GrowthLimits,
     },
 }
 
@@ -101,11 +101,13 @@ impl Trial {
 
     fn cell<'c, 'a>(&self, host: Host<'c, 'a>) -> OrderedCell<'c, 'a> {
         let (heap_size, growth) = match self {
-            Self::Plan(PlanTrial { shape, test: Test::Growth(patience), .. }) => (shape.heap_size, Some(*patience)),
+            Self::Plan(PlanTrial { shape, test: Test::Growth(growth_limits), .. }) => {
+                (shape.heap_size, Some(*growth_limits))
+            }
             Self::Plan(trial) => (trial.shape.heap_size, None),
             Self::Ordered { heap_size, .. } => (*heap_size, None),
             Self::Refusals { .. } => (host.settings.usual_heap_size(), None),
-            Self::Growth { patience, .. } => (host.settings.usual_heap_size(), Some(*patience)),
+            Self::Growth { growth_limits, .. } => (host.settings.usual_heap_size(), Some(*growth_limits)),
         };
         OrderedCell { host, heap_size, growth }
     }

@@ -224,7 +224,7 @@ impl<'h, 'a> Heat<'h, 'a> {
         })?;
         run.add_verified(&verified);
         run.heap_size = cell.bounds.total;
-        if cell.host.allocator.traits.reports_use {
+        if cell.host.allocator.capabilities.reports_use {
             run.utilisation = self.utilisation(cell, &verified)?;
         }
         run.heap_map = verified.map;

@@ -209,7 +209,7 @@ impl<'a> Comparison<'a> {
         if self.in_processes && self.settings.workloads.is_empty() {
             return self.clone().workload(crate::Workload::load("mixed-sizes")?).run_telling(progress);
         }
-        let is_for_one_thread = |allocator: &Allocator| allocator.traits.threads == Threads::One;
+        let is_for_one_thread = |allocator: &Allocator| allocator.capabilities.threads == Threads::One;
         if self.settings.threads.is_empty() && self.allocators.iter().any(is_for_one_thread) {
             return self.clone().threads([1]).run_telling(progress);
         }

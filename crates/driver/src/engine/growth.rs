@@ -24,7 +24,7 @@ const PURGE_DELAY: Duration = Duration::from_secs(11);
 
 /// How hard to look. Times are those that the process was given, so a busy machine changes nothing.
 #[derive(Clone, Copy, Serialize, Deserialize)]
-pub(crate) struct Patience {
+pub(crate) struct GrowthLimits {
     /// Memory is watched for this long and this many ops, at the least.
     pub(crate) shortest: Duration,
     pub(crate) least_ops: u64,
@@ -36,7 +36,7 @@ pub(crate) struct Patience {
     pub(crate) alarming: u64,
 }
 
-impl Patience {
+impl GrowthLimits {
     /// The limits for a verdict, in a check of `duration`.
     pub(crate) fn thorough(duration: Duration) -> Self {
         Self {
@@ -49,7 +49,7 @@ impl Patience {
     }
 
     /// The limits for telling only how fast memory grows.
-    pub(crate) fn glance(self) -> Self {
+    pub(crate) fn slope_only(self) -> Self {
         Self { longest: Duration::ZERO, ..self }
     }
 }
@@ -129,7 +129,7 @@ impl Curve {
 }
 
 pub(super) struct Watcher {
-    pub(super) patience: Patience,
+    pub(super) growth_limits: GrowthLimits,
     pub(super) live_bytes: u64,
     pub(super) memory_limit: u64,
 }
@@ -137,7 +137,7 @@ pub(super) struct Watcher {
 impl Watcher {
     /// Growth that is too slow to judge is a warning.
     pub(super) fn watch(&self, load: &mut dyn Load) -> Result<Growth, Failure> {
-        let Patience { floor, longest, .. } = self.patience;
+        let GrowthLimits { floor, longest, .. } = self.growth_limits;
         let first = self.follow(load, Duration::ZERO)?;
         if !first.may_keep_growing(floor) {
             return Ok(Growth::default());
@@ -152,7 +152,7 @@ impl Watcher {
         load.use_control(false);
         // Once the same calls have filled every cache, a small leak that needs exits or holds stands out.
         let ops_to_fill_caches = control.as_ref().filter(|control| !control.may_keep_growing(floor)).map(Curve::ops);
-        let least = self.patience.alarming.max(if ops_to_fill_caches.is_some() { 0 } else { LARGE_CACHE });
+        let least = self.growth_limits.alarming.max(if ops_to_fill_caches.is_some() { 0 } else { LARGE_CACHE });
         let alarming = least + 4 * self.live_bytes;
 
         let started = Instant::now();
@@ -188,7 +188,7 @@ impl Watcher {
     }
 
     fn follow(&self, load: &mut dyn Load, longest: Duration) -> Result<Curve, Failure> {
-        let Patience { shortest, least_ops, floor, alarming, .. } = self.patience;
+        let GrowthLimits { shortest, least_ops, floor, alarming, .. } = self.growth_limits;
         let enough = (768 * MIB).max(16 * self.live_bytes);
         let (started, worked_before, mut curve) = (Instant::now(), processor_time(), Curve::default());
         loop {
@@ -229,7 +229,7 @@ impl Watcher {
 
     /// Plays at least `ops` more calls, and returns how far memory has risen from its lowest.
     fn growth_in(&self, load: &mut dyn Load, ops: u64) -> Result<u64, Failure> {
-        let step = self.patience.shortest / 8;
+        let step = self.growth_limits.shortest / 8;
         let last_op = load.play(step)? + ops;
         let mut lowest = footprint()?;
         while load.play(step)? < last_op {

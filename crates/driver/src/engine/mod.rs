@@ -27,7 +27,7 @@ mod worker;
 
 pub(crate) use compiled::Compiled;
 pub(crate) use count::Count;
-pub(crate) use growth::Patience;
+pub(crate) use growth::GrowthLimits;
 pub(crate) use rules::Terms;
 pub(crate) use sample::HUGE;
 #[cfg(feature = "full")]

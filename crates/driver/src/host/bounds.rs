@@ -91,7 +91,7 @@ impl Host<'_, '_> {
         let ask = |question| self.ask(question, heap_size);
         let most = self.concessions.max_size.unwrap_or(u64::MAX).clamp(1, PLENTY);
         match self.allocator.extent {
-            Extent::HeapSize if self.allocator.traits.placement.is_some() => {
+            Extent::HeapSize if self.allocator.capabilities.placement.is_some() => {
                 let largest = match ask(Question::LargestOnRegion) {
                     Err(Failure::Fault(_)) => None,
                     answer => answer?.bytes,
@@ -100,7 +100,7 @@ impl Host<'_, '_> {
                     largest: largest.unwrap_or(heap_size / 4 + 1).min(self.concessions.max_size.unwrap_or(u64::MAX)),
                     total: Some(heap_size),
                     holds_the_driver: false,
-                    owes_capacity: largest.is_some() && !self.allocator.traits.only_grows,
+                    owes_capacity: largest.is_some() && !self.allocator.capabilities.only_grows,
                 })
             }
             Extent::HeapSize => {

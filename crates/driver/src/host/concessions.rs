@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use super::Detour;
+use super::Trigger;
 
 use crate::event::{Action, Event};
 use crate::fault::{Rule, Waived};
@@ -17,24 +17,24 @@ pub(crate) struct Concessions {
     /// Freed memory need not be used again.
     pub(crate) is_arena: bool,
     pub(crate) waived: Waived,
-    pub(crate) detours: Vec<Detour>,
+    pub(crate) triggers: Vec<Trigger>,
 }
 
 impl Concessions {
     fn spare_nothing(&self) -> bool {
-        self.detours.is_empty() && self.max_size.is_none() && self.max_align.is_none()
+        self.triggers.is_empty() && self.max_size.is_none() && self.max_align.is_none()
     }
 
     /// Whether a known fault lies in the way of the calls that the C library makes for a new thread.
     pub(crate) fn endanger_the_c_library(&self) -> bool {
-        let is_ordinary = |detour: &Detour| {
-            matches!(detour.call.as_deref(), None | Some("calloc" | "realloc"))
-                && detour.least_align == Align::NATURAL
-                && *detour.sizes.start() < 1024
-                && *detour.sizes.end() > 0
+        let is_ordinary = |trigger: &Trigger| {
+            matches!(trigger.call.as_deref(), None | Some("calloc" | "realloc"))
+                && trigger.least_align == Align::NATURAL
+                && *trigger.sizes.start() < 1024
+                && *trigger.sizes.end() > 0
         };
         [Rule::Zeroing, Rule::ReallocContents, Rule::Service].into_iter().any(|rule| !self.waived.enforces(rule))
-            || self.detours.iter().any(is_ordinary)
+            || self.triggers.iter().any(is_ordinary)
     }
 
     /// The call that is made in the place of `action`, if one is.
@@ -52,9 +52,9 @@ impl Concessions {
             action = action.with_align(Align::new(most as u64).unwrap_or(Align::NATURAL));
         }
         // Avoiding one kind of call may lead to another that must be avoided.
-        let around_each = |action| self.detours.iter().try_fold(action, |action, detour| detour.around(action));
-        let fitted = (0..self.detours.len()).try_fold(action, |action, _| around_each(action))?;
-        self.detours.iter().all(|detour| detour.around(fitted) == Some(fitted)).then_some(fitted)
+        let avoid_each = |action| self.triggers.iter().try_fold(action, |action, trigger| trigger.avoid(action));
+        let fitted = (0..self.triggers.len()).try_fold(action, |action, _| avoid_each(action))?;
+        self.triggers.iter().all(|trigger| trigger.avoid(fitted) == Some(fitted)).then_some(fitted)
     }
 
     pub(crate) fn fit_script(&self, events: &[Event]) -> Vec<Event> {
@@ -85,11 +85,11 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_call_is_moved_out_of_every_detour_or_dropped() {
-        let sizes = |sizes| Detour { sizes, ..Detour::ANY };
-        let calloc = Detour { call: Some("calloc".to_owned()), ..Detour::ANY };
+    fn a_call_is_moved_out_of_every_trigger_or_dropped() {
+        let sizes = |sizes| Trigger { sizes, ..Trigger::ANY };
+        let calloc = Trigger { call: Some("calloc".to_owned()), ..Trigger::ANY };
         let concessions = Concessions {
-            detours: vec![sizes(65..=128), sizes(129..=256), sizes(0..=0), calloc],
+            triggers: vec![sizes(65..=128), sizes(129..=256), sizes(0..=0), calloc],
             ..Default::default()
         };
         let fit = |action| concessions.fit(action);

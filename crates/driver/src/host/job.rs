@@ -13,7 +13,7 @@ use crate::engine::ordered::{Loader, Ordered};
 #[cfg(feature = "full")]
 use crate::engine::passes::Orders;
 use crate::engine::passes::{Checks, ForeignLock, Pass, Question};
-use crate::engine::{Compiled, Factory, Patience, Subject};
+use crate::engine::{Compiled, Factory, GrowthLimits, Subject};
 use crate::plan::{Op, Plan};
 use crate::subject::Calls;
 use crate::subject::library::Library;
@@ -34,7 +34,7 @@ pub(crate) enum Task {
     Memory,
     Growth {
         live_bytes: u64,
-        patience: Patience,
+        growth_limits: GrowthLimits,
     },
     Fork {
         beside: Option<ForeignLock>,
@@ -152,7 +152,7 @@ impl Job {
             Task::Latency(rate) => answer(pass.latency(*rate)),
             #[cfg(feature = "full")]
             Task::Memory => answer(pass.memory()),
-            Task::Growth { live_bytes, patience } => answer(pass.growth(*live_bytes, *patience)),
+            Task::Growth { live_bytes, growth_limits } => answer(pass.growth(*live_bytes, *growth_limits)),
             Task::Fork { beside: None, timeout } => answer(pass.forking(*timeout)),
             Task::Fork { beside: Some(lock), timeout } => answer(pass.forking_beside(*lock, *timeout)),
             Task::ErrorCodes => answer(pass.error_codes()),

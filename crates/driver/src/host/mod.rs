@@ -3,11 +3,11 @@
 
 pub(crate) mod bounds;
 mod concessions;
-mod detour;
 mod job;
 pub(crate) mod program;
 #[cfg(feature = "full")]
 pub(crate) mod serve;
+mod trigger;
 
 use std::cell::{OnceCell, RefCell};
 use std::collections::BTreeSet;
@@ -15,11 +15,11 @@ use std::time::Duration;
 
 use bounds::Bounds;
 pub(crate) use concessions::Concessions;
-pub(crate) use detour::Detour;
 use job::Breakpoints;
 pub(crate) use job::{Job, Task};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
+pub(crate) use trigger::Trigger;
 
 use crate::allocator::Allocator;
 use crate::code::map::CodeMap;
@@ -91,7 +91,7 @@ impl Host<'_, '_> {
         let read = || {
             if !self.settings.fork {
                 return Err("breakpoints are set only in a process of the allocator's own".to_owned());
-            } else if self.allocator.traits.is_behind_closures {
+            } else if self.allocator.capabilities.is_behind_closures {
                 return Err("its code is reached only through closures".to_owned());
             } else if crate::system::resident::is_traced() {
                 return Err("a debugger is attached, and breakpoints are its to use".to_owned());

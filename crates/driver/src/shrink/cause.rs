@@ -2,10 +2,10 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::stage::{Order, Stage};
+use super::oracle::{Oracle, Order};
 use crate::event::{Action, Event, count_holds, has_threads};
 use crate::fault::Rule;
-use crate::host::Detour;
+use crate::host::Trigger;
 use crate::plan::{Align, IMPOSSIBLE_SIZE};
 
 /// In a longer script than this, no one size is to blame.
@@ -15,7 +15,7 @@ const FEW_CALLS: usize = 24;
 pub(crate) enum Cause {
     /// The fault does no damage, so the rule can be waived.
     Rule(Rule),
-    Calls(Detour),
+    Calls(Trigger),
     /// No plan that has this in it can step around it.
     Situation(Situation),
 }
@@ -35,21 +35,21 @@ pub(crate) enum Situation {
     Unknown,
 }
 
-fn needs_its_region(stage: &Stage, events: &[Event]) -> bool {
-    let host = stage.cell.host;
-    host.allocator.traits.placement.is_some()
-        && stage.on_a_heap_of(host.settings.usual_heap_size()).shows(events).is_none()
+fn needs_its_region(oracle: &Oracle, events: &[Event]) -> bool {
+    let host = oracle.cell.host;
+    host.allocator.capabilities.placement.is_some()
+        && oracle.on_a_heap_of(host.settings.usual_heap_size()).shows(events).is_none()
 }
 
-fn situation(stage: &Stage, events: &[Event]) -> Situation {
+fn situation(oracle: &Oracle, events: &[Event]) -> Situation {
     let has = |is_wanted: fn(Action) -> bool| events.iter().any(|event| is_wanted(event.action));
-    if count_holds(events) > 0 || stage.order == Order::Free {
+    if count_holds(events) > 0 || oracle.order == Order::Free {
         Situation::Race
     } else if has(|action| matches!(action, Action::Refuse(_))) {
         Situation::Refusal
     } else if has(|action| matches!(action, Action::Hook(_))) {
         Situation::Hook
-    } else if needs_its_region(stage, events) {
+    } else if needs_its_region(oracle, events) {
         Situation::Region
     } else if has(|action| matches!(action, Action::Exit | Action::Load | Action::Destructor(_))) {
         Situation::Exits
@@ -61,17 +61,17 @@ fn situation(stage: &Stage, events: &[Event]) -> Situation {
 }
 
 /// `events` show the fault, and `is_least` says that nothing more can be cut from them.
-pub(super) fn find(stage: &Stage, events: &[Event], is_least: bool) -> Cause {
-    let situation = situation(stage, events);
-    let directions = [Action::Load, Action::Destructor(0)].map(Detour::of_every);
+pub(super) fn find(oracle: &Oracle, events: &[Event], is_least: bool) -> Cause {
+    let situation = situation(oracle, events);
+    let directions = [Action::Load, Action::Destructor(0)].map(Trigger::of_every);
     let is_needed =
-        |detour: &Detour| detour.around_all(events) != events && stage.shows(&detour.around_all(events)).is_none();
-    if let Some(detour) = directions.into_iter().find(is_needed) {
-        return Cause::Calls(detour);
+        |trigger: &Trigger| trigger.avoid_all(events) != events && oracle.shows(&trigger.avoid_all(events)).is_none();
+    if let Some(trigger) = directions.into_iter().find(is_needed) {
+        return Cause::Calls(trigger);
     }
     let can_be_avoided =
         !matches!(situation, Situation::Race | Situation::Refusal | Situation::Hook | Situation::Region)
-            && stage.cell.growth.is_none();
+            && oracle.cell.growth.is_none();
     let mut suspects: Vec<Action> = Vec::new();
     for action in
         events.iter().rev().map(|event| event.action).filter(|action| action.has_name() && *action != Action::Free)
@@ -84,33 +84,33 @@ pub(super) fn find(stage: &Stage, events: &[Event], is_least: bool) -> Cause {
     suspects.sort_by_key(|&action| {
         Some(action) == action.size().filter(|size| (1..IMPOSSIBLE_SIZE).contains(size)).map(Action::malloc)
     });
-    let avoids = |detour: &Detour| stage.shows(&detour.around_all(events)).is_none();
-    match suspects.into_iter().take(4).find_map(|suspect| calls_like(stage, events, suspect).filter(avoids)) {
-        Some(detour) => Cause::Calls(detour),
+    let avoids = |trigger: &Trigger| oracle.shows(&trigger.avoid_all(events)).is_none();
+    match suspects.into_iter().take(4).find_map(|suspect| calls_like(oracle, events, suspect).filter(avoids)) {
+        Some(trigger) => Cause::Calls(trigger),
         None if is_least || matches!(situation, Situation::Race | Situation::Hook) => Cause::Situation(situation),
         None => Cause::Situation(Situation::Unknown),
     }
 }
 
 /// The calls that would do in the place of `suspect`. `None` if nearly any would.
-fn calls_like(stage: &Stage, events: &[Event], suspect: Action) -> Option<Detour> {
+fn calls_like(oracle: &Oracle, events: &[Event], suspect: Action) -> Option<Trigger> {
     let shows_with = |other: Action| {
         let swapped =
             |&event: &Event| Event { action: if event.action == suspect { other } else { event.action }, ..event };
-        stage.shows(&events.iter().map(swapped).collect::<Vec<_>>()).is_some()
+        oracle.shows(&events.iter().map(swapped).collect::<Vec<_>>()).is_some()
     };
     let call = (!matches!(suspect, Action::Malloc { .. })).then(|| suspect.word().to_owned());
-    let any = Detour { call, ..Detour::ANY };
+    let any = Trigger { call, ..Trigger::ANY };
     let Some(size) = suspect.size() else { return Some(any) };
     if size >= IMPOSSIBLE_SIZE {
-        return Some(Detour { sizes: IMPOSSIBLE_SIZE..=u64::MAX, ..any });
+        return Some(Trigger { sizes: IMPOSSIBLE_SIZE..=u64::MAX, ..any });
     } else if size == 0 && !shows_with(suspect.with_size(1)) {
-        return Some(Detour { sizes: 0..=0, ..any });
+        return Some(Trigger { sizes: 0..=0, ..any });
     } else if suspect.align() != Align::NATURAL {
         let smaller = (1..suspect.align().0).rev().map(Align);
         let least_align =
             smaller.take_while(|&align| shows_with(suspect.with_align(align))).last().unwrap_or(suspect.align());
-        return Some(Detour { least_align, ..any });
+        return Some(Trigger { least_align, ..any });
     } else if any.call.is_some() && size < 1 << 16 {
         return Some(any);
     }
@@ -121,5 +121,5 @@ fn calls_like(stage: &Stage, events: &[Event], suspect: Action) -> Option<Detour
         .skip(1)
         .find(spares);
     let sizes = below.map_or(0, |size| size + 1)..=above.map_or(u64::MAX, |size| size - 1);
-    (!(sizes.contains(&32) && sizes.contains(&1024))).then_some(Detour { sizes, ..any })
+    (!(sizes.contains(&32) && sizes.contains(&1024))).then_some(Trigger { sizes, ..any })
 }

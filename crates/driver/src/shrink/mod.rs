@@ -2,23 +2,23 @@
 
 mod c_program;
 pub(crate) mod cause;
+mod oracle;
 mod race;
 mod reduce;
 mod rust_test;
 mod schedule;
 mod source_text;
-mod stage;
 
 use std::ops::ControlFlow;
 use std::time::{Duration, Instant};
 
 use cause::{Cause, Situation};
+use oracle::{Oracle, Order};
 use reduce::{reduce, renumbered, with_unique_names};
-use stage::{Order, Stage};
 
 use crate::cell::OrderedCell;
 use crate::code::names::describe_stacks;
-use crate::engine::Patience;
+use crate::engine::GrowthLimits;
 use crate::event::{Action, Event, count_holds, has_threads};
 use crate::fault::{Evidence, Fault, FaultKind, Rule, Shrunk};
 use crate::host::Host;
@@ -76,39 +76,39 @@ pub(crate) fn explain(cell: OrderedCell, fault: Fault, events: &[Event], time: D
     let timeout = Duration::from_millis(if fault.kind == FaultKind::Hang { 120 } else { 1000 });
     let hasty = Settings { timeout: host.settings.timeout.min(timeout), ..host.settings.clone() };
     let patient = Settings { timeout: host.settings.timeout.min(Duration::from_secs(1)), ..host.settings.clone() };
-    let glance = cell.growth.map(|patience| patience.glance());
-    let quick = OrderedCell { host: Host { settings: &hasty, ..host }, growth: glance, ..cell };
+    let slope_only = cell.growth.map(|growth_limits| growth_limits.slope_only());
+    let quick = OrderedCell { host: Host { settings: &hasty, ..host }, growth: slope_only, ..cell };
 
-    let Some((stage, whole)) = reproduce(quick, &fault, &with_unique_names(events), time / 4) else {
+    let Some((oracle, whole)) = reproduce(quick, &fault, &with_unique_names(events), time / 4) else {
         return without_a_script(&host, fault, "it did not show again when its calls were played as a script");
     };
     let in_time = |deadline: Instant| move || Instant::now() < deadline && !host.settings.isolation().interrupted();
-    let shrink = |events, deadline| reduce(events, &in_time(deadline), &mut |events| stage.shows(events).is_some());
+    let shrink = |events, deadline| reduce(events, &in_time(deadline), &mut |events| oracle.shows(events).is_some());
     // To cut thousands of holds takes longer than to meet the same race in a short plan.
     let is_long = count_holds(&whole) > MANY_HOLDS && cell.growth.is_none();
-    let found_anew = is_long.then(|| race::find(&stage, &whole, Instant::now() + time / 3)).flatten();
+    let found_anew = is_long.then(|| race::find(&oracle, &whole, Instant::now() + time / 3)).flatten();
     let mut events = shrink(
         found_anew.unwrap_or_else(|| whole.clone()),
         if count_holds(&whole) > 0 { deadline - time / 2 } else { deadline },
     );
     if count_holds(&events) > 0 {
-        events = race::shorter(&stage, events, deadline, &shrink);
+        events = race::shorter(&oracle, events, deadline, &shrink);
     }
-    let stage = match host.allocator.traits.placement {
-        Some(_) => stage.on_a_smaller_region(&events, &in_time(deadline)),
-        None => stage,
+    let oracle = match host.allocator.capabilities.placement {
+        Some(_) => oracle.on_a_smaller_region(&events, &in_time(deadline)),
+        None => oracle,
     };
-    let cell = OrderedCell { heap_size: stage.cell.heap_size, ..cell };
-    let quick = stage.cell;
-    if host.allocator.traits.placement.is_some() {
-        events = reduce(events, &in_time(deadline), &mut |events| stage.shows(events).is_some());
+    let cell = OrderedCell { heap_size: oracle.cell.heap_size, ..cell };
+    let quick = oracle.cell;
+    if host.allocator.capabilities.placement.is_some() {
+        events = reduce(events, &in_time(deadline), &mut |events| oracle.shows(events).is_some());
     }
     let is_least = in_time(deadline)();
 
     // The last word goes to the full test, with time to tell a hang from a slow machine.
-    let growth = glance.map(|glance| Patience { shortest: 8 * glance.shortest, ..glance });
+    let growth = slope_only.map(|slope_only| GrowthLimits { shortest: 8 * slope_only.shortest, ..slope_only });
     let last =
-        Stage { cell: OrderedCell { host: Host { settings: &patient, ..host }, growth, ..quick }, tries: 1, ..stage };
+        Oracle { cell: OrderedCell { host: Host { settings: &patient, ..host }, growth, ..quick }, tries: 1, ..oracle };
     let confirmed = [events, whole].into_iter().find_map(|events| {
         let events = renumbered(&events);
         let tries = last.tries_to_confirm(&events);
@@ -120,16 +120,18 @@ pub(crate) fn explain(cell: OrderedCell, fault: Fault, events: &[Event], time: D
     };
     let cause = match fault.evidence.rule.or(shown.evidence.rule) {
         // A race can break any rule.
-        _ if count_holds(&events) > 0 || (stage.order == Order::Free && has_threads(&events)) => {
-            cause::find(&stage, &events, is_least)
+        _ if count_holds(&events) > 0 || (oracle.order == Order::Free && has_threads(&events)) => {
+            cause::find(&oracle, &events, is_least)
         }
         // Waiving this for one function's sake would hide the faults of the others.
-        Some(Rule::RequestedAlignment) if let calls @ Cause::Calls(_) = cause::find(&stage, &events, is_least) => calls,
+        Some(Rule::RequestedAlignment) if let calls @ Cause::Calls(_) = cause::find(&oracle, &events, is_least) => {
+            calls
+        }
         Some(rule) => Cause::Rule(rule),
-        None => cause::find(&stage, &events, is_least),
+        None => cause::find(&oracle, &events, is_least),
     };
-    let looped = stage.order == Order::Free || cell.growth.is_some();
-    let has_a_program = host.allocator.promises.contract.is_c() && stage.order == Order::Exact;
+    let looped = oracle.order == Order::Free || cell.growth.is_some();
+    let has_a_program = host.allocator.promises.contract.is_c() && oracle.order == Order::Exact;
     let shrunk = Shrunk {
         operations: events.iter().filter(|event| !event.action.is_scheduling()).count(),
         needs_concurrency: has_threads(&events),
@@ -138,7 +140,7 @@ pub(crate) fn explain(cell: OrderedCell, fault: Fault, events: &[Event], time: D
         reproduced,
         heap_size: (host.allocator.extent == crate::allocator::Extent::HeapSize).then_some(cell.heap_size),
         c_program: has_a_program.then(|| c_program::write(&cell, &events, &shown)).flatten(),
-        rust_test: (stage.order == Order::Exact).then(|| rust_test::write(&cell, &events, &shown)).flatten(),
+        rust_test: (oracle.order == Order::Exact).then(|| rust_test::write(&cell, &events, &shown)).flatten(),
         schedule: host
             .code()
             .ok()
@@ -168,13 +170,13 @@ fn reproduce<'s, 'a>(
     fault: &'s Fault,
     events: &[Event],
     search_time: Duration,
-) -> Option<(Stage<'s, 'a>, Vec<Event>)> {
-    let exact = Stage { cell, fault, order: Order::Exact, tries: 1 };
+) -> Option<(Oracle<'s, 'a>, Vec<Event>)> {
+    let exact = Oracle { cell, fault, order: Order::Exact, tries: 1 };
     let unheld: Vec<Event> = events.iter().copied().filter(|event| !event.action.is_scheduling()).collect();
     let mut scripts = vec![on_one_thread(events), unheld.clone(), events.to_vec()];
     scripts.dedup();
     if let Some(script) = scripts.into_iter().find(|script| exact.shows(script).is_some()) {
-        return Some((exact.as_patient_as_needed(&script), script));
+        return Some((exact.with_enough_tries(&script), script));
     }
     if has_threads(events)
         && let Some(script) = race::find(&exact, events, Instant::now() + search_time)
@@ -182,11 +184,11 @@ fn reproduce<'s, 'a>(
         return Some((exact, script));
     }
     // An allocator may draw random numbers, or have a thread of its own.
-    let persistent = Stage { tries: 3, ..exact };
+    let persistent = Oracle { tries: 3, ..exact };
     if persistent.shows(events).is_some() {
         return Some((persistent, events.to_vec()));
     }
-    let free = Stage { order: Order::Free, tries: 8, ..exact };
+    let free = Oracle { order: Order::Free, tries: 8, ..exact };
     let can_run_freely = !unheld.iter().any(|event| event.action.needs_order() && event.action != Action::Start);
-    (can_run_freely && free.shows(&unheld).is_some()).then_some((Stage { tries: 2, ..free }, unheld))
+    (can_run_freely && free.shows(&unheld).is_some()).then_some((Oracle { tries: 2, ..free }, unheld))
 }

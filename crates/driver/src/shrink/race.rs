@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use super::stage::Stage;
+use super::oracle::Oracle;
 use crate::engine::ordered::{Exploration, Ownership, Source};
 use crate::event::{Action, Event, count_holds};
 use crate::random::Random;
@@ -11,7 +11,13 @@ use crate::random::Random;
 const SHORT: usize = 24;
 
 /// A small exploration with some of the calls in `events`.
-fn like(stage: &Stage, events: &[Event], sites: Vec<u32>, most_calls: u64, random: &mut Random) -> Option<Exploration> {
+fn like(
+    oracle: &Oracle,
+    events: &[Event],
+    sites: Vec<u32>,
+    most_calls: u64,
+    random: &mut Random,
+) -> Option<Exploration> {
     let calls: Vec<Action> = events
         .iter()
         .map(|event| event.action)
@@ -49,7 +55,7 @@ fn like(stage: &Stage, events: &[Event], sites: Vec<u32>, most_calls: u64, rando
         longest_run: random.log_uniform(1, calls),
         longest_hold: random.log_uniform(2, calls),
         sweeps: random.pick(&[0.0, 0.3, 0.8]),
-        exchanges: stage.cell.host.code().ok()?.exchanges.iter().copied().filter(|_| random.chance(0.5)).collect(),
+        exchanges: oracle.cell.host.code().ok()?.exchanges.iter().copied().filter(|_| random.chance(0.5)).collect(),
 
         sites,
         renewal: random.log_uniform(1, calls.min(64)),
@@ -59,14 +65,14 @@ fn like(stage: &Stage, events: &[Event], sites: Vec<u32>, most_calls: u64, rando
 }
 
 /// The script of `exploration`, if that shows the fault when it is played by itself.
-fn try_one(stage: &Stage, exploration: Exploration) -> Option<Vec<Event>> {
-    let once = crate::cell::OrderedCell { growth: None, ..stage.cell };
+fn try_one(oracle: &Oracle, exploration: Exploration) -> Option<Vec<Event>> {
+    let once = crate::cell::OrderedCell { growth: None, ..oracle.cell };
     let outcome = once.play_any(Source::Drawn(exploration));
-    let script = match stage.cell.growth {
-        Some(_) => stage.cell.host.known.explored.take(),
-        None => stage.recognise(outcome)?.evidence.script?,
+    let script = match oracle.cell.growth {
+        Some(_) => oracle.cell.host.known.explored.take(),
+        None => oracle.recognise(outcome)?.evidence.script?,
     };
-    (count_holds(&script) > 0 && stage.shows(&script).is_some()).then_some(script)
+    (count_holds(&script) > 0 && oracle.shows(&script).is_some()).then_some(script)
 }
 
 fn held_sites(events: &[Event]) -> Vec<u32> {
@@ -80,8 +86,8 @@ fn held_sites(events: &[Event]) -> Vec<u32> {
 }
 
 /// A script with holds for a fault that `events` met, and do not show again.
-pub(super) fn find(stage: &Stage, events: &[Event], deadline: Instant) -> Option<Vec<Event>> {
-    let code = stage.cell.host.code().ok()?;
+pub(super) fn find(oracle: &Oracle, events: &[Event], deadline: Instant) -> Option<Vec<Event>> {
+    let code = oracle.cell.host.code().ok()?;
     let random = &mut Random::new(events.len() as u64, 0);
     let suspects = held_sites(events);
     while Instant::now() < deadline {
@@ -91,7 +97,7 @@ pub(super) fn find(stage: &Stage, events: &[Event], deadline: Instant) -> Option
             9.. if random.chance(0.7) => suspects.iter().copied().filter(|_| random.chance(0.25)).collect(),
             _ => code.sites.iter().copied().filter(|_| random.chance(share)).collect(),
         };
-        if let Some(script) = try_one(stage, like(stage, events, sites, 2000, random)?) {
+        if let Some(script) = try_one(oracle, like(oracle, events, sites, 2000, random)?) {
             return Some(script);
         }
     }
@@ -101,7 +107,7 @@ pub(super) fn find(stage: &Stage, events: &[Event], deadline: Instant) -> Option
 /// Cutting calls out moves a slow path to another call, and so loses the hold. Knowing where to
 /// hold, a short schedule is sooner found anew. `shrink` cuts a script until a deadline.
 pub(super) fn shorter(
-    stage: &Stage,
+    oracle: &Oracle,
     events: Vec<Event>,
     deadline: Instant,
     shrink: &dyn Fn(Vec<Event>, Instant) -> Vec<Event>,
@@ -114,8 +120,8 @@ pub(super) fn shorter(
         let all = held_sites(&best);
         let some: Vec<u32> = all.iter().copied().filter(|_| random.chance(0.7)).collect();
         let sites = if some.is_empty() { all } else { some };
-        let exploration = like(stage, &best, sites, (2 * best.len() as u64).clamp(16, 400), random);
-        if let Some(script) = exploration.and_then(|exploration| try_one(stage, exploration)) {
+        let exploration = like(oracle, &best, sites, (2 * best.len() as u64).clamp(16, 400), random);
+        if let Some(script) = exploration.and_then(|exploration| try_one(oracle, exploration)) {
             let script = shrink(script, deadline);
             if cost(&script) < cost(&best) {
                 best = script;

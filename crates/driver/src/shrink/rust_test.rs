@@ -1,7 +1,7 @@
 //! A fault as a `#[test]` that needs nothing of ours.
 
 use super::source_text::arguments_at;
-use crate::allocator::{Interface, Written};
+use crate::allocator::{CallSite, Interface};
 use crate::cell::OrderedCell;
 use crate::engine::ordered::{Step, Steps};
 use crate::event::{Action, Event, Hook, has_threads};
@@ -48,8 +48,8 @@ fn statement(Step { slot, action, .. }: Step, natural: usize, interface: Interfa
 }
 
 /// The lines that make the heap, and define `allocate!`, `resize!` and `free!` on it.
-fn set_up(written: &Written) -> String {
-    let names: &[&str] = match written.interface {
+fn set_up(call_site: &CallSite) -> String {
+    let names: &[&str] = match call_site.interface {
         Interface::Global => &["global", "global calls"],
         Interface::FreshGlobal => &["fresh", "global calls"],
         Interface::GlobalOnRegion => &["global on a region", "global calls"],
@@ -59,9 +59,10 @@ fn set_up(written: &Written) -> String {
         Interface::Offsets => &["offsets"],
     };
     let text = |place| arguments_at(place).unwrap_or_else(|| UNKNOWN.to_owned());
-    let mut lines = names.iter().map(|name| part(name)).collect::<String>().replace("@ARGUMENTS@", &text(written.call));
+    let mut lines =
+        names.iter().map(|name| part(name)).collect::<String>().replace("@ARGUMENTS@", &text(call_site.call));
     lines += part("no hooks");
-    for &(method, place) in &written.methods {
+    for &(method, place) in &call_site.methods {
         lines += &part(method).replace("@ARGUMENTS@", &text(place));
     }
     lines
@@ -70,7 +71,9 @@ fn set_up(written: &Written) -> String {
 /// `None` if the script needs a chosen schedule, a refusal or a destructor, or is too long.
 pub(super) fn write(cell: &OrderedCell, events: &[Event], fault: &Fault) -> Option<String> {
     let allocator = cell.host.allocator;
-    let (Some(written), Contract::Rust { natural }) = (&allocator.traits.written, allocator.promises.contract) else {
+    let (Some(call_site), Contract::Rust { natural }) =
+        (&allocator.capabilities.call_site, allocator.promises.contract)
+    else {
         return None;
     };
     if events.len() > MOST_OPERATIONS || fault.kind == FaultKind::OverRead {
@@ -78,13 +81,13 @@ pub(super) fn write(cell: &OrderedCell, events: &[Event], fault: &Fault) -> Opti
     }
     let mut steps = String::new();
     for step in Steps::of(events).steps {
-        if let Some(statement) = statement(step, natural, written.interface).ok()? {
+        if let Some(statement) = statement(step, natural, call_site.interface).ok()? {
             steps += &format!("        ({}, {statement}),\n", step.seat);
         }
     }
     let size = cell.heap_size as usize;
     let bounds = cell.host.bounds(cell.heap_size).ok()?;
-    let region = match allocator.traits.placement {
+    let region = match allocator.capabilities.placement {
         Some(placement) => part("region")
             .replace("@SIZE@", &size.to_string())
             .replace("@LEAD@", &placement.lead(size).to_string())
@@ -112,7 +115,7 @@ pub(super) fn write(cell: &OrderedCell, events: &[Event], fault: &Fault) -> Opti
         ("@ENDING@\n", ending),
         ("@CHECKS_ALIGNMENT@", (fault.kind == FaultKind::Misaligned).to_string()),
         ("@MUST_SERVE@", (fault.kind == FaultKind::RefusedRequest).to_string()),
-        ("@SET_UP@\n", set_up(written)),
+        ("@SET_UP@\n", set_up(call_site)),
     ];
     Some(fields.into_iter().fold(part("test").to_owned(), |text, (field, value)| text.replace(field, &value)))
 }

@@ -31,20 +31,20 @@ fn meanwhile(events: &[Event]) -> Vec<String> {
             .map(|action| action.to_string())
             .collect();
         let has = |wanted| turn.iter().any(|event| event.action == wanted);
-        let mut deeds = Vec::new();
+        let mut phrases = Vec::new();
         if has(Action::Start) {
-            deeds.push("starts".to_owned());
+            phrases.push("starts".to_owned());
         }
         match calls.len() {
             0 => {}
-            1 => deeds.push(format!("makes one call ({})", calls[0])),
-            count @ 2..=4 => deeds.push(format!("makes {count} calls ({})", calls.join(", "))),
-            count => deeds.push(format!("makes {count} calls")),
+            1 => phrases.push(format!("makes one call ({})", calls[0])),
+            count @ 2..=4 => phrases.push(format!("makes {count} calls ({})", calls.join(", "))),
+            count => phrases.push(format!("makes {count} calls")),
         }
         if has(Action::Exit) {
-            deeds.push("exits".to_owned());
+            phrases.push("exits".to_owned());
         }
-        (!deeds.is_empty()).then(|| format!("thread {} {}", turn[0].thread, deeds.join(" and ")))
+        (!phrases.is_empty()).then(|| format!("thread {} {}", turn[0].thread, phrases.join(" and ")))
     };
     told.chunk_by(|one, next| one.thread == next.thread).filter_map(turn).collect()
 }

@@ -53,7 +53,7 @@ impl Link<'_> {
     }
 
     /// Asks without leaving a mark on this process, if it is a child.
-    pub(crate) fn ask_aside(&self, question: impl FnOnce() -> u8) -> Option<u8> {
+    pub(crate) fn ask_in_a_copy(&self, question: impl FnOnce() -> u8) -> Option<u8> {
         if self.is_in_a_child() { ask_a_copy(question) } else { Some(question()) }
     }
 

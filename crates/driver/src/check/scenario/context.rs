@@ -6,7 +6,7 @@ use crate::cell::Test;
 use crate::check::batch::Draw;
 use crate::check::limits::Limits;
 use crate::check::trial::{BRIEF, PlanTrial, Trial};
-use crate::engine::Patience;
+use crate::engine::GrowthLimits;
 use crate::engine::ordered::Source;
 use crate::event::Action;
 use crate::host::Host;
@@ -55,8 +55,8 @@ impl Context<'_, '_> {
         }
     }
 
-    pub(super) fn patience(&self) -> Patience {
-        Patience::thorough(self.survey.duration)
+    pub(super) fn growth_limits(&self) -> GrowthLimits {
+        GrowthLimits::thorough(self.survey.duration)
     }
 
     pub(super) fn defines(&self, symbol: Symbol) -> bool {

@@ -82,13 +82,13 @@ fn bands(context: &mut Context, bands: &[(u64, u64)], freeing_thread: u32) -> Tr
             sources.push(Source::Script(script.events));
         }
     }
-    Trial::Growth { sources, patience: context.patience() }
+    Trial::Growth { sources, growth_limits: context.growth_limits() }
 }
 
 /// Random sizes in a random order, whose holes a heap must join or use again.
 fn churn(context: &mut Context, churn: Churn) -> Trial {
     let limits = context.limits();
-    let test = Test::Growth(context.patience());
+    let test = Test::Growth(context.growth_limits());
     let alignments = limits.alignments([64]);
     let every_call = Phase { calloc: 0.1, realloc: 0.2, burst: 8, alignments, ..limits.churn(churn) };
     context.profile(Profile::new(1, None, vec![every_call])).endless(test, BRIEF)
@@ -97,7 +97,7 @@ fn churn(context: &mut Context, churn: Churn) -> Trial {
 fn queue(context: &mut Context) -> Trial {
     let phase = context.limits().churn(Churn { blocks: 1000, largest: 4096 });
     let queue = Profile { producer_consumer: true, ..Profile::new(2, None, vec![phase]) };
-    let test = Test::Growth(context.patience());
+    let test = Test::Growth(context.growth_limits());
     context.profile(queue).endless(test, BRIEF)
 }
 
@@ -107,7 +107,7 @@ fn backlog(context: &mut Context) -> Trial {
     let names = script.mallocs(context.random.between(66_000, 68_000), context.random.between(48, 128));
     script.by(1).free_all(names);
     let sources = if context.survey.effort >= 0.5 { vec![Source::Script(script.events)] } else { Vec::new() };
-    Trial::Growth { sources, patience: context.patience() }
+    Trial::Growth { sources, growth_limits: context.growth_limits() }
 }
 
 fn exits(context: &mut Context) -> Trial {
@@ -149,6 +149,6 @@ fn exits(context: &mut Context) -> Trial {
     }
     Trial::Growth {
         sources: vec![Source::Script(lives.events), Source::Script(wave.events)],
-        patience: context.patience(),
+        growth_limits: context.growth_limits(),
     }
 }

@@ -30,7 +30,7 @@ fn script(context: &mut Context) -> Writer {
     let largest = context.random.pick(&[4, 12, 40, 40, 300, 5000]).min(context.limits().largest / 4).max(1);
     let widest = context.random.pick(&[0, 0, 3, 4, 6, 12]);
     let alignments: Vec<_> = (0..=widest).map(|power| context.alignment(1 << power)).collect();
-    let realigns = context.host.allocator.traits.realigns;
+    let realigns = context.host.allocator.capabilities.realigns;
     let random = &mut context.random;
     let (mut script, mut live) = (Writer::default(), Vec::new());
     for _ in 0..random.log_uniform(20, 600) {
@@ -75,8 +75,8 @@ fn drawn(hook: Hook, random: &mut Random) -> Hook {
 }
 
 fn hooks(context: &mut Context) -> Vec<Trial> {
-    let traits = &context.host.allocator.traits;
-    let (heap_size, calls) = if traits.placement.is_some() && context.random.chance(0.8) {
+    let capabilities = &context.host.allocator.capabilities;
+    let (heap_size, calls) = if capabilities.placement.is_some() && context.random.chance(0.8) {
         let size = regions::size_near(context, 256, 128 << 10);
         (size, regions::script(context, size))
     } else {
@@ -86,7 +86,7 @@ fn hooks(context: &mut Context) -> Vec<Trial> {
     let random = &mut context.random;
     let mut events = Vec::new();
     for event in calls.events {
-        let hook = random.pick(&traits.hooks);
+        let hook = random.pick(&capabilities.hooks);
         // Frequent resets would keep the heap from filling.
         if random.chance(if hook == Hook::Reset { share / 4.0 } else { share }) {
             events.push(Event { action: Action::Hook(drawn(hook, random)), ..event });

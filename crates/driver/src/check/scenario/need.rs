@@ -50,9 +50,9 @@ impl Need {
                 let has_a_sanitizer = crate::code::sanitizer::is_present();
                 unless(!has_a_sanitizer, "a sanitizer's own memory would be taken for the allocator's")
             }
-            (Self::Region, _) => only_for(host.allocator.traits.placement.is_some()),
-            (Self::Hooks, _) => only_for(!host.allocator.traits.hooks.is_empty()),
-            (Self::Threads, _) if host.allocator.traits.threads != crate::allocator::Threads::Any => {
+            (Self::Region, _) => only_for(host.allocator.capabilities.placement.is_some()),
+            (Self::Hooks, _) => only_for(!host.allocator.capabilities.hooks.is_empty()),
+            (Self::Threads, _) if host.allocator.capabilities.threads != crate::allocator::Threads::Any => {
                 unless(false, "it needs two threads, and the allocator is for one")
             }
             (Self::Threads, _) => {

@@ -210,5 +210,5 @@ fn lost_blocks(context: &mut Context) -> Vec<Trial> {
     };
     let sources =
         vec![steady(1024, Ownership::Producer), steady(8192, Ownership::Producer), steady(4096, Ownership::Shared)];
-    vec![Trial::Growth { sources, patience: context.patience() }]
+    vec![Trial::Growth { sources, growth_limits: context.growth_limits() }]
 }

@@ -23,7 +23,7 @@ pub(super) const LOADER: Scenario = Scenario {
 };
 
 /// A script in the making, and the blocks that any thread may free.
-struct Story<'s> {
+struct Lives<'s> {
     script: Writer,
     random: &'s mut Random,
     sizes: Vec<u64>,
@@ -36,8 +36,8 @@ struct Story<'s> {
 /// The thread that outlives the others.
 const SURVIVOR: u32 = 0;
 
-impl Story<'_> {
-    fn newcomer(&mut self) -> u32 {
+impl Lives<'_> {
+    fn new_thread(&mut self) -> u32 {
         self.threads += 1;
         self.threads
     }
@@ -69,24 +69,24 @@ impl Story<'_> {
 
     /// Another thread may take over the heap while the first is still in its destructors.
     fn late_calls(&mut self) {
-        let (thread, heir) = (self.newcomer(), self.newcomer());
+        let (thread, successor) = (self.new_thread(), self.new_thread());
         if self.random.chance(0.8) {
             self.a_few_calls(thread);
         }
         let first = self.random.between(0, LAST_DESTRUCTOR_ROUND.into()) as u8;
         for round in first..=LAST_DESTRUCTOR_ROUND.min(first + self.random.below(3) as u8) {
             self.script.by(thread).on(0, Action::Destructor(round));
-            for caller in [thread, heir, thread] {
+            for caller in [thread, successor, thread] {
                 self.a_few_calls(caller);
             }
         }
         self.script.by(thread).exit();
-        self.a_few_calls(heir);
-        self.script.by(heir).exit();
+        self.a_few_calls(successor);
+        self.script.by(successor).exit();
     }
 
     fn short_life(&mut self) {
-        let thread = self.newcomer();
+        let thread = self.new_thread();
         if self.random.chance(0.4) {
             self.free(thread, 0.6)
         } else {
@@ -95,8 +95,8 @@ impl Story<'_> {
         self.script.by(thread).exit();
     }
 
-    fn exodus(&mut self) {
-        let leavers: Vec<u32> = (0..self.random.between(2, 6)).map(|_| self.newcomer()).collect();
+    fn mass_exit(&mut self) {
+        let leavers: Vec<u32> = (0..self.random.between(2, 6)).map(|_| self.new_thread()).collect();
         for &thread in &leavers {
             self.allocate(thread, 600);
             self.allocate(thread, 600);
@@ -109,7 +109,7 @@ impl Story<'_> {
         let share = self.random.pick(&[0.5, 0.9, 1.0]);
         self.free(SURVIVOR, share);
         // A newcomer that grows reclaims what the others left.
-        let thread = self.newcomer();
+        let thread = self.new_thread();
         let size = self.random.log_uniform(8 << 10, 256 << 10).min(self.room / 8).max(1);
         let bytes = self.random.log_uniform(4 << 20, 48 << 20).min(self.room);
         let count = (bytes / size).min(4000);
@@ -129,30 +129,30 @@ fn trials(context: &mut Context, loads: bool) -> Vec<Trial> {
     let sizes =
         (0..context.random.between(1, 4)).map(|_| context.random.log_uniform(8, 100_000).min(largest)).collect();
     let room = limits.total.map_or(48 << 20, |total| total / 4);
-    let mut story =
-        Story { script: Writer::default(), random: &mut context.random, sizes, blocks: Vec::new(), threads: 0, room };
+    let mut lives =
+        Lives { script: Writer::default(), random: &mut context.random, sizes, blocks: Vec::new(), threads: 0, room };
     // The first user of the allocator exits, and leaves blocks behind.
-    let first = story.newcomer();
+    let first = lives.new_thread();
     if loads {
-        story.script.by(first).on(0, Action::Load);
+        lives.script.by(first).on(0, Action::Load);
     }
-    story.allocate(first, 100);
-    if story.random.chance(0.5) {
-        story.a_few_calls(SURVIVOR);
+    lives.allocate(first, 100);
+    if lives.random.chance(0.5) {
+        lives.a_few_calls(SURVIVOR);
     }
-    story.script.by(first).exit();
-    let mut has_had_an_exodus = false;
-    for _ in 0..story.random.between(4, 16) {
-        match story.random.below(8) {
-            0 if !has_had_an_exodus => {
-                has_had_an_exodus = true;
-                story.exodus();
+    lives.script.by(first).exit();
+    let mut has_had_a_mass_exit = false;
+    for _ in 0..lives.random.between(4, 16) {
+        match lives.random.below(8) {
+            0 if !has_had_a_mass_exit => {
+                has_had_a_mass_exit = true;
+                lives.mass_exit();
             }
-            0..=3 => story.late_calls(),
-            4..=6 => story.short_life(),
-            _ => story.a_few_calls(SURVIVOR),
+            0..=3 => lives.late_calls(),
+            4..=6 => lives.short_life(),
+            _ => lives.a_few_calls(SURVIVOR),
         }
     }
-    let script = story.script;
+    let script = lives.script;
     vec![context.script(script)]
 }

@@ -44,7 +44,10 @@ pub(in crate::check) fn named(context: &Context, group: &Group, count: usize) ->
     // A fault in a script is clearest when it shows in the script's own order.
     let mut trials: Vec<Trial> = script.cloned().map(ordered).into_iter().collect();
     if let Some(events) = script.filter(|events| watches_memory && !events.iter().any(is_for_one_play)) {
-        trials.push(Trial::Growth { sources: vec![Source::Script(events.clone())], patience: context.patience() });
+        trials.push(Trial::Growth {
+            sources: vec![Source::Script(events.clone())],
+            growth_limits: context.growth_limits(),
+        });
     }
     if script.is_some_and(|events| count_holds(events) > 0 || events.iter().any(|event| event.action.needs_order())) {
         return trials;
@@ -54,7 +57,7 @@ pub(in crate::check) fn named(context: &Context, group: &Group, count: usize) ->
     }
     trials.push(Trial::Plan(plan(context, group, group.shape.length, budget)));
     if watches_memory {
-        trials.push(plan(context, group, None, budget).endless(Test::Growth(context.patience()), budget));
+        trials.push(plan(context, group, None, budget).endless(Test::Growth(context.growth_limits()), budget));
     }
     trials
 }

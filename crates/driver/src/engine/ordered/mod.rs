@@ -25,7 +25,7 @@ use policy::Policy;
 use serde::{Deserialize, Serialize};
 pub(crate) use steps::{Step, Steps};
 
-use super::growth::{Load, Patience, Watcher};
+use super::growth::{GrowthLimits, Load, Watcher};
 use super::passes::{Checks, Pass, Verified};
 use super::rules::Rules;
 use crate::event::{Action, Event, count_holds, has_threads};
@@ -45,7 +45,7 @@ pub(crate) struct Ordered {
     pub(crate) source: Source,
     pub(crate) checks: Checks,
     /// With this, the source is played over and over while memory is watched.
-    pub(crate) growth: Option<Patience>,
+    pub(crate) growth: Option<GrowthLimits>,
 }
 
 impl Source {
@@ -121,12 +121,12 @@ impl Pass<'_> {
 
         let context = Context { link: self.link, rules, source, subject, loader };
         let verified = player::with_player(context, policy, |mut player| {
-            let Some(patience) = *growth else {
+            let Some(growth_limits) = *growth else {
                 player.play_round()?;
                 return Ok(player.tally());
             };
             self.link.board.schedule.make_resident();
-            let growth = Watcher { patience, live_bytes, memory_limit: self.memory_limit }.watch(&mut player)?;
+            let growth = Watcher { growth_limits, live_bytes, memory_limit: self.memory_limit }.watch(&mut player)?;
             Ok(Verified { slope: growth.slope, warning: growth.warning, ..player.tally() })
         })?;
         if let Some((subject, capacity)) = subject.zip(capacity) {

@@ -18,7 +18,7 @@ impl Capacity {
     pub(in crate::engine) fn of(self, subject: &dyn Subject, link: &Link) -> Option<Self> {
         let less = |step: u8| self.largest.saturating_sub((1 << step) - 1);
         let step =
-            link.ask_aside(|| (0..63).find(|&step| less(step) == 0 || subject.serves(less(step))).unwrap_or(63))?;
+            link.ask_in_a_copy(|| (0..63).find(|&step| less(step) == 0 || subject.serves(less(step))).unwrap_or(63))?;
         Some(Self { largest: less(step), ..self }).filter(|own| own.largest > 0)
     }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::{GLANCE, Pass, Verified};
 use crate::engine::Count;
 use crate::engine::crew::{Crew, Overseer, assemble, play_only};
-use crate::engine::growth::{Load, Patience, Watcher};
+use crate::engine::growth::{GrowthLimits, Load, Watcher};
 use crate::engine::signals::Signals;
 use crate::engine::worker::Worker;
 use crate::plan::Touch;
@@ -25,7 +25,7 @@ impl Load for Crew<'_, '_, Count> {
 
 impl Pass<'_> {
     /// The plan must be endless.
-    pub(crate) fn growth(&self, live_bytes: u64, patience: Patience) -> Result<Verified, Failure> {
+    pub(crate) fn growth(&self, live_bytes: u64, growth_limits: GrowthLimits) -> Result<Verified, Failure> {
         let (subject, _) = self.subject()?;
         let signals = Signals::new(self.plan);
         let workers = Worker::for_plan(self.plan, &signals, self.link.board, |_| Count(Touch::default()));
@@ -34,8 +34,12 @@ impl Pass<'_> {
             let go_on = &mut || self.has_memory();
             crew.play_to(|lane| lane.filled, Overseer { budget: None, every: GLANCE, go_on })?;
             // Churn of random sizes leaves holes, which a script that repeats itself does not.
-            let patience = Patience { alarming: patience.alarming.max(12 * live_bytes), floor: 256 << 10, ..patience };
-            let growth = Watcher { patience, live_bytes, memory_limit: self.memory_limit }.watch(crew)?;
+            let growth_limits = GrowthLimits {
+                alarming: growth_limits.alarming.max(12 * live_bytes),
+                floor: 256 << 10,
+                ..growth_limits
+            };
+            let growth = Watcher { growth_limits, live_bytes, memory_limit: self.memory_limit }.watch(crew)?;
             Ok(Verified { warning: growth.warning, slope: growth.slope, ..crew.tally().into() })
         })
     }

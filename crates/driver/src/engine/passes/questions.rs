@@ -81,7 +81,7 @@ impl Pass<'_> {
         let subject = self.new_instance()?;
         let ask = |size| {
             self.link.board.beat();
-            self.link.ask_aside(|| catch_panic(|| subject.serves(size)).map_or(PANICS, u8::from))
+            self.link.ask_in_a_copy(|| catch_panic(|| subject.serves(size)).map_or(PANICS, u8::from))
         };
         match ask(1) {
             // A heap that sets itself up on first use refuses its region only then.

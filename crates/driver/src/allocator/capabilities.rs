@@ -6,7 +6,7 @@ use crate::event::Hook;
 use crate::system::guarded::Placement;
 
 #[derive(Clone, Default)]
-pub(crate) struct Traits {
+pub(crate) struct Capabilities {
     pub(crate) threads: Threads,
     /// How regions are laid out, for an allocator that is made on a region of ours.
     pub(crate) placement: Option<Placement>,
@@ -22,7 +22,7 @@ pub(crate) struct Traits {
     pub(crate) reports_use: bool,
     /// Whether the allocator is called through closures, which hide its code from breakpoints.
     pub(crate) is_behind_closures: bool,
-    pub(crate) written: Option<Written>,
+    pub(crate) call_site: Option<CallSite>,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -36,7 +36,7 @@ pub(crate) enum Threads {
 
 /// Where the user's program makes a Rust allocator, so that a test can make it in the same way.
 #[derive(Clone)]
-pub(crate) struct Written {
+pub(crate) struct CallSite {
     pub(crate) interface: Interface,
     pub(crate) call: &'static Location<'static>,
     /// Each method of an adapter that was called, by its name.
@@ -54,7 +54,7 @@ pub(crate) enum Interface {
     Offsets,
 }
 
-impl Written {
+impl CallSite {
     #[track_caller]
     pub(crate) fn here(interface: Interface) -> Self {
         Self { interface, call: Location::caller(), methods: Vec::new() }

@@ -10,14 +10,14 @@ use crate::plan::{Align, IMPOSSIBLE_SIZE};
 
 /// The calls that bring a fault about.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Detour {
+pub(crate) struct Trigger {
     /// The word for the call in a script. `None` stands for any.
     pub(crate) call: Option<String>,
     pub(crate) sizes: RangeInclusive<u64>,
     pub(crate) least_align: Align,
 }
 
-impl Detour {
+impl Trigger {
     pub(crate) const ANY: Self = Self { call: None, sizes: 0..=u64::MAX, least_align: Align::NATURAL };
 
     pub(crate) fn of_every(action: Action) -> Self {
@@ -25,7 +25,7 @@ impl Detour {
     }
 
     /// The nearest call that is not among these. `None` if there is none.
-    pub(crate) fn around(&self, action: Action) -> Option<Action> {
+    pub(crate) fn avoid(&self, action: Action) -> Option<Action> {
         let is_among = self.call.as_ref().is_none_or(|call| call == action.word())
             && action.size().map_or(self.call.is_some(), |size| self.sizes.contains(&size))
             && action.align() >= self.least_align;
@@ -46,8 +46,8 @@ impl Detour {
         }
     }
 
-    pub(crate) fn around_all(&self, events: &[Event]) -> Vec<Event> {
-        events.iter().filter_map(|&event| Some(Event { action: self.around(event.action)?, ..event })).collect()
+    pub(crate) fn avoid_all(&self, events: &[Event]) -> Vec<Event> {
+        events.iter().filter_map(|&event| Some(Event { action: self.avoid(event.action)?, ..event })).collect()
     }
 
     /// Whether some call is among both, or lies just between them.
@@ -60,7 +60,7 @@ impl Detour {
     }
 }
 
-impl std::fmt::Display for Detour {
+impl std::fmt::Display for Trigger {
     fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match &self.call {
             Some(call) if call == "load" => out.write_str("threads that open the library"),

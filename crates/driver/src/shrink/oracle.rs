@@ -28,19 +28,21 @@ pub(super) enum Order {
 }
 
 #[derive(Clone, Copy)]
-pub(super) struct Stage<'s, 'a> {
+pub(super) struct Oracle<'s, 'a> {
     pub(super) cell: OrderedCell<'s, 'a>,
     pub(super) fault: &'s Fault,
     pub(super) order: Order,
     pub(super) tries: u32,
 }
 
-impl Stage<'_, '_> {
+impl Oracle<'_, '_> {
     fn run_freely(&self, events: &[Event], seed: u64) -> Result<Verified, Failure> {
         let unable = |cause: String| Failure::Unable(cause);
         let sequence = Sequence::of_script(&events.to_vec().into()).map_err(|error| unable(error.to_string()))?;
-        let (test, time) =
-            self.cell.growth.map_or((Test::Verify, LOOP_TIME), |patience| (Test::Growth(patience), Duration::MAX));
+        let (test, time) = self
+            .cell
+            .growth
+            .map_or((Test::Verify, LOOP_TIME), |growth_limits| (Test::Growth(growth_limits), Duration::MAX));
         let shape =
             Shape { threads: sequence.threads, seed, length: Some(Length::Time(time)), heap_size: self.cell.heap_size };
         let recipe = &Recipe::Sequence(sequence.into());
@@ -54,7 +56,7 @@ impl Stage<'_, '_> {
         Self { cell: OrderedCell { heap_size, ..self.cell }, ..self }
     }
 
-    /// The same stage on the smallest region that is found to show the fault too.
+    /// The same oracle on the smallest region that is found to show the fault too.
     pub(super) fn on_a_smaller_region(self, events: &[Event], in_time: &dyn Fn() -> bool) -> Self {
         // A tiny region often has a fault of its own, which must not take this one's place.
         let sign = |fault: Fault| {
@@ -102,8 +104,8 @@ impl Stage<'_, '_> {
         })
     }
 
-    /// The same stage, with more tries if `events` do not show the fault every time.
-    pub(super) fn as_patient_as_needed(self, events: &[Event]) -> Self {
+    /// The same oracle, with more tries if `events` do not show the fault every time.
+    pub(super) fn with_enough_tries(self, events: &[Event]) -> Self {
         let is_steady = (0..2).all(|_| self.shows(events).is_some());
         Self { tries: if is_steady { 1 } else { 3 }, ..self }
     }
