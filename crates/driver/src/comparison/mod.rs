@@ -2,13 +2,13 @@
 
 mod figures;
 mod harness;
-mod heat;
 pub(crate) mod pairs;
 mod processes;
+mod row;
 
 use std::time::Duration;
 
-use heat::{Contender, Heat, Repeats, Reporter};
+use row::{Candidate, Repeats, Reporter, Row};
 
 use crate::allocator::{Allocator, Threads};
 use crate::input::InputError;
@@ -234,16 +234,16 @@ impl<'a> Comparison<'a> {
         let mut results = Results::begin(self.settings.notes());
         results.harness = Some(harness::measure(&self.settings));
         let mut reporter = Reporter::new(progress, cells.div_ceil(shards) * (1 + repeats.least));
-        let mut contenders: Vec<_> = self.allocators.iter().cloned().map(Contender::new).collect();
+        let mut candidates: Vec<_> = self.allocators.iter().cloned().map(Candidate::new).collect();
         for (row, group) in
             groups.iter().enumerate().filter(|&(row, _)| (0..self.allocators.len()).any(|column| is_ours(row, column)))
         {
-            let ours = contenders
+            let ours = candidates
                 .iter_mut()
                 .enumerate()
                 .filter(|&(column, _)| is_ours(row, column))
-                .map(|(_, contender)| contender);
-            for run in Heat::new(self, group, repeats, survey_budget).run(ours, &mut reporter) {
+                .map(|(_, candidate)| candidate);
+            for run in Row::new(self, group, repeats, survey_budget).run(ours, &mut reporter) {
                 reporter.finished(&run);
                 results.runs.push(run);
             }

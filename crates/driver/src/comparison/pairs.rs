@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::figures::Measured;
-use super::heat::{Contender, Heat, Repeats, Reporter};
+use super::row::{Candidate, Repeats, Reporter, Row};
 use super::{Comparison, harness};
 use crate::cell::Cell;
 use crate::input::InputError;
@@ -30,15 +30,15 @@ pub struct Pairs {
     pub is_open: bool,
 }
 
-fn measure(heat: &Heat, cell: &Cell, run: &mut Run, is_full: bool) -> Option<Repeat> {
+fn measure(row: &Row, cell: &Cell, run: &mut Run, is_full: bool) -> Option<Repeat> {
     let (repeat, seconds) = if is_full {
-        let Measured { repeat, complete, undisturbed_seconds, .. } = heat.repeat(cell, run)?;
+        let Measured { repeat, complete, undisturbed_seconds, .. } = row.repeat(cell, run)?;
         // The latencies and the peak of a part of the plan cannot be set against those of the whole.
         let speed_alone =
             Repeat { ops: repeat.ops, failed_allocations: repeat.failed_allocations, ..Repeat::default() };
         (if complete { repeat } else { speed_alone }, undisturbed_seconds)
     } else {
-        let pass = heat.throughput(cell, run)?;
+        let pass = row.throughput(cell, run)?;
         (Repeat { ops: pass.ops, failed_allocations: pass.failed, ..Repeat::default() }, pass.undisturbed_seconds)
     };
     Some(Repeat { ops_per_second: repeat.ops as f64 / seconds.max(1e-9), ..repeat })
@@ -69,15 +69,15 @@ pub fn measure_pairs(
     let mut results = Results::begin(comparison.settings.notes());
     results.harness = Some(harness::measure(&comparison.settings));
     let once = Repeats { least: 1, most: 1, time: Duration::ZERO };
-    let heats: Vec<Heat> = groups.iter().map(|group| Heat::new(comparison, group, once, None).paired()).collect();
-    let new_contenders = |_| comparison.allocators.iter().cloned().map(Contender::new).collect::<Vec<_>>();
-    let mut contenders: Vec<_> = heats.iter().map(new_contenders).collect();
+    let rows: Vec<Row> = groups.iter().map(|group| Row::new(comparison, group, once, None).paired()).collect();
+    let new_candidates = |_| comparison.allocators.iter().cloned().map(Candidate::new).collect::<Vec<_>>();
+    let mut candidates: Vec<_> = rows.iter().map(new_candidates).collect();
     let (mut cells, mut all) = (Vec::new(), Vec::new());
-    for (heat, two) in heats.iter().zip(&mut contenders) {
+    for (row, two) in rows.iter().zip(&mut candidates) {
         if let Ok([(old, old_run), (new, new_run)]) =
-            <[_; 2]>::try_from(heat.enter(two.iter_mut(), &mut Reporter::new(&mut |_| (), 1)))
+            <[_; 2]>::try_from(row.enter(two.iter_mut(), &mut Reporter::new(&mut |_| (), 1)))
         {
-            cells.push((heat, [old, new]));
+            cells.push((row, [old, new]));
             all.push(Pairs { runs: [old_run, new_run], repeats: Vec::new(), is_open: true });
         }
     }
@@ -85,11 +85,11 @@ pub fn measure_pairs(
     let random = &mut Random::new(comparison.settings.seed, std::process::id().into());
     let is_wanted = |pairs: &Pairs| pairs.is_open && pairs.runs.iter().all(|run| run.verdict == Verdict::Pass);
     while all.iter().any(is_wanted) && !results.interrupted {
-        for ((heat, cells), pairs) in cells.iter().zip(&mut all).filter(|(_, pairs)| is_wanted(pairs)) {
+        for ((row, cells), pairs) in cells.iter().zip(&mut all).filter(|(_, pairs)| is_wanted(pairs)) {
             let is_full = pairs.repeats.len().is_multiple_of(FULL_PAIRS);
             let mut repeats = [None, None];
             for side in random.pick(&[[0, 1], [1, 0]]) {
-                repeats[side] = measure(heat, &cells[side], &mut pairs.runs[side], is_full);
+                repeats[side] = measure(row, &cells[side], &mut pairs.runs[side], is_full);
             }
             if let [Some(old), Some(new)] = repeats {
                 pairs.repeats.push([old, new]);

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::figures::{Measured, summarise};
 use crate::cell::Cell;
-use crate::engine::passes::{FleetReport, Orders, Task};
+use crate::engine::passes::{Orders, ProcessReport, Task};
 use crate::results::{Run, Verdict};
 use crate::system::link::Failure;
 use crate::workload::profile::Length;
@@ -40,8 +40,8 @@ pub(super) fn run(cell: &Cell, kill_every: Option<Duration>, repeats: usize, run
     let mut hand_offs = 0;
     let mut pass = |task| {
         seed = seed.wrapping_add(1);
-        let report: FleetReport =
-            cell.pass(crate::host::Task::Fleet(Orders { task, kill_every, ops, seed }), budget)?;
+        let report: ProcessReport =
+            cell.pass(crate::host::Task::InProcesses(Orders { task, kill_every, ops, seed }), budget)?;
         kills += report.kills;
         recoveries += report.recoveries;
         hand_offs += report.hand_offs;

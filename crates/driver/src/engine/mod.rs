@@ -7,6 +7,7 @@ mod compiled;
 mod count;
 mod crew;
 mod growth;
+mod handoff;
 mod live;
 mod observer;
 pub(crate) mod ordered;
@@ -14,7 +15,6 @@ pub(crate) mod ordered;
 mod pace;
 pub(crate) mod passes;
 mod pattern;
-mod post;
 mod rules;
 mod sample;
 #[cfg(feature = "full")]

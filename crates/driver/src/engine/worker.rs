@@ -4,8 +4,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::caller::Caller;
 use super::channel::{Channels, Paused};
+use super::handoff::Handoff;
 use super::observer::{Held, Observer};
-use super::post::Post;
 use super::signals::Signals;
 use crate::fault::Fault;
 use crate::plan::{Cursor, ENDLESS, Kind, Op, Plan};
@@ -49,7 +49,7 @@ pub(crate) struct Worker<'a, O: Observer> {
     slots: Vec<Held<O::Note>>,
     channels: Channels<'a, Held<O::Note>>,
     /// Takes the channels' place where the lanes are processes.
-    post: Option<&'a Post<'a>>,
+    handoff: Option<&'a Handoff<'a>>,
     signals: &'a Signals,
     board: &'a LaneBoard,
     next_turnover: u64,
@@ -72,7 +72,7 @@ impl<'a, O: Observer> Worker<'a, O> {
             cursor: Cursor::new(lane),
             slots: (0..lane.slots).map(|_| std::hint::black_box(Held::empty())).collect(),
             channels,
-            post: None,
+            handoff: None,
             signals,
             board: board.lane(index),
             next_turnover: plan.turnover.map_or(ENDLESS, |ops| lane.filled + ops),
@@ -82,8 +82,8 @@ impl<'a, O: Observer> Worker<'a, O> {
         workers.collect()
     }
 
-    pub(super) fn with_post(self, post: &'a Post<'a>) -> Self {
-        Self { post: Some(post), ..self }
+    pub(super) fn with_handoff(self, handoff: &'a Handoff<'a>) -> Self {
+        Self { handoff: Some(handoff), ..self }
     }
 
     pub(super) fn observer(&mut self) -> &mut O {
@@ -177,9 +177,9 @@ impl<'a, O: Observer> Worker<'a, O> {
 
     #[inline(never)]
     fn rarer_step<C: Calls + ?Sized>(&mut self, subject: &C, op: &Op, slot: &mut Held<O::Note>) -> Result<(), Halt> {
-        match (op.kind, self.post) {
-            (Kind::Give, Some(post)) => post.give(&mut self.caller.observer, slot)?,
-            (Kind::Take, Some(post)) => *slot = post.take(&mut self.caller.observer)?,
+        match (op.kind, self.handoff) {
+            (Kind::Give, Some(handoff)) => handoff.give(&mut self.caller.observer, slot)?,
+            (Kind::Take, Some(handoff)) => *slot = handoff.take(&mut self.caller.observer)?,
             (Kind::Give, None) => {
                 self.channels.give(op.size as usize, *slot)?;
                 *slot = Held::empty();

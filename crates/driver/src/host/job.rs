@@ -42,7 +42,7 @@ pub(crate) enum Task {
     },
     ErrorCodes,
     #[cfg(feature = "full")]
-    Fleet(Orders),
+    InProcesses(Orders),
     Ordered(Ordered),
     Ask(Question),
     MapCode,
@@ -157,7 +157,7 @@ impl Job {
             Task::Fork { beside: Some(lock), timeout } => answer(pass.forking_beside(*lock, *timeout)),
             Task::ErrorCodes => answer(pass.error_codes()),
             #[cfg(feature = "full")]
-            Task::Fleet(orders) => answer(pass.fleet(*orders)),
+            Task::InProcesses(orders) => answer(pass.in_processes(*orders)),
             Task::Ask(question) => answer(pass.answer(*question)),
             Task::MapCode => answer(map_code(&*factory.build(*heap_size).map_err(Failure::Unable)?, link.board)),
             Task::Ordered(ordered) => {

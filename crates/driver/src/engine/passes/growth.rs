@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{GLANCE, Pass, Verified};
+use super::{POLL_INTERVAL, Pass, Verified};
 use crate::engine::Count;
 use crate::engine::crew::{Crew, Overseer, assemble, play_only};
 use crate::engine::growth::{GrowthLimits, Load, Watcher};
@@ -13,13 +13,14 @@ use crate::system::link::Failure;
 
 impl Load for Crew<'_, '_, Count> {
     fn play(&mut self, time: Duration) -> Result<u64, Failure> {
-        self.play_to(|lane| lane.end, Overseer { budget: Some(time), every: GLANCE, go_on: &mut || true })?;
+        self.play_to(|lane| lane.end, Overseer { budget: Some(time), every: POLL_INTERVAL, go_on: &mut || true })?;
         Ok(self.tally().calls)
     }
 
     fn play_lightly(&mut self, calls: u64) -> Result<(), Failure> {
         let goal = self.furthest() + calls;
-        self.play_to(|_| goal, Overseer { budget: Some(GLANCE), every: GLANCE, go_on: &mut || true }).map(drop)
+        self.play_to(|_| goal, Overseer { budget: Some(POLL_INTERVAL), every: POLL_INTERVAL, go_on: &mut || true })
+            .map(drop)
     }
 }
 
@@ -32,7 +33,7 @@ impl Pass<'_> {
         let play = |worker: &mut Worker<_>, order| play_only(order, |limit| worker.play(&*subject, limit));
         assemble(self.plan, self.link, &signals, workers, &play, |crew| {
             let go_on = &mut || self.has_memory();
-            crew.play_to(|lane| lane.filled, Overseer { budget: None, every: GLANCE, go_on })?;
+            crew.play_to(|lane| lane.filled, Overseer { budget: None, every: POLL_INTERVAL, go_on })?;
             // Churn of random sizes leaves holes, which a script that repeats itself does not.
             let growth_limits = GrowthLimits {
                 alarming: growth_limits.alarming.max(12 * live_bytes),

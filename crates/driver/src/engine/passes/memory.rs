@@ -7,7 +7,7 @@ use std::time::Instant;
 
 use serde::{Deserialize, Serialize};
 
-use super::{GLANCE, Pass};
+use super::{POLL_INTERVAL, Pass};
 use crate::engine::crew::{Order, Overseer, assemble, lock};
 use crate::engine::live::{LiveMeter, LiveTotal};
 use crate::engine::observer::{Checked, Held, Observer};
@@ -129,13 +129,14 @@ impl Pass<'_> {
             let baseline = self.baseline(crew, subject_bytes)?;
             let budget = Some(self.plan.duration.unwrap_or(3 * self.budget));
             let go_on = &mut || self.has_memory();
-            let is_whole = self.is_whole(&crew.play_to(|lane| lane.end, Overseer { budget, every: GLANCE, go_on })?);
+            let is_whole =
+                self.is_whole(&crew.play_to(|lane| lane.end, Overseer { budget, every: POLL_INTERVAL, go_on })?);
             let own = |sample: &MemorySample| MemorySample {
                 rss_bytes: sample.rss_bytes.saturating_sub(baseline),
                 ..*sample
             };
             let samples = lock(&timeline.samples).iter().map(own).collect();
-            crew.leg(|_| Order::FreeAll, Overseer { budget: None, every: GLANCE, go_on: &mut || true })?;
+            crew.leg(|_| Order::FreeAll, Overseer { budget: None, every: POLL_INTERVAL, go_on: &mut || true })?;
             // The workers stay alive and asleep meanwhile, as those of a pool do.
             let deadline = Instant::now() + self.plan.idle;
             while let Some(left) = deadline.checked_duration_since(Instant::now()) {

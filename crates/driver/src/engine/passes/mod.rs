@@ -1,13 +1,13 @@
 //! The passes over a plan. Each runs on a fresh subject, in a process of its own.
 
 mod capacity;
-#[cfg(feature = "full")]
-mod fleet;
 mod fork_beside;
 mod forking;
 mod growth;
 #[cfg(feature = "full")]
 mod memory;
+#[cfg(feature = "full")]
+mod processes;
 mod questions;
 #[cfg(feature = "full")]
 mod timing;
@@ -16,11 +16,11 @@ mod verifying;
 use std::time::Duration;
 
 pub(crate) use capacity::Capacity;
-#[cfg(feature = "full")]
-pub(crate) use fleet::{FleetReport, Orders, Task};
 pub(crate) use fork_beside::{ForeignLock, NEIGHBOUR_SOURCE};
 #[cfg(feature = "full")]
 pub(crate) use memory::Memory;
+#[cfg(feature = "full")]
+pub(crate) use processes::{Orders, ProcessReport, Task};
 pub(crate) use questions::{Answer, PLENTY, PLENTY_OF_BLOCKS, Question, bisect};
 #[cfg(feature = "full")]
 pub(crate) use timing::{Latencies, Throughput};
@@ -47,7 +47,7 @@ pub(crate) struct Pass<'a> {
 }
 
 /// Long enough not to disturb the workers, who may need every core.
-const GLANCE: Duration = Duration::from_millis(100);
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
 impl<'a> Pass<'a> {
     /// The subject, and the resident bytes that building it took.
@@ -64,7 +64,7 @@ impl<'a> Pass<'a> {
 
     /// The resident bytes that are the driver's own, once its threads run.
     fn baseline<O: Observer>(&self, crew: &mut Crew<O>, subject_bytes: u64) -> Result<u64, Failure> {
-        crew.play_to(|_| 0, Overseer { budget: None, every: GLANCE, go_on: &mut || true })?;
+        crew.play_to(|_| 0, Overseer { budget: None, every: POLL_INTERVAL, go_on: &mut || true })?;
         Ok(Resident::read()?.now.saturating_sub(subject_bytes))
     }
 

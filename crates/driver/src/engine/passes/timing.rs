@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
-use super::{GLANCE, Pass};
+use super::{POLL_INTERVAL, Pass};
 use crate::engine::crew::{Crew, Leg, Overseer, assemble, play_only};
 use crate::engine::live::LiveTotal;
 use crate::engine::observer::Observer;
@@ -57,7 +57,7 @@ impl Pass<'_> {
         goal: impl Fn(&Lane) -> u64,
         budget: Option<Duration>,
     ) -> Result<Leg, Failure> {
-        crew.play_to(goal, Overseer { budget, every: GLANCE, go_on: &mut || self.has_memory() })
+        crew.play_to(goal, Overseer { budget, every: POLL_INTERVAL, go_on: &mut || self.has_memory() })
     }
 
     /// Returns whether the warm-up came to its end.

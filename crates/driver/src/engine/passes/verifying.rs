@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Capacity, GLANCE, Pass};
+use super::{Capacity, POLL_INTERVAL, Pass};
 use crate::engine::Subject;
 use crate::engine::audit::{Live, check_heap, explain_by_overlap, find_overlap, heap_map};
 use crate::engine::crew::{Crew, Order, Overseer, assemble};
@@ -150,7 +150,7 @@ impl Pass<'_> {
         }
         let (tally, mut served) = (crew.tally(), 0);
         crew.each_worker(|worker| served += worker.observer().served);
-        crew.leg(|_| Order::FreeAll, Overseer { budget: None, every: GLANCE, go_on: &mut || true })?;
+        crew.leg(|_| Order::FreeAll, Overseer { budget: None, every: POLL_INTERVAL, go_on: &mut || true })?;
         auditor.audit(crew)?;
         Ok(Verified {
             ops: tally.calls,

@@ -10,9 +10,9 @@ use serde::{Deserialize, Serialize};
 use super::Pass;
 use super::timing::{Latencies, Throughput};
 use crate::engine::Count;
+use crate::engine::handoff::{Handoff, Route};
 use crate::engine::live::LiveTotal;
 use crate::engine::observer::Observer;
-use crate::engine::post::{Post, Route};
 use crate::engine::rules::{Rules, Terms};
 use crate::engine::shared_time::{SharedHistograms, SharedTime};
 use crate::engine::signals::Signals;
@@ -29,7 +29,7 @@ use crate::system::watch::{Shareable, Watch};
 
 /// A worker publishes its counts after this many ops, so that a kill loses few.
 const STINT: u64 = 256;
-const GLANCE: Duration = Duration::from_millis(1);
+const POLL_INTERVAL: Duration = Duration::from_millis(1);
 /// While verifying, the structure is checked this often.
 const AUDIT_EVERY: Duration = Duration::from_millis(50);
 
@@ -50,7 +50,7 @@ pub(crate) struct Orders {
 }
 
 #[derive(Serialize, Deserialize)]
-pub(crate) struct FleetReport {
+pub(crate) struct ProcessReport {
     pub(crate) throughput: Throughput,
     pub(crate) latencies: Latencies,
     pub(crate) kills: u64,
@@ -82,7 +82,7 @@ fn subject(heap: &SharedHeap) -> impl Calls {
 
 impl Pass<'_> {
     /// The plan must be endless, and no lane may have more than one channel each way.
-    pub(crate) fn fleet(&self, orders: Orders) -> Result<FleetReport, Failure> {
+    pub(crate) fn in_processes(&self, orders: Orders) -> Result<ProcessReport, Failure> {
         let heap = SharedHeap::anonymous(self.heap_size as usize).map_err(unable)?;
         let capacity = heap.usage().largest_free as u64 - 8;
         let seats = self.plan.lanes.iter().map(|_| Watch::<Seat>::new()).collect::<Result<Vec<_>, _>>()?;
@@ -98,10 +98,12 @@ impl Pass<'_> {
         while started.elapsed() < self.budget && orders.ops.is_none_or(|ops| sum(|seat| &seat.calls) < ops) {
             let next_kill =
                 orders.kill_every.map(|every| every.saturating_mul(kills + 1).saturating_sub(started.elapsed()));
-            std::thread::sleep(next_kill.map_or(GLANCE, |left| left.clamp(GLANCE / 4, 10 * GLANCE)));
+            std::thread::sleep(
+                next_kill.map_or(POLL_INTERVAL, |left| left.clamp(POLL_INTERVAL / 4, 10 * POLL_INTERVAL)),
+            );
             let queued: u64 = routes.iter().map(Route::bytes_under_way).sum();
             peak_live = peak_live.max(sum(|seat| &seat.live_bytes) + queued);
-            if next_kill.is_some_and(|left| left <= 10 * GLANCE) {
+            if next_kill.is_some_and(|left| left <= 10 * POLL_INTERVAL) {
                 let lane = random.below(seats.len() as u64) as usize;
                 let status = workers[lane].kill()?;
                 self.judge(&seats[lane], &workers[lane], status.terminating_signal() == Some(libc::SIGKILL))?;
@@ -152,7 +154,7 @@ impl Pass<'_> {
             peak_live,
             peak_resident,
         };
-        Ok(FleetReport { throughput, latencies, kills: kills.into(), recoveries: heap.recoveries(), hand_offs })
+        Ok(ProcessReport { throughput, latencies, kills: kills.into(), recoveries: heap.recoveries(), hand_offs })
     }
 
     /// Looks at a worker that has ended.
@@ -170,12 +172,15 @@ impl Pass<'_> {
             let (live, board) = (&LiveTotal::default(), self.link.board);
             let terms = &Terms::new(Contract::Rust { natural: USUAL_ALIGN });
             let rules = &Rules { bounds: Some(heap.span()), ..Rules::new(terms, None, self.plan.lanes.len(), board) };
-            let post = &Post::new(&heap, &self.plan.lanes[lane], routes, &seat.stop);
+            let handoff = &Handoff::new(&heap, &self.plan.lanes[lane], routes, &seat.stop);
             match task {
-                Task::Verify => self.play(&heap, lane, seat, post, live, |lane| Verify::new(rules, lane, live, None)),
-                Task::Count => self.play(&heap, lane, seat, post, live, |_| Count(self.plan.touch)),
-                Task::Time => self
-                    .play(&heap, lane, seat, post, live, |_| SharedTime::new(&seat.histograms, live, self.plan.touch)),
+                Task::Verify => {
+                    self.play(&heap, lane, seat, handoff, live, |lane| Verify::new(rules, lane, live, None))
+                }
+                Task::Count => self.play(&heap, lane, seat, handoff, live, |_| Count(self.plan.touch)),
+                Task::Time => self.play(&heap, lane, seat, handoff, live, |_| {
+                    SharedTime::new(&seat.histograms, live, self.plan.touch)
+                }),
             }
         });
         if let Err(failure) = outcome {
@@ -189,13 +194,13 @@ impl Pass<'_> {
         heap: &SharedHeap,
         lane: usize,
         seat: &Seat,
-        post: &Post,
+        handoff: &Handoff,
         live: &LiveTotal,
         observer: impl Fn(usize) -> O,
     ) -> Result<(), Failure> {
         let (signals, subject) = (Signals::new(self.plan), subject(heap));
         let mut worker =
-            Worker::for_plan(self.plan, &signals, self.link.board, observer).swap_remove(lane).with_post(post);
+            Worker::for_plan(self.plan, &signals, self.link.board, observer).swap_remove(lane).with_handoff(handoff);
         loop {
             let (before, stopping) = (worker.tally(), seat.stop.load(Relaxed));
             match if stopping { worker.free_all(&subject) } else { worker.play(&subject, worker.position() + STINT) } {

@@ -25,13 +25,13 @@ const LEAST_STEADY_OPS: u64 = 100_000;
 const PAIR_BUDGET: Duration = Duration::from_millis(500);
 
 /// An allocator, and what is known of it so far.
-pub(super) struct Contender<'a> {
+pub(super) struct Candidate<'a> {
     allocator: Allocator<'a>,
     known: Known,
     has_failed: bool,
 }
 
-impl<'a> Contender<'a> {
+impl<'a> Candidate<'a> {
     pub(super) fn new(allocator: Allocator<'a>) -> Self {
         Self { allocator, known: Known::default(), has_failed: false }
     }
@@ -72,7 +72,7 @@ fn is_in_turn(group: &Group) -> bool {
     matches!(&group.recipe, Recipe::Profile(profile) if profile.in_turn)
 }
 
-pub(super) struct Heat<'h, 'a> {
+pub(super) struct Row<'h, 'a> {
     comparison: &'h Comparison<'a>,
     group: &'h Group,
     plan: Plan,
@@ -85,7 +85,7 @@ pub(super) struct Heat<'h, 'a> {
     rate: Option<u64>,
 }
 
-impl<'h, 'a> Heat<'h, 'a> {
+impl<'h, 'a> Row<'h, 'a> {
     pub(super) fn new(
         comparison: &'h Comparison<'a>,
         group: &'h Group,
@@ -121,26 +121,26 @@ impl<'h, 'a> Heat<'h, 'a> {
     /// After an interrupt, only the cells with a verdict and figures are returned.
     pub(super) fn run<'c>(
         &'c self,
-        contenders: impl Iterator<Item = &'c mut Contender<'a>>,
+        candidates: impl Iterator<Item = &'c mut Candidate<'a>>,
         reporter: &mut Reporter,
     ) -> Vec<Run> {
-        let entries = self.enter(contenders, reporter);
+        let entries = self.enter(candidates, reporter);
         match self.comparison.in_processes {
             true => entries.into_iter().map(|(_, run)| run).collect(),
             false => self.measure(entries, reporter),
         }
     }
 
-    /// Verifies each contender. The cells that are returned have the plan for measuring.
+    /// Verifies each candidate. The cells that are returned have the plan for measuring.
     pub(super) fn enter<'c>(
         &'c self,
-        contenders: impl Iterator<Item = &'c mut Contender<'a>>,
+        candidates: impl Iterator<Item = &'c mut Candidate<'a>>,
         reporter: &mut Reporter,
     ) -> Vec<(Cell<'c, 'a>, Run)> {
         let Group { recipe, shape, .. } = self.group;
         let (settings, plan) = (&self.comparison.settings, &self.plan);
         let mut entries = Vec::new();
-        for Contender { allocator, known, has_failed } in contenders {
+        for Candidate { allocator, known, has_failed } in candidates {
             let mut run = self.new_run(allocator);
             reporter.starting(&run);
             let mut cell = Cell {

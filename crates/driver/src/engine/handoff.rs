@@ -18,7 +18,7 @@ use crate::system::watch::{Shareable, Watch};
 
 const LEDGER_ENTRIES: u64 = 1 << 13;
 /// A block may never come, if its allocation failed. The receiver then goes on without it.
-const PATIENCE: Duration = Duration::from_millis(50);
+const RECEIVE_TIMEOUT: Duration = Duration::from_millis(50);
 const WAIT_FOR_ROOM: Duration = Duration::from_micros(50);
 
 struct Entry {
@@ -141,14 +141,14 @@ fn refused<T>(error: SharedError) -> Checked<T> {
 }
 
 /// One worker's ends of the routes. A profile's lane has at most one each way.
-pub(super) struct Post<'a> {
+pub(super) struct Handoff<'a> {
     heap: &'a SharedHeap,
     outgoing: Option<&'a Route>,
     incoming: Option<&'a Route>,
     stop: &'a AtomicBool,
 }
 
-impl<'a> Post<'a> {
+impl<'a> Handoff<'a> {
     pub(super) fn new(heap: &'a SharedHeap, lane: &Lane, routes: &'a [Route], stop: &'a AtomicBool) -> Self {
         let route = |channels: &[usize]| channels.first().map(|&channel| &routes[channel]);
         Self { heap, outgoing: route(&lane.outgoing), incoming: route(&lane.incoming), stop }
@@ -202,7 +202,7 @@ impl<'a> Post<'a> {
     /// The next block. It is empty if none comes.
     #[inline(never)]
     pub(super) fn take<O: Observer>(&self, observer: &mut O) -> Checked<Held<O::Note>> {
-        let timeout = if self.stop.load(Relaxed) { Duration::ZERO } else { PATIENCE };
+        let timeout = if self.stop.load(Relaxed) { Duration::ZERO } else { RECEIVE_TIMEOUT };
         let Some(route) = self.incoming else { return Ok(Held::empty()) };
         let Some((start, received)) = route.receive(self.heap, timeout)? else { return Ok(Held::empty()) };
         let mut held = Held::new(start, received.len, Align::NATURAL);
@@ -225,10 +225,10 @@ mod tests {
         let heap = SharedHeap::anonymous(1 << 20).unwrap();
         let routes = [Route::new(&heap, 0, 8, true).unwrap()];
         let stop = AtomicBool::new(false);
-        let post = Post::new(&heap, &Lane { outgoing: vec![0], ..Lane::default() }, &routes, &stop);
+        let handoff = Handoff::new(&heap, &Lane { outgoing: vec![0], ..Lane::default() }, &routes, &stop);
         let starts = [(); 3].map(|()| {
             let start = heap.pointer(heap.allocate(Layout::new::<[u8; 40]>()).unwrap()).unwrap().as_ptr();
-            post.give(&mut Count(Touch::default()), &mut Held::new(start, 40, Align::NATURAL)).unwrap();
+            handoff.give(&mut Count(Touch::default()), &mut Held::new(start, 40, Align::NATURAL)).unwrap();
             start
         });
         meddle(&heap, routes[0].queue, starts[1]);
