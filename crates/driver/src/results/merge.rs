@@ -9,11 +9,13 @@ impl Results {
     #[must_use]
     pub fn merge(mut self, mut other: Self) -> Self {
         self.interrupted |= other.interrupted;
-        self.harness = self.harness.or(other.harness);
         if !self.command.lines().any(|line| line == other.command) {
             self.command = format!("{}\n{}", self.command, other.command);
         }
-        if self.method != other.method && self.harness.is_some() && other.harness.is_some() {
+        if self.harness.is_none() && other.harness.is_some() {
+            self.harness = other.harness;
+            self.method = other.method;
+        } else if self.method != other.method && other.harness.is_some() {
             other.notes.push(
                 "these results were measured by different methods, so their figures cannot be compared".to_owned(),
             );
