@@ -28,7 +28,8 @@ fn tens_of_mebibytes(context: &mut Context) -> Trial {
     let mut script = Writer::default();
     for size in [16 * MIB, context.random.between(17 * MIB, 32 * MIB), context.random.log_uniform(33 * MIB, 130 * MIB)]
     {
-        let align = context.alignment(context.random.clone().pick(&[4096, 2 * MIB, 32 * MIB]));
+        let bytes = context.random.pick(&[4096, 2 * MIB, 32 * MIB]);
+        let align = context.alignment(bytes);
         script.together([Action::malloc(size), Action::Malloc { size, align }]);
         script.together([Action::Calloc { size, align: NATURAL }]);
         script.together([Action::Calloc { size: size - context.random.below(MIB), align: NATURAL }]);

@@ -27,6 +27,13 @@ fn trials(context: &mut Context) -> Vec<Trial> {
         let names = [script.malloc(size), script.malloc(size), script.allocate(aligned), script.malloc(size)];
         widen_and_free(&mut script, &names);
     }
+    // An empty block can lie at the very end of the memory that was taken to align it.
+    for power in 4..=21 {
+        let requests = context.aligned_requests(0, 1 << power);
+        let empty = requests.iter().filter(|request| !request.is_operator()).cycle().take(24);
+        let names: Vec<u32> = empty.map(|&request| script.allocate(request)).collect();
+        widen_and_free(&mut script, &names);
+    }
     // A realloc can stay in place or move, and grow or shrink, by a little or by a lot.
     for size in context.sizes(16, 4 << 20, 1) {
         let requests = [context.plain_requests(size), context.aligned_requests(size, 4096)].concat();
