@@ -15,7 +15,7 @@ impl Lines {
         let mut frames = Vec::new();
         if let Some(Ok(mut found)) = self.0.as_ref().map(|loader| loader.find_frames(address)) {
             while let Ok(Some(frame)) = found.next() {
-                let name = frame.function.and_then(|function| Some(function.demangle().ok()?.into_owned()));
+                let name = frame.function.and_then(|function| Some(shortened(&function.demangle().ok()?)));
                 let place = frame.location.and_then(|place| Some((place.file?.to_owned(), place.line?)));
                 frames.push((name.unwrap_or_default(), place));
             }
@@ -25,5 +25,36 @@ impl Lines {
 }
 
 pub(super) fn demangled(name: &str) -> String {
-    addr2line::demangle_auto(name.into(), None).into_owned()
+    shortened(&addr2line::demangle_auto(name.into(), None))
+}
+
+/// A long name without its template arguments and parameters, which can run to thousands of letters.
+fn shortened(name: &str) -> String {
+    const LONGEST: usize = 100;
+    if name.len() <= LONGEST || name.starts_with('<') {
+        return name.to_owned();
+    }
+    let mut short = String::new();
+    let mut depth = 0usize;
+    for letter in name.chars() {
+        match letter {
+            '<' | '(' => depth += 1,
+            '>' | ')' => depth = depth.saturating_sub(1),
+            _ if depth == 0 => short.push(letter),
+            _ => {}
+        }
+    }
+    short
+}
+
+#[cfg(test)]
+mod tests {
+    use super::shortened;
+
+    #[test]
+    fn only_a_long_name_loses_its_arguments() {
+        let arguments = "Config<Range<Pal> >, ".repeat(9);
+        assert_eq!(shortened(&format!("sn::Heap<{arguments}>::refill<true>({arguments})")), "sn::Heap::refill");
+        assert_eq!(shortened("operator new(unsigned long)"), "operator new(unsigned long)");
+    }
 }
