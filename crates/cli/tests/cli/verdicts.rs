@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use crate::libraries::{caught, library};
+use crate::libraries::{caught, compile, library};
 
 fn faults(result: &Value) -> Vec<&Value> {
     result["runs"].as_array().unwrap().iter().map(|run| &run["fault"]).filter(|fault| !fault.is_null()).collect()
@@ -111,4 +111,21 @@ fn a_check_that_is_killed_leaves_no_green_junit_file() {
     check.kill().unwrap();
     check.wait().unwrap();
     assert!(desk.read("j.xml").contains("<error"), "{}", desk.read("j.xml"));
+}
+
+#[cfg(target_arch = "x86_64")]
+#[test]
+fn threads_are_held_in_the_library_behind_a_proxy() {
+    let renames = ["malloc", "calloc", "realloc", "free"].map(|name| format!("-D{name}=inner_{name}"));
+    let flags: Vec<&str> = renames.iter().map(String::as_str).chain(["-g", "-DFOUR_FUNCTIONS"]).collect();
+    let desk = library("missing-lock", &flags);
+    std::fs::rename(desk.path("libmine.so"), desk.path("libinner.so")).unwrap();
+    let source = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/c/proxy.c");
+    compile(&desk, &["-shared", "-fPIC", source, "-o", "libmine.so", "-L.", "-linner", "-Wl,-rpath,$ORIGIN"]);
+    let fault = caught(
+        &desk,
+        "schedules --shrink-time 0",
+        &["overlap", "corruption", "crash", "calloc-not-zero", "realloc-contents", "misaligned"],
+    );
+    assert!(fault["shrunk"]["schedule"].as_str().unwrap().contains("small_malloc.c:"), "{fault}");
 }

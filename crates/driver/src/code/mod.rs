@@ -1,5 +1,6 @@
 //! The allocator's machine code: where it lies, breakpoints on it, and names for its addresses.
 
+pub(crate) mod behind;
 pub(crate) mod breakpoints;
 pub(crate) mod elf;
 pub(crate) mod exchange;

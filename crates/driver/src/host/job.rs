@@ -7,6 +7,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+use crate::code::behind::code_behind;
 use crate::code::breakpoints;
 use crate::code::map::{CodeMap, file_stamp};
 use crate::engine::ordered::{Loader, Ordered};
@@ -81,8 +82,9 @@ impl Breakpoints {
         if breakpoints::is_installed() {
             return Ok(());
         }
-        let module = subject.entry_points().first().and_then(|&entry| Module::holding(entry));
-        let Some(module) = module.filter(|module| file_stamp(module.path) == Some(self.file_stamp)) else {
+        let is_that_file = |module: Module| file_stamp(module.path) == Some(self.file_stamp);
+        let front = subject.entry_points().first().and_then(|&entry| Module::holding(entry));
+        let Some(module) = front.filter(|&module| is_that_file(module)).or_else(|| Module::find(is_that_file)) else {
             return Err(format!("{} has changed since the check began", self.path));
         };
         // SAFETY: the offsets were decoded from this very file, and this process is a job's.
@@ -210,6 +212,7 @@ fn map_code(subject: &dyn Subject, board: &Board) -> Result<CodeMap, Failure> {
     let module = module.ok_or_else(|| Failure::Unable("the allocator's code lies in no file".to_owned()))?;
     let offsets: Vec<u64> = entries.iter().map(|entry| entry.wrapping_sub(module.bias) as u64).collect();
     let code = CodeMap::read(module.path, &offsets).map_err(Failure::Unable)?;
+    let code = code_behind(&code).unwrap_or(code);
     Breakpoints::new(&code, |_| false).set_on(subject, board).map_err(Failure::Unable)?;
     Ok(code)
 }

@@ -1,4 +1,4 @@
-//! Which of this process's loaded files holds an address.
+//! The files that this process has loaded.
 
 use std::ffi::{CStr, c_int, c_void};
 
@@ -12,26 +12,38 @@ pub(crate) struct Module {
     pub(crate) bias: usize,
 }
 
+/// Takes a file and its program headers, and says whether to stop.
+type Visitor<'v> = &'v mut dyn FnMut(Module, &[libc::Elf64_Phdr]) -> bool;
+
 impl Module {
-    /// Finds the file that holds `address`, without allocating. No file is unloaded while it is being tested.
     pub(crate) fn holding(address: usize) -> Option<Self> {
-        unsafe extern "C" fn visit(info: *mut libc::dl_phdr_info, _: usize, search: *mut c_void) -> c_int {
-            // SAFETY: the loader passes a valid description, and `search` is the pair below.
-            let (info, (address, found), headers) = unsafe {
-                let headers = std::slice::from_raw_parts((*info).dlpi_phdr, (*info).dlpi_phnum.into());
-                (&*info, &mut *search.cast::<(usize, Option<Module>)>(), headers)
-            };
-            let inside = (*address as u64).wrapping_sub(info.dlpi_addr);
+        Self::first(&mut |module, headers| {
+            let inside = address.wrapping_sub(module.bias) as u64;
             let mut loaded = headers.iter().filter(|header| header.p_type == libc::PT_LOAD);
-            if loaded.any(|header| inside.wrapping_sub(header.p_vaddr) < header.p_memsz) {
-                // SAFETY: the name is a string that lasts as long as its file is loaded.
-                let name = unsafe { CStr::from_ptr(info.dlpi_name) }.to_str().unwrap_or("?");
-                *found =
-                    Some(Module { path: if name.is_empty() { PROGRAM } else { name }, bias: info.dlpi_addr as usize });
-            }
+            loaded.any(|header| inside.wrapping_sub(header.p_vaddr) < header.p_memsz)
+        })
+    }
+
+    /// The first one that is wanted, in the order in which they were loaded.
+    pub(crate) fn find(mut is_wanted: impl FnMut(Self) -> bool) -> Option<Self> {
+        Self::first(&mut |module, _| is_wanted(module))
+    }
+
+    /// The search does not allocate. No file is unloaded while it is being tested.
+    fn first(is_wanted: Visitor) -> Option<Self> {
+        unsafe extern "C" fn visit(info: *mut libc::dl_phdr_info, _: usize, search: *mut c_void) -> c_int {
+            // SAFETY: the loader passes a valid description, whose name lasts as long as its file is loaded, and
+            // `search` is the pair below.
+            let (info, name, headers, (is_wanted, found)) = unsafe {
+                let headers = std::slice::from_raw_parts((*info).dlpi_phdr, (*info).dlpi_phnum.into());
+                let name = CStr::from_ptr((*info).dlpi_name).to_str().unwrap_or("?");
+                (&*info, name, headers, &mut *search.cast::<(Visitor, Option<Module>)>())
+            };
+            let module = Module { path: if name.is_empty() { PROGRAM } else { name }, bias: info.dlpi_addr as usize };
+            *found = is_wanted(module, headers).then_some(module);
             found.is_some().into()
         }
-        let mut search = (address, None);
+        let mut search: (Visitor, Option<Self>) = (is_wanted, None);
         // SAFETY: `visit` takes this pair.
         unsafe { libc::dl_iterate_phdr(Some(visit), (&raw mut search).cast()) };
         search.1
