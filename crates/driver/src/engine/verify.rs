@@ -70,6 +70,13 @@ impl<'a> Verify<'a> {
         }
     }
 
+    /// Lets a crash in the block's own bytes be told from one in the call.
+    #[inline]
+    fn note_returned(&self, block: &Held<Filling>, len: usize) {
+        self.board.returned[0].store(block.start.addr(), Relaxed);
+        self.board.returned[1].store(len, Relaxed);
+    }
+
     /// # Safety
     /// `block` is live, with `len` bytes.
     #[inline]
@@ -148,6 +155,7 @@ impl Observer for Verify<'_> {
 
     unsafe fn allocated(&mut self, block: &mut Held<Filling>, size: usize, zeroed: bool) -> Checked {
         self.rules.check_place(block, size, false)?;
+        self.note_returned(block, size);
         self.live.add(size);
         self.served += 1;
         // SAFETY: the caller's promise.
@@ -168,6 +176,7 @@ impl Observer for Verify<'_> {
 
     unsafe fn resized(&mut self, old: &Held<Filling>, new: &mut Held<Filling>, size: usize) -> Checked {
         self.rules.check_place(new, size, true)?;
+        self.note_returned(new, size);
         self.live.add(size);
         // SAFETY: the caller's promise.
         unsafe {

@@ -77,10 +77,22 @@ pub(super) fn crash(status: WaitStatus, board: &Board, played: Played, words: &s
     if is_on_a_guard_page {
         message = format!("{message}, which is on a guard page beside its region, {:#x?}", range(&board.region));
     }
+    if matches!(signal, Some(libc::SIGSEGV | libc::SIGBUS)) {
+        message += &in_a_returned_block(board).unwrap_or_default();
+    }
     let kind = if is_on_a_guard_page { FaultKind::OutOfBounds } else { FaultKind::Crash };
     let mut fault = locate(Fault::new(kind, message), board.signalled_lane.load(Relaxed).checked_sub(1), board, played);
     fault.evidence.stacks = board.stacks.read();
     fault.into()
+}
+
+/// What to add if the crash came after the call, when the driver touched the block that it had returned.
+fn in_a_returned_block(board: &Board) -> Option<String> {
+    let lane = board.lanes().nth(board.signalled_lane.load(Relaxed).checked_sub(1)?)?;
+    let [start, len] = lane.returned.each_ref().map(|word| word.load(Relaxed));
+    let offset = board.signalled_address.load(Relaxed).checked_sub(start)?;
+    (offset < len && !lane.in_call.load(Relaxed))
+        .then(|| format!("; the call had returned {len} bytes at {start:#x}, and byte {offset} cannot be used"))
 }
 
 /// Says who was doing what. With no `lane`, that is the first one inside a call.

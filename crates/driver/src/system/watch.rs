@@ -80,6 +80,8 @@ pub(crate) struct LaneBoard {
     pub(crate) in_call: AtomicBool,
     /// The plan is over, and the position now counts the blocks that are left.
     pub(crate) freeing_all: AtomicBool,
+    /// The start and the length of the latest block that a call returned, while verifying.
+    pub(crate) returned: [AtomicUsize; 2],
 }
 
 thread_local!(pub(super) static CURRENT_LANE: Cell<Option<usize>> = const { Cell::new(None) });

@@ -133,3 +133,26 @@ fn no_time_is_too_long_and_a_profiles_own_does_not_overrun_the_check() {
     check.duration(Duration::from_millis(1)).workload(profile("live = 9\nduration = '9h'")).run(&System).unwrap();
     assert_eq!(Check::new().timeout(Duration::ZERO).run(&System).unwrap_err().kind, FaultKind::NotChecked);
 }
+
+#[test]
+fn a_crash_in_a_block_that_is_too_short_is_not_blamed_on_the_call() {
+    struct OnePage;
+    // SAFETY: the heap is not sound, and runs only in a process of its own.
+    unsafe impl GlobalAlloc for OnePage {
+        unsafe fn alloc(&self, _: Layout) -> *mut u8 {
+            let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS;
+            // SAFETY: the mapping is new.
+            unsafe {
+                let start = libc::mmap(std::ptr::null_mut(), 1 << 20, libc::PROT_NONE, flags, -1, 0);
+                libc::mprotect(start, 1, libc::PROT_READ | libc::PROT_WRITE);
+                start.cast()
+            }
+        }
+
+        unsafe fn dealloc(&self, _: *mut u8, _: Layout) {}
+    }
+    let script = heapquake_driver::Workload::from_text("test", "0 malloc a 200000").unwrap();
+    let fault =
+        Check::new().workload(script).seeds(1).fail_fast(true).shrink_time(Duration::ZERO).run(&OnePage).unwrap_err();
+    assert!(fault.message.contains("the call had returned 200000 bytes"), "{fault}");
+}
