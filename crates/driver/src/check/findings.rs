@@ -162,10 +162,11 @@ impl Findings {
 
     /// `met` is the fault as it was first met, and `largest` the largest request that a new heap serves.
     pub(super) fn add(&mut self, explained: Explained, met: &Fault, place: Place, largest: u64) -> Consequence {
-        let Explained { mut fault, cause } = explained;
+        let Explained { mut fault, cause, alignment } = explained;
+        let alignment = alignment.into_iter().chain(met.evidence.alignment).min();
         fault.workaround = self.step_around(&cause);
         if fault.accept.is_none() {
-            fault.accept = Some(accepting_option(&fault, &cause, met.evidence.alignment, largest));
+            fault.accept = Some(accepting_option(&fault, &cause, alignment, largest));
         }
         let is_avoided = fault.workaround.is_some();
         let kind = fault.kind;

@@ -38,6 +38,8 @@ const FINAL_TRIES: u32 = 10;
 pub(crate) struct Explained {
     pub(crate) fault: Fault,
     pub(crate) cause: Cause,
+    /// The alignment that a misaligned block has in the script.
+    pub(crate) alignment: Option<usize>,
 }
 
 /// What the threads of `plan` did, up to a little past the fault.
@@ -65,7 +67,11 @@ pub(crate) fn presentable(host: &Host, mut fault: Fault) -> Fault {
 /// A fault that is reported as it was met, for this reason.
 pub(crate) fn without_a_script(host: &Host, fault: Fault, reason: &str) -> Explained {
     let cause = fault.evidence.rule.map_or(Cause::Situation(Situation::Unknown), Cause::Rule);
-    Explained { fault: Fault { no_script: Some(reason.to_owned()), ..presentable(host, fault) }, cause }
+    Explained {
+        fault: Fault { no_script: Some(reason.to_owned()), ..presentable(host, fault) },
+        cause,
+        alignment: None,
+    }
 }
 
 /// `fault`, which `events` led to on `cell`, with the shortest script for it that can be found in `time`.
@@ -148,13 +154,14 @@ pub(crate) fn explain(cell: OrderedCell, fault: Fault, events: &[Event], time: D
             .map(|code| schedule::describe(&events, code, shown.kind)),
         script: Script::from(events).to_string(),
     };
+    let alignment = shown.evidence.alignment;
     // The script's own account matches its lines, but a brief look at a leak gives none.
     let account = match shown.kind {
         FaultKind::UnboundedGrowth => fault,
         FaultKind::Hang if fault.kind == FaultKind::Hang => Fault { evidence: shown.evidence, ..fault },
         _ => shown,
     };
-    Explained { fault: Fault { shrunk: Some(Box::new(shrunk)), ..presentable(&host, account) }, cause }
+    Explained { fault: Fault { shrunk: Some(Box::new(shrunk)), ..presentable(&host, account) }, cause, alignment }
 }
 
 pub(crate) fn on_one_thread(events: &[Event]) -> Vec<Event> {
