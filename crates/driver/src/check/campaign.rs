@@ -388,6 +388,7 @@ impl<'c, 'a> Campaign<'c, 'a> {
 
     fn conclude(&mut self, met: PendingFault, mut explained: Explained) {
         if self.may_be_an_effect(&met) && !self.is_cut_short {
+            self.note_absorbed(&met, "a fault that the C library's own calls met");
             return self.queue.push_front(met.rest);
         }
         explained.fault.command = Some(self.command(met.place));
@@ -409,6 +410,9 @@ impl<'c, 'a> Campaign<'c, 'a> {
                 self.announce(met.place, &fault);
             }
         }
+        if consequence.kind != met.fault.kind {
+            self.note_absorbed(&met, &format!("the same bug as the `{}`", consequence.kind));
+        }
         self.is_cut_short |= self.findings.is_hopeless();
         if consequence.is_avoided {
             self.queue.push_front(met.rest);
@@ -422,6 +426,15 @@ impl<'c, 'a> Campaign<'c, 'a> {
         } else {
             self.table
                 .stop(met.place.cell, format!("it was stopped by a fault that is reported: {}", consequence.kind));
+        }
+    }
+
+    /// A fault that was announced must not leave the report without a word.
+    fn note_absorbed(&mut self, met: &PendingFault, cause: &str) {
+        let warning = format!("the `{}` that was found here is taken to come of {cause}", met.fault.kind);
+        let warnings = &mut self.table.cells[met.place.cell].run.warnings;
+        if met.is_announced && !warnings.contains(&warning) {
+            warnings.push(warning);
         }
     }
 
