@@ -85,13 +85,16 @@ fn a_realloc_that_reads_too_much() {
 
 #[cfg(target_arch = "x86_64")]
 #[test]
-fn a_race_is_told_and_replays_on_its_own_build_only() {
+fn a_race_is_told_replays_and_is_sought_anew_in_another_build() {
     let desk = planted("RACE_LINK_AFTER_PUBLISH");
     let fault = caught(&desk, "schedules --shrink-time 20s", DAMAGE);
     let schedule = fault["shrunk"]["schedule"].as_str().unwrap();
     assert!(schedule.contains(" is held in `") && schedule.contains(".h:"), "{schedule}");
     let replay = format!("{} --seeds 1 --shrink-time 0", fault["reproducer"].as_str().unwrap());
     caught(&desk, &replay, DAMAGE);
+
+    build(&desk, "RACE_LINK_AFTER_PUBLISH", "-O2");
+    caught(&desk, &replay.replace("--seeds 1", "--seeds 100"), DAMAGE);
 
     build(&desk, "NONE", "-O1");
     let outcome = desk.heapquake(&format!("check -a ./libmine.so {replay}")).exits(0);

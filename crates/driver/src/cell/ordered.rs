@@ -13,7 +13,7 @@ const MOST_FILLED_BYTES: u64 = 128 << 20;
 const SPARSE_FROM: usize = 8192 + 1;
 
 const STALE_HOLDS: &str = "its holds no longer apply, since they were written for another build of the allocator; \
-     it was played without them, so run the whole check to look for the race again";
+     its calls were tried under new schedules, which can miss the race, so run the whole check too";
 
 #[derive(Clone, Copy)]
 pub(crate) struct OrderedCell<'c, 'a> {
@@ -61,12 +61,7 @@ impl OrderedCell<'_, '_> {
         let mut events = events.to_vec();
         if count_holds(&events) > 0 {
             let code = self.host.code().map_err(|reason| Failure::Unable(reason.to_owned()))?;
-            // A breakpoint anywhere else could fall inside an instruction.
-            let applies = |event: &Event| match event.action {
-                Action::Hold(site) => site.build == code.build && code.sites.binary_search(&site.offset).is_ok(),
-                _ => true,
-            };
-            if !events.iter().all(applies) {
+            if !code.has_holds_of(&events) {
                 events.retain(|event| !event.action.is_scheduling());
                 warning = Some(STALE_HOLDS.to_owned());
             }

@@ -12,6 +12,7 @@ use super::exchange::Exchange;
 use super::lines::demangled;
 use super::names::file_name;
 use super::{Access, Flow, Instruction, machine};
+use crate::event::{Action, Event};
 use crate::system::module::PROGRAM;
 
 /// The parts of a Rust program that a failing allocator calls, and that are none of its own.
@@ -91,6 +92,14 @@ impl CodeMap {
         }
         walk.finish(path)
             .ok_or_else(|| unreadable("it has no unwinding tables, which say where functions start".to_owned()))
+    }
+
+    /// Whether every hold in `events` was written for this build. Elsewhere, a breakpoint could fall inside an instruction.
+    pub(crate) fn has_holds_of(&self, events: &[Event]) -> bool {
+        events.iter().all(|event| match event.action {
+            Action::Hold(site) => site.build == self.build && self.sites.binary_search(&site.offset).is_ok(),
+            _ => true,
+        })
     }
 
     /// The function that holds `offset`, as an index.

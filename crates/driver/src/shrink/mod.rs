@@ -14,6 +14,7 @@ use std::time::{Duration, Instant};
 
 use cause::{Cause, Situation};
 use oracle::{Oracle, Order};
+pub(crate) use race::explore_anew;
 use reduce::{reduce, renumbered, with_unique_names};
 
 use crate::cell::OrderedCell;

@@ -3,6 +3,7 @@
 use std::time::Instant;
 
 use super::oracle::Oracle;
+use crate::code::map::CodeMap;
 use crate::engine::ordered::{Exploration, Ownership, Source};
 use crate::event::{Action, Event, count_holds};
 use crate::random::Random;
@@ -12,7 +13,7 @@ const SHORT: usize = 24;
 
 /// A small exploration with some of the calls in `events`.
 fn like(
-    oracle: &Oracle,
+    code: &CodeMap,
     events: &[Event],
     sites: Vec<u32>,
     most_calls: u64,
@@ -55,13 +56,20 @@ fn like(
         longest_run: random.log_uniform(1, calls),
         longest_hold: random.log_uniform(2, calls),
         sweeps: random.pick(&[0.0, 0.3, 0.8]),
-        exchanges: oracle.cell.host.code().ok()?.exchanges.iter().copied().filter(|_| random.chance(0.5)).collect(),
+        exchanges: code.exchanges.iter().copied().filter(|_| random.chance(0.5)).collect(),
 
         sites,
         renewal: random.log_uniform(1, calls.min(64)),
         loads: events.iter().any(|event| event.action == Action::Load),
         ..Exploration::plain(requests.into_iter().map(scaled).collect())
     })
+}
+
+/// An exploration of the calls in `events`, with holds anywhere in `code`.
+pub(crate) fn explore_anew(code: &CodeMap, events: &[Event], random: &mut Random) -> Option<Exploration> {
+    let share = 1.0 / random.log_uniform(2, 32) as f64;
+    let sites = code.sites.iter().copied().filter(|_| random.chance(share)).collect();
+    like(code, events, sites, 2000, random)
 }
 
 /// The script of `exploration`, if that shows the fault when it is played by itself.
@@ -97,7 +105,7 @@ pub(super) fn find(oracle: &Oracle, events: &[Event], deadline: Instant) -> Opti
             9.. if random.chance(0.7) => suspects.iter().copied().filter(|_| random.chance(0.25)).collect(),
             _ => code.sites.iter().copied().filter(|_| random.chance(share)).collect(),
         };
-        if let Some(script) = try_one(oracle, like(oracle, events, sites, 2000, random)?) {
+        if let Some(script) = try_one(oracle, like(code, events, sites, 2000, random)?) {
             return Some(script);
         }
     }
@@ -120,7 +128,8 @@ pub(super) fn shorter(
         let all = held_sites(&best);
         let some: Vec<u32> = all.iter().copied().filter(|_| random.chance(0.7)).collect();
         let sites = if some.is_empty() { all } else { some };
-        let exploration = like(oracle, &best, sites, (2 * best.len() as u64).clamp(16, 400), random);
+        let most_calls = (2 * best.len() as u64).clamp(16, 400);
+        let exploration = oracle.cell.host.code().ok().and_then(|code| like(code, &best, sites, most_calls, random));
         if let Some(script) = exploration.and_then(|exploration| try_one(oracle, exploration)) {
             let script = shrink(script, deadline);
             if cost(&script) < cost(&best) {

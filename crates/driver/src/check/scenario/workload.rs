@@ -8,11 +8,13 @@ use crate::check::trial::{BRIEF, PlanTrial, Trial};
 use crate::engine::ordered::Source;
 use crate::event::{Action, Event, count_holds, has_threads};
 use crate::settings::Group;
-use crate::shrink::{history, on_one_thread};
+use crate::shrink::{explore_anew, history, on_one_thread};
 use crate::workload::profile::Length;
 use crate::workload::{Recipe, Shape};
 
 const BRIEF_OPS: u64 = 100_000;
+/// A race's script whose holds are for another build gets this many new schedules, at full effort.
+const NEW_SCHEDULES: f64 = 400.0;
 
 fn plan(context: &Context, group: &Group, length: Option<Length>, budget: Duration) -> PlanTrial {
     let shape = Shape { seed: context.draw.seed, length, ..group.shape };
@@ -25,7 +27,7 @@ pub(in crate::check) fn brief(context: &Context, group: &Group) -> Vec<Trial> {
 }
 
 /// The user's workload as it is, with a share of the time, since there are `count` of them.
-pub(in crate::check) fn named(context: &Context, group: &Group, count: usize) -> Vec<Trial> {
+pub(in crate::check) fn named(context: &mut Context, group: &Group, count: usize) -> Vec<Trial> {
     let budget = (context.survey.duration / count as u32).max(BRIEF);
     let ordered =
         |events: Vec<Event>| Trial::Ordered { source: Source::Script(events), heap_size: group.shape.heap_size };
@@ -49,6 +51,9 @@ pub(in crate::check) fn named(context: &Context, group: &Group, count: usize) ->
             growth_limits: context.growth_limits(),
         });
     }
+    if let Some(events) = script.filter(|events| count_holds(events) > 0) {
+        trials.extend(new_schedules(context, events, group.shape.heap_size));
+    }
     if script.is_some_and(|events| count_holds(events) > 0 || events.iter().any(|event| event.action.needs_order())) {
         return trials;
     }
@@ -60,6 +65,14 @@ pub(in crate::check) fn named(context: &Context, group: &Group, count: usize) ->
         trials.push(plan(context, group, None, budget).endless(Test::Growth(context.growth_limits()), budget));
     }
     trials
+}
+
+/// Every rebuild voids a script's holds, and without any the script would pass with the race still there.
+fn new_schedules(context: &mut Context, events: &[Event], heap_size: u64) -> Vec<Trial> {
+    let Some(code) = context.host.code().ok().filter(|code| !code.has_holds_of(events)) else { return Vec::new() };
+    let count = (NEW_SCHEDULES * context.survey.effort) as usize;
+    let explorations = (0..count).filter_map(|_| explore_anew(code, events, &mut context.random));
+    explorations.map(|exploration| Trial::Ordered { source: Source::Drawn(exploration), heap_size }).collect()
 }
 
 fn is_for_one_play(event: &Event) -> bool {
