@@ -112,11 +112,39 @@ impl Fault {
         let mut lines: Vec<String> = self.stack.iter().map(|frame| format!("    {frame}")).collect();
         if let Some(shrunk) = &self.shrunk {
             lines.extend(shrunk.schedule.clone());
-            lines.extend(shrunk.to_string().lines().map(str::to_owned));
+            let text = shrunk.to_string();
+            let mut shown = text.lines();
+            lines.extend(shown.next().map(str::to_owned));
+            lines.extend(shown.enumerate().map(|(index, line)| match self.cites(index, shrunk) {
+                true => format!("{line}  # operation {index}"),
+                false => line.to_owned(),
+            }));
         }
         lines.extend(self.no_script.iter().map(|reason| format!("no script: {reason}")));
         lines.extend(self.workaround.iter().map(|workaround| format!("the check went on, and {workaround}")));
         lines
+    }
+
+    fn write_account(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(out, "{}: {}", self.kind, self.message)?;
+        for line in self.account() {
+            write!(out, "\n{line}")?;
+        }
+        if let Some(command) = &self.command {
+            write!(out, "\nrun it again: {command}")?;
+        }
+        match &self.accept {
+            Some(method) if method.starts_with('.') => write!(out, "\nto accept it, check with: Check::new(){method}"),
+            Some(option) => write!(out, "\nto accept it: {option}"),
+            None => Ok(()),
+        }
+    }
+
+    /// Whether the message names a line of a script that is too long to count at a glance.
+    fn cites(&self, index: usize, shrunk: &Shrunk) -> bool {
+        // A hang's message, and that of a script in a loop, count the operations of another play.
+        let counts_lines = self.kind != FaultKind::Hang && !shrunk.looped;
+        counts_lines && shrunk.script.lines().count() > 3 && self.message.contains(&format!("operation {index} "))
     }
 
     /// Says which operation of a script met it. Past the script's end come the frees of what is left.
@@ -139,20 +167,20 @@ pub fn fault_account(fault: &Fault) -> Vec<String> {
     fault.account()
 }
 
+/// Every fault's account comes before the first test, since a test is long.
 impl fmt::Display for Fault {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(out, "{}: {}", self.kind, self.message)?;
-        self.account().iter().try_for_each(|line| write!(out, "\n{line}"))?;
-        if let Some(command) = &self.command {
-            write!(out, "\nrun it again: {command}")?;
+        self.write_account(out)?;
+        for other in &self.others {
+            out.write_str("\n\n")?;
+            other.write_account(out)?;
         }
-        if let Some(accept) = &self.accept {
-            write!(out, "\nto accept it: {accept}")?;
+        for fault in std::iter::once(self).chain(&self.others) {
+            if let Some(test) = fault.shrunk.as_ref().and_then(|shrunk| shrunk.rust_test.as_ref()) {
+                write!(out, "\n\nthe `{}` as a test that needs only the allocator:\n\n{test}", fault.kind)?;
+            }
         }
-        if let Some(test) = self.shrunk.as_ref().and_then(|shrunk| shrunk.rust_test.as_ref()) {
-            write!(out, "\nas a test that needs only the allocator:\n\n{test}")?;
-        }
-        self.others.iter().try_for_each(|other| write!(out, "\n\n{other}"))
+        Ok(())
     }
 }
 

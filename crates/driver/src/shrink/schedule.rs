@@ -4,6 +4,7 @@ use crate::code::map::CodeMap;
 use crate::code::names::Names;
 use crate::event::{Action, Event};
 use crate::fault::FaultKind;
+use crate::plan::Align;
 
 /// More holds than this are not told one by one.
 const MOST_HOLDS: usize = 6;
@@ -72,6 +73,7 @@ pub(super) fn describe(events: &[Event], code: &CodeMap, kind: FaultKind) -> Str
                 Some(Action::Start) => "in its start".to_owned(),
                 Some(Action::Exit | Action::Destructor(_)) => "in its exit".to_owned(),
                 Some(Action::Resume) | None => "again".to_owned(),
+                Some(call) if call.align() != Align::NATURAL => format!("in `{}` with an alignment", call.word()),
                 Some(call) => format!("in `{}`", call.word()),
             };
             clauses.push(format!("thread {} is held {call} at {}", event.thread, place(&names, site.offset)));
