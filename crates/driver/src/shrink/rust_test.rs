@@ -10,7 +10,7 @@ use crate::plan::Align;
 use crate::subject::Contract;
 use crate::system::guarded::{BASE_ALIGNMENT, CANARY};
 
-/// The parts of a test. Each begins with a line `//@ NAME`.
+/// The parts of a test. Each begins with a line `//@ NAME`. A line that ends in `//? NAME` is for some tests only.
 const TEMPLATE: &str = include_str!("rust_test.rs.in");
 /// A longer test helps no one.
 const MOST_OPERATIONS: usize = 2000;
@@ -19,6 +19,15 @@ const UNKNOWN: &str = "todo!(\"what the check was given\")";
 fn part(name: &str) -> &'static str {
     let rest = TEMPLATE.split_once(&format!("//@ {name}\n")).map_or("", |(_, rest)| rest);
     rest.split("//@ ").next().unwrap_or_default()
+}
+
+/// `text` without the lines whose condition does not hold.
+fn with_lines(text: &str, holds: impl Fn(&str) -> bool) -> String {
+    let kept = text.lines().filter_map(|line| match line.split_once(" //? ") {
+        Some((code, condition)) => holds(condition).then_some(code),
+        None => Some(line),
+    });
+    kept.flat_map(|line| [line, "\n"]).collect()
 }
 
 /// The test's step for one of the script's. The error is for what a test cannot do.
@@ -61,7 +70,9 @@ fn set_up(call_site: &CallSite) -> String {
     let text = |place| arguments_at(place).unwrap_or_else(|| UNKNOWN.to_owned());
     let mut lines =
         names.iter().map(|name| part(name)).collect::<String>().replace("@ARGUMENTS@", &text(call_site.call));
-    lines += part("no hooks");
+    if !call_site.methods.is_empty() {
+        lines += part("no hooks");
+    }
     for &(method, place) in &call_site.methods {
         lines += &part(method).replace("@ARGUMENTS@", &text(place));
     }
@@ -96,7 +107,7 @@ pub(super) fn write(cell: &OrderedCell, events: &[Event], fault: &Fault) -> Opti
             .replace("@BASE@", &BASE_ALIGNMENT.to_string())
             .replace("@CANARY@", &format!("{CANARY:#x}"))
             .replace("@GARBAGE@", &format!("{:#x}", placement.garbage(size))),
-        None => part("no region").to_owned(),
+        None => String::new(),
     };
     let ending = match fault.kind {
         FaultKind::LostCapacity => part("capacity")
@@ -113,9 +124,13 @@ pub(super) fn write(cell: &OrderedCell, events: &[Event], fault: &Fault) -> Opti
         ("@REGION@\n", region),
         ("@THREADS@\n", part(if has_threads(events) { "threads" } else { "one thread" }).to_owned()),
         ("@ENDING@\n", ending),
-        ("@CHECKS_ALIGNMENT@", (fault.kind == FaultKind::Misaligned).to_string()),
-        ("@MUST_SERVE@", (fault.kind == FaultKind::RefusedRequest).to_string()),
         ("@SET_UP@\n", set_up(call_site)),
     ];
-    Some(fields.into_iter().fold(part("test").to_owned(), |text, (field, value)| text.replace(field, &value)))
+    let outline = with_lines(part("test"), |condition| match condition {
+        "service" => fault.kind == FaultKind::RefusedRequest,
+        "alignment" => fault.kind == FaultKind::Misaligned,
+        "region" => allocator.capabilities.placement.is_some(),
+        _ => !call_site.methods.is_empty(),
+    });
+    Some(fields.into_iter().fold(outline, |text, (field, value)| text.replace(field, &value)))
 }
