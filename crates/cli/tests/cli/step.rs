@@ -209,3 +209,17 @@ fn a_script_is_a_workload() {
     );
     desk.heapquake("check s ledger-example -a buddy --seeds 1 --ops 600").exits(0);
 }
+
+#[test]
+fn a_scripts_own_size_holds_on_another_heap() {
+    let desk = Desk::new();
+    desk.write("s", "# step: first-fit 256\nmalloc a 40\n");
+    assert!(desk.heapquake("step s -a best-fit").exits(0).stdout.contains("in 256 bytes"));
+}
+
+#[test]
+fn a_typing_mistake_in_the_only_allocation_is_named() {
+    let desk = Desk::new();
+    desk.write("s", "mallco a 10\nfree a\n");
+    desk.heapquake("step s").refuses("`malloc`");
+}

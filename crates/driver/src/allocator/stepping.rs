@@ -75,7 +75,10 @@ impl<'a> StepOptions<'a> {
         let hint = hint.as_ref();
         let spec = self.spec.or(hint.map(|hint| hint.spec.as_str())).unwrap_or("first-fit");
         let family = |spec: &str| spec.split([':', '+']).next().map(str::to_lowercase);
-        let hinted_size = hint.filter(|hint| family(&hint.spec) == family(spec)).map(|hint| hint.heap_size);
+        // A built-in example's size suits only its own design.
+        let is_the_users = std::path::Path::new(self.name_or_path).exists();
+        let hinted_size =
+            hint.filter(|hint| is_the_users || family(&hint.spec) == family(spec)).map(|hint| hint.heap_size);
         let size = self.heap_size.or(hinted_size).unwrap_or(DEFAULT_HEAP_SIZE) as usize;
 
         // When the script chose the heap, its line is what needs mending.
@@ -85,7 +88,9 @@ impl<'a> StepOptions<'a> {
         };
         let shown = names::excerpt(spec);
         let Some(stepped) = registry::strategy_named(spec).map_err(refuse)?.stepped else {
-            return Err(refuse(format!("{shown}: only the strategies and the classic heaps can show their layout")));
+            return Err(refuse(format!(
+                "{shown}: only the strategies and the classic heaps can show their layout, such as first-fit, tlsf, buddy or ledger"
+            )));
         };
         let heap =
             (stepped.make)(size).map_err(|error| refuse(format!("{shown}: no heap of {size} bytes: {error}")))?;

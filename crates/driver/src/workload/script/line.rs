@@ -78,7 +78,7 @@ pub(super) struct Line<'l> {
 pub(crate) fn looks_like_a_script<'l>(mut lines: impl Iterator<Item = &'l str> + Clone) -> bool {
     let first_word = lines.clone().flat_map(str::split_whitespace).next().unwrap_or_default();
     operations().any(|operation| names::same(operation, first_word))
-        || lines.any(|line| parse(line).is_ok_and(|line| line.action.allocates()))
+        || lines.any(|line| parse(line).is_ok_and(|line| line.action.has_name()))
 }
 
 pub(super) fn parse(line: &str) -> Result<Line<'_>, String> {
