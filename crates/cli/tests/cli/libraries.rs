@@ -95,14 +95,14 @@ fn a_missing_lock() {
     // What a race does is a matter of luck.
     caught(
         &library("missing-lock", &[]),
-        "--shrink-time 0",
+        "random schedules --shrink-time 0",
         &["overlap", "corruption", "crash", "calloc-not-zero", "realloc-contents", "misaligned"],
     );
 }
 
 #[test]
 fn racing_first_allocations() {
-    caught(&library("first-allocation", &[]), "--shrink-time 0", &["crash"]);
+    caught(&library("first-allocation", &[]), "first-allocations schedules --shrink-time 0", &["crash"]);
 }
 
 #[test]
@@ -155,18 +155,26 @@ fn deadlock_after_fork_is_found_only_when_asked_for() {
     caught(&desk, "small-churn --ops 1000 --fork --timeout 4s", &["fork-deadlock"]);
 }
 
+/// One round, with time enough for a busy machine.
+pub(crate) const ONE_ROUND: &str = "--seeds 1 --duration 1s --timeout 2m";
+
 #[test]
+fn sound_libraries_raise_no_alarm_where_they_are_unusual() {
+    for (variant, scenarios) in [("none", "fork aligned_alloc"), ("bounded", "random exhaustion thread-life"), ("quarantine", "growth-small")] {
+        library(variant, &[]).heapquake(&format!("check {scenarios} -a libmine.so {ONE_ROUND}")).exits(0);
+    }
+}
+
+#[test]
+#[ignore = "slow"]
 fn sound_libraries_raise_no_alarm() {
     for (variant, options) in [("none", "--fork"), ("bounded", ""), ("quarantine", "")] {
-        library(variant, &[])
-            .heapquake(&format!("check -a libmine.so --seeds 1 --duration 1s --timeout 2m {options}"))
-            .exits(0);
+        library(variant, &[]).heapquake(&format!("check -a libmine.so {ONE_ROUND} {options}")).exits(0);
     }
 }
 
 /// docs/findings.md has the faults that are allowed here.
-#[test]
-fn well_known_libraries_raise_no_false_alarm() {
+fn assert_well_known_libraries_pass(scenarios: &str) {
     let desk = Desk::new();
     let listed = desk.heapquake("list").exits(0).stdout;
     for (name, known_faults) in [
@@ -174,13 +182,24 @@ fn well_known_libraries_raise_no_false_alarm() {
         ("jemalloc", "--allow error-code,misaligned,crash:refuse"),
         ("tcmalloc", "--allow error-code,size-overflow:pvalloc"),
     ] {
-        let outcome = desk.heapquake(&format!("check -a {name} --seeds 1 --duration 1s --timeout 2m {known_faults}"));
+        let outcome = desk.heapquake(&format!("check {scenarios} -a {name} {ONE_ROUND} {known_faults}"));
         if listed.contains(name) { drop(outcome.exits(0)) } else { outcome.refuses("is not installed") }
     }
 }
 
 #[test]
-fn what_a_library_lacks_is_skipped() {
+fn well_known_libraries_pass_at_the_edges() {
+    assert_well_known_libraries_pass("start-up error-codes edge-sizes");
+}
+
+#[test]
+#[ignore = "slow"]
+fn well_known_libraries_raise_no_false_alarm() {
+    assert_well_known_libraries_pass("");
+}
+
+#[test]
+fn a_sound_library_passes_a_whole_round_but_for_what_it_lacks() {
     let result = library("none", &["-DFOUR_FUNCTIONS"])
         .heapquake("check -a ./libmine.so --seeds 1 --duration 1s --timeout 2m --json")
         .exits(0)

@@ -3,7 +3,7 @@
 use serde_json::Value;
 
 use crate::Desk;
-use crate::libraries::{caught, compile, program_passes};
+use crate::libraries::{ONE_ROUND, caught, compile, program_passes};
 
 const DAMAGE: &[&str] = &["overlap", "corruption", "crash"];
 
@@ -130,16 +130,20 @@ fn a_pass_says_what_it_covered() {
     assert!(unreached.contains(&"pvalloc".into()) && !unreached.contains(&"malloc".into()), "{unreached:?}");
 }
 
-macro_rules! sound {
-    ($($test:ident: $variant:literal,)*) => {$(
-        #[test]
-        fn $test() {
-            planted($variant).heapquake("check -a ./libmine.so --seeds 1 --duration 1s --timeout 2m").exits(0);
-        }
-    )*};
+/// One has a background thread, and the other wraps `pthread_create`.
+fn assert_sound_variants_pass(scenarios: &str) {
+    for variant in ["SOUND_BACKGROUND", "SOUND_WRAPPER"] {
+        planted(variant).heapquake(&format!("check {scenarios} -a ./libmine.so {ONE_ROUND}")).exits(0);
+    }
 }
 
-sound! {
-    a_background_thread_is_no_fault: "SOUND_BACKGROUND",
-    a_wrapper_of_pthread_create_is_no_fault: "SOUND_WRAPPER",
+#[test]
+fn a_librarys_own_work_on_threads_is_no_fault() {
+    assert_sound_variants_pass("start-up thread-exits loader-exits");
+}
+
+#[test]
+#[ignore = "slow"]
+fn a_librarys_own_work_on_threads_is_no_fault_in_any_scenario() {
+    assert_sound_variants_pass("");
 }

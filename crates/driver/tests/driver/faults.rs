@@ -133,5 +133,5 @@ fn a_missing_lock_passes_alone_and_is_caught_with_two_threads() {
     let verdict =
         |check: Check| check.run_all(&[Allocator::fresh("unlocked", Unlocked::new)], |_| ()).unwrap().runs.remove(0);
     assert_eq!(verdict(check.clone().threads([1]).seeds(2)).verdict, Verdict::Pass);
-    assert_eq!(verdict(check.threads([2])).fault.unwrap().kind, FaultKind::Overlap);
+    assert_eq!(verdict(check.threads([2]).fail_fast(true)).fault.unwrap().kind, FaultKind::Overlap);
 }
