@@ -5,7 +5,7 @@ use std::ptr::NonNull;
 
 use sealed::Calls;
 
-/// A type that implements `Allocator` of allocator-api2 0.2 or 0.4, itself or through a reference.
+/// A type that implements `Allocator` of allocator-api2 0.2, 0.3 or 0.4, itself or through a reference.
 /// The compiler infers `Release`.
 pub trait AnyAllocator<Release>: Calls<Release> {}
 
@@ -31,6 +31,7 @@ pub(super) mod sealed {
     }
 
     pub struct Release2;
+    pub struct Release3;
     pub struct Release4;
 }
 
@@ -76,4 +77,5 @@ macro_rules! for_release {
 }
 
 for_release!(sealed::Release2, allocator_api2::alloc::Allocator);
+for_release!(sealed::Release3, allocator_api3::alloc::Allocator);
 for_release!(sealed::Release4, allocator_api4::alloc::Allocator);

@@ -279,3 +279,21 @@ fn a_fault_comes_with_a_test_that_needs_nothing_of_ours() {
     });
     assert!(failure_of_its_test(&fault.unwrap_err()).contains("no cache"));
 }
+
+#[test]
+fn an_allocator_of_release_0_3_is_checked() {
+    use allocator_api3::alloc::{AllocError, Allocator};
+
+    struct Exhausted;
+
+    // SAFETY: it gives out no block.
+    unsafe impl Allocator for Exhausted {
+        fn allocate(&self, _: Layout) -> Result<NonNull<[u8]>, AllocError> {
+            Err(AllocError)
+        }
+
+        unsafe fn deallocate(&self, _: NonNull<u8>, _: Layout) {}
+    }
+
+    assert_eq!(only("layouts").run_allocator(|| Exhausted).unwrap_err().kind, FaultKind::NotChecked);
+}
