@@ -63,6 +63,16 @@ impl Names {
     }
 }
 
+/// The frames that the driver called, without those that raise a panic and report it.
+fn allocators_part(mut frames: Vec<String>) -> Vec<String> {
+    // The hook that ends the process is the driver's too, and the allocator's frames lie beyond it.
+    let hook = frames.iter().position(|frame| frame.contains("panic_with_hook"));
+    let called = frames.drain(hook.unwrap_or(0)..).take_while(|frame| !DRIVER.iter().any(|name| frame.contains(name)));
+    let mut called: Vec<String> = called.collect();
+    let raising = hook.and_then(|_| called.iter().rposition(|frame| frame.contains("panicking::")));
+    called.split_off(raising.map_or(0, |last| last + 1))
+}
+
 /// The lines that show the allocator's part of `stacks`. `library` is its file, if it has one to itself.
 pub(crate) fn describe_stacks(stacks: &[Stack], library: Option<&str>) -> Vec<String> {
     const MOST_THREADS: usize = 3;
@@ -82,8 +92,8 @@ pub(crate) fn describe_stacks(stacks: &[Stack], library: Option<&str>) -> Vec<St
         let frames = own
             .into_iter()
             .flat_map(|(path, address)| files.entry(path).or_insert_with(|| Names::of(path)).frames(*address));
-        let lines: Vec<String> =
-            frames.take_while(|line| !DRIVER.iter().any(|name| line.contains(name))).take(MOST_LINES).collect();
+        let mut lines = allocators_part(frames.collect());
+        lines.truncate(MOST_LINES);
         if !lines.is_empty() && !shown.contains(&lines) && shown.len() < MOST_THREADS {
             shown.push(lines);
         }

@@ -297,3 +297,15 @@ fn an_allocator_of_release_0_3_is_checked() {
 
     assert_eq!(only("layouts").run_allocator(|| Exhausted).unwrap_err().kind, FaultKind::NotChecked);
 }
+
+#[test]
+fn a_panic_shows_the_allocators_frames() {
+    #[inline(never)]
+    fn gives_up(_: &mut (), _: Layout) -> Option<NonNull<u8>> {
+        panic!("no block")
+    }
+
+    let check = only("layouts").shrink_time(Duration::ZERO);
+    let fault = check.run_adapter(Adapter::owning(|| (), gives_up, |_, _, _| ())).unwrap_err();
+    assert!(fault.stack[0].contains("gives_up"), "{fault}");
+}
