@@ -181,11 +181,9 @@ published:
     set -euo pipefail
     cd labs/published
     lab() { cargo "$2" --locked --manifest-path "$1/Cargo.toml" --target-dir target "${@:3}"; }
-    for name in faulty current; do lab $name run --release; lab $name test --release; done
-    lab shapes-current run
-    lab shapes-current test
     # frusa names an unstable feature.
     export RUSTC_BOOTSTRAP=frusa
+    for name in faulty current; do lab $name run --release; lab $name test --release; done
     lab shapes-faulty run
     for test in shapes-faulty/tests/*.rs; do
         lab shapes-faulty test --no-run --test "$(basename "$test" .rs)"

@@ -1,33 +1,70 @@
-//! Current releases, each of which must get the verdict that docs/findings.md gives it.
+//! Surveys current releases of Rust allocators. Each must get the verdict that the table gives it.
 
 #[cfg(test)]
 mod confirm;
+mod entry;
 mod heaps;
 #[cfg(test)]
 #[path = "../../known.rs"]
 mod known;
+#[allow(dead_code, reason = "its runner is for the faulty releases")]
 #[path = "../../lab.rs"]
 mod lab;
+#[path = "../../shapes.rs"]
+mod shapes;
+mod table;
 #[path = "../../tlsf.rs"]
 mod tlsf;
 
 use std::process::ExitCode;
+use std::time::Duration;
 
-use heapquake_driver::FaultKind::Misaligned;
+const USAGE: &str = "usage: published-current [--list] [--duration 5m] [WORD]...
+A word selects the entries that have it in their name or their shape.";
 
-static GLOBAL_TLSF: rlsf::GlobalTlsf = rlsf::GlobalTlsf::new();
+#[derive(Default)]
+struct Options {
+    lists: bool,
+    duration: Option<Duration>,
+    words: Vec<String>,
+}
+
+fn options() -> Result<Options, String> {
+    let mut options = Options::default();
+    let mut arguments = std::env::args().skip(1);
+    while let Some(argument) = arguments.next() {
+        match argument.as_str() {
+            "--list" => options.lists = true,
+            "--duration" => {
+                let duration = humantime::parse_duration(&arguments.next().unwrap_or_default());
+                options.duration = Some(duration.map_err(|error| format!("--duration: {error}"))?);
+            }
+            option if option.starts_with('-') => return Err(format!("there is no option {option}")),
+            _ => options.words.push(argument),
+        }
+    }
+    Ok(options)
+}
+
+fn survey() -> Result<ExitCode, String> {
+    let Options { lists, duration, words } = options()?;
+    let mut entries = table::entries();
+    if let Some(word) = words.iter().find(|word| !entries.iter().any(|entry| entry.matches(word))) {
+        return Err(format!("no entry has {word:?} in its name or its shape"));
+    }
+    entries.retain(|entry| words.is_empty() || words.iter().any(|word| entry.matches(word)));
+    if lists {
+        entries.iter().for_each(|entry| println!("{entry}"));
+        return Ok(ExitCode::SUCCESS);
+    }
+    let surprises = entries.iter().filter(|entry| !entry.survey(duration)).count();
+    println!("{} checked, {surprises} unexpected", entries.len());
+    Ok(if surprises == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}
 
 fn main() -> ExitCode {
-    let mut survey = lab::Survey::default();
-    survey.expect("linked_list_allocator 0.10.6", &[], &lab::linked_list());
-    survey.expect("rlsf 0.2.3, Tlsf", &[], &tlsf::LockedTlsf::new());
-    survey.expect("rlsf 0.2.3, GlobalTlsf", &[], &GLOBAL_TLSF);
-    survey.expect("talc 5.2.0", &[], &heaps::talc());
-    survey.expect("buddy_system_allocator 0.13.0", &[], &heaps::buddy_system());
-    survey.expect("buddy-alloc 0.6.0", &[Misaligned], &heaps::buddy_alloc());
-    survey.expect("good_memory_allocator 0.1.7", &[], heaps::good_memory());
-    survey.expect("dlmalloc 0.2.14", &[], &dlmalloc::GlobalDlmalloc);
-    survey.expect("rpmalloc 0.2.2", &[], &rpmalloc::RpMalloc);
-    survey.expect("mimalloc 0.1.52", &[], &mimalloc::MiMalloc);
-    survey.finish()
+    survey().unwrap_or_else(|error| {
+        eprintln!("{error}\n{USAGE}");
+        ExitCode::from(2)
+    })
 }
