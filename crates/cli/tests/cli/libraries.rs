@@ -149,6 +149,13 @@ fn a_lock_that_is_held_across_fork_deadlocks_beside_a_stream_or_another_handler(
 }
 
 #[test]
+fn a_lock_that_is_taken_only_to_grow_deadlocks_a_child() {
+    let (desk, source) = (Desk::new(), concat!(env!("CARGO_MANIFEST_DIR"), "/tests/c/locks_to_grow.c"));
+    compile(&desk, &["-shared", "-fPIC", "-fno-builtin", source, "-o", "libmine.so"]);
+    caught(&desk, "fork --timeout 4s", &["fork-deadlock"]);
+}
+
+#[test]
 fn deadlock_after_fork_is_found_only_when_asked_for() {
     let desk = library("fork-deadlock", &[]);
     desk.heapquake("check small-churn -a ./libmine.so --ops 1000 --seeds 1").exits(0);
@@ -160,7 +167,9 @@ pub(crate) const ONE_ROUND: &str = "--seeds 1 --duration 1s --timeout 2m";
 
 #[test]
 fn sound_libraries_raise_no_alarm_where_they_are_unusual() {
-    for (variant, scenarios) in [("none", "fork aligned_alloc"), ("bounded", "random exhaustion thread-life"), ("quarantine", "growth-small")] {
+    for (variant, scenarios) in
+        [("none", "fork aligned_alloc"), ("bounded", "random exhaustion thread-life"), ("quarantine", "growth-small")]
+    {
         library(variant, &[]).heapquake(&format!("check {scenarios} -a libmine.so {ONE_ROUND}")).exits(0);
     }
 }

@@ -35,6 +35,8 @@ pub(crate) enum Test {
     Verify,
     Growth(GrowthLimits),
     Fork(Option<ForeignLock>),
+    /// The heap grows by blocks of this size.
+    ForkWhileGrowing(usize),
     ErrorCodes,
 }
 
@@ -79,6 +81,9 @@ impl Cell<'_, '_> {
             Test::Verify => self.verify(budget, Some(self.shape.seed)),
             Test::Growth(growth_limits) => self.pass(Task::Growth { live_bytes, growth_limits }, budget),
             Test::Fork(beside) => self.pass(Task::Fork { beside, timeout: self.host.settings.timeout / 2 }, budget),
+            Test::ForkWhileGrowing(size) => {
+                self.pass(Task::ForkWhileGrowing { size, timeout: self.host.settings.timeout / 2 }, budget)
+            }
             // No script shows these calls, so the message must.
             Test::ErrorCodes => self.pass(Task::ErrorCodes, budget).map_err(|mut failure| {
                 if let Failure::Fault(Fault { kind: FaultKind::Crash | FaultKind::Hang, message, .. }) = &mut failure {

@@ -141,7 +141,7 @@ impl Trial {
                 return without_a_script(&host, fault, "shrinking is turned off");
             }
             (Some(events), _) => events,
-            (_, Self::Plan(PlanTrial { test: Test::Fork(_), .. })) => {
+            (_, Self::Plan(PlanTrial { test: Test::Fork(_) | Test::ForkWhileGrowing(_), .. })) => {
                 return without_a_script(&host, fault, "a script cannot fork");
             }
             (_, Self::Plan(PlanTrial { test: Test::ErrorCodes, .. })) => {

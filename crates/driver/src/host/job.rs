@@ -41,6 +41,10 @@ pub(crate) enum Task {
         beside: Option<ForeignLock>,
         timeout: Duration,
     },
+    ForkWhileGrowing {
+        size: usize,
+        timeout: Duration,
+    },
     ErrorCodes,
     #[cfg(feature = "full")]
     InProcesses(Orders),
@@ -157,6 +161,7 @@ impl Job {
             Task::Growth { live_bytes, growth_limits } => answer(pass.growth(*live_bytes, *growth_limits)),
             Task::Fork { beside: None, timeout } => answer(pass.forking(*timeout)),
             Task::Fork { beside: Some(lock), timeout } => answer(pass.forking_beside(*lock, *timeout)),
+            Task::ForkWhileGrowing { size, timeout } => answer(pass.forking_while_growing(*size, *timeout)),
             Task::ErrorCodes => answer(pass.error_codes()),
             #[cfg(feature = "full")]
             Task::InProcesses(orders) => answer(pass.in_processes(*orders)),

@@ -15,15 +15,27 @@ pub(super) const SCENARIO: Scenario = Scenario {
     trials,
 };
 
+/// A heap grows by blocks of each of these sizes, this many times at full effort.
+const GROWING_SIZES: [u64; 4] = [20 << 20, 4000, 20 << 20, 300 << 10];
+const GROWING_ROUNDS: f64 = 10.0;
+
 fn trials(context: &mut Context) -> Vec<Trial> {
     let busy =
         Phase { burst: 200, remote_free: 0.2, ..context.limits().churn(Churn { blocks: 1000, largest: 1 << 20 }) };
-    let mut trial =
-        |beside, budget| context.profile(Profile::new(2, None, vec![busy.clone()])).endless(Test::Fork(beside), budget);
+    // Only an unbounded heap has anything to reserve.
+    let can_grow =
+        [Need::Unbounded, Need::OwnProcess].iter().all(|need| need.check(&context.host, context.survey).is_ok());
+    let largest = context.limits().largest;
+    let rounds = if can_grow { (GROWING_ROUNDS * context.survey.effort).ceil() as usize } else { 0 };
+    let mut trial = |test, budget| context.profile(Profile::new(2, None, vec![busy.clone()])).endless(test, budget);
     // Small requests may reach a lock only when an allocator's timer runs out, which takes longer to meet.
-    vec![
-        trial(None, 8 * BRIEF),
-        trial(Some(ForeignLock::Handler), 4 * BRIEF),
-        trial(Some(ForeignLock::Stream), 30 * BRIEF),
-    ]
+    let mut trials = vec![
+        trial(Test::Fork(None), 8 * BRIEF),
+        trial(Test::Fork(Some(ForeignLock::Handler)), 4 * BRIEF),
+        trial(Test::Fork(Some(ForeignLock::Stream)), 30 * BRIEF),
+    ];
+    for size in GROWING_SIZES.repeat(rounds) {
+        trials.push(trial(Test::ForkWhileGrowing(size.min(largest) as usize), BRIEF));
+    }
+    trials
 }

@@ -37,7 +37,12 @@ impl Pass<'_> {
     fn fork_and_allocate(&self, subject: &dyn Subject, timeout: Duration) -> Result<(), Failure> {
         // Enough sizes to reach the lock of every size class, and those behind them.
         let sizes = || std::iter::successors(Some(8), |size| Some(size + size / 4)).take_while(|&size| size < 8 << 20);
-        let mut child = Child::start(&*Watch::new()?, || sizes().for_each(|size| _ = subject.serves(size)))?;
+        let child = Child::start(&*Watch::new()?, || sizes().for_each(|size| _ = subject.serves(size)))?;
+        self.await_child(child, timeout)
+    }
+
+    /// The child was forked while other threads allocated, and allocates itself.
+    pub(super) fn await_child(&self, mut child: Child, timeout: Duration) -> Result<(), Failure> {
         let started = Instant::now();
         while started.elapsed() < timeout {
             self.link.board.beat();

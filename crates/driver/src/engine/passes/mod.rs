@@ -2,6 +2,7 @@
 
 mod capacity;
 mod fork_beside;
+mod fork_growing;
 mod forking;
 mod growth;
 #[cfg(feature = "full")]
