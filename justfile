@@ -14,9 +14,17 @@ run *arguments:
 check *arguments:
     cargo run --release -- check "$@"
 
-# Run every test, the loom models included
+# Run the tests, the loom models included
 test:
     cargo test --workspace
+
+# Run the slow tests: whole checks of sound libraries, and the planted bugs that take longest to find
+test-slow:
+    cargo test --workspace --tests -- --ignored
+
+# Build the first release's examples and tests against today's code, and run the tests; arguments go to them
+test-first-release *arguments:
+    .ci/first-release "$@"
 
 # Open the page in headless Chromium, and the histogram log in Python and Java
 test-reports heapquake="target/release/heapquake":

@@ -39,9 +39,12 @@ pub(crate) fn caught(desk: &Desk, options: &str, kinds: &[&str]) -> Value {
 /// Whether the C program of `fault` passes with `library` preloaded.
 pub(crate) fn program_passes(desk: &Desk, fault: &Value, library: Option<&str>) -> bool {
     let source = fault["reproducer"].as_str().unwrap().replace(".script", ".c");
-    compile(desk, &["-O2", "-Wall", "-Werror", "-pthread", &source, "-o", "reproducer"]);
+    let program = source.trim_end_matches(".c");
+    if !desk.path(program).exists() {
+        compile(desk, &["-O2", "-Wall", "-Werror", "-pthread", &source, "-o", program]);
+    }
     let preload = library.map(|name| desk.path(name)).unwrap_or_default();
-    Command::new(desk.path("reproducer")).env("LD_PRELOAD", preload).output().unwrap().status.success()
+    Command::new(desk.path(program)).env("LD_PRELOAD", preload).output().unwrap().status.success()
 }
 
 fn assert_shrinks(bug: &str, kind: &str, options: &str) {

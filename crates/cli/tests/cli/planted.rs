@@ -64,6 +64,7 @@ fn more_blocks_than_16_bits_count() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn a_leak_of_100_bytes_for_each_thread() {
     caught(&planted("LEAK_THREAD_RECORD"), "growth-thread-exits --shrink-time 0", &["unbounded-growth"]);
 }
@@ -103,6 +104,7 @@ fn a_race_is_told_replays_and_is_sought_anew_in_another_build() {
 
 #[cfg(target_arch = "x86_64")]
 #[test]
+#[ignore = "slow"]
 fn aba_on_a_stack_that_a_thread_uses_once() {
     caught(&planted("RACE_ORPHAN_ABA"), "schedules --shrink-time 0", DAMAGE);
 }
@@ -115,6 +117,7 @@ fn a_deadlock_is_a_hang() {
 
 #[cfg(target_arch = "x86_64")]
 #[test]
+#[ignore = "slow"]
 fn a_race_that_only_loses_blocks() {
     caught(&planted("RACE_REMOTE_FREE_LOST"), "growth-races --shrink-time 0", &["unbounded-growth"]);
 }
