@@ -22,8 +22,8 @@ test:
 test-slow:
     cargo test --workspace --tests -- --ignored
 
-# Build the first release's examples and tests against today's code, and run the tests; arguments go to them
-test-first-release *arguments:
+# Build the first release's examples and tests against today's code, and run the tests; --quick leaves out the slow ones
+test-first-release *options:
     .ci/first-release "$@"
 
 # Open the page in headless Chromium, and the histogram log in Python and Java
@@ -33,7 +33,7 @@ test-reports heapquake="target/release/heapquake":
     target/python/bin/pip install --quiet --disable-pip-version-check -r crates/cli/tests/reports/requirements.txt
     target/python/bin/python crates/cli/tests/reports/read_elsewhere.py "$1" target/reports
 
-# Install from `cargo package` into target/installed, and try the result in an empty folder. Options go to `cargo install`; with --check, it only checks that the packages compile
+# Install from `cargo package` into target/installed, and try the result in an empty folder. Options go to `cargo install`
 test-install *options:
     #!/usr/bin/env bash
     set -euo pipefail
@@ -46,10 +46,6 @@ test-install *options:
     # The packages name each other by version, and these patches stand in for a registry.
     patch() { echo "patch.crates-io.$1.path='$(echo "$folder/$1"-[0-9]*)'"; }
     common=(--offline --target-dir target --config "$(patch heapquake-alloc)" --config "$(patch heapquake-driver)")
-    if [[ ${1:-} == --check ]]; then
-        cargo check --manifest-path "$folder"/heapquake-[0-9]*/Cargo.toml "${common[@]}"
-        exit
-    fi
     cargo install "$@" --force --path "$folder"/heapquake-[0-9]* --root target/installed "${common[@]}"
     PATH=$PWD/target/installed/bin:$PATH
     mkdir "$folder/empty" && cd "$folder/empty"
@@ -183,8 +179,19 @@ install *packages:
     $as_root apt-get update -qq
     $as_root env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "$@"
 
+# Check every current allocator in docs/findings.md: `default` gives the default check, and `5m` a long one. It needs micromamba
+survey duration="default": release (install "libjemalloc2" "libclang-rt-22-dev")
+    #!/usr/bin/env bash
+    set -euo pipefail
+    labs/published/c/survey.sh target/release/heapquake target/libraries "$1"
+    options=(--duration "$1")
+    [[ $1 != default ]] || options=()
+    # frusa names an unstable feature.
+    RUSTC_BOOTSTRAP=frusa cargo run --release --locked --manifest-path labs/published/current/Cargo.toml \
+        --target-dir labs/published/target -- "${options[@]}"
+
 # Find the known bugs in published allocators, check current releases, and confirm each finding
-published:
+published: (install "libjemalloc2" "libtcmalloc-minimal4" "libclang-rt-22-dev")
     #!/usr/bin/env bash
     set -euo pipefail
     cd labs/published
