@@ -11,6 +11,7 @@
 #   mimalloc-VERSION-v2                  This is mimalloc 2 from a crate that carries both 2 and 3. The plain name is 3.
 #   rpmalloc-0.2.3-mended                This is rpmalloc-0.2.3 with its two remote-free races closed.
 #   conda                                This is a folder of conda-forge's builds of mimalloc, gperftools and oneTBB. It needs micromamba.
+#   conda-mimalloc                       This is that mimalloc under the standard names.
 set -euo pipefail
 [[ $# -ge 1 ]] || { echo "usage: $0 OUT [NAME...]" >&2; exit 2; }
 mkdir -p "$1"
@@ -116,6 +117,11 @@ build() {
     conda)
         [[ -d $out/conda ]] || micromamba create -qy -p "$out/conda" -c conda-forge mimalloc=3.4.1 gperftools=2.18.1 tbb=2023.1.0
         return
+        ;;
+    conda-mimalloc)
+        build conda
+        cc -O2 -shared -fPIC -fno-builtin -I"$out/conda/include" "$here/mimalloc-proxy.c" \
+            "$out/conda/lib/libmimalloc.so.3" -Wl,-rpath,"$out/conda/lib" -o "$work/lib.so"
         ;;
     mimalloc-current | snmalloc-current)
         build "$allocator-${newest[$allocator]}"

@@ -38,7 +38,7 @@ fn unbounded() -> Vec<Entry> {
             .faulty(&[Crash])
             .passing_with(with_crashes_at_refusals),
         Entry::global("rlsf 0.2.3, GlobalTlsf", || forever(<rlsf::GlobalTlsf>::new())),
-        Entry::global("rpmalloc 0.2.2", || &rpmalloc::RpMalloc),
+        Entry::global("rpmalloc 0.2.2", || &rpmalloc::RpMalloc).faulty(&[Overlap, Corruption, Crash, UnboundedGrowth]),
         Entry::global("rusty_alloc 2.4.0, RustyAlloc", || &rusty_alloc_api::RustyAlloc)
             .faulty(&[Crash, UnboundedGrowth])
             .passing_with(|check| with_crashes_at_refusals(check).allow(UnboundedGrowth)),
