@@ -19,6 +19,11 @@ pub(super) struct Churn {
 }
 
 impl Limits {
+    /// The bytes that an exploration may have live.
+    pub(super) fn room_for_explorations(self) -> u64 {
+        self.total.map_or(32 << 20, |total| total / 2)
+    }
+
     pub(super) fn alignments(self, wanted: impl IntoIterator<Item = u64>) -> Vec<Align> {
         let possible = wanted.into_iter().filter(|&align| align <= self.max_align && align <= self.largest / 4);
         possible.filter_map(Align::new).chain([Align::NATURAL]).collect()

@@ -65,11 +65,14 @@ fn like(
     })
 }
 
-/// An exploration of the calls in `events`, with holds anywhere in `code`.
-pub(crate) fn explore_anew(code: &CodeMap, events: &[Event], random: &mut Random) -> Option<Exploration> {
+/// An exploration of the calls in `events`, with holds anywhere in `code` and about `room` bytes live at most.
+pub(crate) fn explore_anew(code: &CodeMap, events: &[Event], room: u64, random: &mut Random) -> Option<Exploration> {
     let share = 1.0 / random.log_uniform(2, 32) as f64;
     let sites = code.sites.iter().copied().filter(|_| random.chance(share)).collect();
-    like(code, events, sites, 2000, random)
+    let exploration = like(code, events, sites, 2000, random)?;
+    let largest = exploration.requests.iter().filter_map(|request| request.size()).max().unwrap_or(1);
+    let most_slots = (room / largest.max(1)).max(2) as usize;
+    Some(Exploration { slots: exploration.slots.min(most_slots), ..exploration })
 }
 
 /// The script of `exploration`, if that shows the fault when it is played by itself.

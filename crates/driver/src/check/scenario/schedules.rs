@@ -61,7 +61,7 @@ fn requests(context: &mut Context) -> Vec<Action> {
 pub(super) fn exploration(context: &mut Context) -> Exploration {
     let requests = requests(context);
     let size = requests.iter().filter_map(|request| request.size()).max().unwrap_or(1);
-    let room = context.limits().total.map_or(32 << 20, |total| total / 2);
+    let room = context.limits().room_for_explorations();
     let random = &mut context.random;
     let lives = random.pick(&[
         &[u64::MAX][..],

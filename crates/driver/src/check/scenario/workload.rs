@@ -71,7 +71,8 @@ pub(in crate::check) fn named(context: &mut Context, group: &Group, count: usize
 fn new_schedules(context: &mut Context, events: &[Event], heap_size: u64) -> Vec<Trial> {
     let Some(code) = context.host.code().ok().filter(|code| !code.has_holds_of(events)) else { return Vec::new() };
     let count = (NEW_SCHEDULES * context.survey.effort) as usize;
-    let explorations = (0..count).filter_map(|_| explore_anew(code, events, &mut context.random));
+    let room = context.limits().room_for_explorations();
+    let explorations = (0..count).filter_map(|_| explore_anew(code, events, room, &mut context.random));
     explorations.map(|exploration| Trial::Ordered { source: Source::Drawn(exploration), heap_size }).collect()
 }
 
