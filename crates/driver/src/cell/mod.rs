@@ -80,7 +80,10 @@ impl Cell<'_, '_> {
         match test {
             Test::Verify => self.verify(budget, Some(self.shape.seed)),
             Test::Growth(growth_limits) => self.pass(Task::Growth { live_bytes, growth_limits }, budget),
-            Test::Fork(beside) => self.pass(Task::Fork { beside, timeout: self.host.settings.timeout / 2 }, budget),
+            Test::Fork(beside) => {
+                let largest = self.host.concessions.max_size.unwrap_or(u64::MAX);
+                self.pass(Task::Fork { beside, largest, timeout: self.host.settings.timeout / 2 }, budget)
+            }
             Test::ForkWhileGrowing(size) => {
                 self.pass(Task::ForkWhileGrowing { size, timeout: self.host.settings.timeout / 2 }, budget)
             }

@@ -39,6 +39,7 @@ pub(crate) enum Task {
     },
     Fork {
         beside: Option<ForeignLock>,
+        largest: u64,
         timeout: Duration,
     },
     ForkWhileGrowing {
@@ -159,8 +160,10 @@ impl Job {
             #[cfg(feature = "full")]
             Task::Memory => answer(pass.memory()),
             Task::Growth { live_bytes, growth_limits } => answer(pass.growth(*live_bytes, *growth_limits)),
-            Task::Fork { beside: None, timeout } => answer(pass.forking(*timeout)),
-            Task::Fork { beside: Some(lock), timeout } => answer(pass.forking_beside(*lock, *timeout)),
+            Task::Fork { beside: None, largest, timeout } => answer(pass.forking(*largest, *timeout)),
+            Task::Fork { beside: Some(lock), largest, timeout } => {
+                answer(pass.forking_beside(*lock, *largest, *timeout))
+            }
             Task::ForkWhileGrowing { size, timeout } => answer(pass.forking_while_growing(*size, *timeout)),
             Task::ErrorCodes => answer(pass.error_codes()),
             #[cfg(feature = "full")]

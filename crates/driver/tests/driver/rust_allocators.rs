@@ -156,3 +156,23 @@ fn a_crash_in_a_block_that_is_too_short_is_not_blamed_on_the_call() {
         Check::new().workload(script).seeds(1).fail_fast(true).shrink_time(Duration::ZERO).run(&OnePage).unwrap_err();
     assert!(fault.message.contains("the call had returned 200000 bytes"), "{fault}");
 }
+
+#[test]
+fn a_forked_child_asks_for_no_more_than_is_promised() {
+    struct Small;
+    // SAFETY: it is the system's allocator.
+    unsafe impl GlobalAlloc for Small {
+        unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+            assert!(layout.size() <= 4096);
+            // SAFETY: the caller's promise.
+            unsafe { System.alloc(layout) }
+        }
+
+        unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
+            // SAFETY: the caller's promise.
+            unsafe { System.dealloc(block, layout) }
+        }
+    }
+    let check = Check::new().scenario("fork").unwrap().seeds(1).duration(Duration::from_secs(1));
+    check.timeout(Duration::from_secs(120)).max_size(4096).run(&Small).unwrap();
+}

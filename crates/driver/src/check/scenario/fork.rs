@@ -5,6 +5,7 @@ use crate::cell::Test;
 use crate::check::limits::Churn;
 use crate::check::trial::{BRIEF, Trial};
 use crate::engine::passes::ForeignLock;
+use crate::host::bounds::is_address_space_limited;
 use crate::workload::profile::{Phase, Profile};
 
 pub(super) const SCENARIO: Scenario = Scenario {
@@ -22,9 +23,9 @@ const GROWING_ROUNDS: f64 = 10.0;
 fn trials(context: &mut Context) -> Vec<Trial> {
     let busy =
         Phase { burst: 200, remote_free: 0.2, ..context.limits().churn(Churn { blocks: 1000, largest: 1 << 20 }) };
-    // Only an unbounded heap has anything to reserve.
-    let can_grow =
-        [Need::Unbounded, Need::OwnProcess].iter().all(|need| need.check(&context.host, context.survey).is_ok());
+    // Only an unbounded heap has anything to reserve, and growing takes gigabytes of address space.
+    let can_grow = !is_address_space_limited()
+        && [Need::Unbounded, Need::OwnProcess].iter().all(|need| need.check(&context.host, context.survey).is_ok());
     let largest = context.limits().largest;
     let rounds = if can_grow { (GROWING_ROUNDS * context.survey.effort).ceil() as usize } else { 0 };
     let mut trial = |test, budget| context.profile(Profile::new(2, None, vec![busy.clone()])).endless(test, budget);

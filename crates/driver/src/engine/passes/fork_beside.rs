@@ -98,7 +98,12 @@ fn hold_a_streams_lock(work: impl FnOnce()) {
 }
 
 impl Pass<'_> {
-    pub(crate) fn forking_beside(&self, lock: ForeignLock, timeout: Duration) -> Result<Verified, Failure> {
+    pub(crate) fn forking_beside(
+        &self,
+        lock: ForeignLock,
+        largest: u64,
+        timeout: Duration,
+    ) -> Result<Verified, Failure> {
         if !self.link.is_in_a_child() {
             return Err(Failure::Unable("a deadlock in `fork` can be ended only in a process of its own".to_owned()));
         }
@@ -107,7 +112,7 @@ impl Pass<'_> {
         let is_over = AtomicBool::new(false);
         let served = AtomicU64::new(0);
         let forks = AtomicU64::new(0);
-        let request = |size| _ = served.fetch_add(subject.serves(size).into(), Relaxed);
+        let request = |size: u64| _ = served.fetch_add(subject.serves(size.min(largest)).into(), Relaxed);
         // A program has allocated before it has a second thread, so no start-up runs under the lock.
         request(LINE_BUFFER);
         // Sleeping under the lock lets `fork` get as far as waiting for it, on a busy machine too.

@@ -14,8 +14,8 @@ use crate::system::link::Failure;
 use crate::system::watch::Watch;
 
 impl Pass<'_> {
-    /// The plan must be endless.
-    pub(crate) fn forking(&self, timeout: Duration) -> Result<Verified, Failure> {
+    /// The plan must be endless. A child asks for no more than `largest` bytes.
+    pub(crate) fn forking(&self, largest: u64, timeout: Duration) -> Result<Verified, Failure> {
         let (subject, _) = self.subject()?;
         let signals = Signals::new(self.plan);
         let workers = Worker::for_plan(self.plan, &signals, self.link.board, |_| Count(Touch::FIRST_BYTE));
@@ -23,7 +23,7 @@ impl Pass<'_> {
         assemble(self.plan, self.link, &signals, workers, &play, |crew| {
             let mut outcome = Ok(());
             let go_on = &mut || {
-                outcome = self.fork_and_allocate(&*subject, timeout);
+                outcome = self.fork_and_allocate(&*subject, largest, timeout);
                 outcome.is_ok()
             };
             crew.play_to(
@@ -34,9 +34,12 @@ impl Pass<'_> {
         })
     }
 
-    fn fork_and_allocate(&self, subject: &dyn Subject, timeout: Duration) -> Result<(), Failure> {
+    fn fork_and_allocate(&self, subject: &dyn Subject, largest: u64, timeout: Duration) -> Result<(), Failure> {
         // Enough sizes to reach the lock of every size class, and those behind them.
-        let sizes = || std::iter::successors(Some(8), |size| Some(size + size / 4)).take_while(|&size| size < 8 << 20);
+        let sizes = || {
+            std::iter::successors(Some(8), |size| Some(size + size / 4))
+                .take_while(|&size| size <= largest.min(8 << 20))
+        };
         let child = Child::start(&*Watch::new()?, || sizes().for_each(|size| _ = subject.serves(size)))?;
         self.await_child(child, timeout)
     }
@@ -48,6 +51,9 @@ impl Pass<'_> {
             self.link.board.beat();
             match child.poll(MOMENT)? {
                 Some(status) if status.exit_status() == Some(0) => return Ok(()),
+                Some(status) if status.terminating_signal() == Some(libc::SIGKILL) => {
+                    return Err(Failure::Unable("the system killed a forked child, as for want of memory".to_owned()));
+                }
                 Some(_) => {
                     return Err(
                         Fault::new(FaultKind::Crash, "a child, forked while other threads allocated, crashed").into()
