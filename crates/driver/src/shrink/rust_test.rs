@@ -91,7 +91,9 @@ pub(super) fn write(cell: &OrderedCell, events: &[Event], fault: &Fault) -> Opti
         return None;
     }
     let mut steps = String::new();
-    for step in Steps::of(events).steps {
+    // A hook does nothing to a subject that has none.
+    let is_played = |step: &Step| !matches!(step.action, Action::Hook(_)) || !call_site.methods.is_empty();
+    for step in Steps::of(events).steps.into_iter().filter(is_played) {
         if let Some(statement) = statement(step, natural, call_site.interface).ok()? {
             steps += &format!("        ({}, {statement}),\n", step.seat);
         }
