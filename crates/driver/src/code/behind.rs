@@ -8,9 +8,16 @@ use crate::system::module::{Module, PROGRAM};
 /// The files that every library calls, and that are no part of its allocator.
 const RUNTIMES: [&str; 5] = ["libc.so", "ld-", "libstdc++", "libc++", "libgcc_s"];
 
-/// The code that `front` calls in another allocator's library, if there is more of it than of its own.
-pub(crate) fn code_behind(front: &CodeMap) -> Option<CodeMap> {
-    if front.path == PROGRAM {
+/// Whether the function at `offset` touches no shared memory, and calls only other libraries.
+fn only_forwards(code: &CodeMap, offset: u32) -> bool {
+    let function = code.function_of(offset);
+    let mut sites = code.sites.iter().filter(|&&site| code.function_of(site) == function);
+    sites.all(|site| code.synchronising.contains(site) && !code.writes.contains(site))
+}
+
+/// The code that `front` calls in another allocator's library, if its function at `malloc` does nothing else.
+pub(crate) fn code_behind(front: &CodeMap, malloc: u32) -> Option<CodeMap> {
+    if front.path == PROGRAM || !only_forwards(front, malloc) {
         return None;
     }
     let bytes = map_file(&front.path).ok()?;

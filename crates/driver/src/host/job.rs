@@ -220,7 +220,7 @@ fn map_code(subject: &dyn Subject, board: &Board) -> Result<CodeMap, Failure> {
     let module = module.ok_or_else(|| Failure::Unable("the allocator's code lies in no file".to_owned()))?;
     let offsets: Vec<u64> = entries.iter().map(|entry| entry.wrapping_sub(module.bias) as u64).collect();
     let code = CodeMap::read(module.path, &offsets).map_err(Failure::Unable)?;
-    let code = code_behind(&code).unwrap_or(code);
+    let code = code_behind(&code, offsets[0] as u32).unwrap_or(code);
     Breakpoints::new(&code, |_| false).set_on(subject, board).map_err(Failure::Unable)?;
     Ok(code)
 }
