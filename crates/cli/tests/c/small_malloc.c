@@ -26,6 +26,7 @@ static __thread __attribute__((tls_model("initial-exec"))) uint32_t self[4096];
 static uint32_t threads;
 static volatile char exited[1 << 20];
 static pthread_key_t exit_key;
+static int is_forked;
 
 static void lock(void) { if (!IS("missing-lock")) pthread_mutex_lock(&mutex); }
 static void unlock(void) { if (!IS("missing-lock")) pthread_mutex_unlock(&mutex); }
@@ -40,6 +41,7 @@ static void after_fork(void) {
         heap_end = heap_end ? sbrk(0) : NULL;
     }
     pthread_mutex_init(&mutex, NULL);
+    is_forked = 1;
 }
 
 __attribute__((constructor)) static void start(void) {
@@ -67,6 +69,8 @@ static void *cut(size_t bytes) {
     if (!heap_end) sbrk(-(uintptr_t)sbrk(0) & 15);
     char *block = sbrk(bytes);
     if (block == (void *)-1) return NULL;
+    /* A fork beside another thread's sbrk can leave the child with the kernel's break from before it. */
+    if (is_forked && heap_end && block != heap_end) return NULL;
     if (heap_end && block != heap_end) abort(); /* it takes the break to be its own */
     heap_end = block + bytes;
     heap_used += bytes;
