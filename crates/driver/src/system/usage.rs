@@ -1,6 +1,20 @@
-//! The processor time and the page faults of a process.
+//! The processor time, the page faults and the peak memory of a process.
 
 use super::clock::processor_time;
+
+fn rusage(whom: libc::c_int) -> libc::rusage {
+    // SAFETY: zeroes are a valid `rusage`, and the pointer is good for the call.
+    unsafe {
+        let mut usage: libc::rusage = std::mem::zeroed();
+        libc::getrusage(whom, &mut usage);
+        usage
+    }
+}
+
+/// This reads no file and allocates nothing, so a thread may call it while another forks.
+pub(crate) fn peak_resident_kib() -> i64 {
+    rusage(libc::RUSAGE_SELF).ru_maxrss
+}
 
 /// What a process has cost the machine so far.
 #[derive(Clone, Copy, Default, serde::Serialize, serde::Deserialize)]
@@ -11,12 +25,7 @@ pub(crate) struct Usage {
 
 impl Usage {
     fn of(whom: libc::c_int) -> Self {
-        // SAFETY: zeroes are a valid `rusage`, and the pointer is good for the call.
-        let usage = unsafe {
-            let mut usage: libc::rusage = std::mem::zeroed();
-            libc::getrusage(whom, &mut usage);
-            usage
-        };
+        let usage = rusage(whom);
         let seconds = |time: libc::timeval| time.tv_sec as f64 + time.tv_usec as f64 / 1e6;
         Self {
             cpu_seconds: seconds(usage.ru_utime) + seconds(usage.ru_stime),

@@ -11,6 +11,7 @@ use crate::engine::Subject;
 use crate::plan::Align;
 use crate::system::child::Child;
 use crate::system::link::Failure;
+use crate::system::usage::peak_resident_kib;
 use crate::system::watch::Watch;
 
 const THREADS: usize = 2;
@@ -18,15 +19,6 @@ const CHILDREN: usize = 4;
 const BLOCKS: usize = 64;
 /// The blocks are not touched. An allocator that fills them itself is asked for no more beyond this.
 const MOST_RESIDENT_KIB: i64 = 128 << 10;
-
-fn peak_resident_kib() -> i64 {
-    // SAFETY: zeroes are a valid `rusage`, which the call fills in.
-    unsafe {
-        let mut usage: libc::rusage = std::mem::zeroed();
-        libc::getrusage(libc::RUSAGE_SELF, &mut usage);
-        usage.ru_maxrss
-    }
-}
 
 /// Returns how many requests were served. The blocks end with the process.
 fn grow(subject: &dyn Subject, size: usize) -> u64 {
