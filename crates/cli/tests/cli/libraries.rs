@@ -213,7 +213,7 @@ fn well_known_libraries_raise_no_false_alarm() {
 #[test]
 fn a_sound_library_passes_a_whole_round_but_for_what_it_lacks() {
     let result = library("none", &["-DFOUR_FUNCTIONS"])
-        .heapquake("check -a ./libmine.so --seeds 1 --duration 1s --timeout 2m --json")
+        .heapquake(&format!("check -a ./libmine.so {ONE_ROUND} --json"))
         .exits(0)
         .json();
     let skipped = result["runs"]

@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use crate::libraries::{caught, compile, library};
+use crate::libraries::{ONE_ROUND, caught, compile, library};
 
 fn faults(result: &Value) -> Vec<&Value> {
     result["runs"].as_array().unwrap().iter().map(|run| &run["fault"]).filter(|fault| !fault.is_null()).collect()
@@ -77,8 +77,7 @@ fn an_allocator_has_its_own_environment() {
 #[test]
 fn with_one_thread_a_missing_lock_is_no_fault() {
     let desk = library("missing-lock", &[]);
-    let result =
-        desk.heapquake("check -a ./libmine.so -t 1 --seeds 1 --duration 1s --timeout 2m --json").exits(0).json();
+    let result = desk.heapquake(&format!("check -a ./libmine.so -t 1 {ONE_ROUND} --json")).exits(0).json();
     let runs = result["runs"].as_array().unwrap();
     assert!(runs.iter().all(|run| run["verdict"] == "skipped" || run["threads"] == 1));
     let trace = runs.iter().find(|run| run["workload"] == "python-threads").unwrap();
