@@ -17,6 +17,9 @@ typedef struct {
     size_t lead;
 } Header;
 
+/* Threads are numbered from 1. */
+#define NOBODY 0
+
 static void *lists[40];
 static char *heap_end;
 static size_t heap_used;
@@ -36,17 +39,18 @@ static Header *header(void *payload) { return (Header *)payload - 1; }
 
 /* A lock that is held across fork can deadlock the parent. So a child that finds it taken forgets the free blocks. */
 static void after_fork(void) {
+    is_forked = 1;
+    if (IS("fork-deadlock")) return;
     if (pthread_mutex_trylock(&mutex)) {
         memset(lists, 0, sizeof lists);
         heap_end = heap_end ? sbrk(0) : NULL;
     }
     pthread_mutex_init(&mutex, NULL);
-    is_forked = 1;
 }
 
 __attribute__((constructor)) static void start(void) {
     pthread_key_create(&exit_key, note_exit);
-    if (!IS("fork-deadlock")) pthread_atfork(NULL, NULL, after_fork);
+    pthread_atfork(NULL, NULL, after_fork);
     if (IS("crash-if-told") && getenv("CRASH") && !strcmp(getenv("CRASH"), "yes, now")) abort();
     /* This is sound only where the C library's own blocks come from this heap. */
     if (IS("frees-libc-block")) {
@@ -181,6 +185,7 @@ void *aligned_alloc(size_t align, size_t size) {
     if (!plain) return refuse();
     char *payload = plain + (-(uintptr_t)plain & (align - 1));
     if (payload != plain) *header(payload) = (Header){class_of(plain), me(), payload - plain + lead_of(plain)};
+    if (IS("empty-usable-size") && !size && align > 4096) header(payload)->owner = NOBODY;
     return payload;
 }
 
@@ -190,5 +195,9 @@ int posix_memalign(void **result, size_t align, size_t size) {
     return *result ? 0 : ENOMEM;
 }
 
-size_t malloc_usable_size(void *payload) { return payload ? room(payload) + (IS("usable-size") ? 24 : 0) : 0; }
+size_t malloc_usable_size(void *payload) {
+    if (!payload) return 0;
+    int is_too_large = IS("usable-size") || (IS("empty-usable-size") && header(payload)->owner == NOBODY);
+    return room(payload) + (is_too_large ? 24 : 0);
+}
 #endif

@@ -94,6 +94,11 @@ fn error_code() {
 }
 
 #[test]
+fn the_usable_size_of_an_empty_aligned_block() {
+    caught(&library("empty-usable-size", &[]), "malloc_usable_size --shrink-time 0", &["usable-size", "crash"]);
+}
+
+#[test]
 fn a_missing_lock() {
     // What a race does is a matter of luck.
     caught(
