@@ -37,6 +37,15 @@ fn the_option_that_a_report_ends_with_accepts_its_fault() {
 }
 
 #[test]
+fn the_lines_that_a_message_cites_are_marked() {
+    let desk = library("overlap", &[]);
+    desk.write("s", "0 malloc a 16\n0 malloc b 300\n0 free b\n0 malloc c 300\n0 malloc d 300\n");
+    let said = desk.heapquake("check s -a ./libmine.so --seeds 1 --shrink-time 0").exits(1).stdout;
+    let marked: Vec<&str> = said.lines().filter_map(|line| Some(line.split_once("  # ")?.1)).collect();
+    assert_eq!(marked, ["operation 3", "operation 4"], "{said}");
+}
+
+#[test]
 fn an_unbounded_heap_must_serve_ordinary_requests() {
     caught(&library("stops-serving", &[]), "--shrink-time 0", &["refused-request"]);
 }
