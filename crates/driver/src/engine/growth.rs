@@ -241,13 +241,17 @@ impl Watcher {
     /// Whether memory that has grown since `started` begins to come back under light use.
     fn purges(&self, load: &mut dyn Load, curve: &Curve, started: Instant) -> Result<bool, Failure> {
         const TICK: Duration = Duration::from_millis(20);
+        // To read the footprint, the kernel walks every page. After a large growth that takes a whole tick.
+        const TICKS_BETWEEN_READINGS: u32 = 10;
         let deadline = (started + PURGE_DELAY).max(Instant::now() + PURGE_DELAY / 4);
         let ticks = (PURGE_DELAY.as_millis() / TICK.as_millis()) as u64;
         // All of the light use is a fiftieth of the load, so that it cannot hide a purge.
         let calls = (curve.ops() / 50 / ticks.max(1)).clamp(2, 2000);
         while Instant::now() < deadline {
-            std::thread::sleep(TICK);
-            load.play_lightly(calls)?;
+            for _ in 0..TICKS_BETWEEN_READINGS {
+                std::thread::sleep(TICK);
+                load.play_lightly(calls)?;
+            }
             if footprint()? + curve.total_growth() / 10 < curve.end().1 {
                 return Ok(true);
             }
