@@ -31,6 +31,8 @@ use crate::workload::script::Script;
 const MOST_EVENTS: usize = 1_000_000;
 /// A leak shows in a loop, so a short stretch of the plan is enough to start from.
 const GROWTH_EVENTS: usize = 20_000;
+/// Threads that take turns need seconds to play more events than this.
+const MANY_EVENTS: usize = 100_000;
 const MANY_HOLDS: usize = 400;
 const FINAL_TRIES: u32 = 10;
 
@@ -179,6 +181,7 @@ fn reproduce<'s, 'a>(
     events: &[Event],
     search_time: Duration,
 ) -> Option<(Oracle<'s, 'a>, Vec<Event>)> {
+    let deadline = Instant::now() + search_time;
     let exact = Oracle { cell, fault, order: Order::Exact, tries: 1 };
     let unheld: Vec<Event> = events.iter().copied().filter(|event| !event.action.is_scheduling()).collect();
     let mut scripts = vec![on_one_thread(events), unheld.clone(), events.to_vec()];
@@ -193,7 +196,8 @@ fn reproduce<'s, 'a>(
     }
     // An allocator may draw random numbers, or have a thread of its own.
     let persistent = Oracle { tries: 3, ..exact };
-    if persistent.shows(events).is_some() {
+    let is_affordable = events.len() <= MANY_EVENTS || !has_threads(events) || Instant::now() < deadline;
+    if is_affordable && persistent.shows(events).is_some() {
         return Some((persistent, events.to_vec()));
     }
     let free = Oracle { order: Order::Free, tries: 8, ..exact };
