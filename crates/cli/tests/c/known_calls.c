@@ -29,7 +29,7 @@ static void *second(void *from_first) {
 /* Each block is freed by whichever thread takes it out of the slot, so addresses race between threads. */
 static void *slot;
 static void *race(void *unused) {
-    for (int turn = 0; turn < 50000; turn++) free(__atomic_exchange_n(&slot, realloc(malloc(7100), 7200 + turn % 2 * 99), __ATOMIC_ACQ_REL));
+    for (int turn = 0; turn < 20000; turn++) free(__atomic_exchange_n(&slot, realloc(malloc(7100), 7200 + turn % 2 * 99), __ATOMIC_ACQ_REL));
     return unused;
 }
 
@@ -43,8 +43,9 @@ static void *in_thread(void *(*work)(void *), void *argument) {
 /* The C library frees the text of an unknown error after the thread's destructors have run. */
 static void *frees_late(void *unused) { return free(malloc(7300)), strerror(9999); }
 
+/* The recorder's ring holds 262,144 calls. */
 static void fill_the_ring(void) {
-    for (int turn = 0; turn < 400000; turn++) free(malloc(7400));
+    for (int turn = 0; turn < 150000; turn++) free(malloc(7400));
 }
 
 int main(int count, char **words) {

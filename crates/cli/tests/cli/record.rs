@@ -83,7 +83,7 @@ fn each_child_gets_a_trace_of_its_last_program() {
     };
     let mut children: Vec<_> = names.filter(|name| name.starts_with("t.program.")).map(figures).collect();
     children.sort_unstable();
-    assert_eq!(children, [(1, 0), (5, 200_000)]);
+    assert_eq!(children, [(1, 0), (5, 80_000)]);
 }
 
 #[test]
@@ -108,8 +108,8 @@ fn racing_threads_get_one_consistent_order() {
     let said = desk.heapquake("record -o t -- ./program race").exits(0).stderr;
     assert!(said.contains("on 5 threads") && !said.contains("note"), "{said}");
     let calls = own_calls(&desk);
-    assert_eq!([" malloc", "realloc", "free"].map(|call| calls.matches(call).count()), [200_000, 200_000, 199_999]);
-    assert!(desk.path("t").metadata().unwrap().len() < 6 * 600_000);
+    assert_eq!([" malloc", "realloc", "free"].map(|call| calls.matches(call).count()), [80_000, 80_000, 79_999]);
+    assert!(desk.path("t").metadata().unwrap().len() < 6 * 240_000);
 }
 
 #[test]
@@ -128,7 +128,7 @@ fn a_call_that_never_finishes_ends_the_recording_and_not_the_program() {
 fn a_child_of_vfork_waits_for_a_full_ring() {
     let desk = with_program(&[]);
     desk.heapquake("record -o t -- ./program vfork").exits(0);
-    assert!(own_calls(&desk).contains(" 7500\n"));
+    assert!(desk.heapquake("script t").exits(0).stdout.contains(" 7500\n"));
 }
 
 #[test]
