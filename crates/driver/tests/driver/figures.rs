@@ -209,7 +209,7 @@ fn a_schedule_that_outlasts_the_budget_still_gives_the_whole_peak() {
 
 #[test]
 fn threads_that_work_in_turn_are_not_paced() {
-    let run = run_one("tlsf+spin", profile("roles = 'in-turn'\nthreads = 3\nlive = 100\nrate = 1000"));
+    let run = run_one("tlsf+spin", profile("roles = 'in-turn'\nthreads = 3\nlive = 100\nops = 20_000\nrate = 1000"));
     assert_eq!((run.verdict, run.paced_rate), (Verdict::Pass, None));
     assert!(run.warnings.iter().any(|warning| warning.contains("not paced")));
 }

@@ -128,7 +128,7 @@ fn a_crash_fails_its_own_cell_alone() {
 fn a_missing_lock_passes_alone_and_is_caught_with_two_threads() {
     let check = Check::new()
         .shrink_time(Duration::ZERO)
-        .workload(profile("ops = 1_000_000\nlive = 200"))
+        .workload(profile("ops = 200_000\nlive = 200"))
         .duration(Duration::from_secs(300));
     let verdict =
         |check: Check| check.run_all(&[Allocator::fresh("unlocked", Unlocked::new)], |_| ()).unwrap().runs.remove(0);

@@ -1,8 +1,10 @@
+//! Every built-in allocator on every built-in workload.
+
 use std::time::Duration;
 
 use heapquake_driver::{Allocator, Check, Verdict, Workload};
 
-const WORKLOADS: [&str; 12] = [
+const PROFILES: [&str; 10] = [
     "small-churn",
     "mixed-sizes",
     "producer-consumer",
@@ -13,16 +15,16 @@ const WORKLOADS: [&str; 12] = [
     "large-blocks",
     "bursts",
     "exhaustion",
-    "python-threads",
-    "git-log",
 ];
 
-/// Every built-in profile and trace. `skipped` names those that cannot apply.
-fn assert_passes(spec: &str, threads: usize, skipped: &[&str]) {
-    let check = WORKLOADS.into_iter().map(|name| Workload::load(name).unwrap()).fold(Check::new(), Check::workload);
+const TRACES: [&str; 2] = ["python-threads", "git-log"];
+
+/// `skipped` names the workloads that cannot apply.
+fn assert_passes(spec: &str, workloads: &[&str], threads: usize, skipped: &[&str]) {
+    let check = workloads.iter().map(|name| Workload::load(name).unwrap()).fold(Check::new(), Check::workload);
     let check = check.threads([threads]).ops(2000).seeds(1).timeout(Duration::from_secs(120));
     let results = check.run_all(&[Allocator::parse(spec).unwrap()], |_| ()).unwrap();
-    assert_eq!(results.runs.len(), WORKLOADS.len());
+    assert_eq!(results.runs.len(), workloads.len());
     for run in results.runs {
         let applies = !skipped.contains(&&*run.workload) && (run.workload != "producer-consumer" || run.threads > 1);
         let expected = if applies { Verdict::Pass } else { Verdict::Skipped };
@@ -39,8 +41,10 @@ macro_rules! under_every_sharing {
         #[test]
         fn $test() {
             for (sharing, threads) in [("mutex", 1), ("spin", 2), ("arenas", 8)] {
-                assert_passes(&format!("{}+{sharing}", $name), threads, &$skipped);
+                assert_passes(&format!("{}+{sharing}", $name), &PROFILES, threads, &$skipped);
             }
+            // A trace is played whole, whatever the ops, so each strategy gets it under one sharing.
+            assert_passes(&format!("{}+arenas", $name), &TRACES, 2, &[]);
         }
     )*};
 }
@@ -60,15 +64,18 @@ under_every_sharing! {
 
 #[test]
 fn thread_cached() {
-    assert_passes("thread-cached", 8, &["exhaustion"]);
+    assert_passes("thread-cached", &PROFILES, 8, &["exhaustion"]);
+    assert_passes("thread-cached", &TRACES, 2, &[]);
 }
 
 #[test]
 fn shared_memory() {
-    assert_passes("shared-memory", 2, &[]);
+    assert_passes("shared-memory", &PROFILES, 2, &[]);
+    assert_passes("shared-memory", &TRACES, 2, &[]);
 }
 
 #[test]
 fn system() {
-    assert_passes("system", 2, &["exhaustion"]);
+    assert_passes("system", &PROFILES, 2, &["exhaustion"]);
+    assert_passes("system", &TRACES, 2, &[]);
 }
