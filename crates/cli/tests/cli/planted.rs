@@ -64,7 +64,6 @@ fn more_blocks_than_16_bits_count() {
 }
 
 #[test]
-#[ignore = "slow"]
 fn a_leak_of_100_bytes_for_each_thread() {
     caught(&planted("LEAK_THREAD_RECORD"), "growth-thread-exits --shrink-time 0", &["unbounded-growth"]);
 }
