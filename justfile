@@ -45,8 +45,8 @@ test-install *options:
     for package in target/package/*.crate; do tar -xmf "$package" -C "$folder"; done
     # The packages name each other by version, and these patches stand in for a registry.
     patch() { echo "patch.crates-io.$1.path='$(echo "$folder/$1"-[0-9]*)'"; }
-    common=(--offline --target-dir target --config "$(patch heapquake-alloc)" --config "$(patch heapquake-driver)")
-    cargo install "$@" --force --path "$folder"/heapquake-[0-9]* --root target/installed "${common[@]}"
+    cargo install "$@" --force --path "$folder"/heapquake-[0-9]* --root target/installed --offline --target-dir target \
+        --config "$(patch heapquake-alloc)" --config "$(patch heapquake-driver)"
     PATH=$PWD/target/installed/bin:$PATH
     mkdir "$folder/empty" && cd "$folder/empty"
     heapquake record -o sort.trace -- sort /etc/passwd >/dev/null
