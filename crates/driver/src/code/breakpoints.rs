@@ -74,6 +74,15 @@ pub(crate) fn is_installed() -> bool {
     TABLE.len.load(Relaxed) > 0
 }
 
+/// A forked job calls this before it plays. The parent may have been in a play of its own at the fork, and a thread
+/// that is started here can get the stack, and so the `pthread_t`, of one that was holdable there.
+pub(crate) fn forget_the_parents_threads() {
+    HOLDABLE.store(0, SeqCst);
+    NEW_THREAD.store(0, SeqCst);
+    IS_NEW_THREAD_HOLDABLE.store(false, SeqCst);
+    SCHEDULER.store(null_mut(), SeqCst);
+}
+
 /// Makes the code at `offsets` from `bias` writable, and takes over the signals.
 ///
 /// # Safety

@@ -148,6 +148,9 @@ impl Job {
 
     /// `library` is the one that `factory` opens, if it opens one.
     pub(super) fn run(&self, link: &Link, factory: &dyn Factory, library: Option<&Library>) -> Result<Value, Failure> {
+        if link.is_in_a_child() {
+            breakpoints::forget_the_parents_threads();
+        }
         let Self { plan, heap_size, budget, memory_limit, .. } = self;
         let factory = &Patching { factory, job: self, board: link.board };
         let pass = Pass { link, plan, factory, heap_size: *heap_size, budget: *budget, memory_limit: *memory_limit };

@@ -176,3 +176,22 @@ fn a_forked_child_asks_for_no_more_than_is_promised() {
     let check = Check::new().scenario("fork").unwrap().seeds(1).duration(Duration::from_secs(1));
     check.timeout(Duration::from_secs(120)).max_size(4096).run(&Small).unwrap();
 }
+
+#[test]
+fn a_check_in_the_same_process_leaves_nothing_in_the_forks_of_another() {
+    let check = Check::new().duration(Duration::from_secs(1)).timeout(Duration::from_secs(60)).fail_fast(true);
+    let only = |scenario| check.clone().scenario(scenario).unwrap();
+    let heap = || tlsf(Region::anonymous(1 << 20).unwrap());
+    let done = AtomicBool::new(false);
+    let verdict = std::thread::scope(|scope| {
+        scope.spawn(|| {
+            while !done.load(Relaxed) {
+                only("thread-life").seeds(1).in_process(true).run_fresh(heap).unwrap();
+            }
+        });
+        let verdict = only("schedules").seeds(4).shrink_time(Duration::ZERO).run_fresh(heap);
+        done.store(true, Relaxed);
+        verdict
+    });
+    verdict.unwrap();
+}
