@@ -122,7 +122,8 @@ fn list_has_a_line_for_each_and_a_closed_pipe_ends_quietly() {
 #[test]
 fn processes_are_killed_and_replaced_and_the_heap_stays_whole() {
     let desk = Desk::new();
-    let words = "run -a shared-memory -a tlsf --processes 4 --kill-every 5ms --ops 300k --timeout 2m --json";
+    // Only one kill in several lands inside the lock, so it takes a hundred to be sure of a recovery.
+    let words = "run -a shared-memory -a tlsf --processes 4 --kill-every 2ms --ops 800k --timeout 2m --json";
     let result = desk.heapquake(words).exits(0).json();
     let [shared, other] = [0, 1].map(|cell| &result["runs"][cell]);
     assert_eq!([&shared["verdict"], &other["verdict"]], ["pass", "skipped"]);
