@@ -83,7 +83,7 @@ impl Attachment {
         ring.recorded.store(getpid(), Relaxed);
         ring.has_left.store(0, Relaxed);
         ring.is_abandoned.store(0, Relaxed);
-        ring.first_ticket.store(ring.tickets.0.load(Relaxed), Release);
+        ring.queue.begin_program();
         self.ring.store(core::ptr::from_ref(ring).cast_mut(), Release);
     }
 

@@ -8,6 +8,8 @@
 mod attach;
 mod c;
 mod log;
+mod push;
+mod queue;
 mod ring;
 
 use core::ffi::{CStr, c_char, c_int, c_void};

@@ -2,18 +2,16 @@
 
 use core::ffi::{CStr, c_char, c_int, c_void};
 use core::ptr::null_mut;
-use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use core::sync::atomic::Ordering::Relaxed;
 use core::sync::atomic::{AtomicU32, AtomicU64};
 
 use crate::attach;
 use crate::c::*;
-use crate::ring::{ACTIVITY_WORDS, CELLS, Cell, EXIT, IN_THE_ALLOCATOR, IN_THE_PROGRAM, IN_THE_SHIM, PLACE_MASK, Ring};
+use crate::ring::{ACTIVITY_WORDS, EXIT, Entry, IN_THE_ALLOCATOR, IN_THE_PROGRAM, IN_THE_SHIM, PLACE_MASK, Ring};
 
 /// A writer gives up on a full ring after this many sleeps in which the oldest cell stays empty.
 const MOST_SLEEPS: u32 = 5000;
 const SLEEP_MICROS: u32 = 1000;
-/// A writer prefetches the cell that lies this many tickets ahead of its own.
-const PREFETCH_DISTANCE: u64 = 16;
 
 static EXIT_KEY: AtomicU32 = AtomicU32::new(0);
 
@@ -47,17 +45,6 @@ fn arm_exit_destructor() {
         if pthread_getspecific(key).is_null() {
             pthread_setspecific(key, core::ptr::dangling());
         }
-    }
-}
-
-/// Prefetches a cell for writing. Drawing a ticket waits for all earlier stores, so a store should not miss the
-/// cache.
-#[inline]
-fn prepare_to_write(_cell: &Cell) {
-    #[cfg(target_arch = "x86_64")]
-    // SAFETY: a prefetch changes nothing, and cannot fault.
-    unsafe {
-        core::arch::asm!("prefetchw [{}]", in(reg) _cell, options(nostack, readonly, preserves_flags));
     }
 }
 
@@ -99,10 +86,9 @@ impl Writer {
         self.activity.store(steps | place, Relaxed);
     }
 
-    /// Waits until the cell of `ticket` is free. Returns false if the cell will never be read, so that the
-    /// program must go on unrecorded.
+    /// Waits until the cell of `ticket` is free, or until it is plain that the cell will never be read.
     #[cold]
-    fn wait_for_cell(self, ticket: u64) -> bool {
+    fn wait_for_cell(self, ticket: u64) {
         let ring = self.ring;
         let errno = set_errno(0);
         // A recorder that was killed exists until it is reaped, but its children have another parent at once.
@@ -112,14 +98,14 @@ impl Writer {
         // Sleeps are counted in place of time, which goes on while the program is stopped.
         let mut last_read = 0;
         let mut sleeps = 0;
-        let is_free = loop {
+        loop {
             self.set_place(IN_THE_SHIM);
-            let read = ring.read.0.load(Acquire);
-            if ticket < read + CELLS || sleeps == MOST_SLEEPS || recorder_has_gone() {
-                break ticket < read + CELLS;
+            if ring.queue.has_room_for(ticket) || sleeps == MOST_SLEEPS || recorder_has_gone() {
+                break;
             }
+            let read = ring.queue.read.0.load(Relaxed);
             // A call that a signal handler never returned to leaves its cell empty for good.
-            if read == last_read && ring.cells.0[(read % CELLS) as usize].stamp.load(Relaxed) <= read {
+            if read == last_read && ring.queue.cell(read).stamp.load(Relaxed) <= read {
                 sleeps += 1;
                 usleep(SLEEP_MICROS);
             } else {
@@ -127,9 +113,8 @@ impl Writer {
                 sleeps = 0;
                 sched_yield();
             }
-        };
+        }
         set_errno(errno);
-        is_free
     }
 
     #[inline]
@@ -138,20 +123,17 @@ impl Writer {
         if kind != EXIT {
             arm_exit_destructor();
         }
-        // If one call happens before another, its ticket is the lower. Whoever sees a ticket also sees
-        // the `first_ticket` of the program that drew it.
-        let ticket = ring.tickets.0.fetch_add(1, Release);
-        if ticket >= ring.read.0.load(Acquire) + CELLS && !self.wait_for_cell(ticket) {
+        let fill = |entry: &Entry| {
+            entry.kind.store(kind, Relaxed);
+            entry.thread.store(self.thread, Relaxed);
+            entry.address.store(address as u64, Relaxed);
+            entry.size.store(size as u64, Relaxed);
+        };
+        if !ring.queue.push(|ticket| self.wait_for_cell(ticket), fill) {
+            // The program goes on unrecorded.
             ring.is_abandoned.store(1, Relaxed);
-            return attach::detach();
+            attach::detach();
         }
-        prepare_to_write(&ring.cells.0[((ticket + PREFETCH_DISTANCE) % CELLS) as usize]);
-        let cell = &ring.cells.0[(ticket % CELLS) as usize];
-        cell.kind.store(kind, Relaxed);
-        cell.thread.store(self.thread, Relaxed);
-        cell.address.store(address as u64, Relaxed);
-        cell.size.store(size as u64, Relaxed);
-        cell.stamp.store(ticket + 1, Release);
     }
 }
 

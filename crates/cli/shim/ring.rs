@@ -1,14 +1,15 @@
 //! The memory that a recorded program shares with the recorder. Both are built from this file.
 //!
-//! A call draws a ticket, which is its place in the one order of all threads, and fills the cell of
-//! that number. The cells outlive the program, so a crash loses only the calls that were under way.
+//! The queue's cells outlive the program, so a crash loses only the calls that were under way.
 
 use core::ffi::CStr;
 use core::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
 
+use super::queue::{Alone, Queue};
+
 /// Holds the path of the ring's file.
 pub(crate) const VARIABLE: &CStr = c"HEAPQUAKE_RING";
-pub(crate) const CELLS: u64 = 1 << 18;
+pub(crate) const CELLS: usize = 1 << 18;
 
 pub(crate) const MALLOC: u32 = 0;
 pub(crate) const CALLOC: u32 = 1;
@@ -36,27 +37,18 @@ pub(crate) struct PassedOver {
     pub(crate) name: [AtomicU8; 16],
 }
 
+/// One call of the allocator.
 #[repr(C)]
-pub(crate) struct Cell {
-    /// Its ticket plus one, stored last and with release.
-    pub(crate) stamp: AtomicU64,
+pub(crate) struct Entry {
     pub(crate) kind: AtomicU32,
     pub(crate) thread: AtomicU32,
     pub(crate) address: AtomicU64,
     pub(crate) size: AtomicU64,
 }
 
-#[repr(C, align(128))]
-pub(crate) struct Alone<T>(pub(crate) T);
-
 /// All zeroes is its starting state.
 #[repr(C)]
 pub(crate) struct Ring {
-    pub(crate) tickets: Alone<AtomicU64>,
-    /// The cells of the tickets below this have been read, which is stored with release.
-    pub(crate) read: Alone<AtomicU64>,
-    /// The first ticket of the program that the process runs now. An `exec` moves it on.
-    pub(crate) first_ticket: AtomicU64,
     pub(crate) recorder: AtomicU32,
     /// The process that is recorded, once the shim is loaded in it.
     pub(crate) recorded: AtomicU32,
@@ -75,5 +67,5 @@ pub(crate) struct Ring {
     pub(crate) passed_over_count: AtomicU32,
     pub(crate) passed_over: [PassedOver; 4096],
     pub(crate) activity: [Alone<AtomicU64>; ACTIVITY_WORDS],
-    pub(crate) cells: Alone<[Cell; CELLS as usize]>,
+    pub(crate) queue: Queue<AtomicU64, Entry, CELLS>,
 }

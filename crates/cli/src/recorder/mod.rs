@@ -1,7 +1,10 @@
 //! Running a program under the shim, and writing what it does as a trace.
 
 mod children;
+mod cursor;
 mod process;
+#[path = "../../shim/queue.rs"]
+mod queue;
 mod reader;
 #[path = "../../shim/ring.rs"]
 mod ring;

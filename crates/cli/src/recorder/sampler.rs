@@ -48,7 +48,7 @@ impl<'r> Sampler<'r> {
     }
 
     pub(super) fn look(&mut self) {
-        let first_ticket = self.ring.first_ticket.load(Relaxed);
+        let first_ticket = self.ring.queue.first_ticket.load(Relaxed);
         if first_ticket != self.first_ticket {
             self.first_ticket = first_ticket;
             self.time_in = Default::default();
