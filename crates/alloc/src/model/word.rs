@@ -2,6 +2,7 @@
 
 use core::sync::atomic::Ordering::{self, Relaxed};
 
+use crossbeam_utils::Backoff;
 use loom::sync::atomic::{AtomicU64, AtomicUsize};
 
 use crate::sharing::word::{Word, forward_word};
@@ -63,7 +64,7 @@ impl<T: Modelled, const WEAK: bool> Word<T> for ModelWord<T, WEAK> {
         self.0.compare_exchange(current, new, Self::given(success), Self::given(failure))
     }
 
-    fn pause(rounds: u32) {
-        T::Atomic::pause(rounds);
+    fn pause(backoff: &Backoff) {
+        T::Atomic::pause(backoff);
     }
 }

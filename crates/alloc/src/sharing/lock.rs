@@ -3,6 +3,8 @@
 use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
+use crossbeam_utils::Backoff;
+
 use super::word::Word;
 
 /// A lock for [`Locked`](crate::Locked). Implement it to use another, such as a critical section.
@@ -58,11 +60,10 @@ impl<W: Word> RawSpinLock<W> {
 
     #[cold]
     fn wait(&self) {
-        let mut rounds = 0u32;
+        let backoff = Backoff::new();
         // Reading first keeps the waiters from stealing the holder's cache line.
         while self.0.load(Relaxed) != 0 || self.0.compare_exchange(0, 1, Acquire, Relaxed).is_err() {
-            W::pause(rounds);
-            rounds = rounds.saturating_add(1);
+            W::pause(&backoff);
         }
     }
 }

@@ -2,6 +2,8 @@
 
 use core::sync::atomic::{AtomicUsize, Ordering};
 
+use crossbeam_utils::Backoff;
+
 pub(crate) trait Word<T = usize>: Send + Sync {
     fn new(value: T) -> Self;
     fn load(&self, order: Ordering) -> T;
@@ -11,8 +13,8 @@ pub(crate) trait Word<T = usize>: Send + Sync {
     #[cfg(feature = "std")]
     fn fetch_add(&self, value: T, order: Ordering) -> T;
     fn compare_exchange(&self, current: T, new: T, success: Ordering, failure: Ordering) -> Result<T, T>;
-    /// Waits a little, and longer the more `rounds` have passed.
-    fn pause(rounds: u32);
+    /// Waits a little, and longer each time that it gets the same `backoff`.
+    fn pause(backoff: &Backoff);
 }
 
 /// Passes each call on to the atomic's own method. The real atomics and loom's share this text.
@@ -56,8 +58,8 @@ macro_rules! forward_word {
             Self::compare_exchange(self, current, new, success, failure)
         }
 
-        fn pause(rounds: u32) {
-            $pause(rounds);
+        fn pause(backoff: &crossbeam_utils::Backoff) {
+            $pause(backoff);
         }
     };
 }
@@ -73,14 +75,7 @@ impl Word<u64> for core::sync::atomic::AtomicU64 {
     forward_word!(u64, back_off);
 }
 
-/// Spins for twice as long each round, then yields: the holder may be waiting for this core.
-fn back_off(rounds: u32) {
-    const SPINNING_ROUNDS: u32 = 7;
-    #[cfg(feature = "std")]
-    if rounds >= SPINNING_ROUNDS {
-        return std::thread::yield_now();
-    }
-    for _ in 0..1u32 << rounds.min(SPINNING_ROUNDS) {
-        core::hint::spin_loop();
-    }
+/// Spins for twice as long each time. With `std` it then yields, since the holder may be waiting for this core.
+fn back_off(backoff: &Backoff) {
+    if cfg!(feature = "std") { backoff.snooze() } else { backoff.spin() }
 }

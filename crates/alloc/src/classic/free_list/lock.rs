@@ -2,6 +2,8 @@
 
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
+use crossbeam_utils::Backoff;
+
 use crate::sharing::word::Word;
 
 const LOCKED: usize = 1;
@@ -15,14 +17,13 @@ pub(super) fn with_head<W: Word, R>(word: &W, work: impl FnOnce(&mut usize) -> R
             self.0.store(self.1, Release);
         }
     }
-    let mut rounds = 0u32;
+    let backoff = Backoff::new();
     loop {
         let head = word.load(Relaxed);
         if head & LOCKED == 0 && word.compare_exchange(head, head | LOCKED, Acquire, Relaxed).is_ok() {
             return work(&mut Held(word, head).1);
         }
-        W::pause(rounds);
-        rounds = rounds.saturating_add(1);
+        W::pause(&backoff);
     }
 }
 
