@@ -3,8 +3,8 @@
 use core::fmt;
 use std::io;
 
+use super::format::LONGEST_NAME;
 use super::format::{QUEUES, VERSION};
-use super::queues::LONGEST_NAME;
 use crate::error::{Corruption, SetupError, debug_as_sentence};
 
 /// Why a shared heap could not be opened. A file that is no heap of this format is left as it is.

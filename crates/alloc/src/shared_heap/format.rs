@@ -20,6 +20,8 @@ pub(super) const OLDEST_VERSION: u32 = 1;
 pub(super) const BYTE_ORDER: u32 = 0x0102_0304;
 pub(super) const ROOTS: usize = 16;
 pub(super) const QUEUES: usize = 1024;
+/// The most bytes in a queue's name.
+pub(super) const LONGEST_NAME: usize = 64;
 const EVENT_COUNTS: usize = 64;
 
 /// The journal: its length, and then its entries of two words each.

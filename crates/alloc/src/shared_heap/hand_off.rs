@@ -6,11 +6,14 @@ use core::sync::atomic::Ordering::Relaxed;
 use core::time::Duration;
 use std::time::Instant;
 
+use super::errors::SharedError;
 use super::event_count::WaitKey;
 use super::format::{CONTROL, PUBLISHED};
+use super::handle::SharedHeap;
 use super::journal::Unwatched;
+use super::offset::Offset;
+use super::queues::Queue;
 use super::transaction::Transaction;
-use super::{Offset, Queue, SharedError, SharedHeap};
 
 /// A block that has just come to this participant from a queue or a root.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -2,13 +2,17 @@
 
 use std::vec::Vec;
 
+use super::errors::SharedError;
 use super::format::{QUEUES, SLOTS};
+use super::handle::SharedHeap;
 use super::journal::Unwatched;
+use super::offset::Offset;
+use super::participants::Participant;
 use super::participants::slots;
+use super::presence;
 use super::scan::{EachBlockOf, Search, empty_slot, scan};
 use super::tag::{NO_ONE, Place, Tag};
 use super::transaction::Transaction;
-use super::{Offset, Participant, SharedError, SharedHeap, presence};
 
 impl SharedHeap {
     /// This handle, as the others know it.

@@ -12,12 +12,13 @@ use rustix::path::DecInt;
 
 use super::errors::OpenError;
 use super::format::{BLOCKS, OLDEST_VERSION, Preamble, SLOTS, VERSION, identity};
+use super::handle::SharedHeap;
 use super::journal::{Journalled, Unwatched};
 use super::participants::{Participant, slots};
+use super::presence;
 use super::scan::empty_slot;
 use super::tag::NO_ONE;
 use super::transaction::{Transaction, transaction};
-use super::{SharedHeap, presence};
 use crate::block::header::{FIRST, MAX_REGION, MIN_BLOCK};
 use crate::block::layer::Blocks;
 use crate::block::tlsf::Bins;

@@ -4,10 +4,10 @@
 //! it must never show a block that an undo could take away: it is set after a publication commits,
 //! and cleared before a taking starts. Recovery makes each root show what it holds.
 
-use super::Offset;
 use super::errors::SharedError;
 use super::format::{PUBLISHED, ROOTS};
 use super::journal::Witness;
+use super::offset::Offset;
 use super::tag::{NO_ONE, Place};
 use super::transaction::Transaction;
 use crate::block::header::{NONE, pack, unpack};

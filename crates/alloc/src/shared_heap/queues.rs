@@ -12,7 +12,7 @@ use core::alloc::Layout;
 use core::hash::BuildHasher;
 
 use super::errors::SharedError;
-use super::format::{DIRECTORY, DIRECTORY_LEN, LAST_SERIAL, QUEUES, RECORDS};
+use super::format::{DIRECTORY, DIRECTORY_LEN, LAST_SERIAL, LONGEST_NAME, QUEUES, RECORDS};
 use super::journal::Witness;
 use super::tag::{NO_ONE, Place, Tag};
 use super::transaction::Transaction;
@@ -20,7 +20,6 @@ use crate::block::header::{NONE, pack, unpack};
 use crate::block::store::Store;
 use crate::error::abort_corrupt;
 
-pub(super) const LONGEST_NAME: usize = 64;
 pub(super) const DIRECTORY_BYTES: usize = 4 * QUEUES;
 
 /// These are the offsets of a record's words. A removed queue has the serial number `REMOVED`.

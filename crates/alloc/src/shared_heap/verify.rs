@@ -1,8 +1,8 @@
 //! The self-check of holders, queues and roots. Nothing that is read from the heap is trusted.
 
-use super::Offset;
 use super::format::{BOOKMARK, DIRECTORY, DIRECTORY_LEN, QUEUES, RECORDS, ROOTS, SLOTS};
 use super::journal::Witness;
+use super::offset::Offset;
 use super::queues::{
     CHUNK_BYTES, DIRECTORY_BYTES, FIRST_CHUNK, HEAD, NEXT_CHUNK, RECORD_BYTES, REFERENCES, REMOVED, SENT, SERIAL, TAIL,
     TAKEN, entry,
