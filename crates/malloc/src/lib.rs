@@ -1,6 +1,7 @@
 //! [`ThreadCached`] behind the C malloc interface: every function that glibc's manual lists for a
 //! replacement, their newer relatives, and C++'s operators. Load it with `LD_PRELOAD`.
 
+mod heap;
 mod linkage;
 mod operators;
 mod statistics;
@@ -9,11 +10,8 @@ use std::alloc::{GlobalAlloc, Layout};
 use std::ffi::{c_int, c_void};
 use std::ptr::{NonNull, null_mut};
 
-use heapquake_alloc::ThreadCached as Heap;
+use heap::{Heap, NATURAL, aligned, release};
 use libc::{EINVAL, ENOMEM};
-
-/// What C owes every block.
-const NATURAL: usize = 16;
 
 /// Looks for replaced operators at load time. The loader may be locked, or not be ready, when the first
 /// operator is called.
@@ -32,12 +30,6 @@ extern "C" fn fail(code: c_int) -> *mut c_void {
 #[inline]
 fn or_enomem(block: *mut u8) -> *mut c_void {
     if block.is_null() { fail(ENOMEM) } else { block.cast() }
-}
-
-#[inline]
-fn aligned(align: usize, size: usize) -> *mut u8 {
-    // SAFETY: the size is not zero.
-    Layout::from_size_align(size.max(1), align).map_or(null_mut(), |layout| unsafe { Heap.alloc(layout) })
 }
 
 fn page_size() -> usize {
@@ -59,16 +51,6 @@ pub extern "C" fn malloc(size: usize) -> *mut c_void {
 pub unsafe extern "C" fn free(block: *mut c_void) {
     // SAFETY: the caller's promise.
     unsafe { release(block) }
-}
-
-/// # Safety
-/// `block` is null, or live.
-#[inline(always)]
-unsafe fn release(block: *mut c_void) {
-    if let Some(block) = NonNull::new(block) {
-        // SAFETY: the caller's promise.
-        unsafe { Heap.free(block.cast()) }
-    }
 }
 
 /// Allocates `count` times `size` zeroes.

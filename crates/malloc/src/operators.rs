@@ -10,8 +10,8 @@ use std::ptr::null_mut;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicPtr, AtomicU8};
 
+use crate::heap::{Heap, NATURAL, aligned, release};
 use crate::linkage::{self, Function};
-use crate::{Heap, NATURAL, aligned, release};
 
 type Block = *mut c_void;
 /// A reference to `std::nothrow`.

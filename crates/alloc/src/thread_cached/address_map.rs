@@ -6,7 +6,7 @@
 use core::sync::atomic::Ordering::Relaxed;
 use core::sync::atomic::{AtomicU64, AtomicUsize};
 
-use super::segment::SEGMENT;
+use super::units::SEGMENT;
 
 /// The system gives no higher address unless it is asked to.
 pub(super) const ADDRESS_BITS: u32 = 48;

@@ -3,15 +3,27 @@
 use core::alloc::{GlobalAlloc, Layout};
 use core::ops::Range;
 
-use super::ThreadCached;
-use super::segment::{FIRST_UNIT, Mapping, NOBODY, Page, SHAPES, SPAN, Segment, Shape, UNIT, Use};
+use super::allocator::ThreadCached;
+use super::segment::{FIRST_UNIT, Mapping, NOBODY, Page, SHAPES, SPAN, Segment, Shape, Use};
 use super::thread::{Local, POOL};
-use super::units::UNITS;
+use super::units::{UNIT, UNITS};
 use crate::error::{Corruption, ensure};
 use crate::inspect::{Block, Heap};
 
+impl ThreadCached {
+    /// The heap as something to walk and verify. A block's offset is its address.
+    ///
+    /// # Safety
+    /// Inspecting takes over every thread's cache. So while `walk`, `verify` or `usage` runs, no
+    /// other thread may use this heap or exit, and all that they did with it must have happened
+    /// before. A walk's visitor must not use this heap either.
+    pub unsafe fn inspect(self) -> impl Heap {
+        Inspected
+    }
+}
+
 /// Only `ThreadCached::inspect` makes one, and its caller lends it every thread's heap.
-pub(super) struct Inspected;
+struct Inspected;
 
 fn heaps() -> impl Iterator<Item = &'static Local> {
     Local::all(&POOL)

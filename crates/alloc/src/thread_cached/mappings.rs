@@ -3,7 +3,8 @@
 use rustix::mm::MapFlags;
 
 use super::address_map;
-use super::segment::{Mapping, PageSize, SEGMENT, pointer};
+use super::segment::{Mapping, PageSize, pointer};
+use super::units::SEGMENT;
 use crate::os;
 
 /// # Safety

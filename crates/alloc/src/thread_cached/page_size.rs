@@ -3,8 +3,8 @@
 use core::cell::Cell;
 use core::ops::Range;
 
-use super::segment::{PageSize, SEGMENT, Segment, UNIT, pointer};
-use super::units::UNITS;
+use super::segment::{PageSize, Segment, pointer};
+use super::units::{SEGMENT, UNIT, UNITS};
 use crate::os;
 
 /// Blocks of up to this size lie so close that their users touch nearly every page.

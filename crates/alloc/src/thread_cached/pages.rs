@@ -8,8 +8,8 @@ use core::sync::atomic::Ordering::Relaxed;
 
 use super::list::List;
 use super::pool::PURGE_STEP;
-use super::segment::{CLASSES, FIRST_UNIT, Mapping, Page, SHAPES, Segment, UNIT, Use, pointer, unit_of};
-use super::units::UNITS;
+use super::segment::{CLASSES, FIRST_UNIT, Mapping, Page, SHAPES, Segment, Use, pointer, unit_of};
+use super::units::{UNIT, UNITS};
 use super::{misuse, page_size};
 use crate::os;
 

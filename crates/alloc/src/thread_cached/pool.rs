@@ -5,7 +5,8 @@ use core::sync::atomic::Ordering::SeqCst;
 use core::sync::atomic::compiler_fence;
 
 use super::list::{Linked, List};
-use super::segment::{Mapping, NOBODY, PageSize, SEGMENT, Segment, pointer};
+use super::segment::{Mapping, NOBODY, PageSize, Segment, pointer};
+use super::units::SEGMENT;
 use super::{mappings, misuse};
 use crate::os;
 use crate::watched::Cell;

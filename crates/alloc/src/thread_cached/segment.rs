@@ -9,13 +9,11 @@
 use core::ptr::{NonNull, with_exposed_provenance, with_exposed_provenance_mut};
 
 use super::list::{Linked, Links};
-use super::units::{UNITS, UnitSet};
+use super::units::{SEGMENT, UNIT, UNITS, UnitSet};
 use super::{address_map, misuse};
 use crate::size_class::{class_of, size_of_class};
 use crate::watched::Cell;
 
-pub(super) const UNIT: usize = 16 << 10;
-pub(super) const SEGMENT: usize = UNIT * UNITS;
 pub(super) const FIRST_UNIT: usize = size_of::<Segment>().div_ceil(UNIT);
 pub(super) const LARGEST_SMALL: usize = 64 << 10;
 pub(super) const LARGEST_SPAN: usize = SEGMENT / 2;

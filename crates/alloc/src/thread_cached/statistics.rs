@@ -1,6 +1,6 @@
 //! The heap's totals, from which `heapquake-malloc` answers `mallinfo2`.
 
-use super::ThreadCached;
+use super::allocator::ThreadCached;
 use super::segment::NOBODY;
 use super::thread::{self, Local};
 

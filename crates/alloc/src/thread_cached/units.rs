@@ -4,6 +4,8 @@ use core::cell::Cell;
 use core::ops::Range;
 
 pub(super) const UNITS: usize = 512;
+pub(super) const UNIT: usize = 16 << 10;
+pub(super) const SEGMENT: usize = UNIT * UNITS;
 const WORDS: usize = UNITS / 64;
 
 pub(super) struct UnitSet([Cell<u64>; WORDS]);

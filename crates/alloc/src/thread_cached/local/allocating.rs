@@ -2,14 +2,14 @@
 
 use core::ptr::NonNull;
 
-use super::Local;
-use super::tending::SLOW_CALL_WEIGHT;
+use super::heap::{Local, SLOW_CALL_WEIGHT};
 use crate::sharing::adapter::raw;
 use crate::sharing::word::Word;
 use crate::size_class::class_of;
 use crate::thread_cached::address_map::ADDRESS_BITS;
 use crate::thread_cached::pool::PoolLock;
-use crate::thread_cached::segment::{LARGEST_SMALL, LARGEST_SPAN, Mapping, SHAPES, UNIT, unit_of};
+use crate::thread_cached::segment::{LARGEST_SMALL, LARGEST_SPAN, Mapping, SHAPES, unit_of};
+use crate::thread_cached::units::UNIT;
 
 /// Blocks taken from the inbox at a time, and how often one call does so. The two bound a call's latency.
 const DRAIN: usize = 64;

@@ -3,13 +3,13 @@
 use core::ptr::NonNull;
 
 use super::bin::Bin;
-use super::tending::SLOW_CALL_WEIGHT;
-use super::{Local, OUTBOXES};
+use super::heap::{Local, OUTBOXES, SLOW_CALL_WEIGHT};
 use crate::sharing::word::Word;
 use crate::thread_cached::mappings;
 use crate::thread_cached::pages::Emptied;
 use crate::thread_cached::pool::{PURGE_STEP, PoolLock};
-use crate::thread_cached::segment::{Kind, Mapping, SEGMENT, SHAPES, SPAN, UNIT, Use, is_multiple};
+use crate::thread_cached::segment::{Kind, Mapping, SHAPES, SPAN, Use, is_multiple};
+use crate::thread_cached::units::{SEGMENT, UNIT};
 
 const CACHE_LINE: u32 = 64;
 

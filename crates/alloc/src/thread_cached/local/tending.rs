@@ -3,20 +3,16 @@
 
 use core::sync::atomic::Ordering::Relaxed;
 
-use super::Local;
 use super::freeing::Drained;
+use super::heap::{Local, TICK};
 use crate::os;
 use crate::sharing::word::Word;
 use crate::thread_cached::pool::{PERIOD, PoolLock, Sweep};
 use crate::thread_cached::segment::SHAPES;
 
-/// The allocations between two looks at the clock.
-pub(super) const TICK: u32 = 64;
 /// A thread that takes `SLOW_MILLIS` from one look to the next looks after this many allocations.
 const SHORTEST_TICK: u32 = 2;
 const SLOW_MILLIS: u64 = 50;
-/// Allocating a span, or sending a batch to another heap, counts for this many allocations.
-pub(super) const SLOW_CALL_WEIGHT: u32 = 8;
 /// These bound one step: the blocks that it takes from an inbox, and the heaps at which it looks.
 const BLOCKS_IN_A_STEP: usize = 1 << 13;
 const HEAPS_IN_A_STEP: usize = 32;

@@ -14,7 +14,8 @@ use crate::sharing::lock::RawSpinLock;
 use crate::sharing::word::Word;
 use crate::thread_cached::local::Local;
 use crate::thread_cached::pool::Pool;
-use crate::thread_cached::segment::{Mapping, UNIT, pointer};
+use crate::thread_cached::segment::{Mapping, pointer};
+use crate::thread_cached::units::UNIT;
 
 const SIZE: usize = 2 * UNIT;
 type Heap<W> = Local<W, RawSpinLock<W>>;
