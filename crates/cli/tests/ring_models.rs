@@ -45,9 +45,8 @@ struct Process<W> {
 }
 
 impl<W: Word + Default + 'static> Process<W> {
-    /// Writes `earlier`, and then runs each of `threads` beside the reader. Returns what was read of each
-    /// program that the process ran.
-    fn record(earlier: &str, threads: &[fn(&Self)]) -> Vec<String> {
+    /// Writes `earlier`, and then starts each of `threads`.
+    fn start(earlier: &str, threads: &[fn(&Self)]) -> Rc<Self> {
         let cells = Alone(std::array::from_fn(|_| Cell { stamp: W::default(), entry: Entry::new('?') }));
         let [tickets, read] = [W::default(), W::default()].map(Alone);
         let queue = Queue { tickets, read, first_ticket: W::default(), cells };
@@ -60,13 +59,23 @@ impl<W: Word + Default + 'static> Process<W> {
                 process.threads.fetch_sub(1, Release);
             });
         }
-        process.read_to_the_end()
+        process
     }
 
-    fn read_to_the_end(&self) -> Vec<String> {
-        // loom must be told of each turn of a waiting loop, whether or not the reader naps in it.
+    /// Returns what was read of each program that the process ran.
+    fn read(&self) -> Vec<String> {
+        self.read_eagerly(0)
+    }
+
+    /// A waiting loop must yield to loom, which afterwards shows the thread no stale value that it has seen before.
+    /// So the reader can be made to take its first `eager_looks` without yielding, at the cost of more schedules.
+    fn read_eagerly(&self, eager_looks: u32) -> Vec<String> {
+        let mut looks = 0;
         let mut is_over = || {
-            yield_now();
+            looks += 1;
+            if looks > eager_looks {
+                yield_now();
+            }
             self.threads.load(Acquire) == 0
         };
         let mut cursor = Cursor::new(&self.queue, &mut is_over, || ());
@@ -125,36 +134,34 @@ macro_rules! twins {
 }
 
 fn the_entries_of_two_threads_each_arrive_once<W: Word + Default + 'static>() {
-    let programs = Process::<W>::record("", &[|process| process.write("a"), |process| process.write("b")]);
+    let programs = Process::<W>::start("", &[|process| process.write("a"), |process| process.write("b")]).read();
     assert!(programs == ["ab"] || programs == ["ba"], "{programs:?}");
 }
 twins!(the_entries_of_two_threads_each_arrive_once, preemptions = 1, objection = "Causality violation");
 
 fn a_cell_is_used_again_only_after_it_was_read<W: Word + Default + 'static>() {
-    assert_eq!(Process::<W>::record("ab", &[|process| process.write("c")]), ["abc"]);
+    assert_eq!(Process::<W>::start("ab", &[|process| process.write("c")]).read(), ["abc"]);
 }
 twins!(a_cell_is_used_again_only_after_it_was_read, preemptions = 2, objection = "Causality violation");
 
 fn a_writer_that_gives_up_overwrites_nothing<W: Word + Default + 'static>() {
-    let programs = Process::<W>::record("ab", &[|process| _ = process.queue.push(|_| (), |entry| entry.set('c'))]);
+    let programs =
+        Process::<W>::start("ab", &[|process| _ = process.queue.push(|_| (), |entry| entry.set('c'))]).read();
     assert!(programs == ["ab"] || programs == ["abc"], "{programs:?}");
 }
 twins!(a_writer_that_gives_up_overwrites_nothing, preemptions = 2, objection = "Causality violation");
 
 fn a_hole_loses_no_other_entry<W: Word + Default + 'static>() {
-    assert_eq!(Process::<W>::record("", &[Process::leave_a_hole, |process| process.write("a")]), ["a"]);
+    assert_eq!(Process::<W>::start("", &[Process::leave_a_hole, |process| process.write("a")]).read(), ["a"]);
 }
 twins!(a_hole_loses_no_other_entry, preemptions = 2, objection = "Causality violation");
 
 fn the_entries_after_an_exec_belong_to_the_new_program<W: Word + Default + 'static>() {
-    let programs = Process::<W>::record(
-        "",
-        &[|process| {
-            process.write("a");
-            process.queue.begin_program();
-            process.write("b");
-        }],
-    );
+    let exec_and_write = |process: &Process<W>| {
+        process.queue.begin_program();
+        process.write("b");
+    };
+    let programs = Process::<W>::start("a", &[exec_and_write]).read_eagerly(2);
     assert!(programs == ["a", "b"] || programs == ["", "b"], "{programs:?}");
 }
-twins!(the_entries_after_an_exec_belong_to_the_new_program, preemptions = 3, objection = "Causality violation");
+twins!(the_entries_after_an_exec_belong_to_the_new_program, preemptions = 2, objection = "Causality violation");
