@@ -3,7 +3,7 @@
 use core::sync::atomic::Ordering::{self, Relaxed};
 
 use crossbeam_utils::Backoff;
-use loom::sync::atomic::{AtomicU64, AtomicUsize};
+use loom::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
 
 use crate::sharing::word::{Word, forward_word};
 
@@ -13,6 +13,10 @@ impl Word for AtomicUsize {
 
 impl Word<u64> for AtomicU64 {
     forward_word!(u64, |_| loom::thread::yield_now());
+}
+
+impl Word<u32> for AtomicU32 {
+    forward_word!(u32, |_| loom::thread::yield_now());
 }
 
 /// A number for which loom has an atomic.

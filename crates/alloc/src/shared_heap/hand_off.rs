@@ -93,14 +93,8 @@ impl SharedHeap {
         let event_count = self.preamble().event_count(queue.number);
         let started = Instant::now();
         self.spinner.spin(event_count, key, timeout);
-        loop {
-            let left = timeout.saturating_sub(started.elapsed());
-            match self.receive_or_prepare_wait(queue, !left.is_zero())? {
-                Ok(received) => return Ok(Some(received)),
-                Err(_) if left.is_zero() => return Ok(None),
-                Err(key) => event_count.sleep(key, left),
-            }
-        }
+        let time_left = || timeout.saturating_sub(started.elapsed());
+        event_count.wait_for(time_left, |will_sleep| self.receive_or_prepare_wait(queue, will_sleep))
     }
 
     /// Takes the block at the front of `queue`. If there is none, the inner error is the key to wait with.

@@ -75,6 +75,11 @@ impl Word<u64> for core::sync::atomic::AtomicU64 {
     forward_word!(u64, back_off);
 }
 
+#[cfg(feature = "std")]
+impl Word<u32> for core::sync::atomic::AtomicU32 {
+    forward_word!(u32, back_off);
+}
+
 /// Spins for twice as long each time. With `std` it then yields, since the holder may be waiting for this core.
 fn back_off(backoff: &Backoff) {
     if cfg!(feature = "std") { backoff.snooze() } else { backoff.spin() }
