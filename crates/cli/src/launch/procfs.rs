@@ -1,8 +1,8 @@
 //! What `/proc` says of other processes.
 
-use std::fs;
 use std::path::Path;
 
+use procfs::process::{Process, all_processes};
 use rustix::process::Pid;
 
 /// What the kernel says of a process at one moment.
@@ -11,41 +11,29 @@ pub(crate) struct Status {
     /// The state's letter, as `ps` shows it.
     pub(crate) state: char,
     pub(crate) cpu_ticks: u64,
-    parent: i32,
 }
 
 pub(crate) fn path_in_proc(process: Pid, file: &str) -> String {
     format!("/proc/{}/{file}", process.as_raw_pid())
 }
 
+fn open(process: Pid) -> Option<Process> {
+    Process::new(process.as_raw_pid()).ok()
+}
+
 pub(crate) fn status(process: Pid) -> Option<Status> {
-    // These are places among the fields that follow the name.
-    const PARENT: usize = 1;
-    const USER_TICKS: usize = 11;
-    const SYSTEM_TICKS: usize = 12;
-    let bytes = fs::read(path_in_proc(process, "stat")).ok()?;
-    let text = String::from_utf8_lossy(&bytes);
-    let (name, rest) = text.split_once('(')?.1.rsplit_once(')')?;
-    let fields: Vec<&str> = rest.split_whitespace().collect();
-    let number = |index: usize| fields.get(index)?.parse::<u64>().ok();
-    Some(Status {
-        name: name.to_owned(),
-        state: fields.first()?.chars().next()?,
-        cpu_ticks: number(USER_TICKS)? + number(SYSTEM_TICKS)?,
-        parent: number(PARENT)? as i32,
-    })
+    let stat = open(process)?.stat().ok()?;
+    Some(Status { name: stat.comm, state: stat.state, cpu_ticks: stat.utime + stat.stime })
 }
 
 fn resident_bytes(process: Pid) -> Option<u64> {
-    let pages: u64 = fs::read_to_string(path_in_proc(process, "statm")).ok()?.split(' ').nth(1)?.parse().ok()?;
-    Some(pages * rustix::param::page_size() as u64)
+    Some(open(process)?.statm().ok()?.resident * procfs::page_size())
 }
 
 /// A process's resident memory, with each page divided among the processes that share it.
 fn proportional_bytes(process: Pid) -> Option<u64> {
-    let text = fs::read_to_string(path_in_proc(process, "smaps_rollup")).ok()?;
-    let kibibytes = text.lines().find_map(|line| line.strip_prefix("Pss:")?.split_whitespace().next())?;
-    Some(1024 * kibibytes.parse::<u64>().ok()?)
+    let rollup = open(process)?.smaps_rollup().ok()?.memory_map_rollup;
+    rollup.iter().find_map(|all| all.extension.map.get("Pss").copied())
 }
 
 /// The memory that `processes` hold together, or `known_peak` if that is more.
@@ -60,17 +48,35 @@ pub(crate) fn peak_with(known_peak: u64, processes: &[Pid]) -> u64 {
     known_peak.max(resident.iter().map(|&(id, bytes)| proportional_bytes(id).unwrap_or(bytes)).sum())
 }
 
-fn parse_id(word: &str) -> Option<Pid> {
-    Pid::from_raw(word.parse().ok().filter(|&id| id > 0)?)
-}
-
 pub(super) fn children(parent: Pid) -> Vec<Pid> {
-    let entries = |folder: &str| fs::read_dir(folder).into_iter().flatten().flatten();
     if Path::new("/proc/thread-self/children").exists() {
-        let lists = entries(&path_in_proc(parent, "task")).map(|task| fs::read_to_string(task.path().join("children")));
-        return lists.flatten().collect::<Vec<_>>().join(" ").split_whitespace().filter_map(parse_id).collect();
+        let threads = open(parent).and_then(|process| process.tasks().ok()).into_iter().flatten().flatten();
+        let ids = threads.flat_map(|thread| thread.children().unwrap_or_default());
+        return ids.filter_map(|id| Pid::from_raw(id as i32)).collect();
     }
     // A kernel may be built without those lists.
-    let all = entries("/proc").filter_map(|entry| parse_id(entry.file_name().to_str()?));
-    all.filter(|&process| status(process).is_some_and(|status| status.parent == parent.as_raw_pid())).collect()
+    let stats = all_processes().into_iter().flatten().filter_map(|process| process.ok()?.stat().ok());
+    stats.filter(|stat| stat.ppid == parent.as_raw_pid()).filter_map(|stat| Pid::from_raw(stat.pid)).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_child_is_found_with_its_name_and_its_memory() {
+        let mut child = std::process::Command::new("sleep").arg("60").spawn().unwrap();
+        let id = Pid::from_child(&child);
+        let is_found = children(rustix::process::getpid()).contains(&id);
+        // The new program takes its name a moment after `spawn` has returned.
+        while status(id).unwrap().state != 'S' {
+            std::thread::yield_now();
+        }
+        let (name, resident, proportional) = (status(id).unwrap().name, resident_bytes(id), proportional_bytes(id));
+        child.kill().and_then(|()| child.wait()).unwrap();
+        assert!(is_found);
+        assert_eq!(name, "sleep");
+        assert!(resident > Some(16 << 10) && proportional > Some(16 << 10), "{resident:?} {proportional:?}");
+        assert!(status(id).is_none());
+    }
 }
