@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::plan::{Align, Function, Kind, Op};
+use crate::call::{Align, Call, Function, Role};
 
 /// One operation by one thread. A `name` is a small number that stands for a block.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -14,43 +14,8 @@ pub(crate) struct Event {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Action {
-    Malloc {
-        size: u64,
-        align: Align,
-    },
-    Calloc {
-        size: u64,
-        align: Align,
-    },
-    CallocArray {
-        count: u64,
-        size: u64,
-    },
-    AlignedAlloc {
-        size: u64,
-        align: Align,
-    },
-    Allocate {
-        function: Function,
-        size: u64,
-        align: Align,
-    },
-    Realloc {
-        size: u64,
-    },
-    ReallocArray {
-        count: u64,
-        size: u64,
-    },
-    /// Unlike `Realloc`, this can change the alignment too, and a size of 0 does not free.
-    Resize {
-        size: u64,
-        align: Align,
-        zeroed: bool,
-    },
-    Free,
-    FreeSized,
-    Usable,
+    /// A call on the block that the event names.
+    Call(Call),
     // The actions from here on concern no block.
     Exit,
     Merge,
@@ -124,109 +89,101 @@ pub(crate) struct Site {
 }
 
 impl Action {
+    pub(crate) const FREE: Self = Self::request(Function::FREE, 0, Align::NATURAL);
+    pub(crate) const FREE_SIZED: Self = Self::request(Function::named("free_sized"), 0, Align::NATURAL);
+    pub(crate) const USABLE: Self = Self::request(Function::named("usable"), 0, Align::NATURAL);
+
     /// Whether the action only holds or resumes a thread, and so is no operation of that thread's own.
     pub(crate) fn is_scheduling(self) -> bool {
         matches!(self, Self::Hold(_) | Self::Resume)
     }
 
-    pub(crate) fn malloc(size: u64) -> Self {
-        Self::Malloc { size, align: Align::NATURAL }
+    #[inline]
+    pub(crate) const fn request(function: Function, size: u64, align: Align) -> Self {
+        Self::Call(Call::new(function, size, align))
     }
 
+    pub(crate) fn malloc(size: u64) -> Self {
+        Self::request(Function::MALLOC, size, Align::NATURAL)
+    }
+
+    pub(crate) fn malloc_aligned(size: u64, align: Align) -> Self {
+        Self::request(Function::MALLOC, size, align)
+    }
+
+    pub(crate) fn calloc(size: u64) -> Self {
+        Self::request(Function::CALLOC, size, Align::NATURAL)
+    }
+
+    pub(crate) fn calloc_array(count: u64, size: u64) -> Self {
+        Self::Call(Call::product(Function::CALLOC, count, size))
+    }
+
+    pub(crate) fn realloc(size: u64) -> Self {
+        Self::request(Function::REALLOC, size, Align::NATURAL)
+    }
+
+    #[inline]
+    pub(crate) fn call(self) -> Option<Call> {
+        if let Self::Call(call) = self { Some(call) } else { None }
+    }
+
+    #[inline]
+    pub(crate) fn function(self) -> Option<Function> {
+        self.call().map(|call| call.function)
+    }
+
+    #[inline]
     pub(crate) fn allocates(self) -> bool {
-        self.size().is_some() && !self.resizes()
+        self.call().is_some_and(|call| call.role() == Role::Allocate)
     }
 
     pub(crate) fn resizes(self) -> bool {
-        matches!(self, Self::Realloc { .. } | Self::ReallocArray { .. } | Self::Resize { .. })
+        self.call().is_some_and(|call| matches!(call.role(), Role::Realloc | Role::Resize))
     }
 
+    #[inline]
     pub(crate) fn frees(self) -> bool {
-        matches!(self, Self::Free | Self::FreeSized)
+        self.call().is_some_and(|call| call.role() == Role::Free)
     }
 
     pub(crate) fn has_name(self) -> bool {
-        self.size().is_some() || self.frees() || self == Self::Usable
+        self.call().is_some()
     }
 
     /// Whether threads that run freely cannot play it.
     pub(crate) fn needs_order(self) -> bool {
-        !self.has_name() && !matches!(self, Self::Exit | Self::Merge | Self::Shrink | Self::Print)
+        !matches!(self, Self::Call(_) | Self::Exit | Self::Merge | Self::Shrink | Self::Print)
     }
 
-    /// Whether its block comes from one of C++'s operators.
     pub(crate) fn is_operator(self) -> bool {
-        matches!(self, Self::Allocate { function, .. } if function.is_operator())
+        self.call().is_some_and(Call::is_operator)
     }
 
     /// The bytes asked for.
+    #[inline]
     pub(crate) fn size(self) -> Option<u64> {
-        match self {
-            Self::Malloc { size, .. } | Self::Calloc { size, .. } | Self::Allocate { size, .. } => Some(size),
-            Self::AlignedAlloc { size, .. } | Self::Realloc { size } | Self::Resize { size, .. } => Some(size),
-            Self::CallocArray { count, size } | Self::ReallocArray { count, size } => Some(count.saturating_mul(size)),
-            _ => None,
-        }
+        self.call()?.size()
     }
 
-    /// The same call for another number of bytes.
     pub(crate) fn with_size(self, size: u64) -> Self {
-        match self {
-            _ if self.size() == Some(size) => self,
-            Self::Malloc { align, .. } => Self::Malloc { size, align },
-            Self::Calloc { align, .. } => Self::Calloc { size, align },
-            Self::CallocArray { .. } => Self::Calloc { size, align: Align::NATURAL },
-            Self::AlignedAlloc { align, .. } => Self::AlignedAlloc { size, align },
-            Self::Allocate { function, align, .. } => Self::Allocate { function, size, align },
-            Self::Realloc { .. } | Self::ReallocArray { .. } => Self::Realloc { size },
-            Self::Resize { align, zeroed, .. } => Self::Resize { size, align, zeroed },
-            other => other,
-        }
+        self.call().map_or(self, |call| Self::Call(call.with_size(size)))
     }
 
     pub(crate) fn align(self) -> Align {
-        match self {
-            Self::Malloc { align, .. } | Self::Calloc { align, .. } => align,
-            Self::AlignedAlloc { align, .. } | Self::Allocate { align, .. } | Self::Resize { align, .. } => align,
-            _ => Align::NATURAL,
-        }
+        self.call().map_or(Align::NATURAL, |call| call.align)
     }
 
-    /// The same call at another alignment, or a plain one if the call cannot have that.
     pub(crate) fn with_align(self, align: Align) -> Self {
-        match self {
-            _ if self.align() == align => self,
-            Self::Calloc { size, .. } => Self::Calloc { size, align },
-            Self::Resize { size, zeroed, .. } => Self::Resize { size, align, zeroed },
-            Self::AlignedAlloc { size, .. } if align != Align::NATURAL => Self::AlignedAlloc { size, align },
-            Self::Allocate { function, size, .. }
-                if function.is_operator() || (function == Function::Memalign && align != Align::NATURAL) =>
-            {
-                Self::Allocate { function, size, align }
-            }
-            Self::Malloc { size, .. } | Self::AlignedAlloc { size, .. } | Self::Allocate { size, .. } => {
-                Self::Malloc { size, align }
-            }
-            other => other,
-        }
+        self.call().map_or(self, |call| Self::Call(call.with_align(align)))
     }
 
     pub(crate) fn word(self) -> &'static str {
         match self {
-            Self::Malloc { .. } => "malloc",
-            Self::Calloc { .. } | Self::CallocArray { .. } => "calloc",
-            Self::AlignedAlloc { .. } => "aligned_alloc",
-            Self::Allocate { function, .. } => function.word(),
-            Self::Realloc { .. } => "realloc",
-            Self::ReallocArray { .. } => "reallocarray",
-            Self::Resize { zeroed: false, .. } => "resize",
-            Self::Resize { zeroed: true, .. } => "resize_zeroed",
+            Self::Call(call) => call.function.word(),
             Self::Hook(Hook::Extend(_)) => "extend",
             Self::Hook(Hook::Reset) => "reset",
             Self::Hook(Hook::Operation { .. }) => "operation",
-            Self::Free => "free",
-            Self::FreeSized => "free_sized",
-            Self::Usable => "usable",
             Self::Exit => "exit",
             Self::Merge => "merge",
             Self::Shrink => "shrink",
@@ -240,62 +197,16 @@ impl Action {
             Self::Resume => "resume",
         }
     }
-
-    /// The op that makes this call on `slot`, if it is a call. Its factors are added to `products`.
-    #[inline]
-    pub(crate) fn op(self, slot: u32, products: &mut Vec<(u64, u64)>) -> Option<Op> {
-        let mut product = |count, size| {
-            products.push((count, size));
-            products.len() as u64 - 1
-        };
-        let (kind, size, function) = match self {
-            Self::Malloc { size, .. } => (Kind::Malloc, size, None),
-            Self::Calloc { size, .. } => (Kind::Calloc, size, None),
-            Self::CallocArray { count, size } => (Kind::CallocArray, product(count, size), None),
-            Self::AlignedAlloc { size, .. } => (Kind::AlignedAlloc, size, None),
-            Self::Allocate { function, size, .. } => (Kind::Allocate, size, Some(function)),
-            Self::Realloc { size } => (Kind::Realloc, size, None),
-            Self::ReallocArray { count, size } => (Kind::ReallocArray, product(count, size), None),
-            Self::Resize { size, zeroed, .. } => (if zeroed { Kind::ResizeZeroed } else { Kind::Resize }, size, None),
-            Self::Free => (Kind::Free, 0, None),
-            Self::FreeSized => (Kind::ReleaseSized, 0, None),
-            Self::Usable => (Kind::Usable, 0, None),
-            _ => return None,
-        };
-        Some(Op { size, slot, kind, align: self.align(), function })
-    }
-
-    /// The call that `op` makes, if it makes one.
-    pub(crate) fn of(op: Op, products: &[(u64, u64)]) -> Option<Self> {
-        let Op { size, align, .. } = op;
-        let product = || products.get(size as usize).copied();
-        Some(match op.kind {
-            Kind::Malloc => Self::Malloc { size, align },
-            Kind::Calloc => Self::Calloc { size, align },
-            Kind::CallocArray => product().map(|(count, size)| Self::CallocArray { count, size })?,
-            Kind::AlignedAlloc => Self::AlignedAlloc { size, align },
-            Kind::Allocate => Self::Allocate { function: op.function?, size, align },
-            Kind::Realloc => Self::Realloc { size },
-            Kind::ReallocArray => product().map(|(count, size)| Self::ReallocArray { count, size })?,
-            Kind::Resize | Kind::ResizeZeroed => Self::Resize { size, align, zeroed: op.kind == Kind::ResizeZeroed },
-            Kind::Free | Kind::Release => Self::Free,
-            Kind::ReleaseSized => Self::FreeSized,
-            Kind::Usable => Self::Usable,
-            Kind::Give | Kind::Take | Kind::Respawn | Kind::Nothing => return None,
-        })
-    }
 }
 
 /// Writes the action as a message names it.
 impl std::fmt::Display for Action {
     fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        out.write_str(self.word())?;
-        if let Self::Hook(Hook::Extend(bytes)) = self {
-            write!(out, " by {bytes}")?;
-        } else if let Some(size) = self.size() {
-            write!(out, "{} {size}", if self.resizes() { " to" } else { "" })?;
+        match self {
+            Self::Call(call) => call.fmt(out),
+            Self::Hook(Hook::Extend(bytes)) => write!(out, "extend by {bytes}"),
+            other => out.write_str(other.word()),
         }
-        if self.align() == Align::NATURAL { Ok(()) } else { write!(out, " aligned to {}", self.align().bytes()) }
     }
 }
 

@@ -24,6 +24,7 @@
 //   comparison, check                      the two things to do
 
 mod allocator;
+mod call;
 mod cell;
 mod check;
 mod code;

@@ -4,9 +4,10 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
+use crate::call::IMPOSSIBLE_SIZE;
 use crate::input::InputError;
 use crate::input::names::shell_word;
-use crate::plan::{IMPOSSIBLE_SIZE, MAX_THREADS};
+use crate::plan::MAX_THREADS;
 use crate::results::Run;
 use crate::system::isolate::Isolation;
 use crate::workload::profile::Length;

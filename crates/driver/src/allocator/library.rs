@@ -6,9 +6,9 @@ use std::process::{Command, Stdio};
 
 use super::spec::Spec;
 use super::{Allocator, Extent, c_source, pool};
+use crate::call::{Defined, Symbol};
 use crate::code::elf::{Elf, map_file};
 use crate::subject::library::{Library, Loading};
-use crate::subject::symbol::{Defined, Symbol};
 use crate::system::module::PROGRAM;
 
 /// Each name, its files from the most to the least wanted, and how to get it.
@@ -90,9 +90,9 @@ fn open(path: &str, spec: &Spec) -> Result<Allocator<'static>, String> {
     if pool::is_a_pool_library(&exports) && prefix.is_empty() {
         return pool::open(&file, &exports).map_err(|cause| refuse(&cause));
     }
-    let is_defined = |symbol: &Symbol| symbol.prefixed(prefix).is_some_and(|name| exports.contains(&&*name));
-    let defined: Defined = Symbol::all().filter(is_defined).collect();
-    if let Some(missing) = [Symbol::MALLOC, Symbol::FREE].into_iter().find(|&symbol| !defined.has(symbol)) {
+    let is_defined = |symbol: Symbol| symbol.prefixed(prefix).is_some_and(|name| exports.contains(&&*name));
+    let defined = Defined::from_fn(is_defined);
+    if let Some(missing) = [Symbol::MALLOC, Symbol::FREE].into_iter().find(|&symbol| !defined.get(symbol)) {
         let name = missing.name();
         let hint = prefixes_in(path, &exports);
         return Err(format!("{path} defines no `{prefix}{name}` of its own, so it is not a malloc library{hint}"));
@@ -109,7 +109,7 @@ fn open(path: &str, spec: &Spec) -> Result<Allocator<'static>, String> {
         return Err(refuse(&format_args!("it cannot be loaded: {}", complaint.trim())));
     }
     // The C library would hand its own blocks to the `free` of a library that lacks these.
-    let can_be_the_malloc = !prefix.is_empty() || (defined.has(Symbol::CALLOC) && defined.has(Symbol::REALLOC));
+    let can_be_the_malloc = !prefix.is_empty() || (defined.get(Symbol::CALLOC) && defined.get(Symbol::REALLOC));
     let usual = if can_be_the_malloc || elf.forbids_dlopen() { "preload" } else { "dlopen" };
     let loadings = [("preload", Loading::Preloaded), ("dlopen", Loading::Opened)];
     let library = Library {

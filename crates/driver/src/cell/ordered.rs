@@ -82,7 +82,7 @@ impl OrderedCell<'_, '_> {
         }
         let mut checks = super::checks(&host, self.heap_size, source.has_threads())?;
         let sizes =
-            events.iter().filter_map(|event| event.action.size()).filter(|&size| size < crate::plan::IMPOSSIBLE_SIZE);
+            events.iter().filter_map(|event| event.action.size()).filter(|&size| size < crate::call::IMPOSSIBLE_SIZE);
         if events.is_empty() || self.growth.is_some() || source.refuses() || sizes.sum::<u64>() > MOST_FILLED_BYTES {
             checks.terms.sparse_from = SPARSE_FROM;
         }
@@ -97,7 +97,7 @@ impl OrderedCell<'_, '_> {
         if Steps::of(events).peak_bytes > 1 << 30 {
             checks.terms.must_serve = 0;
         }
-        let widens = events.iter().any(|event| event.action == Action::Usable) && !source.has_threads();
+        let widens = events.iter().any(|event| event.action == Action::USABLE) && !source.has_threads();
         let growth = self.growth_limits_for(&source);
         let job = host.job(Task::Ordered(Ordered { source, checks, growth }), self.heap_size);
         host.run(job).map_err(|failure| if widens { super::blame_usable_size(failure) } else { failure })

@@ -1,8 +1,8 @@
 //! The distinct faults of one allocator, and how the check steps around each.
 
+use crate::call::{Align, IMPOSSIBLE_SIZE};
 use crate::fault::{Fault, FaultKind, Rule};
 use crate::host::{Concessions, Trigger};
-use crate::plan::{Align, IMPOSSIBLE_SIZE};
 use crate::shrink::Explained;
 use crate::shrink::cause::{Cause, Situation};
 

@@ -1,6 +1,6 @@
 //! What an allocator can take, which the scenarios fit their plans to.
 
-use crate::plan::Align;
+use crate::call::Align;
 use crate::workload::profile::{Live, Phase, Sizes};
 
 #[derive(Clone, Copy)]

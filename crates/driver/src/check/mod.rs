@@ -20,6 +20,7 @@ use findings::Allowance;
 pub use rust::{check, check_allocator, check_region};
 
 use crate::allocator::{Allocator, Threads};
+use crate::call::Symbol;
 use crate::fault::FaultKind;
 use crate::host::{Concessions, Known};
 use crate::input::units::YEAR;
@@ -27,7 +28,6 @@ use crate::input::{InputError, names};
 use crate::results::{Results, Run, Verdict};
 use crate::settings::{Group, Progress, Settings, setters};
 use crate::subject::Contract;
-use crate::subject::symbol::Symbol;
 use crate::system::link::REFUSED;
 
 /// Verifies an allocator on seed after seed, until the time is spent. It shrinks each distinct fault
@@ -283,14 +283,28 @@ impl Check {
     }
 }
 
-/// A program that calls one of these gets a block of the C library's, and frees it with the library.
+/// What glibc's manual asks a replacement of its malloc to define.
+const REPLACEMENT: [Symbol; 10] = [
+    Symbol::MALLOC,
+    Symbol::FREE,
+    Symbol::CALLOC,
+    Symbol::REALLOC,
+    Symbol::POSIX_MEMALIGN,
+    Symbol::ALIGNED_ALLOC,
+    Symbol::MEMALIGN,
+    Symbol::named("valloc"),
+    Symbol::named("pvalloc"),
+    Symbol::USABLE_SIZE,
+];
+
+/// A program that calls a missing function gets a block of the C library's, and frees it with the library.
 fn warn_of_missing_functions(allocator: &Allocator, runs: &mut [Run]) {
     let (Contract::C { defined }, Some(run)) =
         (allocator.promises.contract, runs.iter_mut().min_by_key(|run| run.verdict != Verdict::Pass))
     else {
         return;
     };
-    let missing: Vec<&str> = Symbol::expected().filter(|&symbol| !defined.has(symbol)).map(Symbol::name).collect();
+    let missing: Vec<&str> = REPLACEMENT.into_iter().filter(|&symbol| !defined.get(symbol)).map(Symbol::name).collect();
     if !missing.is_empty() {
         let consequence = "a program that calls one gets the C library's, which knows nothing of this heap";
         run.warnings.push(format!("the library does not define {}; {consequence}", missing.join(", ")));

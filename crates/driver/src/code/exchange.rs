@@ -55,10 +55,10 @@ fn read(address: u64, bytes: usize) -> Option<u64> {
     let local = libc::iovec { iov_base: word.as_mut_ptr().cast(), iov_len };
     let remote = libc::iovec { iov_base: std::ptr::without_provenance_mut(address as usize), iov_len };
     // This may run inside one of the allocator's calls, whose `errno` is judged.
-    let errno = crate::subject::errno::get();
+    let errno = crate::system::errno::get();
     // SAFETY: the kernel checks the remote address, and writes no more than `word` holds.
     let count = unsafe { libc::process_vm_readv(libc::getpid(), &local, 1, &remote, 1, 0) };
-    crate::subject::errno::set(errno);
+    crate::system::errno::set(errno);
     (count == iov_len as isize).then(|| u64::from_ne_bytes(word))
 }
 

@@ -12,8 +12,9 @@ use heapquake_alloc::{Offset, Queue, Received, SharedError, SharedHeap};
 use super::observer::{Checked, Held, Observer};
 use super::pattern::Pattern;
 use super::rules::{bytes, fault};
+use crate::call::Align;
 use crate::fault::FaultKind;
-use crate::plan::{Align, Lane};
+use crate::plan::Lane;
 use crate::system::watch::{Shareable, Watch};
 
 const LEDGER_ENTRIES: u64 = 1 << 13;

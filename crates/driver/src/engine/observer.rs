@@ -2,16 +2,15 @@
 
 use std::ptr::null_mut;
 
+use crate::call::{Align, Family, Function};
 use crate::fault::Fault;
-use crate::plan::{Align, Kind};
-use crate::subject::Origin;
 
 /// A block as its thread remembers it, with whatever the observer adds.
 #[derive(Clone, Copy)]
 pub(crate) struct Held<T> {
     /// Null where the slot is empty, or the allocation failed.
     pub(super) start: *mut u8,
-    /// The size, then four bits of origin and eight of alignment. A small table disturbs the caches less.
+    /// The size, then four bits of family and eight of alignment. A small table disturbs the caches less.
     shape: u64,
     pub(super) note: T,
 }
@@ -40,14 +39,18 @@ impl<T: Default> Held<T> {
         Align(self.shape as u8)
     }
 
-    /// A new block's origin is `Malloc` until this says otherwise.
     #[inline]
-    pub(super) fn coming_from(self, origin: Origin) -> Self {
-        Self { shape: self.shape | (origin as u64) << 8, ..self }
+    pub(super) fn of_family(self, family: Family) -> Self {
+        Self { shape: self.shape | (family as u64 + 1) << 8, ..self }
     }
 
-    pub(super) fn origin(&self) -> Origin {
-        Origin::ALL[(self.shape >> 8) as usize & 15]
+    /// A block whose family was never set came from `malloc` or `calloc`, which the loop calls without noting it.
+    pub(super) fn family(&self) -> Family {
+        match (self.shape >> 8) as usize & 15 {
+            0 if self.align() == Align::NATURAL => Family::Malloc,
+            0 => Family::Other,
+            stored => Family::ALL[stored - 1],
+        }
     }
 }
 
@@ -61,8 +64,9 @@ pub(crate) trait Observer: Send {
     #[inline]
     fn at(&mut self, _position: u64) {}
 
+    /// Surrounds a call. It counts as `malloc`, `calloc`, `realloc` or `free`, whichever it is most like.
     #[inline]
-    fn call<R>(&mut self, _kind: Kind, call: impl FnOnce() -> R) -> R {
+    fn call<R>(&mut self, _function: Function, call: impl FnOnce() -> R) -> R {
         call()
     }
 

@@ -5,8 +5,9 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::live::{LiveMeter, LiveTotal};
 use super::time::{CallKind, Stopwatch, Timed};
+use crate::call::Function;
 use crate::histogram;
-use crate::plan::{Kind, Touch};
+use crate::plan::Touch;
 use crate::system::clock::Clock;
 
 /// As in the histograms that these become: 128 steps to each doubling, up to 2^40.
@@ -59,11 +60,11 @@ impl<'a> SharedTime<'a> {
 
 impl Stopwatch for SharedStopwatch<'_> {
     #[inline]
-    fn time<R>(&mut self, kind: Kind, call: impl FnOnce() -> R) -> R {
+    fn time<R>(&mut self, function: Function, call: impl FnOnce() -> R) -> R {
         let start = self.clock.read();
         let returned = call();
         let count =
-            &self.histograms.0[CallKind::of(kind) as usize][bucket_of(self.clock.nanos(start, self.clock.read()))];
+            &self.histograms.0[CallKind::of(function) as usize][bucket_of(self.clock.nanos(start, self.clock.read()))];
         count.store(count.load(Relaxed) + 1, Relaxed);
         returned
     }

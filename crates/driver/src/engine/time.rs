@@ -7,7 +7,8 @@ use serde::{Deserialize, Serialize};
 use super::live::{LiveMeter, LiveTotal};
 use super::observer::{Checked, Held, Observer};
 use super::pace::Pace;
-use crate::plan::{Kind, Touch};
+use crate::call::Function;
+use crate::plan::Touch;
 use crate::system::clock::Clock;
 
 /// The calls that have a histogram each.
@@ -22,20 +23,21 @@ pub(crate) enum CallKind {
 impl CallKind {
     pub(crate) const NAMES: [&str; 4] = ["malloc", "calloc", "realloc", "free"];
 
+    /// An observer is told of a call as one of the four basic functions.
     #[inline]
-    pub(super) fn of(kind: Kind) -> Self {
-        match kind {
-            Kind::Calloc => Self::Calloc,
-            Kind::Realloc => Self::Realloc,
-            Kind::Free => Self::Free,
-            _ => Self::Malloc,
+    pub(super) fn of(function: Function) -> Self {
+        match function {
+            Function::MALLOC => Self::Malloc,
+            Function::CALLOC => Self::Calloc,
+            Function::FREE => Self::Free,
+            _ => Self::Realloc,
         }
     }
 }
 
 /// Times calls, and keeps their latencies.
 pub(crate) trait Stopwatch: Send {
-    fn time<R>(&mut self, kind: Kind, call: impl FnOnce() -> R) -> R;
+    fn time<R>(&mut self, function: Function, call: impl FnOnce() -> R) -> R;
 }
 
 pub(crate) struct Timed<'a, S> {
@@ -74,7 +76,7 @@ impl<'a> Time<'a> {
 
 impl Stopwatch for OwnStopwatch<'_> {
     #[inline(always)]
-    fn time<R>(&mut self, kind: Kind, call: impl FnOnce() -> R) -> R {
+    fn time<R>(&mut self, function: Function, call: impl FnOnce() -> R) -> R {
         let turn = match &mut self.pace {
             Some(pace) => pace.wait(&self.clock),
             None => Some((self.clock.read(), 0)),
@@ -82,7 +84,7 @@ impl Stopwatch for OwnStopwatch<'_> {
         let returned = call();
         let end = self.clock.read();
         if let Some((start, late)) = turn {
-            self.histograms[CallKind::of(kind) as usize].saturating_record(late + self.clock.nanos(start, end));
+            self.histograms[CallKind::of(function) as usize].saturating_record(late + self.clock.nanos(start, end));
         }
         returned
     }
@@ -92,8 +94,8 @@ impl<S: Stopwatch> Observer for Timed<'_, S> {
     type Note = ();
 
     #[inline(always)]
-    fn call<R>(&mut self, kind: Kind, call: impl FnOnce() -> R) -> R {
-        self.stopwatch.time(kind, call)
+    fn call<R>(&mut self, function: Function, call: impl FnOnce() -> R) -> R {
+        self.stopwatch.time(function, call)
     }
 
     #[inline]

@@ -6,10 +6,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::live::{LiveMeter, LiveTotal};
 use super::observer::{Checked, Held, Observer};
 use super::rules::{Filling, Rules, fault};
+use crate::call::{Align, Function, IMPOSSIBLE_SIZE};
 use crate::fault::{FaultKind, Rule};
-use crate::plan::{Align, IMPOSSIBLE_SIZE, Kind};
 use crate::random::Random;
-use crate::subject::errno;
+use crate::system::errno;
 use crate::system::watch::LaneBoard;
 
 /// What `errno` holds before each call. No allocator has a reason to set it to this.
@@ -104,7 +104,7 @@ impl Observer for Verify<'_> {
     }
 
     #[inline]
-    fn call<R>(&mut self, _: Kind, call: impl FnOnce() -> R) -> R {
+    fn call<R>(&mut self, _: Function, call: impl FnOnce() -> R) -> R {
         self.query(call)
     }
 

@@ -7,6 +7,7 @@ use super::channel::{Channels, Paused};
 use super::handoff::Handoff;
 use super::observer::{Held, Observer};
 use super::signals::Signals;
+use crate::call::{Align, Call, Function};
 use crate::fault::Fault;
 use crate::plan::{Cursor, ENDLESS, Kind, Op, Plan};
 use crate::subject::Calls;
@@ -54,7 +55,7 @@ pub(crate) struct Worker<'a, O: Observer> {
     board: &'a LaneBoard,
     next_turnover: u64,
     non_calls: u64,
-    caller: Caller<'a, O>,
+    caller: Caller<O>,
 }
 
 impl<'a, O: Observer> Worker<'a, O> {
@@ -77,7 +78,7 @@ impl<'a, O: Observer> Worker<'a, O> {
             board: board.lane(index),
             next_turnover: plan.turnover.map_or(ENDLESS, |ops| lane.filled + ops),
             non_calls: 0,
-            caller: Caller::new(observer(index), &plan.products),
+            caller: Caller::new(observer(index)),
         });
         workers.collect()
     }
@@ -110,8 +111,35 @@ impl<'a, O: Observer> Worker<'a, O> {
         }
     }
 
-    /// Plays up to the position `limit`.
-    pub(super) fn play<C: Calls + ?Sized>(&mut self, subject: &C, limit: u64) -> Halt {
+    /// Runs up to the position `limit`, with a dynamic call for each op.
+    pub(super) fn play(&mut self, subject: &dyn Calls, limit: u64) -> Halt {
+        self.run(limit, |worker, op, slot| worker.any_step(subject, op, slot))
+    }
+
+    /// Runs up to the position `limit`, for a timed pass. No call that a profile or a trace can make is dynamic.
+    pub(super) fn play_inlined<C: Calls>(&mut self, subject: &C, limit: u64) -> Halt {
+        self.run(
+            limit,
+            #[inline(always)]
+            |worker, op, slot| {
+                let (caller, size) = (&mut worker.caller, op.size as usize);
+                // Tests in order of likelihood are predicted better than a jump through a table.
+                if op.kind == Kind::Malloc {
+                    Ok(caller
+                        .allocate(Function::MALLOC, size, op.align, slot, || subject.malloc_inline(size, op.align))?)
+                } else if op.kind == Kind::Free {
+                    // SAFETY: a slot holds a live block with its size and alignment.
+                    Ok(caller
+                        .free(slot, |block| unsafe { subject.free_inline(block.start, block.size(), block.align()) })?)
+                } else {
+                    worker.rarer_step(subject, op, slot)
+                }
+            },
+        )
+    }
+
+    #[inline(always)]
+    fn run(&mut self, limit: u64, step: impl Fn(&mut Self, &Op, &mut Held<O::Note>) -> Result<(), Halt>) -> Halt {
         // Out of `self`, the table's address can stay in a register across the calls.
         let mut slots = std::mem::take(&mut self.slots);
         let halt = 'playing: loop {
@@ -128,9 +156,9 @@ impl<'a, O: Observer> Worker<'a, O> {
             }
             for (done, op) in ops.iter().enumerate() {
                 self.caller.observer.at(position + done as u64);
-                if let Err(halt) = self.step(subject, op, &mut slots[op.slot as usize]) {
+                if let Err(halt) = step(self, op, &mut slots[op.slot as usize]) {
                     self.cursor.advance(done + usize::from(matches!(halt, Halt::Respawn)));
-                    break 'playing self.attribute(halt, op);
+                    break 'playing self.attribute(halt, Some(op));
                 }
             }
             self.cursor.advance(ops.len());
@@ -143,51 +171,69 @@ impl<'a, O: Observer> Worker<'a, O> {
     }
 
     #[cold]
-    fn attribute(&self, halt: Halt, what: impl std::fmt::Display) -> Halt {
+    #[inline(never)]
+    fn attribute(&self, halt: Halt, op: Option<&Op>) -> Halt {
+        let what = || op.map_or("free at the end".to_owned(), |op| op.describe(&self.plan.products));
         match halt {
-            Halt::Fault(fault) => Halt::Fault(Box::new(fault.during(self.index, self.cursor.position(), what))),
+            Halt::Fault(fault) => Halt::Fault(Box::new(fault.during(self.index, self.cursor.position(), what()))),
             other => other,
         }
     }
 
     /// Frees every block that it holds or is sent. No other worker may be playing.
-    pub(super) fn free_all<C: Calls + ?Sized>(&mut self, subject: &C) -> Halt {
+    pub(super) fn free_all(&mut self, subject: &dyn Calls) -> Halt {
         self.board.freeing_all.store(true, Relaxed);
         // The table stays where it is, since the memory that is kept is counted from before it was made.
         let held = self.slots.iter_mut().map(|slot| std::mem::replace(slot, Held::empty()));
         let sent = self.channels.incoming.iter_mut().flat_map(|(channel, _)| std::iter::from_fn(|| channel.pop().ok()));
         let freed = (self.cursor.position()..).zip(held.chain(sent)).try_for_each(|(position, mut block)| {
             self.caller.observer.at(position);
-            self.caller.release(subject, &mut block, false)
+            self.caller.call(subject, Call::new(Function::FREE, 0, Align::NATURAL), &mut block)
         });
-        freed.map_or_else(|fault| self.attribute(Halt::Fault(fault), "free at the end"), |()| Halt::Arrived)
+        freed.map_or_else(|fault| self.attribute(Halt::Fault(fault), None), |()| Halt::Arrived)
     }
 
-    #[inline(always)]
-    fn step<C: Calls + ?Sized>(&mut self, subject: &C, op: &Op, slot: &mut Held<O::Note>) -> Result<(), Halt> {
-        // Tests in order of likelihood are predicted better than a jump through a table.
-        if op.kind == Kind::Malloc {
-            Ok(self.caller.malloc(subject, op, slot)?)
-        } else if op.kind == Kind::Free {
-            Ok(self.caller.free(subject, slot)?)
-        } else {
-            self.rarer_step(subject, op, slot)
+    /// This is compiled for each subject, so it holds only the two calls that are common enough to be worth that.
+    #[inline(never)]
+    fn rarer_step<C: Calls>(&mut self, subject: &C, op: &Op, slot: &mut Held<O::Note>) -> Result<(), Halt> {
+        let (caller, size) = (&mut self.caller, op.size as usize);
+        match (op.kind, op.function) {
+            (Kind::Call, Function::CALLOC) => {
+                Ok(caller.allocate(Function::CALLOC, size, op.align, slot, || subject.calloc(size, op.align))?)
+            }
+            (Kind::Call, Function::REALLOC) if !slot.start.is_null() => {
+                // SAFETY: a slot holds a live block with its size and alignment.
+                Ok(caller
+                    .realloc(slot, size, |old| unsafe { subject.realloc(old.start, old.size(), old.align(), size) })?)
+            }
+            (Kind::Give | Kind::Take, _) => self.hand_over(op, slot),
+            _ => self.any_step(subject, op, slot),
         }
     }
 
     #[inline(never)]
-    fn rarer_step<C: Calls + ?Sized>(&mut self, subject: &C, op: &Op, slot: &mut Held<O::Note>) -> Result<(), Halt> {
+    fn any_step(&mut self, subject: &dyn Calls, op: &Op, slot: &mut Held<O::Note>) -> Result<(), Halt> {
+        match op.call(&self.plan.products) {
+            Some(call) => self.caller.call(subject, call, slot)?,
+            None if matches!(op.kind, Kind::Give | Kind::Take) => return self.hand_over(op, slot),
+            None => {}
+        }
+        self.non_calls += u64::from(!op.is_call());
+        if op.kind == Kind::Respawn { Err(Halt::Respawn) } else { Ok(()) }
+    }
+
+    #[inline(never)]
+    fn hand_over(&mut self, op: &Op, slot: &mut Held<O::Note>) -> Result<(), Halt> {
         match (op.kind, self.handoff) {
             (Kind::Give, Some(handoff)) => handoff.give(&mut self.caller.observer, slot)?,
-            (Kind::Take, Some(handoff)) => *slot = handoff.take(&mut self.caller.observer)?,
+            (_, Some(handoff)) => *slot = handoff.take(&mut self.caller.observer)?,
             (Kind::Give, None) => {
                 self.channels.give(op.size as usize, *slot)?;
                 *slot = Held::empty();
             }
-            (Kind::Take, None) => *slot = self.channels.take(op.size as usize)?,
-            _ => self.caller.call(subject, op, slot)?,
+            (_, None) => *slot = self.channels.take(op.size as usize)?,
         }
-        self.non_calls += u64::from(!op.is_call());
-        if op.kind == Kind::Respawn { Err(Halt::Respawn) } else { Ok(()) }
+        self.non_calls += 1;
+        Ok(())
     }
 }

@@ -5,9 +5,10 @@ use std::sync::Arc;
 
 use super::Trigger;
 
+use crate::call::{Align, IMPOSSIBLE_SIZE};
 use crate::event::{Action, Event};
 use crate::fault::{Rule, Waived};
-use crate::plan::{Align, IMPOSSIBLE_SIZE, Kind, Op, Plan};
+use crate::plan::{Kind, Op, Plan};
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Concessions {
@@ -66,10 +67,9 @@ impl Concessions {
             return;
         }
         let products = &mut plan.products;
-        let mut fit = |op: Op| match Action::of(op, products).map(|action| (action, self.fit(action))) {
+        let mut fit = |op: Op| match op.call(products).map(|call| (call, self.fit(Action::Call(call)))) {
             Some((_, None)) => Op::new(Kind::Nothing, op.slot, 0),
-            Some((_, Some(Action::Free))) if op.kind == Kind::ReleaseSized => Op { kind: Kind::Release, ..op },
-            Some((action, Some(fitted))) if fitted != action => fitted.op(op.slot, products).unwrap_or(op),
+            Some((call, Some(Action::Call(fitted)))) if fitted != call => Op::of(fitted, op.slot, products),
             _ => op,
         };
         for lane in &mut plan.lanes {
@@ -93,9 +93,9 @@ mod tests {
             ..Default::default()
         };
         let fit = |action| concessions.fit(action);
-        assert_eq!(fit(Action::Calloc { size: 200, align: Align::NATURAL }), Some(Action::malloc(64)));
-        assert_eq!((fit(Action::malloc(0)), fit(Action::Free)), (Some(Action::malloc(1)), Some(Action::Free)));
-        assert_eq!(fit(Action::Calloc { size: u64::MAX, align: Align::NATURAL }), None);
+        assert_eq!(fit(Action::calloc(200)), Some(Action::malloc(64)));
+        assert_eq!((fit(Action::malloc(0)), fit(Action::FREE)), (Some(Action::malloc(1)), Some(Action::FREE)));
+        assert_eq!(fit(Action::calloc(u64::MAX)), None);
         assert!(sizes(65..=128).touches(&sizes(129..=256)) && !sizes(0..=0).touches(&sizes(65..=128)));
     }
 }

@@ -14,7 +14,7 @@ use crate::engine::ordered::{Loader, Ordered};
 #[cfg(feature = "full")]
 use crate::engine::passes::Orders;
 use crate::engine::passes::{Checks, ForeignLock, Pass, Question};
-use crate::engine::{Compiled, Factory, GrowthLimits, Subject};
+use crate::engine::{Factory, GrowthLimits, Subject};
 use crate::plan::{Op, Plan};
 use crate::subject::Calls;
 use crate::subject::library::Library;
@@ -179,7 +179,7 @@ impl Job {
                         // SAFETY: the user named it as a malloc library, and this process is a job's.
                         let subject = unsafe { library.load() }?;
                         self.set_breakpoints(&subject, link.board)?;
-                        Ok(Box::new(Compiled(subject)) as Box<dyn Subject + Send>)
+                        Ok(Box::new(subject) as Box<dyn Subject + Send>)
                     }
                 });
                 answer(pass.ordered(ordered, load.as_ref().map(|load| load as Loader)))

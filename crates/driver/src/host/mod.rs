@@ -25,7 +25,7 @@ use crate::allocator::Allocator;
 use crate::code::map::CodeMap;
 use crate::code::sanitizer;
 use crate::engine::ordered::{Source, script_of_log};
-use crate::engine::{Compiled, Factory, Subject};
+use crate::engine::{Factory, Subject};
 use crate::plan::Plan;
 use crate::settings::Settings;
 use crate::subject::library::{Library, Loading};
@@ -69,7 +69,7 @@ pub(crate) struct Host<'h, 'a> {
 impl Factory for Library {
     fn build(&self, _: u64) -> Result<Box<dyn Subject + '_>, String> {
         // SAFETY: the user named it as a malloc library, and subjects are made only in the process of a job.
-        Ok(Box::new(Compiled(unsafe { Self { loading: Loading::Opened, ..self.clone() }.load() }?)))
+        Ok(Box::new(unsafe { Self { loading: Loading::Opened, ..self.clone() }.load() }?))
     }
 }
 

@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::job::Job;
 use super::program::SERVE;
-use crate::engine::{Compiled, Factory, Subject};
+use crate::engine::{Factory, Subject};
 use crate::event::{Action, Event};
 use crate::subject::c::CSubject;
 use crate::subject::library::{Library, Loading};
@@ -39,7 +39,7 @@ impl Factory for Own<'_> {
     fn build(&self, _: u64) -> Result<Box<dyn Subject + '_>, String> {
         // SAFETY: the user named it as a malloc library, and this process is a job's.
         let subject = self.library.map_or(Ok(CSubject::system()), |library| unsafe { library.load() })?;
-        Ok(Box::new(Compiled(subject)))
+        Ok(Box::new(subject))
     }
 
     fn start_up_bytes(&self) -> Option<u64> {

@@ -4,9 +4,9 @@ use std::ops::RangeInclusive;
 
 use serde::{Deserialize, Serialize};
 
+use crate::call::{Align, IMPOSSIBLE_SIZE};
 use crate::event::{Action, Event};
 use crate::input::units::show_size;
-use crate::plan::{Align, IMPOSSIBLE_SIZE};
 
 /// The calls that bring a fault about.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -39,10 +39,10 @@ impl Trigger {
             Some(_) if smallest > 1 => Some(action.with_size(smallest - 1)),
             Some(_) if largest < u64::MAX => Some(action.with_size(largest + 1)),
             Some(size) if action.allocates() && !action.is_operator() => {
-                Some(Action::Malloc { size, align: action.align() })
+                Some(Action::malloc_aligned(size, action.align()))
             }
             Some(size) if action.allocates() => Some(Action::malloc(size)),
-            _ => action.frees().then_some(Action::Free),
+            _ => action.frees().then_some(Action::FREE),
         }
     }
 

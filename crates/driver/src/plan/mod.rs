@@ -12,9 +12,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub(crate) use cursor::Cursor;
-pub(crate) use op::{Align, Function, IMPOSSIBLE_SIZE, Kind, Op};
+pub(crate) use op::{Kind, Op};
 use serde::{Deserialize, Serialize};
 pub(crate) use touch::Touch;
+
+use crate::call::Align;
 
 pub(crate) const MAX_THREADS: usize = 1024;
 /// The end of a plan that only a clock stops.
@@ -55,7 +57,7 @@ pub(crate) struct Plan {
     pub(crate) lanes: Vec<Lane>,
     /// The capacity of each channel.
     pub(crate) channels: Vec<usize>,
-    /// The factors of each `CallocArray` and `ReallocArray`.
+    /// The factors of each op of the kind `Product`.
     pub(crate) products: Vec<(u64, u64)>,
     /// A thread is replaced after this many positions.
     pub(crate) turnover: Option<u64>,
@@ -66,7 +68,7 @@ pub(crate) struct Plan {
     /// What a pass needs to get through it once, where a part would not stand for the whole.
     pub(crate) least_budget: Duration,
     pub(crate) max_align: Align,
-    /// Whether it has a `Usable` op.
+    /// Whether it asks for the usable size of a block.
     pub(crate) widens: bool,
     /// The peak of requested bytes, where the workload has one order that defines it.
     pub(crate) peak_bytes: Option<u64>,

@@ -1,99 +1,30 @@
 //! One step of one thread.
 
-use std::fmt;
+use std::hash::{Hash, Hasher};
 
 use serde::{Deserialize, Serialize};
 
-/// No machine can serve a request of this many bytes.
-pub(crate) const IMPOSSIBLE_SIZE: u64 = 1 << 47;
+use crate::call::{Align, Call, Function, Role};
 
-/// An alignment in one byte: 0 for the allocator's own, else its logarithm plus one.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub(crate) struct Align(pub(crate) u8);
-
-impl Align {
-    pub(crate) const NATURAL: Self = Self(0);
-
-    pub(crate) fn new(bytes: u64) -> Option<Self> {
-        (bytes.is_power_of_two() && bytes < 1 << 63).then(|| Self(bytes.ilog2() as u8 + 1))
-    }
-
-    pub(crate) fn page() -> Self {
-        Self(rustix::param::page_size().ilog2() as u8 + 1)
-    }
-
-    /// 0 for the allocator's own.
-    #[inline]
-    pub(crate) fn bytes(self) -> usize {
-        1usize.wrapping_shl(self.0.into()) >> 1
-    }
-}
-
-/// The less common ways to ask for a block.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub(crate) enum Function {
-    Memalign,
-    Valloc,
-    Pvalloc,
-    New,
-    NewArray,
-    NewNothrow,
-    NewArrayNothrow,
-}
-
-impl Function {
-    pub(crate) const ALL: [Self; 7] = [
-        Self::Memalign,
-        Self::Valloc,
-        Self::Pvalloc,
-        Self::New,
-        Self::NewArray,
-        Self::NewNothrow,
-        Self::NewArrayNothrow,
-    ];
-
-    pub(crate) fn word(self) -> &'static str {
-        ["memalign", "valloc", "pvalloc", "new", "new[]", "new_nothrow", "new[]_nothrow"][self as usize]
-    }
-
-    /// Whether it is one of C++'s operators, whose blocks cannot be resized.
-    pub(crate) fn is_operator(self) -> bool {
-        !matches!(self, Self::Memalign | Self::Valloc | Self::Pvalloc)
-    }
-}
-
-/// Results hold a hash of a workload's ops, so new kinds go at the end.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+/// How the worker loop runs an op.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Kind {
+    /// A call of `malloc`, which the loop makes inline.
     Malloc,
+    /// A call of `free` on a block that is not from an operator, which the loop makes inline.
     Free,
-    Calloc,
-    Realloc,
-    /// C's `aligned_alloc`. An aligned `Malloc` is `posix_memalign`.
-    AlignedAlloc,
-    /// C's `calloc` with two factors; `size` indexes the plan's `products`.
-    CallocArray,
-    /// Widens the block to what `malloc_usable_size` reports.
-    Usable,
-    /// Moves the block into the channel that `size` indexes among the lane's outgoing ones.
+    /// A call of the op's `function`.
+    Call,
+    /// The same, with two factors for a size. The op's `size` indexes the plan's `products`.
+    Product,
+    /// Moves the block into the outgoing channel that `size` indexes.
     Give,
-    /// Waits for a block from the channel that `size` indexes among the lane's incoming ones.
+    /// Waits for a block from the incoming channel that `size` indexes.
     Take,
-    /// The thread exits, and a new one takes over its blocks and its plan.
+    /// The thread exits, and a new one takes over its blocks and its program.
     Respawn,
-    /// Allocates through the op's `function`.
-    Allocate,
-    /// `reallocarray`; `size` indexes the plan's `products`.
-    ReallocArray,
-    /// Frees a block in the way that suits how it was allocated: `delete` for `new`.
-    Release,
-    /// The same, with the block's size given.
-    ReleaseSized,
     /// A call that was taken out of the plan.
     Nothing,
-    /// `Allocator::grow` or `shrink`, to the op's size and alignment.
-    Resize,
-    ResizeZeroed,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -103,50 +34,95 @@ pub(crate) struct Op {
     pub(crate) slot: u32,
     pub(crate) kind: Kind,
     pub(crate) align: Align,
-    pub(crate) function: Option<Function>,
+    /// It has no meaning in an op that makes no call.
+    pub(crate) function: Function,
 }
 
-/// An op with no `function` hashes as it does in stored results.
-impl std::hash::Hash for Op {
-    fn hash<H: std::hash::Hasher>(&self, hasher: &mut H) {
-        (self.size, self.slot, self.kind, self.align).hash(hasher);
-        if let Some(function) = self.function {
-            function.hash(hasher);
+impl Op {
+    /// An op of a kind that needs no function named.
+    pub(crate) fn new(kind: Kind, slot: u32, size: u64) -> Self {
+        let function = if kind == Kind::Free { Function::FREE } else { Function::MALLOC };
+        Self { size, slot, kind, align: Align::NATURAL, function }
+    }
+
+    /// The op that calls `function` for one size.
+    #[inline]
+    pub(crate) fn request(function: Function, slot: u32, size: u64, align: Align) -> Self {
+        let kind = if function == Function::MALLOC { Kind::Malloc } else { Kind::Call };
+        Self { size, slot, kind, align, function }
+    }
+
+    /// The op that makes `call` on `slot`. If the call has factors, they are added to `products`.
+    #[inline]
+    pub(crate) fn of(call: Call, slot: u32, products: &mut Vec<(u64, u64)>) -> Self {
+        let op = Self::request(call.function, slot, call.each, call.align);
+        if !call.is_product {
+            return op;
+        }
+        products.push((call.count, call.each));
+        Self { kind: Kind::Product, size: products.len() as u64 - 1, ..op }
+    }
+
+    #[inline]
+    pub(crate) fn call(self, products: &[(u64, u64)]) -> Option<Call> {
+        match self.kind {
+            Kind::Malloc | Kind::Free | Kind::Call => Some(Call::new(self.function, self.size, self.align)),
+            Kind::Product => {
+                products.get(self.size as usize).map(|&(count, each)| Call::product(self.function, count, each))
+            }
+            Kind::Give | Kind::Take | Kind::Respawn | Kind::Nothing => None,
+        }
+    }
+
+    /// Whether it counts as an op in the results: a call that allocates, resizes or frees.
+    #[inline]
+    pub(crate) fn is_call(self) -> bool {
+        matches!(self.kind, Kind::Malloc | Kind::Free | Kind::Call | Kind::Product)
+            && self.function.role() != Role::Measure
+    }
+
+    /// The op as a message names it.
+    pub(crate) fn describe(self, products: &[(u64, u64)]) -> String {
+        match (self.call(products), self.kind) {
+            (Some(call), _) => call.to_string(),
+            (None, Kind::Give | Kind::Take) => "hand-over".to_owned(),
+            (None, Kind::Respawn) => "thread exit".to_owned(),
+            (None, _) => "nothing".to_owned(),
         }
     }
 }
 
-impl Op {
-    pub(crate) fn new(kind: Kind, slot: u32, size: u64) -> Self {
-        Self { size, slot, kind, align: Align::NATURAL, function: None }
-    }
-
-    /// Whether it counts as an op: one call of the allocator.
-    #[inline]
-    pub(crate) fn is_call(self) -> bool {
-        !matches!(self.kind, Kind::Usable | Kind::Give | Kind::Take | Kind::Respawn | Kind::Nothing)
-    }
-}
-
-impl fmt::Display for Op {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.kind {
-            Kind::Malloc => write!(out, "malloc {}", self.size),
-            Kind::Calloc => write!(out, "calloc {}", self.size),
-            Kind::AlignedAlloc => write!(out, "aligned_alloc {}", self.size),
-            Kind::Realloc => write!(out, "realloc to {}", self.size),
-            Kind::CallocArray => out.write_str("calloc of an array"),
-            Kind::Allocate => write!(out, "{} {}", self.function.map_or("malloc", Function::word), self.size),
-            Kind::ReallocArray => out.write_str("reallocarray"),
-            Kind::Free | Kind::Release => out.write_str("free"),
-            Kind::ReleaseSized => out.write_str("free_sized"),
-            Kind::Resize => write!(out, "resize to {}", self.size),
-            Kind::ResizeZeroed => write!(out, "resize_zeroed to {}", self.size),
-            Kind::Nothing => out.write_str("nothing"),
-            Kind::Usable => out.write_str("malloc_usable_size"),
-            Kind::Give | Kind::Take => out.write_str("hand-over"),
-            Kind::Respawn => out.write_str("thread exit"),
-        }?;
-        if self.align == Align::NATURAL { Ok(()) } else { write!(out, " aligned to {}", self.align.bytes()) }
+/// Stored results hold a hash of a workload's ops, so these codes are a file format. A function that is not listed
+/// is hashed by its word, and needs no code.
+impl Hash for Op {
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        let codes: &[isize] = match (self.kind, self.function.word()) {
+            (Kind::Malloc, _) => &[0],
+            (Kind::Free, _) => &[1],
+            (Kind::Give, _) => &[7],
+            (Kind::Take, _) => &[8],
+            (Kind::Respawn, _) => &[9],
+            (Kind::Nothing, _) => &[14],
+            (Kind::Product, "calloc") => &[5],
+            (_, "calloc") => &[2],
+            (_, "realloc") => &[3],
+            (_, "aligned_alloc") => &[4],
+            (_, "usable") => &[6],
+            (_, "memalign") => &[10, 0],
+            (_, "valloc") => &[10, 1],
+            (_, "pvalloc") => &[10, 2],
+            (_, "new") => &[10, 3],
+            (_, "new[]") => &[10, 4],
+            (_, "new_nothrow") => &[10, 5],
+            (_, "new[]_nothrow") => &[10, 6],
+            (_, "reallocarray") => &[11],
+            (_, "free") => &[12],
+            (_, "free_sized") => &[13],
+            (_, "resize") => &[15],
+            (_, "resize_zeroed") => &[16],
+            (kind, word) => return (self.size, self.slot, kind == Kind::Product, self.align, word).hash(hasher),
+        };
+        (self.size, self.slot, codes[0], self.align).hash(hasher);
+        codes[1..].iter().for_each(|code| code.hash(hasher));
     }
 }

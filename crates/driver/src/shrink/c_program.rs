@@ -1,40 +1,62 @@
 //! A fault as a C program that needs nothing of ours.
 
+use crate::call::{Function, Parameter, Property, Role, Symbol};
 use crate::cell::OrderedCell;
 use crate::engine::ordered::{Step, Steps};
 use crate::event::{Action, Event, Refusal, SystemCall, count_holds, has_threads};
 use crate::fault::{Fault, FaultKind, Rule};
-use crate::plan::{Align, Function};
 
 const TEMPLATE: &str = include_str!("reproducer.c.in");
 /// A longer program helps no one.
 const MOST_OPERATIONS: usize = 2000;
 
-fn statement(Step { seat, slot, action, needs_thread_local, .. }: Step) -> String {
-    let align = action.align().bytes() as u64;
-    let (call, first, second) = match action {
-        Action::Malloc { size, align: Align::NATURAL } => ("MALLOC", size, 0),
-        Action::Calloc { size, align: Align::NATURAL } => ("CALLOC", 1, size),
-        Action::Malloc { size, .. } | Action::Calloc { size, .. } => ("POSIX_MEMALIGN", size, align),
-        Action::CallocArray { count, size } => ("CALLOC", count, size),
-        Action::AlignedAlloc { size, .. } => ("ALIGNED_ALLOC", size, align),
-        Action::Allocate { function, size, .. } => {
-            let names = ["MEMALIGN", "VALLOC", "PVALLOC", "NEW", "NEW_ARRAY", "NEW_NOTHROW", "NEW_ARRAY_NOTHROW"];
-            (names[Function::ALL.iter().position(|&known| known == function).unwrap_or(0)], size, align)
-        }
-        Action::Realloc { size } => ("REALLOC", size, 0),
-        Action::ReallocArray { count, size } => ("REALLOCARRAY", count, size),
-        Action::Free => ("FREE", 0, 0),
-        Action::FreeSized => ("FREE_SIZED", 0, 0),
-        Action::Usable => ("USABLE_SIZE", 0, 0),
-        Action::Start => return format!("start({seat}, {});", u8::from(needs_thread_local)),
-        Action::Exit => return format!("end({seat});"),
-        Action::Load => return format!("call({seat}, LOAD, 0, 0, 0);"),
-        Action::Destructor(round) => return format!("call({seat}, DESTRUCTOR, 0, {round}, 0);"),
-        Action::Refuse(refusal) => return format!("refusal = (struct refusal){};", initialiser(refusal)),
-        _ => return "refusal = (struct refusal){0};".to_owned(),
+/// The symbols that a program can call: those that work in the default heap.
+fn symbols() -> impl Iterator<Item = Symbol> {
+    Symbol::all().filter(|symbol| !symbol.takes(Parameter::Heap))
+}
+
+/// The name of a symbol's constant in the program, such as `POSIX_MEMALIGN` or `NEW_ARRAY_ALIGNED`.
+fn constant(symbol: Symbol) -> String {
+    let name = match symbol.family() {
+        family if !family.is_operator() => symbol.name().to_owned(),
+        family if symbol.function.role() == Role::Free => format!("{}_{family:?}", symbol.function.word()),
+        _ if symbol.takes(Parameter::Alignment) => format!("{}_aligned", symbol.function.word()),
+        _ => symbol.function.word().to_owned(),
     };
-    format!("call({seat}, {call}, {slot}, {first}u, {second}u);")
+    name.replace("[]", "_array").to_uppercase()
+}
+
+/// The symbol's row in the program's own table of functions.
+fn row(symbol: Symbol) -> String {
+    let letters: String = symbol.parameters().iter().map(|parameter| format!("{parameter:?}").remove(0)).collect();
+    let function = symbol.function;
+    let flags = [function.has(Property::Zeroes), function.has(Property::RoundsToPages), function != Function::FREE];
+    let [zeroes, rounds, is_sized] = flags.map(u8::from);
+    let (name, role, family) = (symbol.name(), function.role(), symbol.family());
+    let is_sized = is_sized & u8::from(role == Role::Free);
+    format!("    {{\"{name}\", \"{letters}\", {role:?}, {}, {zeroes}, {rounds}, {is_sized}}},\n", family as u8)
+}
+
+fn statement(Step { seat, slot, action, needs_thread_local, .. }: Step) -> String {
+    match action {
+        Action::Call(call) => {
+            // C has no aligned calloc, so `posix_memalign` stands in for it.
+            let symbol = call.function.symbol(call.form()).unwrap_or(Symbol::POSIX_MEMALIGN);
+            format!(
+                "call({seat}, {}, {slot}, {}u, {}u, {}u);",
+                constant(symbol),
+                call.count,
+                call.each,
+                call.align.bytes()
+            )
+        }
+        Action::Start => format!("start({seat}, {});", u8::from(needs_thread_local)),
+        Action::Exit => format!("end({seat});"),
+        Action::Load => format!("call({seat}, LOAD, 0, 0, 0, 0);"),
+        Action::Destructor(round) => format!("call({seat}, DESTRUCTOR, 0, {round}, 0, 0);"),
+        Action::Refuse(refusal) => format!("refusal = (struct refusal){};", initialiser(refusal)),
+        _ => "refusal = (struct refusal){0};".to_owned(),
+    }
 }
 
 fn initialiser(Refusal { call, nth, onward }: Refusal) -> String {
@@ -43,7 +65,9 @@ fn initialiser(Refusal { call, nth, onward }: Refusal) -> String {
 
 /// `None` if the script holds a thread, which takes breakpoints, or is too long.
 pub(super) fn write(cell: &OrderedCell, events: &[Event], fault: &Fault) -> Option<String> {
-    let is_foreign = |event: &Event| matches!(event.action, Action::Resize { .. } | Action::Hook(_));
+    let is_foreign = |event: &Event| {
+        matches!(event.action, Action::Hook(_)) || event.action.call().is_some_and(|call| call.role() == Role::Resize)
+    };
     if events.len() > MOST_OPERATIONS || count_holds(events) > 0 || events.iter().any(is_foreign) {
         return None;
     }
@@ -83,6 +107,8 @@ pub(super) fn write(cell: &OrderedCell, events: &[Event], fault: &Fault) -> Opti
         ("@ERRNO@", flag(fault.kind == FaultKind::ErrorCode)),
         ("@OVER_READ@", breaks(Rule::OverRead)),
         ("@REFUSAL@", early.map_or("{0}".to_owned(), initialiser)),
+        ("@CONSTANTS@", symbols().map(constant).collect::<Vec<_>>().join(", ")),
+        ("@FUNCTIONS@\n", symbols().map(row).collect()),
         ("@CALLS@\n", calls),
         ("@MAIN@\n", main),
     ];

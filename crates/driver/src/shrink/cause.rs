@@ -3,10 +3,10 @@
 use serde::{Deserialize, Serialize};
 
 use super::oracle::{Oracle, Order};
+use crate::call::{Align, Function, IMPOSSIBLE_SIZE};
 use crate::event::{Action, Event, count_holds, has_threads};
 use crate::fault::Rule;
 use crate::host::Trigger;
-use crate::plan::{Align, IMPOSSIBLE_SIZE};
 
 /// In a longer script than this, no one size is to blame.
 const FEW_CALLS: usize = 24;
@@ -74,7 +74,7 @@ pub(super) fn find(oracle: &Oracle, events: &[Event], is_least: bool) -> Cause {
             && oracle.cell.growth.is_none();
     let mut suspects: Vec<Action> = Vec::new();
     for action in
-        events.iter().rev().map(|event| event.action).filter(|action| action.has_name() && *action != Action::Free)
+        events.iter().rev().map(|event| event.action).filter(|action| action.has_name() && *action != Action::FREE)
     {
         if can_be_avoided && events.len() <= FEW_CALLS && !suspects.contains(&action) {
             suspects.push(action);
@@ -99,7 +99,7 @@ fn calls_like(oracle: &Oracle, events: &[Event], suspect: Action) -> Option<Trig
             |&event: &Event| Event { action: if event.action == suspect { other } else { event.action }, ..event };
         oracle.shows(&events.iter().map(swapped).collect::<Vec<_>>()).is_some()
     };
-    let call = (!matches!(suspect, Action::Malloc { .. })).then(|| suspect.word().to_owned());
+    let call = (suspect.function() != Some(Function::MALLOC)).then(|| suspect.word().to_owned());
     let any = Trigger { call, ..Trigger::ANY };
     let Some(size) = suspect.size() else { return Some(any) };
     if size >= IMPOSSIBLE_SIZE {

@@ -3,8 +3,8 @@
 use std::collections::{HashMap, HashSet};
 use std::ops::Range;
 
+use crate::call::{Align, Function};
 use crate::event::{Action, Event, Hook, Refusal, count_holds};
-use crate::plan::Align;
 
 type Fails<'f> = dyn FnMut(&[Event]) -> bool + 'f;
 
@@ -80,7 +80,7 @@ impl Reducer<'_, '_> {
             |action| matches!(action, Action::Destructor(_)),
             |action| action == Action::Exit,
             |action| action == Action::Start,
-            |action| action == Action::Usable,
+            |action| action == Action::USABLE,
             |action| action.resizes(),
             |action| action.frees(),
             |action| action == Action::Resume,
@@ -133,7 +133,8 @@ impl Reducer<'_, '_> {
     /// Gives a block its next size from the start, in place of a realloc.
     fn fold_reallocs(&mut self) {
         for index in (0..self.best.len().min(4 * SHORT)).rev() {
-            let Some(&Event { name, action: Action::Realloc { size }, .. }) = self.best.get(index) else { continue };
+            let Some(&Event { name, action, .. }) = self.best.get(index) else { continue };
+            let (Some(Function::REALLOC), Some(size)) = (action.function(), action.size()) else { continue };
             let mut events = self.best.clone();
             events.remove(index);
             if let Some(earlier) =
@@ -154,12 +155,11 @@ impl Reducer<'_, '_> {
                 reducer.attempt(events.into_iter())
             };
             let plain = |action: Action, align| match action {
-                Action::FreeSized => Action::Free,
-                Action::ReallocArray { count, size } => Action::Realloc { size: count.saturating_mul(size) },
+                Action::Call(call) if action.allocates() => Action::Call(call.plainest().with_align(align)),
+                Action::Call(call) => Action::Call(call.plainest()),
                 Action::Hook(Hook::Extend(_)) => Action::Hook(Hook::Extend(1)),
-                Action::Resize { size, align, .. } => Action::Resize { size, align, zeroed: false },
                 Action::Refuse(refusal) => Action::Refuse(Refusal { onward: false, ..refusal }),
-                _ => action.size().filter(|_| action.allocates()).map_or(action, |size| Action::Malloc { size, align }),
+                other => other,
             };
             if !replace(self, &|action| plain(action, Align::NATURAL)) {
                 replace(self, &|action| plain(action, action.align()));

@@ -2,11 +2,11 @@
 
 use super::source_text::arguments_at;
 use crate::allocator::{CallSite, Interface};
+use crate::call::{Align, Property, Role};
 use crate::cell::OrderedCell;
 use crate::engine::ordered::{Step, Steps};
 use crate::event::{Action, Event, Hook, has_threads};
 use crate::fault::{Fault, FaultKind};
-use crate::plan::Align;
 use crate::subject::Contract;
 use crate::system::guarded::{BASE_ALIGNMENT, CANARY};
 
@@ -37,17 +37,21 @@ fn statement(Step { slot, action, .. }: Step, natural: usize, interface: Interfa
     let align = Some(action.align()).filter(|&align| align != Align::NATURAL).map_or(natural, Align::bytes);
     Ok(Some(match action {
         Action::Start => return Ok(None),
-        Action::Calloc { .. } | Action::CallocArray { .. } => {
-            format!("Allocate {{ block: {slot}, size: {size}, align: {align}, zeroed: true }}")
-        }
-        _ if action.allocates() => format!("Allocate {{ block: {slot}, size: {size}, align: {align}, zeroed: false }}"),
-        Action::Resize { zeroed, .. } => {
-            format!("Resize {{ block: {slot}, size: {size}, align: Some({align}), zeroed: {zeroed} }}")
-        }
-        Action::Realloc { size: 0 } | Action::Free => format!("Free {{ block: {slot}, with_whole_length: false }}"),
-        _ if action.resizes() => format!("Resize {{ block: {slot}, size: {size}, align: None, zeroed: false }}"),
-        Action::FreeSized => format!("Free {{ block: {slot}, with_whole_length: true }}"),
-        Action::Usable => return Ok(None),
+        Action::Call(call) => match (call.role(), call.function.has(Property::Zeroes)) {
+            (Role::Allocate, zeroed) => {
+                format!("Allocate {{ block: {slot}, size: {size}, align: {align}, zeroed: {zeroed} }}")
+            }
+            (Role::Resize, zeroed) => {
+                format!("Resize {{ block: {slot}, size: {size}, align: Some({align}), zeroed: {zeroed} }}")
+            }
+            (Role::Realloc, _) if call.size() != Some(0) => {
+                format!("Resize {{ block: {slot}, size: {size}, align: None, zeroed: false }}")
+            }
+            (Role::Realloc | Role::Free, _) => {
+                format!("Free {{ block: {slot}, with_whole_length: {} }}", action == Action::FREE_SIZED)
+            }
+            (Role::Measure, _) => return Ok(None),
+        },
         Action::Exit => "Exit".to_owned(),
         Action::Hook(Hook::Extend(bytes)) => format!("Extend({bytes})"),
         Action::Hook(Hook::Reset) => "Reset".to_owned(),

@@ -1,10 +1,10 @@
 //! A race's script, told in words.
 
+use crate::call::Align;
 use crate::code::map::CodeMap;
 use crate::code::names::Names;
 use crate::event::{Action, Event};
 use crate::fault::FaultKind;
-use crate::plan::Align;
 
 /// More holds than this are not told one by one.
 const MOST_HOLDS: usize = 6;

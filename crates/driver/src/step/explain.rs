@@ -3,8 +3,8 @@
 use super::design::Design;
 use super::layout::{Allocation, Content, Layout, Row};
 use super::player::{Dangling, Outcome, Player};
+use crate::call::Align;
 use crate::event::{Action, Event};
-use crate::plan::Align;
 
 /// The few words that follow an operation's arrow.
 pub(super) fn result(outcome: Outcome) -> Option<String> {

@@ -7,8 +7,8 @@ use std::ptr::NonNull;
 use heapquake_alloc::classic::{ExactSlab, FreeList, Paged};
 use heapquake_alloc::{Block, Slab, Strategy};
 
+use crate::call::Align;
 use crate::event::Action;
-use crate::plan::Align;
 
 /// A pointer is an offset from the heap's start. Blocks are never read or written, and a pointer
 /// to no live block is refused.

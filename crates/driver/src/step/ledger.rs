@@ -4,8 +4,8 @@ use heapquake_alloc::Block;
 use heapquake_alloc::classic::{Ledger, LedgerEntry, Refusal};
 
 use super::heaps::Stepped;
+use crate::call::Align;
 use crate::event::Action;
-use crate::plan::Align;
 
 /// `NarratedLedger` writes the whole layout at every call, which a long trace cannot afford.
 pub(crate) struct SteppedLedger {

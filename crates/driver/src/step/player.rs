@@ -5,9 +5,9 @@ use std::collections::{BTreeSet, HashMap};
 use super::design::Design;
 use super::heaps::Stepped;
 use super::layout::{Allocation, Layout};
+use crate::call::Align;
 use crate::event::{Action, Event};
 use crate::input::InputError;
-use crate::plan::Align;
 use crate::workload::script::Script;
 
 /// What a name holds.
@@ -123,7 +123,7 @@ impl Player {
             (Variable::Null, Some(size)) => self.allocate(event, size),
             (Variable::Null, None) => Outcome::Null,
             (Variable::Live(block, align), Some(size)) => self.resize(event, block, size, align),
-            (Variable::Live(block, _), None) if event.action == Action::Usable => Outcome::Usable(block),
+            (Variable::Live(block, _), None) if event.action == Action::USABLE => Outcome::Usable(block),
             (Variable::Live(block, _), None) => self.free(event.thread, block),
             (Variable::Dangling(dangling), _) if event.action.frees() => self.free_again(event.thread, dangling),
             (Variable::Dangling(dangling), _) => Outcome::UseAfterFree(dangling),

@@ -7,11 +7,11 @@ use std::collections::HashMap;
 use std::ptr::null_mut;
 use std::rc::Rc;
 
-use super::{Calls, Origin};
+use super::Calls;
+use crate::call::{Align, Family, Function, IMPOSSIBLE_SIZE};
 use crate::code::breakpoints::this_thread;
 use crate::event::Hook;
 use crate::fault::{Fault, FaultKind};
-use crate::plan::{Align, IMPOSSIBLE_SIZE};
 use crate::system::guarded::GuardedRegion;
 
 /// What a heap answers to a request.
@@ -216,14 +216,14 @@ unsafe impl<H> Calls for AdaptedSubject<'_, H> {
 
     unsafe fn free(&self, block: *mut u8, size: usize, align: Align) {
         // SAFETY: the caller's promise.
-        unsafe { self.release(block, size, align, Origin::Other, false) }
+        unsafe { self.release(Function::FREE, block, size, align, Family::Other) }
     }
 
-    /// With `sized`, the layout has the whole length that was granted, which fits the block too.
-    unsafe fn release(&self, block: *mut u8, size: usize, align: Align, _: Origin, sized: bool) {
+    /// In a sized free, the layout has the whole length that was granted, which fits the block too.
+    unsafe fn release(&self, function: Function, block: *mut u8, size: usize, align: Align, _: Family) {
         let (state, Some(layout)) = (&mut *self.state(), self.layout(size, align)) else { return };
         let grant = Self::take_grant(state, block, layout.size());
-        let whole = Layout::from_size_align(grant.len, layout.align()).ok().filter(|_| sized);
+        let whole = Layout::from_size_align(grant.len, layout.align()).ok().filter(|_| function != Function::FREE);
         (self.methods.free)(&mut state.heap, grant, whole.unwrap_or(layout));
     }
 

@@ -1,34 +1,22 @@
 //! The C malloc interface as a subject. A call that a library lacks is made of those that it has.
 
 use std::ffi::{c_int, c_void};
-use std::hint::black_box;
 use std::ptr::{null, null_mut};
 
-use super::symbol::{Defined, SYMBOLS, Symbol};
-use super::{Calls, Origin, errno};
-use crate::plan::{Align, Function};
+use super::symbols::{Arguments, Symbols};
+use super::{Calls, allocate_by_role};
+use crate::call::{Align, Call, Defined, Family, Function, IMPOSSIBLE_SIZE, Symbol};
+use crate::system::errno;
 
-type Malloc = unsafe extern "C" fn(usize) -> *mut u8;
-type Free = unsafe extern "C" fn(*mut u8);
-type TwoSizes = unsafe extern "C" fn(usize, usize) -> *mut u8;
-type Realloc = unsafe extern "C" fn(*mut u8, usize) -> *mut u8;
 type PosixMemalign = unsafe extern "C" fn(*mut *mut u8, usize, usize) -> c_int;
-/// `std::nothrow_t` has no contents, so any address can stand for a reference to one.
-type Nothrow = *const u8;
 
 /// The functions of one malloc implementation.
 #[derive(Clone, Copy)]
 pub(crate) struct CSubject {
-    malloc: Malloc,
-    free: Free,
-    /// The address of each symbol's function, or null where the library lacks it.
-    functions: [*const c_void; SYMBOLS.len()],
+    malloc: unsafe extern "C" fn(usize) -> *mut u8,
+    free: unsafe extern "C" fn(*mut u8),
+    symbols: Symbols,
 }
-
-// SAFETY: the pointers are those of functions, which any thread may call.
-unsafe impl Sync for CSubject {}
-// SAFETY: the pointers are those of functions, which belong to no thread.
-unsafe impl Send for CSubject {}
 
 unsafe extern "C" {
     fn valloc(size: usize) -> *mut c_void;
@@ -46,30 +34,28 @@ impl CSubject {
     /// # Safety
     /// `find` gives null, or a function that stays loaded and has the type that its symbol implies.
     pub(super) unsafe fn new(find: impl Fn(Symbol) -> *const c_void) -> Option<Self> {
-        // Hidden from the compiler, which knows these functions and would reason about them.
-        let functions = black_box(std::array::from_fn(|index| find(Symbol(index))));
-        // SAFETY: the caller's promise. A function pointer's `None` is null.
+        // SAFETY: the caller's promise, and the fields have the types of those two functions.
         unsafe {
-            let malloc = std::mem::transmute::<*const c_void, Option<Malloc>>(functions[Symbol::MALLOC.0])?;
-            let free = std::mem::transmute::<*const c_void, Option<Free>>(functions[Symbol::FREE.0])?;
-            Some(Self { malloc, free, functions })
+            let symbols = Symbols::new(find);
+            Some(Self { malloc: symbols.typed(Symbol::MALLOC)?, free: symbols.typed(Symbol::FREE)?, symbols })
         }
     }
 
-    /// The malloc that this process was linked with.
+    /// The malloc that this process was linked with. Looking a missing symbol up would allocate, so the C library's
+    /// functions are listed here.
     pub(crate) fn system() -> Self {
-        let find = |symbol| match symbol {
-            Symbol::MALLOC => libc::malloc as *const c_void,
-            Symbol::FREE => libc::free as _,
-            Symbol::CALLOC => libc::calloc as _,
-            Symbol::REALLOC => libc::realloc as _,
-            Symbol::POSIX_MEMALIGN => libc::posix_memalign as _,
-            Symbol::ALIGNED_ALLOC => libc::aligned_alloc as _,
-            Symbol::MEMALIGN => libc::memalign as _,
-            Symbol::VALLOC => valloc as _,
-            Symbol::PVALLOC => pvalloc as _,
-            Symbol::USABLE_SIZE => libc::malloc_usable_size as _,
-            Symbol::REALLOCARRAY => libc::reallocarray as _,
+        let find = |symbol: Symbol| match symbol.name() {
+            "malloc" => libc::malloc as *const c_void,
+            "free" => libc::free as _,
+            "calloc" => libc::calloc as _,
+            "realloc" => libc::realloc as _,
+            "posix_memalign" => libc::posix_memalign as _,
+            "aligned_alloc" => libc::aligned_alloc as _,
+            "memalign" => libc::memalign as _,
+            "valloc" => valloc as _,
+            "pvalloc" => pvalloc as _,
+            "malloc_usable_size" => libc::malloc_usable_size as _,
+            "reallocarray" => libc::reallocarray as _,
             _ => null(),
         };
         // SAFETY: each is the C library's function of that name.
@@ -77,38 +63,22 @@ impl CSubject {
     }
 
     pub(crate) fn defined(&self) -> Defined {
-        Symbol::all().filter(|&symbol| self.has(symbol)).collect()
-    }
-
-    fn has(&self, symbol: Symbol) -> bool {
-        !self.functions[symbol.0].is_null()
-    }
-
-    /// # Safety
-    /// `F` is the type of a pointer to that function.
-    #[inline]
-    unsafe fn function<F: Copy>(&self, symbol: Symbol) -> Option<F> {
-        // SAFETY: the caller's promise.
-        self.has(symbol).then(|| unsafe { std::mem::transmute_copy(&self.functions[symbol.0]) })
+        self.symbols.defined()
     }
 
     fn malloc_aligned(&self, size: usize, align: Align) -> *mut u8 {
-        let at_least_a_pointer = align.bytes().max(size_of::<usize>());
+        let arguments = Arguments::new(null_mut(), size, align.bytes().max(size_of::<usize>()));
         // SAFETY: the alignment is a power of two, and a multiple of a pointer's size.
         unsafe {
-            if let Some(posix_memalign) = self.function::<PosixMemalign>(Symbol::POSIX_MEMALIGN) {
-                let mut block = null_mut();
-                let code = posix_memalign(&mut block, at_least_a_pointer, size);
-                if code == 0 {
-                    return block;
-                }
-                errno::set(code);
-                null_mut()
-            } else if let Some(memalign) = self.function::<TwoSizes>(Symbol::MEMALIGN) {
-                memalign(at_least_a_pointer, size)
-            } else if let Some(aligned_alloc) = self.function::<TwoSizes>(Symbol::ALIGNED_ALLOC) {
-                let whole = size.checked_next_multiple_of(at_least_a_pointer);
-                whole.map_or_else(out_of_memory, |size| aligned_alloc(at_least_a_pointer, size))
+            if let Some(block) = self.symbols.call(Symbol::POSIX_MEMALIGN, arguments) {
+                block
+            } else if let Some(block) = self.symbols.call(Symbol::MEMALIGN, arguments) {
+                block
+            } else if self.symbols.has(Symbol::ALIGNED_ALLOC) {
+                let whole = size.checked_next_multiple_of(arguments.align);
+                let block =
+                    whole.and_then(|size| self.symbols.call(Symbol::ALIGNED_ALLOC, Arguments { size, ..arguments }));
+                block.unwrap_or_else(out_of_memory)
             } else {
                 // `max_align` keeps the alignment to what malloc gives a block of that size.
                 (self.malloc)(size.max(align.bytes()))
@@ -119,53 +89,31 @@ impl CSubject {
     /// C has no aligned calloc, so programs do this.
     fn malloc_and_zero(&self, size: usize, align: Align) -> *mut u8 {
         let block = self.malloc(size, align);
-        if !block.is_null() && (size as u64) < crate::plan::IMPOSSIBLE_SIZE {
+        if !block.is_null() && (size as u64) < IMPOSSIBLE_SIZE {
             // SAFETY: a new block of `size` bytes.
             unsafe { block.write_bytes(0, size) };
         }
         block
     }
 
-    /// `None` if the library lacks this operator, or the `delete` that goes with it.
-    fn operator_new(&self, array: bool, nothrow: bool, size: usize, align: Align) -> Option<*mut u8> {
-        let (aligned, tag) = (align != Align::NATURAL, &0u8 as Nothrow);
-        if !self.has(Symbol::operator_delete(array, aligned, false)) {
-            return None;
-        }
-        let new = Symbol::operator_new(array, aligned, nothrow);
-        // SAFETY: each type is that of the operator with these arguments. One that throws ends the process.
-        let block = unsafe {
-            match (aligned, nothrow) {
-                (false, false) => self.function::<Malloc>(new)?(size),
-                (true, false) => self.function::<TwoSizes>(new)?(size, align.bytes()),
-                (false, true) => self.function::<unsafe extern "C" fn(usize, Nothrow) -> *mut u8>(new)?(size, tag),
-                (true, true) => self.function::<unsafe extern "C" fn(usize, usize, Nothrow) -> *mut u8>(new)?(
-                    size,
-                    align.bytes(),
-                    tag,
-                ),
-            }
-        };
-        // C++ promises nothing of `errno`.
-        Some(if block.is_null() { out_of_memory() } else { block })
-    }
-
-    /// Calls a function that frees, with `numbers` after the block. `None` if the library lacks it.
+    /// Makes a call that allocates or resizes through the library's own function for it, if it has one. An operator
+    /// `new` counts only if the library has the `delete` that goes with it.
     ///
     /// # Safety
-    /// The function takes these arguments, and they describe a live block.
-    unsafe fn free_with(&self, symbol: Symbol, block: *mut u8, numbers: &[usize]) -> Option<()> {
-        // SAFETY: the caller's promise.
-        unsafe {
-            match *numbers {
-                [] => self.function::<Free>(symbol)?(block),
-                [one] => self.function::<unsafe extern "C" fn(*mut u8, usize)>(symbol)?(block, one),
-                [one, two, ..] => {
-                    self.function::<unsafe extern "C" fn(*mut u8, usize, usize)>(symbol)?(block, one, two)
-                }
-            }
+    /// `block` is live if the call resizes it.
+    unsafe fn own_call(&self, call: Call, block: *mut u8) -> Option<(*mut u8, Family)> {
+        let symbol = call.function.symbol(call.form())?;
+        let family = symbol.family();
+        if family.is_operator() && !self.symbols.has(Function::FREE.symbol_for(family)?) {
+            return None;
         }
-        Some(())
+        let arguments =
+            Arguments { count: call.count as usize, ..Arguments::new(block, call.each as usize, call.align.bytes()) };
+        // SAFETY: the caller's promise. Each function takes any size, and since C17 an alignment that it does not
+        // support only makes it fail. An operator that throws ends the process.
+        let block = unsafe { self.symbols.call(symbol, arguments) }?;
+        // C++ promises nothing of `errno`.
+        Some((if block.is_null() && family.is_operator() { out_of_memory() } else { block }, family))
     }
 }
 
@@ -179,15 +127,17 @@ unsafe impl Calls for CSubject {
 
     #[inline]
     fn calloc(&self, size: usize, align: Align) -> *mut u8 {
-        if align == Align::NATURAL { self.calloc_array(1, size) } else { self.malloc_and_zero(size, align) }
+        // SAFETY: calloc takes any size.
+        let own = || unsafe { self.symbols.call(Symbol::CALLOC, Arguments::new(null_mut(), size, 0)) };
+        (align == Align::NATURAL).then(own).flatten().unwrap_or_else(|| self.malloc_and_zero(size, align))
     }
 
     #[inline]
     unsafe fn realloc(&self, block: *mut u8, size: usize, _: Align, new_size: usize) -> *mut u8 {
         // SAFETY: the caller's promise, and a new block is apart from the old one.
         unsafe {
-            if let Some(realloc) = self.function::<Realloc>(Symbol::REALLOC) {
-                return realloc(block, new_size);
+            if let Some(moved) = self.symbols.call(Symbol::REALLOC, Arguments::new(block, new_size, 0)) {
+                return moved;
             }
             let moved = if new_size == 0 { null_mut() } else { (self.malloc)(new_size) };
             if !moved.is_null() {
@@ -206,84 +156,42 @@ unsafe impl Calls for CSubject {
         unsafe { (self.free)(block) }
     }
 
-    #[inline]
-    fn calloc_array(&self, count: usize, size: usize) -> *mut u8 {
-        // SAFETY: calloc takes any factors.
-        match unsafe { self.function::<TwoSizes>(Symbol::CALLOC).map(|calloc| calloc(count, size)) } {
-            Some(block) => block,
-            None => self.malloc_and_zero(count.saturating_mul(size), Align::NATURAL),
-        }
+    fn allocate(&self, call: Call) -> (*mut u8, Family) {
+        // SAFETY: an allocation takes no block.
+        unsafe { self.own_call(call, null_mut()) }.unwrap_or_else(|| allocate_by_role(self, call))
     }
 
-    fn allocate(&self, function: Option<Function>, size: usize, align: Align) -> (*mut u8, Origin) {
-        let new =
-            |origin, nothrow| Some((self.operator_new(origin == Origin::NewArray, nothrow, size, align)?, origin));
-        // SAFETY: each takes any size. Since C17, an alignment that it does not support only fails.
-        let own = unsafe {
-            let aligned = |symbol, origin| Some((self.function::<TwoSizes>(symbol)?(align.bytes(), size), origin));
-            let paged = |symbol| Some((self.function::<Malloc>(symbol)?(size), Origin::Other));
-            match function {
-                None => aligned(Symbol::ALIGNED_ALLOC, Origin::AlignedAlloc),
-                Some(Function::Memalign) => aligned(Symbol::MEMALIGN, Origin::Other),
-                Some(Function::Valloc) => paged(Symbol::VALLOC),
-                Some(Function::Pvalloc) => paged(Symbol::PVALLOC),
-                Some(Function::New) => new(Origin::New, false),
-                Some(Function::NewArray) => new(Origin::NewArray, false),
-                Some(Function::NewNothrow) => new(Origin::New, true),
-                Some(Function::NewArrayNothrow) => new(Origin::NewArray, true),
-            }
-        };
-        own.unwrap_or_else(|| (self.malloc(super::bytes_owed(function, size), align), Origin::Other))
-    }
-
-    unsafe fn realloc_array(&self, block: *mut u8, size: usize, align: Align, count: usize, each: usize) -> *mut u8 {
+    unsafe fn reallocate(&self, call: Call, block: *mut u8, size: usize, align: Align) -> *mut u8 {
         // SAFETY: the caller's promise.
         unsafe {
-            match self.function::<unsafe extern "C" fn(*mut u8, usize, usize) -> *mut u8>(Symbol::REALLOCARRAY) {
-                Some(reallocarray) => reallocarray(block, count, each),
-                None => self.realloc(block, size, align, count.saturating_mul(each)),
+            match self.own_call(call, block) {
+                Some((moved, _)) => moved,
+                None => self.realloc(block, size, align, call.bytes_owed()),
             }
         }
     }
 
-    unsafe fn release(&self, block: *mut u8, size: usize, align: Align, origin: Origin, sized: bool) {
-        let aligned = align != Align::NATURAL;
-        let numbers = &[size, align.bytes()][..1 + usize::from(aligned)];
-        // SAFETY: the caller's promise. Each function gets the numbers that the block was asked for with.
-        unsafe {
-            let delete = |sized| {
-                let symbol = Symbol::operator_delete(origin == Origin::NewArray, aligned, sized);
-                self.free_with(symbol, block, &numbers[usize::from(!sized)..])
-            };
-            let freed = match origin {
-                Origin::New | Origin::NewArray => delete(sized).or_else(|| delete(false)),
-                Origin::Malloc if sized && !aligned => self.free_with(Symbol::FREE_SIZED, block, &[size]),
-                Origin::Realloc if sized => self.free_with(Symbol::FREE_SIZED, block, &[size]),
-                Origin::AlignedAlloc if sized => {
-                    self.free_with(Symbol::FREE_ALIGNED_SIZED, block, &[align.bytes(), size])
-                }
-                _ => None,
-            };
-            if freed.is_none() {
-                (self.free)(block);
-            }
-        }
+    unsafe fn release(&self, function: Function, block: *mut u8, size: usize, align: Align, family: Family) {
+        let mut candidates = [function, Function::FREE].into_iter().filter_map(|function| function.symbol_for(family));
+        let symbol = candidates.find(|&symbol| self.symbols.has(symbol)).unwrap_or(Symbol::FREE);
+        // SAFETY: the caller's promise. The function gets the numbers that the block was asked for with.
+        unsafe { self.symbols.call(symbol, Arguments::new(block, size, align.bytes())) };
     }
 
     fn check_error_codes(&self) -> Result<u64, String> {
-        // SAFETY: null may be freed, resized and measured, and each type is the function's own.
+        // SAFETY: null may be freed and resized, and the type is the function's own.
         let posix_memalign = unsafe {
             (self.free)(null_mut());
-            if let Some(realloc) = self.function::<Realloc>(Symbol::REALLOC) {
-                let block = realloc(null_mut(), 1);
+            if let Some(block) = self.symbols.call(Symbol::REALLOC, Arguments::new(null_mut(), 1, 0)) {
                 if block.is_null() && self.serves(1) {
                     return Err("realloc(NULL, 1) fails where malloc(1) succeeds".to_owned());
                 }
                 (self.free)(block);
             }
-            self.free_with(Symbol::FREE_SIZED, null_mut(), &[0]);
-            self.free_with(Symbol::operator_delete(false, false, false), null_mut(), &[]);
-            self.function::<PosixMemalign>(Symbol::POSIX_MEMALIGN)
+            for symbol in const { [Symbol::named("free_sized"), Symbol::named("_ZdlPv")] } {
+                self.symbols.call(symbol, Arguments::new(null_mut(), 0, 0));
+            }
+            self.symbols.typed::<PosixMemalign>(Symbol::POSIX_MEMALIGN)
         };
         let Some(posix_memalign) = posix_memalign else { return Ok(3) };
         let alignments = [0, 1, 4, 8, 12, 16, 24, 48, 64, 4095, 4096];
@@ -304,10 +212,10 @@ unsafe impl Calls for CSubject {
 
     unsafe fn usable_size(&self, block: *mut u8, _: usize) -> Option<usize> {
         // SAFETY: the caller's promise.
-        unsafe { Some(self.function::<unsafe extern "C" fn(*mut u8) -> usize>(Symbol::USABLE_SIZE)?(block)) }
+        unsafe { self.symbols.call(Symbol::USABLE_SIZE, Arguments::new(block, 0, 0)) }.map(<*mut u8>::addr)
     }
 
     fn entry_points(&self) -> Vec<usize> {
-        self.functions.iter().map(|function| function.addr()).filter(|&address| address != 0).collect()
+        self.symbols.addresses()
     }
 }

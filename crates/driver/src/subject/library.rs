@@ -6,7 +6,7 @@ use std::ptr::null;
 use serde::{Deserialize, Serialize};
 
 use super::c::CSubject;
-use super::symbol::{Defined, Symbol};
+use crate::call::{Defined, Symbol};
 use crate::system::module::Module;
 
 /// What a process must start with to open a library whose thread-locals are initial-exec.
@@ -96,7 +96,7 @@ impl Library {
     unsafe fn functions_in(&self, scope: *mut c_void) -> Result<CSubject, String> {
         let find = |symbol: Symbol| {
             // A search that fails would call malloc for its message.
-            let name = CString::new(symbol.prefixed(&self.prefix).filter(|_| self.defined.has(symbol))?).ok()?;
+            let name = CString::new(symbol.prefixed(&self.prefix).filter(|_| self.defined.get(symbol))?).ok()?;
             // SAFETY: the caller's promise.
             Some(unsafe { libc::dlsym(scope, name.as_ptr()) }.cast_const())
         };

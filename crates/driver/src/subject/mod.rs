@@ -2,21 +2,18 @@
 
 pub(crate) mod adapted;
 pub(crate) mod c;
-pub(crate) mod errno;
 pub(crate) mod library;
 pub(crate) mod null;
 pub(crate) mod pool;
 pub(crate) mod rust;
-pub(crate) mod symbol;
+mod symbols;
 
 use heapquake_alloc::Heap;
 use serde::{Deserialize, Serialize};
 
-use symbol::Defined;
-
+use crate::call::{Align, Call, Defined, Family, Function, Property};
 use crate::event::Hook;
 use crate::fault::Fault;
-use crate::plan::{Align, Function};
 use crate::system::guarded::GuardedRegion;
 
 /// Whose rules an allocator follows where C and Rust differ.
@@ -38,31 +35,6 @@ pub(crate) struct Promises {
 impl Promises {
     pub(crate) fn of_library(defined: Defined) -> Self {
         Self { contract: Contract::C { defined }, max_align: (!defined.aligns()).then_some(16) }
-    }
-}
-
-/// Where a block came from, which decides how it may be freed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Origin {
-    Malloc,
-    Realloc,
-    AlignedAlloc,
-    New,
-    NewArray,
-    /// The block can go only to plain `free`.
-    Other,
-}
-
-impl Origin {
-    pub(crate) const ALL: [Self; 6] =
-        [Self::Malloc, Self::Realloc, Self::AlignedAlloc, Self::New, Self::NewArray, Self::Other];
-}
-
-/// The bytes that a request for `size` must give.
-pub(crate) fn bytes_owed(function: Option<Function>, size: usize) -> usize {
-    match function {
-        Some(Function::Pvalloc) => size.checked_next_multiple_of(Align::page().bytes()).unwrap_or(usize::MAX),
-        _ => size,
     }
 }
 
@@ -101,27 +73,45 @@ pub(crate) unsafe trait Calls: Sync {
     /// `block` is live, with its latest size and its first alignment.
     unsafe fn free(&self, block: *mut u8, size: usize, align: Align);
 
-    fn calloc_array(&self, count: usize, size: usize) -> *mut u8 {
-        self.calloc(count.saturating_mul(size), Align::NATURAL)
-    }
-
-    /// With no `function`, this is `aligned_alloc`.
-    fn allocate(&self, function: Option<Function>, size: usize, align: Align) -> (*mut u8, Origin) {
-        (self.malloc(bytes_owed(function, size), align), Origin::Other)
+    /// `malloc` for the timed loops. A Rust allocator has its code compiled into them.
+    #[inline(always)]
+    fn malloc_inline(&self, size: usize, align: Align) -> *mut u8
+    where
+        Self: Sized,
+    {
+        self.malloc(size, align)
     }
 
     /// # Safety
     /// As for `free`.
-    unsafe fn realloc_array(&self, block: *mut u8, size: usize, align: Align, count: usize, each: usize) -> *mut u8 {
+    #[inline(always)]
+    unsafe fn free_inline(&self, block: *mut u8, size: usize, align: Align)
+    where
+        Self: Sized,
+    {
         // SAFETY: the caller's promise.
-        unsafe { self.realloc(block, size, align, count.saturating_mul(each)) }
+        unsafe { self.free(block, size, align) }
     }
 
-    /// Frees a block through the function that suits its `origin`, and with `sized` tells its size.
+    /// Makes any call that allocates. Returns the block and its family.
+    fn allocate(&self, call: Call) -> (*mut u8, Family) {
+        allocate_by_role(self, call)
+    }
+
+    /// Makes any call whose role is that of `realloc`.
     ///
     /// # Safety
-    /// As for `free`, and `origin` is the block's.
-    unsafe fn release(&self, block: *mut u8, size: usize, align: Align, _origin: Origin, _sized: bool) {
+    /// As for `free`.
+    unsafe fn reallocate(&self, call: Call, block: *mut u8, size: usize, align: Align) -> *mut u8 {
+        // SAFETY: the caller's promise.
+        unsafe { self.realloc(block, size, align, call.bytes_owed()) }
+    }
+
+    /// Frees a block through the form of `function` that suits its family.
+    ///
+    /// # Safety
+    /// As for `free`, and the family is the block's.
+    unsafe fn release(&self, _function: Function, block: *mut u8, size: usize, align: Align, _family: Family) {
         // SAFETY: the caller's promise.
         unsafe { self.free(block, size, align) }
     }
@@ -193,7 +183,7 @@ pub(crate) unsafe trait Calls: Sync {
         Ok(0)
     }
 
-    /// The addresses at which its code begins, unless that is compiled into these calls.
+    /// The addresses at which its code begins.
     fn entry_points(&self) -> Vec<usize> {
         Vec::new()
     }
@@ -202,4 +192,10 @@ pub(crate) unsafe trait Calls: Sync {
     fn heap(&self) -> Option<&dyn Heap> {
         None
     }
+}
+
+/// Serves `call` with the basic function of its role, for an allocator that lacks the function itself.
+fn allocate_by_role(subject: &(impl Calls + ?Sized), call: Call) -> (*mut u8, Family) {
+    let (size, zeroes) = (call.bytes_owed(), call.function.has(Property::Zeroes));
+    (if zeroes { subject.calloc(size, call.align) } else { subject.malloc(size, call.align) }, Family::Other)
 }

@@ -4,7 +4,7 @@ use std::cell::UnsafeCell;
 use std::hint::black_box;
 
 use super::Calls;
-use crate::plan::Align;
+use crate::call::Align;
 
 pub(crate) struct NoAllocator;
 

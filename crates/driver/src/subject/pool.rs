@@ -6,8 +6,9 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use super::Calls;
 use super::library::last_error;
+use super::symbols::{Arguments, Symbols};
+use crate::call::{Align, IMPOSSIBLE_SIZE, Parameter, Symbol};
 use crate::fault::{Fault, FaultKind};
-use crate::plan::{Align, IMPOSSIBLE_SIZE};
 use crate::system::guarded::GuardedRegion;
 
 /// The alignment that the header asks of a plain request.
@@ -15,18 +16,15 @@ pub(crate) const POOL_ALIGN: usize = 8;
 
 type Handle = *mut c_void;
 
-struct Functions {
-    create: unsafe extern "C" fn(*mut u8, usize) -> Handle,
-    malloc: unsafe extern "C" fn(Handle, usize) -> *mut u8,
-    free: unsafe extern "C" fn(Handle, *mut u8),
-    realloc: Option<unsafe extern "C" fn(Handle, *mut u8, usize) -> *mut u8>,
-    memalign: Option<unsafe extern "C" fn(Handle, usize, usize) -> *mut u8>,
-    check: Option<unsafe extern "C" fn(Handle) -> c_int>,
-    used: Option<unsafe extern "C" fn(Handle) -> usize>,
-}
+const MALLOC: Symbol = Symbol::named("heapquake_pool_malloc");
+const MEMALIGN: Symbol = Symbol::named("heapquake_pool_memalign");
+const REALLOC: Symbol = Symbol::named("heapquake_pool_realloc");
+const FREE: Symbol = Symbol::named("heapquake_pool_free");
 
 pub(crate) struct PoolSubject {
-    functions: Functions,
+    symbols: Symbols,
+    check: Option<unsafe extern "C" fn(Handle) -> c_int>,
+    used: Option<unsafe extern "C" fn(Handle) -> usize>,
     heap: Handle,
     /// For a heap that has no lock of its own, and is measured on several threads.
     lock: Option<Mutex<()>>,
@@ -65,27 +63,37 @@ impl PoolSubject {
             if library.is_null() {
                 return Err(last_error());
             }
-            let functions = Functions {
-                create: find(library, c"heapquake_pool_create").ok_or_else(missing)?,
-                malloc: find(library, c"heapquake_pool_malloc").ok_or_else(missing)?,
-                free: find(library, c"heapquake_pool_free").ok_or_else(missing)?,
-                realloc: find(library, c"heapquake_pool_realloc"),
-                memalign: find(library, c"heapquake_pool_memalign"),
-                check: find(library, c"heapquake_pool_check"),
-                used: find(library, c"heapquake_pool_used"),
+            let own = |symbol: Symbol| {
+                find(library, &CString::new(symbol.name()).ok().filter(|_| symbol.takes(Parameter::Heap))?)
             };
-            let heap = (functions.create)(region.start(), region.size());
+            let symbols = Symbols::new(|symbol| own(symbol).unwrap_or(std::ptr::null()));
+            let create = find(library, c"heapquake_pool_create").filter(|_| symbols.has(MALLOC) && symbols.has(FREE));
+            let create: unsafe extern "C" fn(*mut u8, usize) -> Handle = create.ok_or_else(missing)?;
+            let (check, used) = (find(library, c"heapquake_pool_check"), find(library, c"heapquake_pool_used"));
+            let heap = create(region.start(), region.size());
             if heap.is_null() {
                 return Err(format!("the heap refuses a pool of {} bytes", region.size()));
             }
-            let stray_block = (is_checked && functions.used.is_some()).then(Mutex::default);
-            Ok(Self { functions, heap, lock: needs_a_lock.then(Mutex::default), stray_block, region })
+            let stray_block = (is_checked && used.is_some()).then(Mutex::default);
+            Ok(Self { symbols, check, used, heap, lock: needs_a_lock.then(Mutex::default), stray_block, region })
         }
     }
 
     #[inline]
     fn turn(&self) -> Option<MutexGuard<'_, ()>> {
         self.lock.as_ref().map(|lock| lock.lock().unwrap_or_else(PoisonError::into_inner))
+    }
+
+    /// Returns null if the library lacks the function.
+    ///
+    /// # Safety
+    /// `block` is live, if the function takes one.
+    #[inline(always)]
+    unsafe fn call(&self, symbol: Symbol, block: *mut u8, size: usize, align: Align) -> *mut u8 {
+        let _turn = self.turn();
+        let arguments = Arguments { heap: self.heap, ..Arguments::new(block, size, align.bytes()) };
+        // SAFETY: the caller's promise, and the heap takes any size.
+        unsafe { self.symbols.call(symbol, arguments) }.unwrap_or(null_mut())
     }
 
     #[inline]
@@ -109,16 +117,13 @@ impl PoolSubject {
 unsafe impl Calls for PoolSubject {
     #[inline]
     fn malloc(&self, size: usize, align: Align) -> *mut u8 {
-        let turn = self.turn();
-        // SAFETY: the heap is whole, and takes any size.
+        // SAFETY: neither function takes a block.
         let block = unsafe {
-            match self.functions.memalign {
-                _ if align.bytes() <= POOL_ALIGN => (self.functions.malloc)(self.heap, size),
-                Some(memalign) => memalign(self.heap, align.bytes(), size),
-                None => null_mut(),
+            match align.bytes() {
+                ..=POOL_ALIGN => self.call(MALLOC, null_mut(), size, align),
+                _ => self.call(MEMALIGN, null_mut(), size, align),
             }
         };
-        drop(turn);
         self.received(block, size)
     }
 
@@ -137,29 +142,24 @@ unsafe impl Calls for PoolSubject {
     unsafe fn realloc(&self, block: *mut u8, size: usize, align: Align, new_size: usize) -> *mut u8 {
         // SAFETY: the caller's promise.
         unsafe {
-            match self.functions.realloc {
-                _ if new_size == 0 => {
-                    self.free(block, size, align);
-                    null_mut()
-                }
-                // C's realloc does not keep a larger alignment.
-                Some(realloc) if align.bytes() <= POOL_ALIGN => {
-                    let turn = self.turn();
-                    let moved = realloc(self.heap, block, new_size);
-                    drop(turn);
-                    self.received(moved, new_size)
-                }
-                _ if new_size as u64 >= IMPOSSIBLE_SIZE => self.malloc(new_size, align),
-                _ => self.resize(block, (size, align), (new_size, align), false),
+            if new_size == 0 {
+                self.free(block, size, align);
+                null_mut()
+            } else if self.symbols.has(REALLOC) && align.bytes() <= POOL_ALIGN {
+                // C's realloc would not keep a larger alignment.
+                self.received(self.call(REALLOC, block, new_size, align), new_size)
+            } else if new_size as u64 >= IMPOSSIBLE_SIZE {
+                self.malloc(new_size, align)
+            } else {
+                self.resize(block, (size, align), (new_size, align), false)
             }
         }
     }
 
     #[inline]
     unsafe fn free(&self, block: *mut u8, _: usize, _: Align) {
-        let _turn = self.turn();
         // SAFETY: the caller's promise.
-        unsafe { (self.functions.free)(self.heap, block) }
+        unsafe { self.call(FREE, block, 0, Align::NATURAL) };
     }
 
     fn region(&self) -> Option<&GuardedRegion> {
@@ -173,7 +173,7 @@ unsafe impl Calls for PoolSubject {
     fn self_check(&self) -> Result<(), String> {
         let _turn = self.turn();
         // SAFETY: the function's only argument is the heap that `create` returned.
-        match self.functions.check.map_or(0, |check| unsafe { check(self.heap) }) {
+        match self.check.map_or(0, |check| unsafe { check(self.heap) }) {
             0 => Ok(()),
             code => Err(format!("heapquake_pool_check returns {code}")),
         }
@@ -182,12 +182,10 @@ unsafe impl Calls for PoolSubject {
     fn used_bytes(&self) -> Option<u64> {
         let _turn = self.turn();
         // SAFETY: the function's only argument is the heap that `create` returned.
-        self.functions.used.map(|used| unsafe { used(self.heap) } as u64)
+        self.used.map(|used| unsafe { used(self.heap) } as u64)
     }
 
     fn entry_points(&self) -> Vec<usize> {
-        let Functions { malloc, free, realloc, memalign, .. } = self.functions;
-        let optional = [realloc.map(|function| function as usize), memalign.map(|function| function as usize)];
-        [malloc as usize, free as usize].into_iter().chain(optional.into_iter().flatten()).collect()
+        self.symbols.addresses()
     }
 }

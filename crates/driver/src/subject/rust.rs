@@ -8,7 +8,7 @@ use std::ptr::null_mut;
 use heapquake_alloc::Heap;
 
 use super::Calls;
-use crate::plan::Align;
+use crate::call::Align;
 use crate::system::guarded::GuardedRegion;
 
 /// The alignment asked for when the workload names none: that of most Rust types.
@@ -34,19 +34,24 @@ impl<P: Deref> RustSubject<P> {
 // SAFETY: the promise of `GlobalAlloc`, which only ever gets valid layouts that are not empty.
 // `black_box` keeps the compiler from assuming what the system's allocator returns.
 unsafe impl<P: Deref<Target: GlobalAlloc> + Sync> Calls for RustSubject<P> {
-    #[inline]
+    #[inline(never)]
     fn malloc(&self, size: usize, align: Align) -> *mut u8 {
+        self.malloc_inline(size, align)
+    }
+
+    #[inline]
+    fn malloc_inline(&self, size: usize, align: Align) -> *mut u8 {
         // SAFETY: the size is not zero.
         self.layout(size, align).map_or(null_mut(), |layout| black_box(unsafe { self.allocator.alloc(layout) }))
     }
 
-    #[inline]
+    #[inline(never)]
     fn calloc(&self, size: usize, align: Align) -> *mut u8 {
         // SAFETY: the size is not zero.
         self.layout(size, align).map_or(null_mut(), |layout| black_box(unsafe { self.allocator.alloc_zeroed(layout) }))
     }
 
-    #[inline]
+    #[inline(never)]
     unsafe fn realloc(&self, block: *mut u8, size: usize, align: Align, new_size: usize) -> *mut u8 {
         let (Some(old), Some(_)) = (self.layout(size, align), self.layout(new_size, align)) else { return null_mut() };
         // SAFETY: the caller's promise, and the new size makes a valid layout.
@@ -59,10 +64,24 @@ unsafe impl<P: Deref<Target: GlobalAlloc> + Sync> Calls for RustSubject<P> {
         }
     }
 
-    #[inline]
+    #[inline(never)]
     unsafe fn free(&self, block: *mut u8, size: usize, align: Align) {
+        // SAFETY: the caller's promise.
+        unsafe { self.free_inline(block, size, align) }
+    }
+
+    #[inline]
+    unsafe fn free_inline(&self, block: *mut u8, size: usize, align: Align) {
         // SAFETY: the caller's promise; the block was allocated, so its layout is valid.
         unsafe { self.allocator.dealloc(block, self.layout(size, align).unwrap_unchecked()) }
+    }
+
+    /// These four are never inlined. So every pass but the timed ones runs the same copy of the allocator's code, and
+    /// breakpoints can be set on it.
+    fn entry_points(&self) -> Vec<usize> {
+        [Self::malloc as *const (), Self::calloc as _, Self::realloc as _, Self::free as _]
+            .map(<*const ()>::addr)
+            .into()
     }
 
     fn region(&self) -> Option<&GuardedRegion> {

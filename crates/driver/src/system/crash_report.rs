@@ -108,7 +108,7 @@ fn locate(fault: Fault, lane: Option<usize>, board: &Board, played: Played) -> F
     let op = plan.lanes.get(thread).and_then(|lane| lane.op_at(position));
     match op.filter(|_| !state.freeing_all.load(Relaxed)) {
         _ if !state.in_call.load(Relaxed) => fault.during(thread, position, "or soon after"),
-        Some(op) => fault.during(thread, position, op),
+        Some(op) => fault.during(thread, position, op.describe(&plan.products)),
         None => fault.during(thread, position, "free at the end"),
     }
 }

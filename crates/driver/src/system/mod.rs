@@ -4,6 +4,7 @@ mod cgroup;
 pub(crate) mod child;
 pub(crate) mod clock;
 pub(crate) mod crash_report;
+pub(crate) mod errno;
 pub(crate) mod fatal;
 pub(crate) mod guarded;
 pub(crate) mod intercept;

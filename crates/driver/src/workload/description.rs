@@ -7,9 +7,9 @@ use super::file::{self, Contents};
 use super::script::Script;
 use super::sequence::Sequence;
 use super::trace::Remarks;
+use crate::call::{Align, Function};
 use crate::event::{Action, Event};
 use crate::input::InputError;
-use crate::plan::Align;
 
 /// The timeline has between half as many points and this many.
 const TIMELINE_POINTS: usize = 128;
@@ -148,7 +148,7 @@ impl Tally {
         let description = &mut self.description;
         match action {
             _ if action.resizes() => description.reallocs += 1,
-            Action::Calloc { .. } | Action::CallocArray { .. } => description.callocs += 1,
+            _ if action.function() == Some(Function::CALLOC) => description.callocs += 1,
             _ if action.align() != Align::NATURAL => description.aligned_allocations += 1,
             _ => description.mallocs += 1,
         }

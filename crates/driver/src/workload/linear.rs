@@ -27,7 +27,7 @@ pub(crate) fn linearise<B>(
             moved = true;
             cursors[index].advance(1);
             let (thread, name) = (threads[index], &mut slots[index][op.slot as usize]);
-            match (op.kind, Action::of(op, &plan.products)) {
+            match (op.kind, op.call(&plan.products).map(Action::Call)) {
                 (Kind::Give, _) => channels[lane.outgoing[op.size as usize]].push_back(*name),
                 (Kind::Take, _) => *name = channels[lane.incoming[op.size as usize]].pop_front().unwrap_or(0),
                 (_, Some(action)) => {

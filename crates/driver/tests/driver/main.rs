@@ -3,6 +3,7 @@
 #[path = "../common/mod.rs"]
 mod common;
 mod figures;
+mod hashes;
 mod logs;
 mod profiles;
 mod stored;

@@ -2,17 +2,16 @@
 
 use super::writer::{NATURAL, Writer};
 use super::{Cadence, Context, Need, Scenario};
+use crate::call::{Align, Function, Symbol};
 use crate::check::trial::Trial;
 use crate::event::Action;
-use crate::plan::Align;
-use crate::subject::symbol::Symbol;
 
 pub(super) const RUST: Scenario = Scenario {
     name: "edge-alignments",
     exposes: "every alignment, with awkward sizes",
     needs: &[Need::Rust],
     cadence: Cadence::Once,
-    trials: |context| trials(context, |size, align| Action::Malloc { size, align }),
+    trials: |context| trials(context, Function::MALLOC),
 };
 
 pub(super) const POSIX_MEMALIGN: Scenario = Scenario {
@@ -28,18 +27,20 @@ pub(super) const ALIGNED_ALLOC: Scenario = Scenario {
     exposes: "every alignment, with awkward sizes",
     needs: &[Need::Function(Symbol::ALIGNED_ALLOC)],
     cadence: Cadence::Once,
-    trials: |context| trials(context, |size, align| Action::AlignedAlloc { size, align }),
+    trials: |context| trials(context, Symbol::ALIGNED_ALLOC.function),
 };
 
-/// `request` makes the call.
-fn trials(context: &Context, request: fn(u64, Align) -> Action) -> Vec<Trial> {
+fn trials(context: &Context, function: Function) -> Vec<Trial> {
     let limits = context.limits();
     let mut script = Writer::default();
     for bytes in (0..=22).map(|power| 1 << power).filter(|&bytes| bytes <= limits.max_align.min(limits.largest)) {
         let sizes = [0, 1, 24, bytes - 1, bytes, bytes, bytes + 1, 3 * bytes / 2, 2 * bytes, 100_001];
-        let spacer = Action::Malloc { size: 40, align: NATURAL };
-        script
-            .together(sizes.into_iter().flat_map(|size| [request(size, Align::new(bytes).unwrap_or(NATURAL)), spacer]));
+        let spacer = Action::malloc(40);
+        script.together(
+            sizes
+                .into_iter()
+                .flat_map(|size| [Action::request(function, size, Align::new(bytes).unwrap_or(NATURAL)), spacer]),
+        );
     }
     vec![context.script(script)]
 }

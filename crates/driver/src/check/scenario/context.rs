@@ -2,6 +2,7 @@
 
 use super::Survey;
 use super::writer::Writer;
+use crate::call::{Align, Call, Form, Function, Property, Role, Symbol};
 use crate::cell::Test;
 use crate::check::batch::Draw;
 use crate::check::limits::Limits;
@@ -11,10 +12,8 @@ use crate::engine::ordered::Source;
 use crate::event::Action;
 use crate::host::Host;
 use crate::host::bounds::Bounds;
-use crate::plan::{Align, Function};
 use crate::random::Random;
 use crate::subject::Contract;
-use crate::subject::symbol::Symbol;
 use crate::workload::profile::Profile;
 use crate::workload::{Recipe, Shape};
 
@@ -60,7 +59,7 @@ impl Context<'_, '_> {
     }
 
     pub(super) fn defines(&self, symbol: Symbol) -> bool {
-        matches!(self.host.allocator.promises.contract, Contract::C { defined } if defined.has(symbol))
+        matches!(self.host.allocator.promises.contract, Contract::C { defined } if defined.get(symbol))
     }
 
     /// `bytes`, or the most that is promised.
@@ -70,49 +69,46 @@ impl Context<'_, '_> {
 
     /// Every function that asks for `size` bytes with no alignment named, with `malloc` first.
     pub(super) fn plain_requests(&self, size: u64) -> Vec<Action> {
-        let paged = [(Symbol::VALLOC, Function::Valloc), (Symbol::PVALLOC, Function::Pvalloc)].into_iter();
-        let paged = paged.filter(|&(symbol, _)| self.defines(symbol) && self.alignment(4096) == Align::page());
-        let mut requests = vec![Action::malloc(size), Action::Calloc { size, align: Align::NATURAL }];
-        requests.extend(paged.map(|(_, function)| Action::Allocate { function, size, align: Align::page() }));
-        requests.extend(self.operators(size, Align::NATURAL));
-        requests
+        let can_align_to_a_page = self.alignment(4096) == Align::page();
+        let request = |function: Function| match function.takes(Form::Paged) {
+            true => can_align_to_a_page.then(|| Call::new(function, size, Align::page())),
+            false => function.takes(Form::Plain).then(|| Call::new(function, size, Align::NATURAL)),
+        };
+        self.possible_allocations(Function::all().filter_map(request))
     }
 
     /// Every function that asks for `size` bytes at an alignment of `bytes`, or of the most that is promised.
     pub(super) fn aligned_requests(&self, size: u64, bytes: u64) -> Vec<Action> {
         let align = self.alignment(bytes);
-        let mut requests = vec![Action::Malloc { size, align }];
-        if !self.host.allocator.promises.contract.is_c() {
-            requests.push(Action::Calloc { size, align });
-        }
-        // C11 asks for a size that is a multiple of the alignment.
         let whole = size.checked_next_multiple_of(align.bytes().max(1) as u64).unwrap_or(size);
-        if self.defines(Symbol::ALIGNED_ALLOC) {
-            requests.push(Action::AlignedAlloc { size: whole, align });
-        }
-        if self.defines(Symbol::MEMALIGN) {
-            requests.push(Action::Allocate { function: Function::Memalign, size, align });
-        }
-        requests.extend(self.operators(size, align));
-        requests
+        let request = |function: Function| {
+            Call::new(function, if function.has(Property::NeedsWholeMultiple) { whole } else { size }, align)
+        };
+        self.possible_allocations(Function::all().filter(|function| function.takes(Form::Aligned)).map(request))
     }
 
-    /// The forms of `new` that the library defines. A form that throws ends the process, so it is left out
-    /// where the request may fail.
-    fn operators(&self, size: u64, align: Align) -> impl Iterator<Item = Action> {
+    /// Those of `calls` that allocate, and that the allocator has a function for. A function that throws ends the
+    /// process, so it is left out where the request may fail.
+    fn possible_allocations(&self, calls: impl Iterator<Item = Call>) -> Vec<Action> {
         let limits = self.limits();
-        let must_succeed = limits.total.is_none() && size <= limits.largest.min(64 << 20) && align.bytes() <= 4096;
-        let may_throw = must_succeed && !crate::host::bounds::is_address_space_limited();
-        let operators = [
-            (Function::New, false, false),
-            (Function::NewArray, true, false),
-            (Function::NewNothrow, false, true),
-            (Function::NewArrayNothrow, true, true),
-        ];
-        let is_defined = move |&(_, array, nothrow): &(Function, bool, bool)| {
-            (nothrow || may_throw) && self.defines(Symbol::operator_new(array, align != Align::NATURAL, nothrow))
+        let is_unbounded = limits.total.is_none() && !crate::host::bounds::is_address_space_limited();
+        let is_possible = |call: &Call| match call.function {
+            Function::MALLOC => true,
+            Function::CALLOC => call.align == Align::NATURAL || !self.host.allocator.promises.contract.is_c(),
+            function => {
+                let must_succeed =
+                    is_unbounded && call.each <= limits.largest.min(64 << 20) && call.align.bytes() <= 4096;
+                function.symbol(call.form()).is_some_and(|symbol| self.defines(symbol))
+                    && (must_succeed || !function.has(Property::MayThrow))
+            }
         };
-        operators.into_iter().filter(is_defined).map(move |(function, ..)| Action::Allocate { function, size, align })
+        calls.filter(|call| call.role() == Role::Allocate).filter(is_possible).map(Action::Call).collect()
+    }
+
+    /// The library's functions other than `realloc` that have its role.
+    pub(super) fn other_reallocs(&self) -> Vec<Function> {
+        let symbols = Symbol::all().filter(|&symbol| symbol != Symbol::REALLOC && self.defines(symbol));
+        symbols.map(|symbol| symbol.function).filter(|function| function.role() == Role::Realloc).collect()
     }
 
     /// `per_doubling` sizes in each doubling from `smallest` to `largest`, as far as the heap can give them.

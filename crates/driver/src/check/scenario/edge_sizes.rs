@@ -2,9 +2,9 @@
 
 use super::writer::{NATURAL, Writer};
 use super::{Cadence, Context, Scenario};
+use crate::call::{Align, Function};
 use crate::check::trial::Trial;
 use crate::event::Action;
-use crate::plan::Align;
 
 pub(super) const SCENARIO: Scenario = Scenario {
     name: "edge-sizes",
@@ -24,42 +24,37 @@ fn impossible_sizes() -> impl Iterator<Item = u64> {
 fn trials(context: &mut Context) -> Vec<Trial> {
     let limits = context.limits();
     let mut script = Writer::default();
-    let empty = [
-        Action::Malloc { size: 0, align: NATURAL },
-        Action::CallocArray { count: 0, size: 8 },
-        Action::CallocArray { count: u64::MAX, size: 0 },
-        Action::Malloc { size: 1, align: NATURAL },
-    ];
+    let empty = [Action::malloc(0), Action::calloc_array(0, 8), Action::calloc_array(u64::MAX, 0), Action::malloc(1)];
     script.together(empty.repeat(3));
     for (from, to) in [(0, 100), (100, 0), (0, 0)] {
         let name = script.malloc(from);
-        script.on(name, Action::Realloc { size: to });
-        script.on(name, Action::Free);
+        script.on(name, Action::realloc(to));
+        script.on(name, Action::FREE);
     }
     // Twice, so that the second time gets used memory.
     script.together(
-        [(3, 5), (100, 24), (7, 1000)].repeat(2).into_iter().map(|(count, size)| Action::CallocArray { count, size }),
+        [(3, 5), (100, 24), (7, 1000)].repeat(2).into_iter().map(|(count, size)| Action::calloc_array(count, size)),
     );
-    script.together([(3, 5), (100, 24), (7, 1000)].map(|(count, size)| Action::CallocArray { count, size }));
+    script.together([(3, 5), (100, 24), (7, 1000)].map(|(count, size)| Action::calloc_array(count, size)));
 
     for (count, size) in
         [(2, 1 << 63), (2, (1 << 63) + 8), (1 << 32, 1 << 32), ((1 << 60) + 1, 16), (u64::MAX, u64::MAX)]
     {
-        script.together([Action::CallocArray { count, size }, Action::CallocArray { count: size, size: count }]);
+        script.together([Action::calloc_array(count, size), Action::calloc_array(size, count)]);
     }
     for size in impossible_sizes() {
         let aligned = Align::new(4096.min(limits.max_align)).unwrap_or(NATURAL);
         script.together(
-            [NATURAL, aligned]
-                .into_iter()
-                .flat_map(|align| [Action::Malloc { size, align }, Action::Calloc { size, align }]),
+            [NATURAL, aligned].into_iter().flat_map(|align| {
+                [Action::malloc_aligned(size, align), Action::request(Function::CALLOC, size, align)]
+            }),
         );
         for kept in [24, 5000, 300_000] {
             let name = script.malloc(kept);
-            script.on(name, Action::Realloc { size });
+            script.on(name, Action::realloc(size));
             // If the failed realloc freed the block, this gets it.
-            script.together([Action::Malloc { size: kept, align: NATURAL }]);
-            script.on(name, Action::Free);
+            script.together([Action::malloc(kept)]);
+            script.on(name, Action::FREE);
         }
     }
     vec![context.script(script)]

@@ -2,9 +2,9 @@
 
 use super::writer::Writer;
 use super::{Cadence, Context, Scenario};
+use crate::call::Symbol;
 use crate::check::trial::Trial;
 use crate::event::Action;
-use crate::subject::symbol::Symbol;
 
 pub(super) const SCENARIO: Scenario = Scenario {
     name: "first-calls",
@@ -23,7 +23,7 @@ fn trials(context: &mut Context) -> Vec<Trial> {
     for size in sizes {
         let wide = context.random.pick(&[4096, 1 << 16, 1 << 21]);
         let mut requests = [context.plain_requests(size), context.aligned_requests(size, 64)].concat();
-        requests.push(Action::Malloc { size, align: context.alignment(wide) });
+        requests.push(Action::malloc_aligned(size, context.alignment(wide)));
         for request in requests {
             // The operators lead to the same few paths, and a process for each would take long.
             if !request.is_operator() || context.random.chance(0.2) {
@@ -39,14 +39,10 @@ fn trials(context: &mut Context) -> Vec<Trial> {
             threaded.by(1).together([request]);
             threaded.exit();
         }
-        let mut uses = vec![
-            Action::Free,
-            Action::FreeSized,
-            Action::Realloc { size: size / 2 + 1 },
-            Action::Realloc { size: 3 * size + 40 },
-        ];
+        let mut uses =
+            vec![Action::FREE, Action::FREE_SIZED, Action::realloc(size / 2 + 1), Action::realloc(3 * size + 40)];
         if context.defines(Symbol::USABLE_SIZE) {
-            uses.push(Action::Usable);
+            uses.push(Action::USABLE);
         }
         for first in uses {
             let name = threaded.by(0).malloc(size);

@@ -4,11 +4,11 @@ use std::time::Duration;
 
 use super::writer::Writer;
 use super::{Cadence, Context, Need, Scenario, schedules};
+use crate::call::Symbol;
 use crate::cell::Test;
 use crate::check::trial::{BRIEF, PlanTrial, Trial};
 use crate::engine::ordered::{Exploration, Ownership, Source};
 use crate::event::Action;
-use crate::subject::symbol::Symbol;
 use crate::workload::profile::Length;
 use crate::workload::sequence::Sequence;
 use crate::workload::{Recipe, Shape};
@@ -24,9 +24,9 @@ pub(super) const SCENARIO: Scenario = Scenario {
 fn trials(context: &mut Context) -> Vec<Trial> {
     let largest = (context.limits().largest / 16).clamp(2, 64 << 10);
     let sizes = [(); 3].map(|()| context.random.log_uniform(8, 64 << 10).min(largest));
-    let mut uses: Vec<Action> = sizes.map(|size| Action::Realloc { size }).into();
+    let mut uses: Vec<Action> = sizes.map(Action::realloc).into();
     if context.defines(Symbol::USABLE_SIZE) {
-        uses.extend([Action::Usable; 2]);
+        uses.extend([Action::USABLE; 2]);
     }
     match context.host.code() {
         Ok(_) if !context.draw.number.is_multiple_of(16) => {

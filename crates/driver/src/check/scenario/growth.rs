@@ -64,7 +64,8 @@ fn bands(context: &mut Context, bands: &[(u64, u64)], freeing_thread: u32) -> Tr
             ]
             .concat();
             // Zeroing or copying a large block takes as long as a thousand other calls.
-            let is_quick = |request: &Action| size < 1 << 20 || !matches!(request, Action::Calloc { .. });
+            let is_quick =
+                |request: &Action| size < 1 << 20 || request.function() != Some(crate::call::Function::CALLOC);
             let share = if is_large { 0.2 } else { 0.5 };
             let chosen = others.into_iter().filter(|request| is_quick(request) && context.random.chance(share));
             let requests: Vec<Action> = std::iter::once(Action::malloc(size)).chain(chosen).collect();
@@ -75,7 +76,7 @@ fn bands(context: &mut Context, bands: &[(u64, u64)], freeing_thread: u32) -> Tr
             script.by(freeing_thread).realloc(shrunk, context.random.log_uniform(1, size.min(64 << 10)));
             names.extend([grown, shrunk]);
             for name in names {
-                script.on(name, if context.random.chance(0.3) { Action::FreeSized } else { Action::Free });
+                script.on(name, if context.random.chance(0.3) { Action::FREE_SIZED } else { Action::FREE });
             }
         }
         if !script.events.is_empty() {

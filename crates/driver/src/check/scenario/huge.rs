@@ -1,10 +1,10 @@
 //! Blocks from 16 MiB to beyond 4 GiB: reused, zeroed and resized. Only parts of each are verified.
 
-use super::writer::{NATURAL, Writer};
+use super::writer::Writer;
 use super::{Cadence, Context, Need, Scenario};
+use crate::call::Symbol;
 use crate::check::trial::Trial;
 use crate::event::Action;
-use crate::subject::symbol::Symbol;
 
 pub(super) const SCENARIO: Scenario = Scenario {
     name: "huge-blocks",
@@ -30,9 +30,9 @@ fn tens_of_mebibytes(context: &mut Context) -> Trial {
     {
         let bytes = context.random.pick(&[4096, 2 * MIB, 32 * MIB]);
         let align = context.alignment(bytes);
-        script.together([Action::malloc(size), Action::Malloc { size, align }]);
-        script.together([Action::Calloc { size, align: NATURAL }]);
-        script.together([Action::Calloc { size: size - context.random.below(MIB), align: NATURAL }]);
+        script.together([Action::malloc(size), Action::malloc_aligned(size, align)]);
+        script.together([Action::calloc(size)]);
+        script.together([Action::calloc(size - context.random.below(MIB))]);
         let name = script.malloc(size / 4);
         for resized in [size, size + MIB + 1, size / 2, 1000] {
             script.realloc(name, resized);
@@ -50,14 +50,14 @@ fn beyond(context: &mut Context, limit: u64) -> Trial {
     let neighbour = script.malloc(MIB);
     script.realloc(name, size);
     if context.defines(Symbol::USABLE_SIZE) {
-        script.on(name, Action::Usable);
+        script.on(name, Action::USABLE);
     }
     script.together([Action::malloc(MIB)]);
     script.realloc(name, 18 * MIB);
     script.free_all([name, neighbour]);
     script.together([Action::malloc(size), Action::malloc(100)]);
     if limit == 1 << 32 {
-        script.together([Action::CallocArray { count: size / 8, size: 8 }]);
+        script.together([Action::calloc_array(size / 8, 8)]);
     }
     context.script(script)
 }

@@ -2,10 +2,9 @@
 
 use super::writer::Writer;
 use super::{Cadence, Context, Need, Scenario};
+use crate::call::{Align, Call, Form, Function, IMPOSSIBLE_SIZE};
 use crate::check::trial::Trial;
 use crate::event::Action;
-use crate::plan::IMPOSSIBLE_SIZE;
-use crate::subject::symbol::Symbol;
 
 pub(super) const SCENARIO: Scenario = Scenario {
     name: "interface",
@@ -23,10 +22,10 @@ fn every_function(context: &mut Context) -> Trial {
         let aligned = alignments.into_iter().flat_map(|align| context.aligned_requests(size, align));
         for request in context.plain_requests(size).into_iter().chain(aligned) {
             let names = [script.allocate(request), script.allocate(request)];
-            script.on(names[0], Action::FreeSized);
+            script.on(names[0], Action::FREE_SIZED);
             let again = script.allocate(request);
             script.free_all([names[1]]);
-            script.on(again, Action::FreeSized);
+            script.on(again, Action::FREE_SIZED);
         }
     }
     context.script(script)
@@ -36,15 +35,18 @@ fn every_function(context: &mut Context) -> Trial {
 fn every_resize(context: &mut Context) -> Trial {
     let mut script = Writer::default();
     let sizes = context.sizes(8, 2 << 20, 3);
+    let others = context.other_reallocs();
     for &from in &sizes {
         for to in [from / 2 + 1, from * 2 / 3 + 1, from * 9 / 10, from + from / 8, context.random.pick(&sizes)] {
             let name = script.malloc(from);
             let neighbour = script.malloc(to);
-            match context.defines(Symbol::REALLOCARRAY) && context.random.chance(0.3) {
-                true => script.on(name, Action::ReallocArray { count: 3, size: to.div_ceil(3) }),
-                false => script.realloc(name, to),
-            }
-            script.on(name, Action::FreeSized);
+            let other = (!others.is_empty() && context.random.chance(0.3)).then(|| others[to as usize % others.len()]);
+            let call = match other {
+                Some(function) if function.takes(Form::Product) => Call::product(function, 3, to.div_ceil(3)),
+                _ => Call::new(other.unwrap_or(Function::REALLOC), to, Align::NATURAL),
+            };
+            script.on(name, Action::Call(call));
+            script.on(name, Action::FREE_SIZED);
             script.free_all([neighbour]);
         }
     }
@@ -59,11 +61,11 @@ fn impossible_requests(context: &mut Context) -> Trial {
         script.together([64, 1 << 16].into_iter().flat_map(|align| context.aligned_requests(size, align)));
     }
     let products = [(2, 1 << 63), (3, u64::MAX / 3 + 9), (1 << 32, 1 << 32), ((1 << 60) + 1, 16), (u64::MAX, u64::MAX)];
-    if context.defines(Symbol::REALLOCARRAY) {
+    for function in context.other_reallocs().into_iter().filter(|function| function.takes(Form::Product)) {
         for (count, size) in products {
             let name = script.malloc(100);
-            script.on(name, Action::ReallocArray { count, size });
-            script.on(name, Action::ReallocArray { count: size, size: count });
+            script.on(name, Action::Call(Call::product(function, count, size)));
+            script.on(name, Action::Call(Call::product(function, size, count)));
             script.free_all([name]);
         }
     }

@@ -2,6 +2,7 @@
 
 use super::writer::Writer;
 use super::{Cadence, Context, Need, Scenario, regions};
+use crate::call::Function;
 use crate::check::trial::Trial;
 use crate::engine::ordered::Source;
 use crate::event::{Action, Event, Hook};
@@ -26,6 +27,9 @@ pub(super) const HOOKS: Scenario = Scenario {
     trials: hooks,
 };
 
+const RESIZE: Function = Function::named("resize");
+const RESIZE_ZEROED: Function = Function::named("resize_zeroed");
+
 fn script(context: &mut Context) -> Writer {
     let largest = context.random.pick(&[4, 12, 40, 40, 300, 5000]).min(context.limits().largest / 4).max(1);
     let widest = context.random.pick(&[0, 0, 3, 4, 6, 12]);
@@ -45,18 +49,19 @@ fn script(context: &mut Context) -> Writer {
             (0..=3, Some(place)) if realigns => {
                 let (name, old_align) = live[place];
                 live[place].1 = if random.chance(0.5) { old_align } else { align };
-                script.on(name, Action::Resize { size, align: live[place].1, zeroed: random.chance(0.4) });
+                let function = if random.chance(0.4) { RESIZE_ZEROED } else { RESIZE };
+                script.on(name, Action::request(function, size, live[place].1));
             }
             (0..=2, Some(place)) => script.realloc(live[place].0, size),
-            (4, Some(place)) if realigns => script.on(live[place].0, Action::Usable),
+            (4, Some(place)) if realigns => script.on(live[place].0, Action::USABLE),
             (5..=6, Some(place)) => {
                 script.on(
                     live.remove(place).0,
-                    if realigns && random.chance(0.5) { Action::FreeSized } else { Action::Free },
+                    if realigns && random.chance(0.5) { Action::FREE_SIZED } else { Action::FREE },
                 );
             }
-            (7, _) => live.push((script.allocate(Action::Calloc { size, align }), align)),
-            _ => live.push((script.allocate(Action::Malloc { size, align }), align)),
+            (7, _) => live.push((script.allocate(Action::request(Function::CALLOC, size, align)), align)),
+            _ => live.push((script.allocate(Action::malloc_aligned(size, align)), align)),
         }
     }
     script

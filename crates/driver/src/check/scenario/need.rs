@@ -2,9 +2,9 @@
 
 use super::Survey;
 use crate::allocator::Extent;
+use crate::call::Symbol;
 use crate::host::Host;
 use crate::subject::Contract;
-use crate::subject::symbol::Symbol;
 
 #[derive(Clone, Copy)]
 pub(in crate::check) enum Need {
@@ -36,7 +36,7 @@ impl Need {
                 unless(defined.aligns(), "the library has no `posix_memalign`")
             }
             (Self::Function(symbol), Contract::C { defined }) => {
-                unless(defined.has(symbol), &format!("the library has no `{}`", symbol.name()))
+                unless(defined.get(symbol), &format!("the library has no `{}`", symbol.name()))
             }
             (Self::C | Self::Rust | Self::PosixMemalign | Self::Function(_), _) => Err(None),
             (Self::Unbounded, _) if host.allocator.extent == Extent::HeapSize => Err(None),

@@ -20,7 +20,7 @@ fn trials(context: &mut Context) -> Vec<Trial> {
         let aligned = [1 << context.random.between(5, 7), 1 << context.random.between(8, 13)]
             .map(|align| context.alignment(align));
         for align in [super::writer::NATURAL].into_iter().chain(aligned) {
-            let names: Vec<u32> = (0..12).map(|_| script.by(0).allocate(Action::Malloc { size, align })).collect();
+            let names: Vec<u32> = (0..12).map(|_| script.by(0).allocate(Action::malloc_aligned(size, align))).collect();
             // Every other block stays, so each one that grows has a neighbour, whichever way they were laid out.
             for (&name, factor) in names.iter().skip(1).step_by(2).zip([1.3, 2.5, 8.0, 100.0, 3.0]) {
                 let thread = u32::from(context.has_threads() && context.random.chance(0.4));

@@ -1,9 +1,9 @@
 //! Any churn, with a liking for boundaries.
 
 use super::{Cadence, Context, Scenario};
+use crate::call::Align;
 use crate::check::limits::Limits;
 use crate::check::trial::{PlanTrial, Trial};
-use crate::plan::Align;
 use crate::random::Random;
 use crate::workload::profile::{FreeOrder, Length, Live, Phase, Profile, Sizes};
 use crate::workload::{DEFAULT_HEAP_SIZE, Shape};

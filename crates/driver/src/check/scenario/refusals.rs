@@ -1,6 +1,6 @@
 //! A system that says no: at start-up, in a thread's first call, and as the heap grows and shrinks.
 
-use super::writer::{NATURAL, Writer};
+use super::writer::Writer;
 use super::{Cadence, Context, Need, Scenario};
 use crate::check::trial::Trial;
 use crate::event::Action;
@@ -44,12 +44,7 @@ fn first_calls(context: &mut Context) -> Writer {
     for thread in 0..6 {
         let size = context.random.log_uniform(1, 1000);
         let foreign = script.by(0).malloc(size);
-        let firsts = [
-            Action::malloc(size),
-            Action::Free,
-            Action::Calloc { size, align: NATURAL },
-            Action::Realloc { size: 2000 },
-        ];
+        let firsts = [Action::malloc(size), Action::FREE, Action::calloc(size), Action::realloc(2000)];
         match firsts[thread as usize % firsts.len()] {
             first if first.allocates() => {
                 script.by(thread + 1).allocate(first);
@@ -76,13 +71,13 @@ fn growth(context: &mut Context) -> Writer {
         let size = context.random.log_uniform(from, to);
         let names = script.mallocs(bytes / size, size);
         script.free_all(names);
-        script.together((0..bytes.min(10 << 20) / size).map(|_| Action::Calloc { size, align: NATURAL }));
+        script.together((0..bytes.min(10 << 20) / size).map(|_| Action::calloc(size)));
     }
     let name = script.malloc(300_000);
     for size in [3 << 20, 40 << 20, 1 << 20] {
         script.realloc(name, size);
         script.realloc(name, size - 5000);
-        script.together([Action::malloc(size), Action::Malloc { size: size / 4, align: context.alignment(1 << 20) }]);
+        script.together([Action::malloc(size), Action::malloc_aligned(size / 4, context.alignment(1 << 20))]);
     }
     script.free_all([name]);
     ordinary_use(&mut script);

@@ -2,10 +2,10 @@
 
 use super::writer::Writer;
 use super::{Cadence, Context, Need, Scenario};
+use crate::call::Align;
 use crate::check::trial::Trial;
 use crate::engine::ordered::Source;
 use crate::event::Action;
-use crate::plan::Align;
 
 pub(super) const SCENARIO: Scenario = Scenario {
     name: "regions",
@@ -46,10 +46,8 @@ pub(super) fn script(context: &mut Context, region: u64) -> Writer {
     let alignments = [Align::NATURAL, context.alignment(widest)];
     let random = &mut context.random;
     let mut script = Writer::default();
-    let request = |size: u64, random: &mut crate::random::Random| Action::Malloc {
-        size: size.max(1),
-        align: random.pick(&alignments),
-    };
+    let request =
+        |size: u64, random: &mut crate::random::Random| Action::malloc_aligned(size.max(1), random.pick(&alignments));
 
     let nearly_all =
         [region + 1, region, region - region.min(random.log_uniform(1, 256)), region / 8 * 7, region / 2 + 1];

@@ -1,6 +1,6 @@
 //! More blocks, calls and threads than a counter of 8 or 16 bits can hold.
 
-use super::writer::{NATURAL, Writer};
+use super::writer::Writer;
 use super::{Cadence, Context, Need, Scenario};
 use crate::check::limits::Churn;
 use crate::check::trial::{PlanTrial, Trial};
@@ -56,8 +56,8 @@ fn many_uses(context: &mut Context) -> Trial {
     let bystanders = [size, size, medium, medium].map(|size| script.malloc(size));
     let uses = (context.random.between(66_000, 68_000) as f64 * context.survey.effort.max(0.25)) as u64;
     for _ in 0..uses {
-        let zeroed = script.allocate(Action::Calloc { size, align: NATURAL });
-        let aligned = script.allocate(Action::Malloc { size, align });
+        let zeroed = script.allocate(Action::calloc(size));
+        let aligned = script.allocate(Action::malloc_aligned(size, align));
         script.realloc(zeroed, medium);
         script.free_all([zeroed, aligned]);
     }

@@ -7,7 +7,6 @@ use super::{Cadence, Context, Need, Scenario};
 use crate::check::trial::Trial;
 use crate::engine::ordered::{Exploration, Ownership, Source, StablePhase};
 use crate::event::Action;
-use crate::plan::Align;
 
 pub(super) const SCENARIO: Scenario = Scenario {
     name: "schedules",
@@ -48,10 +47,11 @@ fn requests(context: &mut Context) -> Vec<Action> {
         let size = context.random.log_uniform(from, to).min(largest);
         requests.extend([Action::malloc(size); 3]);
         match context.random.below(12) {
-            0 if size < 64 << 10 => requests.push(Action::Calloc { size, align: Align::NATURAL }),
-            1 if size < 64 << 10 => requests.push(Action::Realloc { size: (size + size / 2).min(largest) }),
-            2 => requests
-                .push(Action::Malloc { size, align: context.alignment(context.random.clone().pick(&[64, 4096])) }),
+            0 if size < 64 << 10 => requests.push(Action::calloc(size)),
+            1 if size < 64 << 10 => requests.push(Action::realloc((size + size / 2).min(largest))),
+            2 => {
+                requests.push(Action::malloc_aligned(size, context.alignment(context.random.clone().pick(&[64, 4096]))))
+            }
             _ => {}
         }
     }

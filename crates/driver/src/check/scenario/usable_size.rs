@@ -2,9 +2,9 @@
 
 use super::writer::Writer;
 use super::{Cadence, Context, Need, Scenario};
+use crate::call::Symbol;
 use crate::check::trial::Trial;
 use crate::event::Action;
-use crate::subject::symbol::Symbol;
 
 pub(super) const SCENARIO: Scenario = Scenario {
     name: "malloc_usable_size",
@@ -18,12 +18,12 @@ fn trials(context: &mut Context) -> Vec<Trial> {
     let mut script = Writer::default();
     let widen_and_free = |script: &mut Writer, names: &[u32]| {
         for &name in names {
-            script.on(name, Action::Usable);
+            script.on(name, Action::USABLE);
         }
         script.free_all(names.iter().copied());
     };
     for size in (0..=130).chain((8..=20).flat_map(|power| [(1 << power) - 1, 1 << power, (1 << power) + 1])) {
-        let aligned = Action::Malloc { size, align: context.alignment(64) };
+        let aligned = Action::malloc_aligned(size, context.alignment(64));
         let names = [script.malloc(size), script.malloc(size), script.allocate(aligned), script.malloc(size)];
         widen_and_free(&mut script, &names);
     }

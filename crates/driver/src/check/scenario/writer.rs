@@ -1,7 +1,7 @@
 //! Writing a script from code.
 
+use crate::call::Align;
 use crate::event::{Action, Event};
-use crate::plan::Align;
 
 pub(super) const NATURAL: Align = Align::NATURAL;
 
@@ -38,12 +38,12 @@ impl Writer {
     }
 
     pub(super) fn realloc(&mut self, name: u32, size: u64) {
-        self.on(name, Action::Realloc { size });
+        self.on(name, Action::realloc(size));
     }
 
     pub(super) fn free_all(&mut self, names: impl IntoIterator<Item = u32>) {
         for name in names {
-            self.on(name, Action::Free);
+            self.on(name, Action::FREE);
         }
     }
 

@@ -6,6 +6,7 @@ use std::sync::{Mutex, OnceLock};
 use super::blocks::Blocks;
 use super::player::Context;
 use super::steps::Step;
+use crate::call::Role;
 use crate::code::breakpoints::{HOLDABLE, this_thread};
 use crate::engine::Subject;
 use crate::engine::audit::check_subject;
@@ -18,7 +19,6 @@ use crate::engine::rules::Filling;
 use crate::engine::verify::{Conditions, Verify};
 use crate::event::{Action, Hook};
 use crate::fault::Fault;
-use crate::plan::Kind;
 use crate::system::intercept::set_caller;
 use crate::system::link::Failure;
 
@@ -32,7 +32,6 @@ pub(super) struct Calls<'p> {
 
 struct Records {
     blocks: Blocks,
-    products: Vec<(u64, u64)>,
     rounds: u64,
     is_audited: bool,
     tally: Verified,
@@ -71,13 +70,7 @@ impl Conditions for Turn<'_, '_> {
 
 impl<'p> Calls<'p> {
     pub(super) fn new(context: Context<'p>, slots: usize) -> Self {
-        let records = Records {
-            blocks: Blocks::new(slots),
-            products: Vec::with_capacity(1),
-            rounds: 0,
-            is_audited: false,
-            tally: Verified::default(),
-        };
+        let records = Records { blocks: Blocks::new(slots), rounds: 0, is_audited: false, tally: Verified::default() };
         Self { context, loaded: OnceLock::new(), live: LiveTotal::default(), records: Mutex::new(records) }
     }
 
@@ -141,26 +134,21 @@ impl<'p> Calls<'p> {
             unsafe { subject.hook(hook) };
             return check_subject(rules, subject).map_err(|fault| self.locate(fault, step));
         }
-        records.products.clear();
-        let Some(mut op) = step.action.op(0, &mut records.products) else { return Ok(()) };
-        if op.kind == Kind::Free {
-            op.kind = Kind::Release;
-        }
-        let products = [records.products.first().copied().unwrap_or_default()];
+        let Action::Call(call) = step.action else { return Ok(()) };
         let mut block = records.blocks.take(step.slot);
         let position = records.rounds * script_len as u64 + step.operation as u64;
         drop(records);
 
         let turn = Turn { calls: self, thread, is_short_of_memory, wait_for_turn };
-        let mut caller = Caller::new(Verify::new(rules, self.lane(step.seat), &self.live, None), &products);
+        let mut caller = Caller::new(Verify::new(rules, self.lane(step.seat), &self.live, None));
         caller.observer.conditions = Some(&turn);
         caller.observer.at(position);
-        let checked = caller.call(subject, &op, &mut block);
+        let checked = caller.call(subject, call, &mut block);
         caller.observer.rest();
         rules.board.beat();
 
         let mut records = lock(&self.records);
-        records.tally.ops += u64::from(op.is_call());
+        records.tally.ops += u64::from(call.role() != Role::Measure);
         records.tally.failed += caller.failed;
         records.tally.served += caller.observer.served;
         // A wrong answer to the engine may be no more than the effect of what the subject complains of.

@@ -98,7 +98,7 @@ impl Exploration {
 
     /// Every operation that it can draw, in the order of the constants above.
     pub(super) fn actions(&self) -> Vec<Action> {
-        [Action::Start, Action::Exit, Action::Load, Action::Free, Action::Destructor(2)]
+        [Action::Start, Action::Exit, Action::Load, Action::FREE, Action::Destructor(2)]
             .into_iter()
             .chain(self.requests.clone())
             .collect()

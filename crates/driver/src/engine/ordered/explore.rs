@@ -149,7 +149,7 @@ impl<'e> Explorer<'e> {
             false if is_ending || self.empty.is_empty() => false,
             false => self.full.is_empty() || self.random.chance(self.run.allocating_share),
         };
-        let is_idle = |slot: usize| table.obstacle(Step { slot, ..Step::new(seat, Action::Free, 0) }).is_none();
+        let is_idle = |slot: usize| table.obstacle(Step { slot, ..Step::new(seat, Action::FREE, 0) }).is_none();
         let request = self.random.below(self.plan.requests.len() as u64) as usize;
         if allocates && self.plan.requests[request].allocates() {
             let slot = self.empty.swap_remove(self.empty.iter().rposition(|&slot| is_idle(slot))?);

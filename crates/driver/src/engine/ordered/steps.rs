@@ -2,8 +2,8 @@
 
 use foldhash::HashMap;
 
+use crate::call::IMPOSSIBLE_SIZE;
 use crate::event::{Action, Event};
-use crate::plan::IMPOSSIBLE_SIZE;
 
 /// One operation. A *seat* holds one thread at a time, and a *slot* one block.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -191,7 +191,7 @@ impl Expander {
             if let Some(Block { thread, .. }) = block {
                 let seat =
                     self.start(if self.threads.contains_key(&thread) { thread } else { survivor }, operation).seat;
-                self.done.steps.push(Step { slot, ..Step::new(seat, Action::Free, operation) });
+                self.done.steps.push(Step { slot, ..Step::new(seat, Action::FREE, operation) });
             }
         }
         // A thread in its destructors cannot wait for another round.

@@ -7,8 +7,8 @@ use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::time::Duration;
 
 use super::{Pass, Verified};
+use crate::call::Align;
 use crate::engine::Subject;
-use crate::plan::Align;
 use crate::system::child::Child;
 use crate::system::link::Failure;
 use crate::system::usage::peak_resident_kib;

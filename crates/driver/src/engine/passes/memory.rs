@@ -8,12 +8,13 @@ use std::time::Instant;
 use serde::{Deserialize, Serialize};
 
 use super::{POLL_INTERVAL, Pass};
+use crate::call::Function;
 use crate::engine::crew::{Order, Overseer, assemble, lock};
 use crate::engine::live::{LiveMeter, LiveTotal};
 use crate::engine::observer::{Checked, Held, Observer};
 use crate::engine::signals::Signals;
 use crate::engine::worker::Worker;
-use crate::plan::{ENDLESS, Kind, Touch};
+use crate::plan::{ENDLESS, Touch};
 use crate::results::MemorySample;
 use crate::system::child::MOMENT;
 use crate::system::link::Failure;
@@ -76,7 +77,7 @@ struct Meter<'a> {
 impl Observer for Meter<'_> {
     type Note = ();
 
-    fn call<R>(&mut self, _: Kind, call: impl FnOnce() -> R) -> R {
+    fn call<R>(&mut self, _: Function, call: impl FnOnce() -> R) -> R {
         self.calls += 1;
         call()
     }

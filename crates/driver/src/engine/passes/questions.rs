@@ -3,8 +3,8 @@
 use serde::{Deserialize, Serialize};
 
 use super::Pass;
+use crate::call::Align;
 use crate::engine::Subject;
-use crate::plan::Align;
 use crate::system::fatal::catch_panic;
 use crate::system::link::Failure;
 use crate::system::resident::{Resident, footprint};

@@ -8,7 +8,8 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use super::{FreeOrder, Length, Phase, Profile};
-use crate::plan::{Align, ENDLESS, Kind, Lane, Op, Plan, Segment};
+use crate::call::{Align, Function};
+use crate::plan::{ENDLESS, Kind, Lane, Op, Plan, Segment};
 use crate::random::Random;
 
 /// A phase longer than this, over all threads, repeats a cycle of ops.
@@ -93,12 +94,13 @@ impl Generator<'_> {
             self.sizes.push(0);
             self.sizes.len() as u32 - 1
         });
-        let kind = if self.values.chance(phase.calloc / (1.0 - phase.realloc)) { Kind::Calloc } else { Kind::Malloc };
+        let is_zeroed = self.values.chance(phase.calloc / (1.0 - phase.realloc));
+        let function = if is_zeroed { Function::CALLOC } else { Function::MALLOC };
         let size = phase.sizes.draw(&mut self.values);
         let align = self.values.pick(&phase.alignments);
         self.sizes[slot as usize] = size;
         self.occupied.push_back(slot);
-        self.push(Op { align, ..Op::new(kind, slot, size) });
+        self.push(Op::request(function, slot, size, align));
     }
 
     fn free(&mut self, phase: &Phase) {
@@ -126,7 +128,7 @@ impl Generator<'_> {
         let size =
             grown.filter(|&size| size <= phase.sizes.max()).unwrap_or_else(|| phase.sizes.draw(&mut self.values));
         self.sizes[slot as usize] = size;
-        self.push(Op::new(Kind::Realloc, slot, size));
+        self.push(Op::request(Function::REALLOC, slot, size, Align::NATURAL));
     }
 
     fn produce(&mut self, phase: &Phase) {

@@ -12,7 +12,8 @@ use std::time::Duration;
 
 pub(crate) use sizes::Sizes;
 
-use crate::plan::{Align, Touch};
+use crate::call::Align;
+use crate::plan::Touch;
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Profile {

@@ -4,8 +4,9 @@ use toml::de::DeTable;
 
 use super::fields::{Field, Fields, error_at};
 use super::{FreeOrder, Length, Live, Phase, Profile, Sizes};
+use crate::call::{Align, IMPOSSIBLE_SIZE};
 use crate::input::InputError;
-use crate::plan::{Align, IMPOSSIBLE_SIZE, MAX_THREADS, Touch};
+use crate::plan::{MAX_THREADS, Touch};
 use crate::workload::MAX_OPS;
 
 const PROFILE_KEYS: [&str; 12] = [

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::{Length, Phase};
+use crate::call::Function;
 use crate::plan::{ENDLESS, Kind, Lane, Op, Segment};
 use crate::random::Random;
 
@@ -18,8 +19,9 @@ pub(super) fn lane(
 ) -> Lane {
     let random = &mut Random::new(seed, index as u64 + 1);
     let mut request = |slot| {
-        let kind = if random.chance(phase.calloc) { Kind::Calloc } else { Kind::Malloc };
-        Op { align: random.pick(&phase.alignments), ..Op::new(kind, slot, phase.sizes.draw(random)) }
+        let function = if random.chance(phase.calloc) { Function::CALLOC } else { Function::MALLOC };
+        let align = random.pick(&phase.alignments);
+        Op::request(function, slot, phase.sizes.draw(random), align)
     };
     let work: Vec<Op> =
         (0..blocks).map(&mut request).chain((0..blocks).map(|slot| Op::new(Kind::Give, slot, 0))).collect();

@@ -1,28 +1,12 @@
 //! One line of a script: reading it, and writing it.
 
+use crate::call::{Align, Call, Form, Function};
 use crate::event::{Action, Hook, LAST_DESTRUCTOR_ROUND, Refusal, Site, SystemCall};
 use crate::input::names;
 use crate::input::units::parse_size;
-use crate::plan::{Align, Function};
 
-const USAGES: [&str; 31] = [
-    "malloc NAME SIZE [ALIGNMENT]",
-    "calloc NAME SIZE [ALIGNMENT]` or `THREAD calloc NAME COUNT*SIZE",
-    "aligned_alloc NAME SIZE ALIGNMENT",
-    "memalign NAME SIZE ALIGNMENT",
-    "valloc NAME SIZE",
-    "pvalloc NAME SIZE",
-    "new NAME SIZE [ALIGNMENT]",
-    "new[] NAME SIZE [ALIGNMENT]",
-    "new_nothrow NAME SIZE [ALIGNMENT]",
-    "new[]_nothrow NAME SIZE [ALIGNMENT]",
-    "realloc NAME SIZE",
-    "reallocarray NAME COUNT*SIZE",
-    "resize NAME SIZE [ALIGNMENT]",
-    "resize_zeroed NAME SIZE [ALIGNMENT]",
-    "free NAME",
-    "free_sized NAME",
-    "usable NAME",
+/// How the operations that are not calls are written.
+const DIRECTIONS: [&str; 14] = [
     "start",
     "load",
     "destructor thread-local` or `THREAD destructor key ROUND",
@@ -44,7 +28,22 @@ fn word_of(usage: &'static str) -> &'static str {
 }
 
 pub(crate) fn operations() -> impl Iterator<Item = &'static str> {
-    USAGES.into_iter().map(word_of)
+    Function::all().map(Function::word).chain(DIRECTIONS.into_iter().map(word_of))
+}
+
+/// How a call of `function` is written.
+fn usage(function: Function) -> String {
+    let takes = |form| function.takes(form);
+    let ways = [
+        (takes(Form::Bare), ""),
+        (takes(Form::Plain) && takes(Form::Aligned), " SIZE [ALIGNMENT]"),
+        ((takes(Form::Plain) && !takes(Form::Aligned)) || takes(Form::Paged), " SIZE"),
+        (takes(Form::Aligned) && !takes(Form::Plain), " SIZE ALIGNMENT"),
+        (takes(Form::Product), " COUNT*SIZE"),
+    ];
+    let lines =
+        ways.iter().filter(|(is_taken, _)| *is_taken).map(|(_, rest)| format!("{} NAME{rest}", function.word()));
+    lines.collect::<Vec<_>>().join("` or `THREAD ")
 }
 
 /// The numbers on a line, each with the unit that may follow it after a space.
@@ -92,58 +91,35 @@ pub(super) fn parse(line: &str) -> Result<Line<'_>, String> {
         None => None,
     };
     let typed = words.next().ok_or("expected an operation after the thread number")?;
-    let usage = USAGES.into_iter().find(|usage| names::same(word_of(usage), typed));
-    let usage = usage.ok_or_else(|| names::unknown("operation", typed, operations()))?;
-    let (name, action) = match usage.contains("NAME") {
-        true => {
-            let name = words.next();
-            (name, call(word_of(usage), &numbers(words))?.filter(|_| name.is_some()))
-        }
-        false => (None, direction(word_of(usage), &words.collect::<Vec<_>>())?),
-    };
-    let action = action.ok_or_else(|| match thread {
+    let expected = |usage: &str| match thread {
         Some(_) => format!("expected `THREAD {usage}`"),
         None => format!("expected `{}`", usage.replace("THREAD ", "")),
-    })?;
-    Ok(Line { thread, name, action })
+    };
+    if let Some(function) = Function::all().find(|function| names::same(function.word(), typed)) {
+        let name = words.next();
+        let call = call(function, &numbers(words))?.filter(|_| name.is_some());
+        return Ok(Line { thread, name, action: Action::Call(call.ok_or_else(|| expected(&usage(function)))?) });
+    }
+    let usage = DIRECTIONS.into_iter().find(|usage| names::same(word_of(usage), typed));
+    let usage = usage.ok_or_else(|| names::unknown("operation", typed, operations()))?;
+    let action = direction(word_of(usage), &words.collect::<Vec<_>>())?.ok_or_else(|| expected(usage))?;
+    Ok(Line { thread, name: None, action })
 }
 
-/// An operation on a block. `None` if the numbers do not suit it.
-fn call(word: &str, numbers: &[String]) -> Result<Option<Action>, String> {
-    let optional_alignment = |rest: &[String]| rest.first().map_or(Ok(Align::NATURAL), |text| alignment(text));
-    let function = Function::ALL.into_iter().find(|function| function.word() == word);
-    Ok(Some(match (word, function, numbers) {
-        ("malloc", _, [size, rest @ ..]) if rest.len() <= 1 => {
-            Action::Malloc { size: parse_size(size)?, align: optional_alignment(rest)? }
+/// `None` if the numbers suit no form of the function.
+fn call(function: Function, numbers: &[String]) -> Result<Option<Call>, String> {
+    let takes = |form| function.takes(form);
+    Ok(Some(match numbers {
+        [] if takes(Form::Bare) => Call::new(function, 0, Align::NATURAL),
+        [product]
+            if takes(Form::Product)
+                && let Some((count, size)) = product.split_once('*') =>
+        {
+            Call::product(function, parse_size(count)?, parse_size(size)?)
         }
-        ("calloc", _, [product]) if let Some((count, size)) = product.split_once('*') => {
-            Action::CallocArray { count: parse_size(count)?, size: parse_size(size)? }
-        }
-        ("calloc", _, [size, rest @ ..]) if rest.len() <= 1 => {
-            Action::Calloc { size: parse_size(size)?, align: optional_alignment(rest)? }
-        }
-        ("aligned_alloc", _, [size, align]) => {
-            Action::AlignedAlloc { size: parse_size(size)?, align: alignment(align)? }
-        }
-        ("memalign", Some(function), [size, align]) => {
-            Action::Allocate { function, size: parse_size(size)?, align: alignment(align)? }
-        }
-        ("valloc" | "pvalloc", Some(function), [size]) => {
-            Action::Allocate { function, size: parse_size(size)?, align: Align::page() }
-        }
-        (_, Some(function), [size, rest @ ..]) if function.is_operator() && rest.len() <= 1 => {
-            Action::Allocate { function, size: parse_size(size)?, align: optional_alignment(rest)? }
-        }
-        ("realloc", _, [size]) => Action::Realloc { size: parse_size(size)? },
-        ("reallocarray", _, [product]) if let Some((count, size)) = product.split_once('*') => {
-            Action::ReallocArray { count: parse_size(count)?, size: parse_size(size)? }
-        }
-        ("resize" | "resize_zeroed", _, [size, rest @ ..]) if rest.len() <= 1 => {
-            Action::Resize { size: parse_size(size)?, align: optional_alignment(rest)?, zeroed: word != "resize" }
-        }
-        ("free", _, []) => Action::Free,
-        ("free_sized", _, []) => Action::FreeSized,
-        ("usable", _, []) => Action::Usable,
+        [size] if takes(Form::Plain) => Call::new(function, parse_size(size)?, Align::NATURAL),
+        [size] if takes(Form::Paged) => Call::new(function, parse_size(size)?, Align::page()),
+        [size, align] if takes(Form::Aligned) => Call::new(function, parse_size(size)?, alignment(align)?),
         _ => return Ok(None),
     }))
 }
@@ -194,19 +170,21 @@ fn refusal(call: &str, nth: &str, onward: bool) -> Result<Action, String> {
 
 /// What follows an action's word and its name, with a space before it.
 pub(crate) fn arguments(action: Action) -> String {
-    match (action, action.size(), action.align()) {
-        (Action::CallocArray { count, size } | Action::ReallocArray { count, size }, ..) => format!(" {count}*{size}"),
-        (Action::Allocate { function: Function::Valloc | Function::Pvalloc, size, .. }, ..) => format!(" {size}"),
-        (_, Some(size), Align::NATURAL) => format!(" {size}"),
-        (_, Some(size), align) => format!(" {size} {}", align.bytes()),
-        (Action::Destructor(0), ..) => " thread-local".to_owned(),
-        (Action::Destructor(round), ..) => format!(" key {round}"),
-        (Action::Refuse(Refusal { call, nth, onward }), ..) => {
+    match action {
+        Action::Call(call) => match call.form() {
+            Form::Bare => String::new(),
+            Form::Plain | Form::Paged => format!(" {}", call.each),
+            Form::Aligned => format!(" {} {}", call.each, call.align.bytes()),
+            Form::Product => format!(" {}*{}", call.count, call.each),
+        },
+        Action::Destructor(0) => " thread-local".to_owned(),
+        Action::Destructor(round) => format!(" key {round}"),
+        Action::Refuse(Refusal { call, nth, onward }) => {
             format!(" {} {nth}{}", call.map_or("any", SystemCall::word), if onward { " onward" } else { "" })
         }
-        (Action::Hold(Site { build, offset }), ..) => format!(" {build:08x}:{offset:#x}"),
-        (Action::Hook(Hook::Extend(bytes)), ..) => format!(" {bytes}"),
-        (Action::Hook(Hook::Operation { index, number }), ..) => format!(" {index} {number}"),
+        Action::Hold(Site { build, offset }) => format!(" {build:08x}:{offset:#x}"),
+        Action::Hook(Hook::Extend(bytes)) => format!(" {bytes}"),
+        Action::Hook(Hook::Operation { index, number }) => format!(" {index} {number}"),
         _ => String::new(),
     }
 }

@@ -8,9 +8,10 @@ use foldhash::{HashMap, HashSet};
 
 use super::Sequence;
 use super::draft::Draft;
+use crate::call::{Function, IMPOSSIBLE_SIZE};
 use crate::event::{Action, Event};
 use crate::input::InputError;
-use crate::plan::{IMPOSSIBLE_SIZE, Kind, MAX_THREADS, Op, Plan};
+use crate::plan::{Kind, MAX_THREADS, Op, Plan};
 
 const MAX_CAPACITY: usize = 1024;
 
@@ -117,7 +118,7 @@ impl SequenceBuilder {
 
     #[inline]
     pub(super) fn push(&mut self, Event { thread, name, action }: Event) -> Result<(), NotLive> {
-        let Some(mut op) = action.op(0, &mut self.plan.products) else {
+        let Action::Call(call) = action else {
             if action == Action::Exit {
                 self.exit(thread);
             }
@@ -136,15 +137,15 @@ impl SequenceBuilder {
             let held = self.live[name].ok_or(NotLive)?;
             self.fetch(held, lane)
         };
-        op.slot = place.slot;
-        self.has_operators |= action.is_operator();
-        if op.kind == Kind::Free {
-            op.kind = self.plain_free();
-        }
+        self.has_operators |= call.function != Function::MALLOC && call.is_operator();
+        let op = match call.function {
+            Function::FREE => Op { slot: place.slot, ..self.plain_free() },
+            _ => Op::of(call, place.slot, &mut self.plan.products),
+        };
         self.drafts[lane as usize].push(op, self.peaks);
         place.idle_from = self.drafts[lane as usize].len();
         self.calls += u64::from(op.is_call());
-        self.plan.widens |= op.kind == Kind::Usable;
+        self.plan.widens |= !op.is_call();
         self.plan.max_align = self.plan.max_align.max(op.align);
 
         let new_size = if action.frees() { Some(0) } else { action.size().filter(|&size| size < IMPOSSIBLE_SIZE) };
@@ -164,8 +165,8 @@ impl SequenceBuilder {
     }
 
     /// `Free` is the quicker op, but it does not know to call `delete`.
-    fn plain_free(&self) -> Kind {
-        if self.has_operators { Kind::Release } else { Kind::Free }
+    fn plain_free(&self) -> Op {
+        Op { kind: if self.has_operators { Kind::Call } else { Kind::Free }, ..Op::new(Kind::Free, 0, 0) }
     }
 
     fn exit(&mut self, thread: u32) {
@@ -182,7 +183,7 @@ impl SequenceBuilder {
         }
         let (mut leftovers, free) = (vec![Vec::new(); self.drafts.len()], self.plain_free());
         for place in self.live.into_iter().flatten().chain(self.nameless) {
-            leftovers[place.lane as usize].push(Op::new(free, place.slot, 0));
+            leftovers[place.lane as usize].push(Op { slot: place.slot, ..free });
         }
         let lanes =
             self.drafts.into_iter().zip(leftovers).map(|(draft, leftovers)| draft.finish(self.peaks, &leftovers));

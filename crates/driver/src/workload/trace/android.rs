@@ -4,7 +4,7 @@ use super::blocks::alignment;
 use super::entry::Entry;
 use super::lines::LineParser;
 use super::words::Words;
-use crate::plan::Align;
+use crate::call::Align;
 
 #[derive(Default)]
 pub(super) struct Parser {

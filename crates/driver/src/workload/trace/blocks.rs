@@ -4,8 +4,8 @@ use std::collections::hash_map::Entry;
 
 use super::Sink;
 use super::address_map::AddressMap;
+use crate::call::Align;
 use crate::event::{Action, Event};
-use crate::plan::Align;
 
 /// These keep a trace's plan to about a gigabyte, and its tables to less.
 pub(super) const MAX_OPERATIONS: u64 = 50_000_000;
@@ -115,7 +115,7 @@ impl<S: Sink> Blocks<S> {
     #[inline(always)]
     fn release(&mut self, name: u32) -> Outcome {
         self.names.give(name);
-        self.emit(name, Action::Free)
+        self.emit(name, Action::FREE)
     }
 
     /// Forgets what `key` leads to, and returns it. The block stays live.
@@ -165,7 +165,7 @@ impl<S: Sink> Blocks<S> {
 
     /// `name` is what `detach(old)` gave when the call began.
     pub(super) fn finish_realloc(&mut self, name: Option<u32>, old: u64, new: u64, size: u64) -> Outcome {
-        let fresh = Action::Malloc { size, align: Align::NATURAL };
+        let fresh = Action::malloc(size);
         match name {
             Some(name) if size == 0 => {
                 self.release(name).and_then(|()| if new == 0 { Ok(()) } else { self.allocate(new, fresh) })
@@ -174,7 +174,7 @@ impl<S: Sink> Blocks<S> {
                 self.count(Oddity::FailedCall);
                 self.attach(old, name)
             }
-            Some(name) => self.attach(new, name).and_then(|()| self.emit(name, Action::Realloc { size })),
+            Some(name) => self.attach(new, name).and_then(|()| self.emit(name, Action::realloc(size))),
             None if size == 0 && new == 0 => self.free(old),
             None => {
                 self.oddities[Oddity::UnknownRealloc as usize] += u64::from(old != 0 && new != 0);

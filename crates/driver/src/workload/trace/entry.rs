@@ -2,8 +2,8 @@
 
 use super::Sink;
 use super::blocks::{Blocks, Oddity, Outcome};
+use crate::call::{Align, Function};
 use crate::event::Action;
-use crate::plan::Align;
 
 /// Address 0 is null.
 #[derive(Clone, Copy)]
@@ -57,9 +57,11 @@ impl Entry {
     pub(super) fn apply(self, blocks: &mut Blocks<impl Sink>) -> Outcome {
         match self {
             Self::Allocate { address, size, align, zeroed: true } => {
-                blocks.allocate(address, Action::Calloc { size, align })
+                blocks.allocate(address, Action::request(Function::CALLOC, size, align))
             }
-            Self::Allocate { address, size, align, .. } => blocks.allocate(address, Action::Malloc { size, align }),
+            Self::Allocate { address, size, align, .. } => {
+                blocks.allocate(address, Action::malloc_aligned(size, align))
+            }
             Self::Free { address } => blocks.free(address),
             Self::Realloc { old, new, size } => blocks.realloc(old, new, size),
             Self::AllocateId { id, size, is_guessed } => {
@@ -67,11 +69,11 @@ impl Entry {
                     blocks.count(Oddity::MissingSize);
                 }
                 blocks.detach(id);
-                blocks.allocate(id, Action::Malloc { size, align: Align::NATURAL })
+                blocks.allocate(id, Action::malloc(size))
             }
             Self::ReallocId { id, size } => match blocks.detach(id) {
                 None if size == 0 => Ok(()),
-                None => blocks.allocate(id, Action::Malloc { size, align: Align::NATURAL }),
+                None => blocks.allocate(id, Action::malloc(size)),
                 name => blocks.finish_realloc(name, id, if size == 0 { 0 } else { id }, size),
             },
             Self::Exit => blocks.exit(),

@@ -7,6 +7,7 @@ use super::entry::Entry;
 use super::lines::{LONG_LINE, LineParser};
 use super::printed_call::{PrintedCall, number, result, split_at_bracket};
 use super::words::Words;
+use crate::call::{Function, Role};
 
 const UNFINISHED: &[u8] = b"<unfinished";
 const MOST_THREADS: usize = 1 << 20;
@@ -63,11 +64,11 @@ fn call_on(line: &[u8]) -> Result<Option<(PrintedCall, &[u8])>, String> {
     let is_in_libc = contains(&line[..line.len() - rest.len()], b"libc.so.6->");
     // Where the C library calls these itself, ltrace may shift their names: realloc is shown as calloc, and a
     // string function as realloc.
-    let call = PrintedCall::parse(name, arguments)?.and_then(|call| match call {
-        PrintedCall::Calloc { count, size } if is_in_libc && !(1..IMPOSSIBLE_COUNT).contains(&count) => {
-            Some(PrintedCall::Realloc { old: count, size })
+    let call = PrintedCall::parse(name, arguments)?.and_then(|call| match call.function {
+        Function::CALLOC if is_in_libc && !(1..IMPOSSIBLE_COUNT).contains(&call.count) => {
+            Some(PrintedCall { function: Function::REALLOC, block: call.count, count: 1, ..call })
         }
-        PrintedCall::Realloc { old, size } if is_in_libc && (size == 0 || old % 8 != 0) => None,
+        _ if is_in_libc && call.role() == Role::Realloc && (call.bytes() == 0 || call.block % 8 != 0) => None,
         _ => Some(call),
     });
     Ok(call.map(|call| (call, after.strip_prefix(b")").unwrap_or(after))))
@@ -83,7 +84,7 @@ pub(super) fn is_a_call(line: &[u8]) -> bool {
 
 /// A result that can be no address is that of another function under the wrong name.
 fn entry(call: PrintedCall, address: u64) -> Result<Entry, String> {
-    let is_misnamed = matches!(call, PrintedCall::Realloc { .. }) && (1..LOWEST_ADDRESS).contains(&address);
+    let is_misnamed = call.role() == Role::Realloc && (1..LOWEST_ADDRESS).contains(&address);
     if is_misnamed { Ok(Entry::Nothing) } else { call.returning(address) }
 }
 
@@ -94,10 +95,10 @@ impl Parser {
         }
         let is_unfinished = contains(after, UNFINISHED);
         let outer = self.unfinished.insert(self.thread, is_unfinished.then_some(call)).flatten();
-        match (call, result(after)) {
+        match (call.role(), result(after)) {
             // A free counts from its start, since another thread may get the address before it returns.
-            (PrintedCall::Free { .. }, _) if outer == Some(call) => Ok(Entry::Nothing),
-            (PrintedCall::Free { address }, _) => Ok(Entry::Free { address }),
+            (Role::Free, _) if outer == Some(call) => Ok(Entry::Nothing),
+            (Role::Free, _) => call.returning(0),
             (_, Some(address)) => entry(call, address?),
             (_, None) if is_unfinished || contains(after, b"<no") => Ok(Entry::Nothing),
             (_, None) => Err(Words(after).unexpected("`=` and the call's result")),
@@ -111,8 +112,8 @@ impl Parser {
         if name != b"operator" && matches!(PrintedCall::parse(name, b"0,0,0"), Ok(None)) {
             return Ok(Entry::Nothing);
         }
-        match self.unfinished.get_mut(&self.thread).and_then(Option::take) {
-            None | Some(PrintedCall::Free { .. }) => Ok(Entry::Nothing),
+        match self.unfinished.get_mut(&self.thread).and_then(Option::take).filter(|call| call.role() != Role::Free) {
+            None => Ok(Entry::Nothing),
             Some(call) => {
                 let address = memchr::memchr(b'=', rest).and_then(|equals| result(&rest[equals..]));
                 entry(call, address.ok_or("expected `=` and the call's result")??)

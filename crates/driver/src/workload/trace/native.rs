@@ -7,9 +7,9 @@ use std::time::Duration;
 use super::blocks::{MAX_OPERATIONS, Names};
 use super::recording::Times;
 use super::{Remarks, Sink};
+use crate::call::{Align, Function};
 use crate::event::{Action, Event};
 use crate::input::InputError;
-use crate::plan::Align;
 
 pub(crate) const MAGIC: &[u8] = b"HQTRACE";
 /// Version 2 adds the record of times, and changes nothing else.
@@ -45,13 +45,14 @@ impl<W: Write> Writer<W> {
         if std::mem::replace(&mut self.thread, thread) != thread {
             self.record(THREAD, &[thread.into()])?;
         }
-        match action {
-            Action::Malloc { size, align: Align::NATURAL } => self.record(MALLOC, &[size]),
-            Action::Malloc { size, align } => self.record(ALIGNED, &[align.bytes() as u64, size]),
-            Action::Calloc { size, .. } => self.record(CALLOC, &[size]),
-            Action::Realloc { size } => self.record(REALLOC, &[name.into(), size]),
-            Action::Free => self.record(FREE, &[name.into()]),
-            Action::Exit => self.record(EXIT, &[]),
+        let (size, align) = (action.size().unwrap_or(0), action.align());
+        match action.function() {
+            Some(Function::MALLOC) if align == Align::NATURAL => self.record(MALLOC, &[size]),
+            Some(Function::MALLOC) => self.record(ALIGNED, &[align.bytes() as u64, size]),
+            Some(Function::CALLOC) => self.record(CALLOC, &[size]),
+            Some(Function::REALLOC) => self.record(REALLOC, &[name.into(), size]),
+            Some(Function::FREE) => self.record(FREE, &[name.into()]),
+            None if action == Action::Exit => self.record(EXIT, &[]),
             _ => Err(ErrorKind::InvalidInput.into()),
         }
     }
@@ -116,15 +117,15 @@ impl<R: BufRead> Reader<R> {
             tag = self.byte()?;
         }
         let (name, action) = match tag {
-            MALLOC => (None, Action::Malloc { size: self.number()?, align: Align::NATURAL }),
-            CALLOC => (None, Action::Calloc { size: self.number()?, align: Align::NATURAL }),
+            MALLOC => (None, Action::malloc(self.number()?)),
+            CALLOC => (None, Action::calloc(self.number()?)),
             ALIGNED => {
                 let align = Align::new(self.number()?)
                     .ok_or_else(|| Stop::Wrong("an alignment is not a power of two".to_owned()))?;
-                (None, Action::Malloc { size: self.number()?, align })
+                (None, Action::malloc_aligned(self.number()?, align))
             }
-            REALLOC => (Some(self.live_name()?), Action::Realloc { size: self.number()? }),
-            FREE => (Some(self.live_name().inspect(|&name| self.names.give(name))?), Action::Free),
+            REALLOC => (Some(self.live_name()?), Action::realloc(self.number()?)),
+            FREE => (Some(self.live_name().inspect(|&name| self.names.give(name))?), Action::FREE),
             EXIT => (Some(0), Action::Exit),
             END if self.input.fill_buf()?.is_empty() => return Err(Stop::End),
             _ => return Err(Stop::Wrong(format!("the tag {tag} does not belong here"))),

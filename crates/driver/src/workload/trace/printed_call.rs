@@ -3,31 +3,18 @@
 use super::blocks::{Oddity, alignment};
 use super::entry::Entry;
 use super::words::Words;
-use crate::plan::Align;
+use crate::call::{Align, Form, Function, Parameter, Property, Role, Symbol};
 
-/// Address 0 is null.
+/// A call with the arguments that its function takes. Address 0 is null.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum PrintedCall {
-    Malloc {
-        size: u64,
-    },
-    Calloc {
-        count: u64,
-        size: u64,
-    },
-    Aligned {
-        align: u64,
-        size: u64,
-    },
-    Realloc {
-        old: u64,
-        size: u64,
-    },
-    Free {
-        address: u64,
-    },
-    /// `posix_memalign` stores its block through a pointer, so the log does not have the address.
-    Hidden,
+pub(super) struct PrintedCall {
+    pub(super) function: Function,
+    pub(super) block: u64,
+    pub(super) count: u64,
+    pub(super) size: u64,
+    pub(super) align: Option<u64>,
+    /// The function stores its block through a pointer, so the log does not have the address.
+    pub(super) hides_its_block: bool,
 }
 
 const PAGE: u64 = 4096;
@@ -78,58 +65,73 @@ impl Arguments<'_> {
     fn labelled_alignment(&self) -> Option<usize> {
         self.each().position(|mut words| words.take("al") || words.take("alignment"))
     }
+}
 
-    fn aligned(&self, usual_place: usize) -> Result<PrintedCall, String> {
-        let place = self.labelled_alignment().unwrap_or(usual_place).min(1);
-        Ok(PrintedCall::Aligned { align: self.at(place)?, size: self.at(1 - place)? })
+/// The symbol that a tool means by `name`, in any letter case.
+fn symbol_named(name: &[u8]) -> Option<Symbol> {
+    let starts_with = |start: &[u8]| name.get(..start.len()).is_some_and(|own| own.eq_ignore_ascii_case(start));
+    let is_any_of = |names: &[&str]| names.iter().any(|known| known.as_bytes().eq_ignore_ascii_case(name));
+    // C++'s operators are mangled in more ways than the table lists, as on 32-bit systems.
+    if starts_with(b"_znw") || starts_with(b"_zna") || is_any_of(&["__builtin_new", "__builtin_vec_new"]) {
+        let is_aligned = name.windows(11).any(|part| part.eq_ignore_ascii_case(b"align_val_t"));
+        const { Function::named("new") }.symbol(if is_aligned { Form::Aligned } else { Form::Plain })
+    } else if starts_with(b"_zdlpv")
+        || starts_with(b"_zdapv")
+        || is_any_of(&["free", "cfree", "__builtin_delete", "__builtin_vec_delete"])
+    {
+        Some(Symbol::FREE)
+    } else {
+        Symbol::all().find(|symbol| is_any_of(&[symbol.name()]) && !symbol.takes(Parameter::Heap))
     }
 }
 
 impl PrintedCall {
-    /// `None` if `name` is not of the malloc family.
+    /// `None` if `name` is no function that allocates, resizes or frees.
     pub(super) fn parse(name: &[u8], arguments: &[u8]) -> Result<Option<Self>, String> {
-        let mut buffer = [0; 64];
-        let Some(lower) = buffer.get_mut(..name.len()) else { return Ok(None) };
-        lower.copy_from_slice(name);
-        lower.make_ascii_lowercase();
-        let arguments = Arguments(arguments);
-        let is_new = lower.starts_with(b"_znw") || lower.starts_with(b"_zna");
-        let is_delete = lower.starts_with(b"_zdlpv") || lower.starts_with(b"_zdapv");
-        Ok(Some(match &*lower {
-            b"malloc" | b"__builtin_new" | b"__builtin_vec_new" => Self::Malloc { size: arguments.at(0)? },
-            b"free"
-            | b"cfree"
-            | b"free_sized"
-            | b"free_aligned_sized"
-            | b"__builtin_delete"
-            | b"__builtin_vec_delete" => Self::Free { address: arguments.at(0)? },
-            b"calloc" => Self::Calloc { count: arguments.at(0)?, size: arguments.at(1)? },
-            b"realloc" => Self::Realloc { old: arguments.at(0)?, size: arguments.at(1)? },
-            b"reallocarray" => {
-                Self::Realloc { old: arguments.at(0)?, size: arguments.at(1)?.saturating_mul(arguments.at(2)?) }
+        let Some(symbol) = symbol_named(name).filter(|symbol| symbol.function.role() != Role::Measure) else {
+            return Ok(None);
+        };
+        let (function, arguments) = (symbol.function, Arguments(arguments));
+        let align = function.takes(Form::Paged).then_some(PAGE);
+        let mut call = Self { function, block: 0, count: 1, size: 0, align, hides_its_block: false };
+        let parameters: &[Parameter] = match arguments.labelled_alignment() {
+            _ if call.role() == Role::Free => &[Parameter::Block],
+            Some(0) if symbol.takes(Parameter::Alignment) => &[Parameter::Alignment, Parameter::Size],
+            Some(_) if symbol.takes(Parameter::Alignment) => &[Parameter::Size, Parameter::Alignment],
+            _ if symbol.takes(Parameter::Out) => return Ok(Some(Self { hides_its_block: true, ..call })),
+            _ => symbol.parameters(),
+        };
+        for (place, parameter) in parameters.iter().enumerate() {
+            match parameter {
+                Parameter::Block => call.block = arguments.at(place)?,
+                Parameter::Count => call.count = arguments.at(place)?,
+                Parameter::Size => call.size = arguments.at(place)?,
+                Parameter::Alignment => call.align = Some(arguments.at(place)?),
+                Parameter::Heap | Parameter::Out | Parameter::Nothrow => {}
             }
-            b"posix_memalign" if arguments.labelled_alignment().is_none() => Self::Hidden,
-            b"memalign" | b"aligned_alloc" | b"posix_memalign" => arguments.aligned(0)?,
-            b"valloc" | b"pvalloc" => Self::Aligned { align: PAGE, size: arguments.at(0)? },
-            _ if is_new && memchr::memmem::find(lower, b"align_val_t").is_some() => arguments.aligned(1)?,
-            _ if is_new => Self::Malloc { size: arguments.at(0)? },
-            _ if is_delete => Self::Free { address: arguments.at(0)? },
-            _ => return Ok(None),
-        }))
+        }
+        Ok(Some(call))
+    }
+
+    pub(super) fn role(self) -> Role {
+        self.function.role()
+    }
+
+    pub(super) fn bytes(self) -> u64 {
+        self.count.saturating_mul(self.size)
     }
 
     /// What the call did, given that it returned `address`.
     pub(super) fn returning(self, address: u64) -> Result<Entry, String> {
-        Ok(match self {
-            Self::Malloc { size } => Entry::malloc(address, size),
-            Self::Calloc { count, size } => {
-                Entry::Allocate { address, size: count.saturating_mul(size), align: Align::NATURAL, zeroed: true }
+        Ok(match self.role() {
+            Role::Free => Entry::Free { address: self.block },
+            Role::Realloc => Entry::Realloc { old: self.block, new: address, size: self.bytes() },
+            _ if self.hides_its_block => Entry::Odd(Oddity::HiddenAddress),
+            _ if address == 0 => Entry::Odd(Oddity::FailedCall),
+            _ => {
+                let align = self.align.map_or(Ok(Align::NATURAL), alignment)?;
+                Entry::Allocate { address, size: self.bytes(), align, zeroed: self.function.has(Property::Zeroes) }
             }
-            Self::Aligned { .. } if address == 0 => Entry::Odd(Oddity::FailedCall),
-            Self::Aligned { align, size } => Entry::Allocate { address, size, align: alignment(align)?, zeroed: false },
-            Self::Realloc { old, size } => Entry::Realloc { old, new: address, size },
-            Self::Free { address } => Entry::Free { address },
-            Self::Hidden => Entry::Odd(Oddity::HiddenAddress),
         })
     }
 }

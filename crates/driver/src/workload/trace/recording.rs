@@ -8,8 +8,8 @@ use foldhash::HashMap;
 use super::Sink;
 use super::blocks::{Blocks, MAX_OPERATIONS, Outcome, alignment};
 use super::native::Writer;
+use crate::call::Align;
 use crate::event::Action;
-use crate::plan::Align;
 
 /// What a thread did. Address 0 is null.
 #[derive(Clone, Copy, Debug)]
@@ -83,12 +83,10 @@ impl Threads {
             (self.current, blocks.thread) = (Some(id), number);
         }
         match call {
-            Call::Allocate { address, size, zeroed: true, .. } => {
-                blocks.allocate(address, Action::Calloc { size, align: Align::NATURAL })?
-            }
+            Call::Allocate { address, size, zeroed: true, .. } => blocks.allocate(address, Action::calloc(size))?,
             Call::Allocate { address, size, align, .. } => {
                 let align = Some(align).filter(|&align| align > 0).and_then(|align| alignment(align).ok());
-                blocks.allocate(address, Action::Malloc { size, align: align.unwrap_or(Align::NATURAL) })?;
+                blocks.allocate(address, Action::malloc_aligned(size, align.unwrap_or(Align::NATURAL)))?;
             }
             Call::Free { address } => blocks.free(address)?,
             Call::BeginRealloc { address } => _ = self.resizing.insert(id, (blocks.detach(address), address)),

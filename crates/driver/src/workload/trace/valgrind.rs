@@ -5,6 +5,7 @@ use super::entry::Entry;
 use super::lines::{LONG_LINE, LineParser};
 use super::printed_call::{PrintedCall, number, result, split_at_bracket};
 use super::words::Words;
+use crate::call::Role;
 
 /// Each thread can have one call without its result.
 const MOST_WAITING: usize = 4096;
@@ -61,13 +62,13 @@ impl LineParser for Parser {
             rest = after;
             let Some(call) = call else { continue };
             self.process = Some(process);
-            match (call, result(rest)) {
-                (PrintedCall::Free { address }, _) => return Ok(Entry::Free { address }),
+            match (call.role(), result(rest)) {
+                (Role::Free, _) => return call.returning(0),
                 (_, Some(address)) => return call.returning(address?),
-                (PrintedCall::Realloc { old: 0, .. }, None) => {}
-                (PrintedCall::Calloc { count, size }, None) if count.checked_mul(size).is_none() => {}
+                (Role::Realloc, None) if call.block == 0 => {}
+                (Role::Allocate, None) if call.count.checked_mul(call.size).is_none() => {}
                 _ if self.waiting.len() == MOST_WAITING => return Err("too many calls have no result".to_owned()),
-                (PrintedCall::Realloc { size: 0, .. }, None) => self.waiting.push(None),
+                (Role::Realloc, None) if call.bytes() == 0 => self.waiting.push(None),
                 (_, None) => self.waiting.push(Some(call)),
             }
         }
