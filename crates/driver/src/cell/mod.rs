@@ -5,14 +5,14 @@ mod ordered;
 use std::time::Duration;
 
 pub(crate) use ordered::OrderedCell;
-use serde::de::DeserializeOwned;
 
 use crate::allocator::Threads;
 use crate::engine::passes::{Checks, ForeignLock, Verified};
 use crate::engine::{GrowthLimits, HUGE, Terms};
 use crate::fault::{Fault, FaultKind, Rule};
+use crate::host::Host;
 use crate::host::bounds::{Bounds, is_address_space_limited};
-use crate::host::{Host, Job, Task};
+use crate::host::task::{self, Request};
 use crate::plan::Plan;
 use crate::results::{Run, Verdict};
 use crate::system::link::Failure;
@@ -70,25 +70,23 @@ impl Cell<'_, '_> {
         }
     }
 
-    pub(crate) fn pass<T: DeserializeOwned>(&self, task: Task, budget: Duration) -> Result<T, Failure> {
-        self.host.run(Job { plan: self.plan.clone(), budget, ..self.host.job(task, self.shape.heap_size) })
+    pub(crate) fn pass<R: Request>(&self, request: R, budget: Duration) -> Result<R::Output, Failure> {
+        self.host.run(request, self.plan.clone(), self.shape.heap_size, budget)
     }
 
     /// Verifies on a perturbed schedule, or runs another test.
     pub(crate) fn test(&self, test: Test, budget: Duration) -> Result<Verified, Failure> {
         let live_bytes = self.recipe.live_bytes(self.shape.threads, self.shape.heap_size);
+        let largest = self.host.concessions.max_size.unwrap_or(u64::MAX);
+        let timeout = self.host.settings.timeout / 2;
         match test {
             Test::Verify => self.verify(budget, Some(self.shape.seed)),
-            Test::Growth(growth_limits) => self.pass(Task::Growth { live_bytes, growth_limits }, budget),
-            Test::Fork(beside) => {
-                let largest = self.host.concessions.max_size.unwrap_or(u64::MAX);
-                self.pass(Task::Fork { beside, largest, timeout: self.host.settings.timeout / 2 }, budget)
-            }
-            Test::ForkWhileGrowing(size) => {
-                self.pass(Task::ForkWhileGrowing { size, timeout: self.host.settings.timeout / 2 }, budget)
-            }
+            Test::Growth(limits) => self.pass(task::Growth { live_bytes, limits }, budget),
+            Test::Fork(None) => self.pass(task::Fork { largest, timeout }, budget),
+            Test::Fork(Some(lock)) => self.pass(task::ForkBeside { lock, largest, timeout }, budget),
+            Test::ForkWhileGrowing(size) => self.pass(task::ForkWhileGrowing { size, timeout }, budget),
             // No script shows these calls, so the message must.
-            Test::ErrorCodes => self.pass(Task::ErrorCodes, budget).map_err(|mut failure| {
+            Test::ErrorCodes => self.pass(task::ErrorCodes {}, budget).map_err(|mut failure| {
                 if let Failure::Fault(Fault { kind: FaultKind::Crash | FaultKind::Hang, message, .. }) = &mut failure {
                     *message +=
                         ", in free(NULL), realloc(NULL, 1), or posix_memalign with a bad alignment or a huge size";
@@ -100,7 +98,7 @@ impl Cell<'_, '_> {
 
     pub(crate) fn verify(&self, budget: Duration, yield_seed: Option<u64>) -> Result<Verified, Failure> {
         let checks = Checks { yield_seed, ..checks(&self.host, self.shape.heap_size, self.plan.has_threads())? };
-        let verified = self.pass(Task::Verify(checks), budget);
+        let verified = self.pass(task::Verify { checks }, budget);
         verified.map_err(|failure| {
             if self.plan.widens && !self.plan.has_threads() { blame_usable_size(failure) } else { failure }
         })

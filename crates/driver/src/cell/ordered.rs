@@ -5,7 +5,7 @@ use crate::engine::ordered::{Ordered, Source, Steps};
 use crate::engine::passes::Verified;
 use crate::event::{Action, Event, count_holds};
 use crate::fault::Rule;
-use crate::host::{Host, Task};
+use crate::host::{Host, Observed};
 use crate::system::link::Failure;
 
 /// A script that asks for more bytes than this in all has only parts of its larger blocks verified.
@@ -25,10 +25,11 @@ pub(crate) struct OrderedCell<'c, 'a> {
 
 impl OrderedCell<'_, '_> {
     pub(crate) fn play_any(&self, source: Source) -> Result<Verified, Failure> {
-        match source {
-            Source::Script(events) => self.play_script(&events),
-            drawn => self.play(drawn),
-        }
+        self.observe(source).map(|observed| observed.verified)
+    }
+
+    pub(crate) fn play_script(&self, events: &[Event]) -> Result<Verified, Failure> {
+        self.play_any(Source::Script(events.to_vec()))
     }
 
     /// A leak for each exit or each hold grows slowly, so it gets a lower threshold. The same calls without
@@ -52,13 +53,14 @@ impl OrderedCell<'_, '_> {
         })
     }
 
-    pub(crate) fn play_script(&self, events: &[Event]) -> Result<Verified, Failure> {
+    /// Like `play_any`, with what the job's parent saw of it.
+    pub(crate) fn observe(&self, source: Source) -> Result<Observed, Failure> {
+        let Source::Script(mut events) = source else { return self.play(source) };
         let most = self.host.allocator.promises.max_align.unwrap_or(usize::MAX);
         if let Some(event) = events.iter().find(|event| event.action.align().bytes() > most) {
             return Err(super::too_aligned(event.action.align().bytes(), most));
         }
         let mut warning = None;
-        let mut events = events.to_vec();
         if count_holds(&events) > 0 {
             let code = self.host.code().map_err(|reason| Failure::Unable(reason.to_owned()))?;
             if !code.has_holds_of(&events) {
@@ -66,11 +68,12 @@ impl OrderedCell<'_, '_> {
                 warning = Some(STALE_HOLDS.to_owned());
             }
         }
-        let verified = self.play(Source::Script(events))?;
-        Ok(Verified { warning: warning.or(verified.warning.clone()), ..verified })
+        let mut observed = self.play(Source::Script(events))?;
+        observed.verified.warning = warning.or(observed.verified.warning);
+        Ok(observed)
     }
 
-    fn play(&self, source: Source) -> Result<Verified, Failure> {
+    fn play(&self, source: Source) -> Result<Observed, Failure> {
         let (host, events) = (self.host, source.events());
         if source.refuses() && !host.settings.fork {
             return Err(Failure::Unable("the system refuses memory only to a process of its own".to_owned()));
@@ -99,7 +102,7 @@ impl OrderedCell<'_, '_> {
         }
         let widens = events.iter().any(|event| event.action == Action::USABLE) && !source.has_threads();
         let growth = self.growth_limits_for(&source);
-        let job = host.job(Task::Ordered(Ordered { source, checks, growth }), self.heap_size);
-        host.run(job).map_err(|failure| if widens { super::blame_usable_size(failure) } else { failure })
+        let observed = host.run_ordered(Ordered { source, checks, growth }, self.heap_size);
+        observed.map_err(|failure| if widens { super::blame_usable_size(failure) } else { failure })
     }
 }

@@ -81,7 +81,8 @@ impl Batch {
         for (draw_number, draw) in self.draws.iter().enumerate() {
             for (number, trial) in origin.trials(host, survey, draw).into_iter().enumerate().skip(draw.first_trial) {
                 let mut passed = Vec::new();
-                let outcome = trial.run(host, &mut |verified| passed.push(Verified { map: None, ..verified }));
+                let run = || trial.run(host, &mut |verified| passed.push(Verified { map: None, ..verified }));
+                let (outcome, newly_reached) = host.known.newly_reached_by(run);
                 let is_the_end = match &outcome {
                     Err(Failure::Fault(_) | Failure::Interrupted) => true,
                     Err(Failure::Unable(reason)) => reason.starts_with(REFUSED),
@@ -93,7 +94,7 @@ impl Batch {
                     threads: trial.threads(),
                     passed,
                     failure: outcome.err(),
-                    newly_reached: host.known.newly_reached.take(),
+                    newly_reached,
                 });
                 if is_the_end {
                     return all;

@@ -2,6 +2,7 @@
 
 use super::trial::shown_by;
 use crate::cell::OrderedCell;
+use crate::engine::ordered::Source;
 use crate::engine::passes::Verified;
 use crate::event::{Action, Event, Refusal};
 use crate::random::Random;
@@ -48,9 +49,10 @@ pub(super) fn sweep(
             .concat()
     };
     let never = Refusal { call: None, nth: u32::MAX, onward: false };
-    cell.play_script(&with(never, 0, events.len())).map_err(|failure| shown_by(failure, events))?;
+    let counted =
+        cell.observe(Source::Script(with(never, 0, events.len()))).map_err(|failure| shown_by(failure, events))?;
     let random = &mut Random::new(seed, 0);
-    let targets = by_novelty(targets(&cell.host.known.requests.take()), events, random);
+    let targets = by_novelty(targets(&counted.requests), events, random);
     if targets.is_empty() {
         return Err(Failure::Unable("the allocator asks the system for nothing while it is called".to_owned()));
     }

@@ -7,7 +7,7 @@ use crate::cell::Cell;
 use crate::engine::CallKind;
 use crate::engine::passes::{Latencies, Throughput};
 use crate::histogram;
-use crate::host::Task;
+use crate::host::task;
 use crate::plan::Plan;
 use crate::results::{Latency, Repeat, Run};
 use crate::statistics::median;
@@ -33,16 +33,16 @@ pub(super) struct Measured {
 impl Measured {
     pub(super) fn take(cell: &Cell, budget: Duration, rate: Option<u64>) -> Result<Self, Failure> {
         let speed_before = reference_nanos();
-        let throughput: Throughput = cell.pass(Task::Throughput, budget)?;
+        let throughput: Throughput = cell.pass(task::Throughput {}, budget)?;
         let reference_ns = Some(speed_before.midpoint(reference_nanos()));
         // The clock adds its own time to each call, which must not make a cell partial.
         let scheduled =
             rate.map_or(Duration::ZERO, |rate| Duration::from_secs_f64(throughput.ops as f64 / rate as f64));
         let budget = if throughput.complete { 2 * budget } else { budget / 2 };
-        let mut latencies: Latencies = cell.pass(Task::Latency(rate), budget)?;
+        let mut latencies: Latencies = cell.pass(task::Latency { rate }, budget)?;
         if !latencies.complete && scheduled > budget / 2 {
             // The schedule cut it short, and not the allocator. The peaks must still be those of the whole plan.
-            let Latencies { complete, peak_live, peak_resident, .. } = cell.pass(Task::Latency(None), budget)?;
+            let Latencies { complete, peak_live, peak_resident, .. } = cell.pass(task::Latency { rate: None }, budget)?;
             latencies = Latencies { complete, peak_live, peak_resident, ..latencies };
         }
         Ok(Self::new(throughput, &latencies, reference_ns))

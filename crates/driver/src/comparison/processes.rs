@@ -5,6 +5,7 @@ use std::time::Duration;
 use super::figures::{Measured, summarise};
 use crate::cell::Cell;
 use crate::engine::passes::{Orders, ProcessReport, Task};
+use crate::host::task;
 use crate::results::{Run, Verdict};
 use crate::system::link::Failure;
 use crate::workload::profile::Length;
@@ -41,7 +42,7 @@ pub(super) fn run(cell: &Cell, kill_every: Option<Duration>, repeats: usize, run
     let mut pass = |task| {
         seed = seed.wrapping_add(1);
         let report: ProcessReport =
-            cell.pass(crate::host::Task::InProcesses(Orders { task, kill_every, ops, seed }), budget)?;
+            cell.pass(task::InProcesses { orders: Orders { task, kill_every, ops, seed } }, budget)?;
         kills += report.kills;
         recoveries += report.recoveries;
         hand_offs += report.hand_offs;

@@ -9,7 +9,7 @@ use crate::cell::{Cell, OrderedCell};
 use crate::engine::passes::{Memory, Throughput, Verified};
 use crate::fault::{Rule, Waived};
 use crate::host::bounds::Bounds;
-use crate::host::{Concessions, Host, Known, Task};
+use crate::host::{Concessions, Host, Known, task};
 use crate::input::units::YEAR;
 use crate::plan::Plan;
 use crate::results::{Run, Verdict};
@@ -170,7 +170,7 @@ impl<'h, 'a> Row<'h, 'a> {
     }
 
     pub(super) fn throughput(&self, cell: &Cell, run: &mut Run) -> Option<Throughput> {
-        self.file_if_failed(cell.pass(Task::Throughput, self.budget), cell, run)
+        self.file_if_failed(cell.pass(task::Throughput {}, self.budget), cell, run)
     }
 
     fn file_if_failed<T>(&self, outcome: Result<T, Failure>, cell: &Cell, run: &mut Run) -> Option<T> {
@@ -271,7 +271,7 @@ impl<'h, 'a> Row<'h, 'a> {
         let was_busy = is_long && load.was_too_busy_for(if is_in_turn(self.group) { 1 } else { self.plan.lanes.len() });
         let finished = entries.into_iter().zip(measured).filter_map(|((cell, mut run), measured)| {
             if run.verdict == Verdict::Pass && measured.iter().any(|one| one.complete) {
-                match cell.pass(Task::Memory, self.budget) {
+                match cell.pass(task::Memory {}, self.budget) {
                     Ok(Memory { timeline, kept }) => {
                         run.timeline = timeline;
                         run.kept_rss_bytes = kept;

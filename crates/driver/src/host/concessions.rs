@@ -3,8 +3,7 @@
 
 use std::sync::Arc;
 
-use super::Trigger;
-
+use super::trigger::Trigger;
 use crate::call::{Align, IMPOSSIBLE_SIZE};
 use crate::event::{Action, Event};
 use crate::fault::{Rule, Waived};

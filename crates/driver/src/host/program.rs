@@ -11,7 +11,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use rustix::fs::{MemfdFlags, memfd_create};
 use rustix::io::{FdFlags, fcntl_setfd};
 
-use super::job::{Job, Task};
+use super::job::Job;
+use super::task::{ForkBeside, Task};
 #[cfg(feature = "full")]
 use crate::allocator::c_source;
 use crate::engine::passes::{ForeignLock, NEIGHBOUR_SOURCE};
@@ -47,7 +48,7 @@ fn neighbour_for(job: &Job) -> Option<&'static str> {
         source.write_all(NEIGHBOUR_SOURCE.as_bytes()).ok()?;
         c_source::compile(source.path().to_str()?).ok()
     };
-    let is_wanted = matches!(job.task, Task::Fork { beside: Some(ForeignLock::Handler), .. });
+    let is_wanted = matches!(job.task, Task::ForkBeside(ForkBeside { lock: ForeignLock::Handler, .. }));
     if is_wanted { PATH.get_or_init(compile).as_deref() } else { None }
 }
 

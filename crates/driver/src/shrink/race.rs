@@ -78,10 +78,10 @@ pub(crate) fn explore_anew(code: &CodeMap, events: &[Event], room: u64, random: 
 /// The script of `exploration`, if that shows the fault when it is played by itself.
 fn try_one(oracle: &Oracle, exploration: Exploration) -> Option<Vec<Event>> {
     let once = crate::cell::OrderedCell { growth: None, ..oracle.cell };
-    let outcome = once.play_any(Source::Drawn(exploration));
+    let outcome = once.observe(Source::Drawn(exploration));
     let script = match oracle.cell.growth {
-        Some(_) => oracle.cell.host.known.explored.take(),
-        None => oracle.recognise(outcome)?.evidence.script?,
+        Some(_) => outcome.ok()?.script,
+        None => oracle.recognise(outcome.map(|observed| observed.verified))?.evidence.script?,
     };
     (count_holds(&script) > 0 && oracle.shows(&script).is_some()).then_some(script)
 }

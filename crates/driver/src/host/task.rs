@@ -1,0 +1,89 @@
+//! The passes that a job can run, each with the type of its output.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::breakpoints::map_code;
+use crate::code::map::CodeMap;
+use crate::engine::GrowthLimits;
+use crate::engine::ordered::{self, Loader};
+use crate::engine::passes::{self, Checks, ForeignLock, Pass, Question, Verified};
+use crate::system::link::Failure;
+
+/// The arguments of one pass.
+pub(crate) trait Request: Into<Task> {
+    type Output;
+
+    /// `None` if `answer` is that of another pass.
+    fn output(answer: Answer) -> Option<Self::Output>;
+}
+
+/// Defines a [`Request`] for each pass, and the two enums that carry any request and any output to another process.
+macro_rules! tasks {
+    (|$pass:ident, $loader:ident| $($(#[$gate:meta])* $name:ident { $($field:ident: $type:ty),* } -> $output:ty = $run:expr;)*) => {
+        #[derive(Clone, Serialize, Deserialize)]
+        pub(crate) enum Task {
+            $($(#[$gate])* $name($name),)*
+        }
+
+        #[derive(Serialize, Deserialize)]
+        pub(crate) enum Answer {
+            $($(#[$gate])* $name($output),)*
+        }
+
+        impl Task {
+            pub(super) fn run(&self, $pass: &Pass, $loader: Option<Loader>) -> Result<Answer, Failure> {
+                match self {
+                    $($(#[$gate])* Self::$name($name { $($field),* }) => $run.map(Answer::$name),)*
+                }
+            }
+        }
+
+        $(
+            $(#[$gate])*
+            #[derive(Clone, Serialize, Deserialize)]
+            pub(crate) struct $name {
+                $(pub(crate) $field: $type,)*
+            }
+
+            $(#[$gate])*
+            impl From<$name> for Task {
+                fn from(request: $name) -> Self {
+                    Self::$name(request)
+                }
+            }
+
+            $(#[$gate])*
+            impl Request for $name {
+                type Output = $output;
+
+                fn output(answer: Answer) -> Option<$output> {
+                    if let Answer::$name(output) = answer { Some(output) } else { None }
+                }
+            }
+        )*
+    };
+}
+
+tasks! {
+    |pass, loader|
+    Verify { checks: Checks } -> Verified = pass.verify(checks);
+    Ordered { ordered: ordered::Ordered } -> Verified = pass.ordered(ordered, loader);
+    Growth { live_bytes: u64, limits: GrowthLimits } -> Verified = pass.growth(*live_bytes, *limits);
+    Fork { largest: u64, timeout: Duration } -> Verified = pass.forking(*largest, *timeout);
+    ForkBeside { lock: ForeignLock, largest: u64, timeout: Duration } -> Verified =
+        pass.forking_beside(*lock, *largest, *timeout);
+    ForkWhileGrowing { size: usize, timeout: Duration } -> Verified = pass.forking_while_growing(*size, *timeout);
+    ErrorCodes {} -> Verified = pass.error_codes();
+    Ask { question: Question } -> passes::Answer = pass.answer(*question);
+    MapCode {} -> CodeMap = map_code(pass);
+    #[cfg(feature = "full")]
+    Throughput {} -> passes::Throughput = pass.throughput();
+    #[cfg(feature = "full")]
+    Latency { rate: Option<u64> } -> passes::Latencies = pass.latency(*rate);
+    #[cfg(feature = "full")]
+    Memory {} -> passes::Memory = pass.memory();
+    #[cfg(feature = "full")]
+    InProcesses { orders: passes::Orders } -> passes::ProcessReport = pass.in_processes(*orders);
+}
