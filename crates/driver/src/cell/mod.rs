@@ -177,6 +177,10 @@ impl Run {
                 self.fault = Some(Fault { command: Some(command), ..fault });
             }
             Failure::Unable(reason) => self.skip(reason),
+            Failure::SystemRefused(reason) => {
+                self.skip(reason);
+                self.was_refused = true;
+            }
             Failure::OverTheLimit => self.skip("it was stopped at the memory limit".to_owned()),
             Failure::GaveUp(words) => self.skip(format!("the allocator gave up: {words}")),
             Failure::TrapBlocked => self.skip("a thread blocks the signal of breakpoints".to_owned()),

@@ -8,7 +8,7 @@ use crate::engine::passes::Verified;
 use crate::host::Host;
 use crate::random::Random;
 use crate::settings::Group;
-use crate::system::link::{Failure, REFUSED};
+use crate::system::link::Failure;
 
 /// Where a cell's trials come from.
 #[derive(Clone, Copy)]
@@ -83,11 +83,8 @@ impl Batch {
                 let mut passed = Vec::new();
                 let run = || trial.run(host, &mut |verified| passed.push(Verified { map: None, ..verified }));
                 let (outcome, newly_reached) = host.known.newly_reached_by(run);
-                let is_the_end = match &outcome {
-                    Err(Failure::Fault(_) | Failure::Interrupted) => true,
-                    Err(Failure::Unable(reason)) => reason.starts_with(REFUSED),
-                    _ => false,
-                };
+                let is_the_end =
+                    matches!(outcome, Err(Failure::Fault(_) | Failure::Interrupted | Failure::SystemRefused(_)));
                 all.push(TrialResult {
                     draw: draw_number,
                     trial: number,

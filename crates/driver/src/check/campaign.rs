@@ -7,8 +7,9 @@ use std::time::{Duration, Instant};
 use serde::{Deserialize, Serialize};
 
 use super::Check;
+use super::acceptance::Acceptance;
 use super::batch::{Batch, Draw, Origin, TrialResult};
-use super::findings::{Findings, Place};
+use super::findings::{Findings, Place, narrowest_acceptance};
 use super::scenario::Survey;
 use super::steering::{Steering, coverage};
 use super::table::Table;
@@ -22,7 +23,7 @@ use crate::host::{Concessions, Host, Known};
 use crate::results::{Coverage, Run, Verdict};
 use crate::settings::{Group, Progress, Settings};
 use crate::shrink::{Explained, without_a_script};
-use crate::system::link::{Failure, REFUSED};
+use crate::system::link::Failure;
 use crate::system::tasks::Tasks;
 
 /// Once it has a fault to report, a check ends when it has found no other for this long.
@@ -220,7 +221,9 @@ impl<'c, 'a> Campaign<'c, 'a> {
                 let explained = without_a_script(&self.host(), met.fault.clone(), "the search for one was stopped");
                 self.conclude(*met, explained);
             }
-            Some((Work::Trials { batch, .. }, Err(Failure::Unable(reason)))) => self.give_up(batch.cell, reason),
+            Some((Work::Trials { batch, .. }, Err(failure @ (Failure::Unable(_) | Failure::SystemRefused(_))))) => {
+                self.give_up(batch.cell, failure)
+            }
             Some(_) | None => {}
         }
         true
@@ -310,14 +313,15 @@ impl<'c, 'a> Campaign<'c, 'a> {
                 let place = Place { cell: batch.cell, threads: last.threads, seed: batch.draws[last.draw].seed };
                 self.meet(fault, place, batch.rest(last), concessions, revision);
             }
-            Some(Failure::Unable(reason)) if reason.starts_with(REFUSED) => self.give_up(batch.cell, reason),
+            Some(failure @ Failure::SystemRefused(_)) => self.give_up(batch.cell, failure),
             _ => {}
         }
     }
 
     /// Ends the check when the system keeps a plan from running. The other plans must not pass for a whole check.
-    fn give_up(&mut self, cell: usize, reason: String) {
-        self.table.stop(cell, reason);
+    fn give_up(&mut self, cell: usize, failure: Failure) {
+        self.table.cells[cell].is_closed = true;
+        self.table.cells[cell].run.add_failure(failure, String::new());
         self.is_cut_short = true;
     }
 
@@ -340,10 +344,9 @@ impl<'c, 'a> Campaign<'c, 'a> {
         (self.tell)(Progress::Found(&self.table.failing_run(place, fault)));
     }
 
-    /// Whether the damage may come of a fault that the C library met, and that is stepped around by now.
+    /// True if glibc itself may have called a faulty function that the check now avoids, so this failure may be a side effect.
     fn may_be_an_effect(&self, met: &PendingFault) -> bool {
-        let is_spared_now =
-            self.findings.concessions.endanger_the_c_library() && !met.concessions.endanger_the_c_library();
+        let is_spared_now = self.findings.concessions.affect_glibc_itself() && !met.concessions.affect_glibc_itself();
         is_spared_now && met.fault.kind.is_damage() && met.place.threads > 1
     }
 
@@ -395,12 +398,16 @@ impl<'c, 'a> Campaign<'c, 'a> {
         let largest =
             self.host().bounds(self.check.settings.usual_heap_size()).map_or(u64::MAX, |bounds| bounds.largest);
         let is_waste = matches!(explained.fault.kind, FaultKind::LostCapacity | FaultKind::UnboundedGrowth);
-        if is_waste && self.host().never_reuses() {
+        let acceptance = if is_waste && self.host().never_reuses() {
             explained.fault.message += "; it used no freed block again, as if it were an arena";
-            explained.fault.accept = Some("--arena".to_owned());
-        }
+            Acceptance::Arena
+        } else {
+            narrowest_acceptance(&explained, &met.fault, largest)
+        };
+        let is_from_rust = self.allocator.capabilities.call_site.is_some();
+        explained.fault.accept = Some(if is_from_rust { acceptance.as_a_method() } else { acceptance.as_an_option() });
         let fault = explained.fault.clone();
-        let consequence = self.findings.add(explained, &met.fault, met.place, largest);
+        let consequence = self.findings.add(explained, &met.fault, met.place);
         if consequence.is_new && !consequence.is_allowed {
             self.note_failure();
             if let Some((_, latest)) = &mut self.faults_met {
@@ -413,7 +420,7 @@ impl<'c, 'a> Campaign<'c, 'a> {
         if consequence.kind != met.fault.kind {
             self.note_absorbed(&met, &format!("the same bug as the `{}`", consequence.kind));
         }
-        self.is_cut_short |= self.findings.is_hopeless();
+        self.is_cut_short |= self.findings.has_unavoidable_damage();
         if consequence.is_avoided {
             self.queue.push_front(met.rest);
         } else if consequence.is_allowed {

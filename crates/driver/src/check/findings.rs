@@ -1,5 +1,6 @@
 //! The distinct faults of one allocator, and how the check steps around each.
 
+use super::acceptance::{Acceptance, Allowance};
 use crate::call::{Align, IMPOSSIBLE_SIZE};
 use crate::fault::{Fault, FaultKind, Rule};
 use crate::host::{Concessions, Trigger};
@@ -17,34 +18,12 @@ pub(super) struct Place {
     pub(super) seed: u64,
 }
 
-/// A kind of fault that the user accepts.
-#[derive(Clone, Debug)]
-pub(super) struct Allowance {
-    pub(super) kind: FaultKind,
-    /// With this, only a fault whose script needs that operation is accepted.
-    pub(super) operation: Option<&'static str>,
-}
-
-impl std::fmt::Display for Allowance {
-    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(out, "--allow {}", self.kind)?;
-        if let Some(operation) = self.operation {
-            write!(out, ":{operation}")?;
-        }
-        Ok(())
-    }
-}
-
-fn needs(fault: &Fault, operation: &str) -> bool {
-    let mut lines = fault.shrunk.iter().flat_map(|shrunk| shrunk.script.lines());
-    lines.any(|line| line.split(' ').nth(1) == Some(operation))
-}
-
 pub(super) struct Finding {
     pub(super) fault: Fault,
     pub(super) place: Place,
     cause: Cause,
     rule: Option<Rule>,
+    is_a_bad_access: bool,
     /// The user has accepted its kind.
     pub(super) is_allowed: bool,
 }
@@ -67,19 +46,21 @@ pub(super) struct Consequence {
     pub(super) is_avoided: bool,
 }
 
-/// The frames that say where a crash happened. Many bugs end in one function that aborts, so there it takes them all.
-fn crash_site(fault: &Fault) -> Option<&[String]> {
-    let frames = if fault.message.contains(" at address ") { 1 } else { fault.stack.len().max(1) };
-    fault.stack.get(..frames).filter(|_| matches!(fault.kind, FaultKind::Crash | FaultKind::OutOfBounds))
-}
-
 impl Finding {
+    /// The frames that say where a crash happened. For a bad access the innermost one is enough. Many bugs end in one
+    /// function that aborts, so there it takes them all.
+    fn crash_site(&self) -> Option<&[String]> {
+        let Fault { stack, kind, .. } = &self.fault;
+        let frames = if self.is_a_bad_access { 1 } else { stack.len().max(1) };
+        stack.get(..frames).filter(|_| matches!(kind, FaultKind::Crash | FaultKind::OutOfBounds))
+    }
+
     fn is_the_same_as(&self, other: &Self) -> bool {
         let (kind, cause) = (other.fault.kind, &other.cause);
         // Each function that takes an alignment can get it wrong in its own way.
         let breaks_the_same_rule =
             self.rule.is_some_and(|rule| rule != Rule::RequestedAlignment) && self.rule == other.rule;
-        if breaks_the_same_rule || crash_site(&self.fault).is_some_and(|site| Some(site) == crash_site(&other.fault)) {
+        if breaks_the_same_rule || self.crash_site().is_some_and(|site| Some(site) == other.crash_site()) {
             return true;
         }
         let race = Cause::Situation(Situation::Race);
@@ -96,20 +77,22 @@ impl Finding {
     }
 }
 
-/// The narrowest option under which `fault` is none. `alignment` is that of a misaligned block.
-fn accepting_option(fault: &Fault, cause: &Cause, alignment: Option<usize>, largest: u64) -> String {
-    match (cause, alignment) {
-        (Cause::Rule(Rule::PlainAlignment), Some(alignment)) => format!("--min-align {alignment}"),
-        (Cause::Rule(Rule::Service), _) if largest < 1 << 20 => format!("--max-size {largest}"),
-        (Cause::Calls(Trigger { call: Some(call), .. }), _) => format!("--allow {}:{call}", fault.kind),
-        (Cause::Situation(Situation::Refusal), _) => format!("--allow {}:refuse", fault.kind),
+/// The narrowest option under which the fault is none. `met` is the fault as it was first found, and `largest` the
+/// largest request that a new heap serves.
+pub(super) fn narrowest_acceptance(explained: &Explained, met: &Fault, largest: u64) -> Acceptance {
+    let allow = |operation| Acceptance::Allow(Allowance { kind: explained.fault.kind, operation });
+    match (&explained.cause, explained.evidence.alignment.into_iter().chain(met.evidence.alignment).min()) {
+        (Cause::Rule(Rule::PlainAlignment), Some(alignment)) => Acceptance::MinAlign(alignment),
+        (Cause::Rule(Rule::Service), _) if largest < 1 << 20 => Acceptance::MaxSize(largest),
+        (Cause::Calls(Trigger { operation: Some(operation), .. }), _) => allow(Some(operation.word())),
+        (Cause::Situation(Situation::Refusal), _) => allow(Some("refuse")),
         (Cause::Calls(trigger), _) if trigger.least_align > Align(5) => {
-            format!("--max-align {}", trigger.least_align.bytes() / 2)
+            Acceptance::MaxAlign(trigger.least_align.bytes() / 2)
         }
         (Cause::Calls(trigger), _) if *trigger.sizes.end() == u64::MAX && *trigger.sizes.start() > 1 => {
-            format!("--max-size {}", trigger.sizes.start().min(&IMPOSSIBLE_SIZE) - 1)
+            Acceptance::MaxSize(trigger.sizes.start().min(&IMPOSSIBLE_SIZE) - 1)
         }
-        _ => format!("--allow {}", fault.kind),
+        _ => allow(None),
     }
 }
 
@@ -134,8 +117,8 @@ impl Findings {
             && self.all.iter().filter(is_unavoidable).any(|finding| finding.fault.kind.is_like(fault.kind))
     }
 
-    /// Whether a script of a call or two fails in a way that nothing avoids.
-    pub(super) fn is_hopeless(&self) -> bool {
+    /// True if a script of one or two calls damages the heap and no workaround avoids it, so the search should stop.
+    pub(super) fn has_unavoidable_damage(&self) -> bool {
         self.all.iter().any(|finding| {
             let is_short = finding.fault.shrunk.as_ref().is_some_and(|shrunk| shrunk.operations <= 2);
             finding.fault.kind.is_damage() && is_short && finding.cause == Cause::Situation(Situation::OneThread)
@@ -160,21 +143,25 @@ impl Findings {
         Some(workaround)
     }
 
-    /// `met` is the fault as it was first met, and `largest` the largest request that a new heap serves.
-    pub(super) fn add(&mut self, explained: Explained, met: &Fault, place: Place, largest: u64) -> Consequence {
-        let Explained { mut fault, cause, alignment } = explained;
-        let alignment = alignment.into_iter().chain(met.evidence.alignment).min();
+    /// `met` is the fault as it was first found, before it was shrunk.
+    pub(super) fn add(&mut self, explained: Explained, met: &Fault, place: Place) -> Consequence {
+        let Explained { mut fault, cause, evidence } = explained;
+        let needs = |operation| evidence.script.iter().flatten().any(|event| event.action.word() == operation);
         fault.workaround = self.step_around(&cause);
-        if fault.accept.is_none() {
-            fault.accept = Some(accepting_option(&fault, &cause, alignment, largest));
-        }
         let is_avoided = fault.workaround.is_some();
         let kind = fault.kind;
-        let is_allowed = self.allowed.iter().any(|allowance| {
-            [kind, met.kind].contains(&allowance.kind)
-                && allowance.operation.is_none_or(|operation| needs(&fault, operation))
-        });
-        let finding = Finding { fault, place, cause, rule: met.evidence.rule, is_allowed };
+        let is_allowed = self
+            .allowed
+            .iter()
+            .any(|allowance| [kind, met.kind].contains(&allowance.kind) && allowance.operation.is_none_or(needs));
+        let finding = Finding {
+            fault,
+            place,
+            cause,
+            rule: met.evidence.rule,
+            is_a_bad_access: evidence.is_a_bad_access,
+            is_allowed,
+        };
         // A fault that is accepted must not hide one that is not.
         let is_same = |known: &&mut Finding| known.is_the_same_as(&finding) && (is_allowed || !known.is_allowed);
         let Some(known) = self.all.iter_mut().find(is_same) else {

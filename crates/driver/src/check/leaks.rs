@@ -5,7 +5,6 @@
 
 use std::time::{Duration, Instant};
 
-use super::trial::shown_by;
 use crate::cell::OrderedCell;
 use crate::engine::ordered::{Exploration, Source};
 use crate::engine::passes::Verified;
@@ -39,7 +38,7 @@ fn halves(source: &Source) -> Option<[Source; 2]> {
 }
 
 fn play(cell: OrderedCell, source: &Source) -> Result<Verified, Failure> {
-    cell.play_any(source.clone()).map_err(|failure| match shown_by(failure, source.events()) {
+    cell.play_any(source.clone()).map_err(|failure| match failure.shown_by(source.events()) {
         Failure::Fault(mut fault)
             if fault.kind == crate::fault::FaultKind::UnboundedGrowth && source.events().is_empty() =>
         {

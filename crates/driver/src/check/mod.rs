@@ -1,5 +1,6 @@
 //! Correctness alone, over many seeds.
 
+mod acceptance;
 mod batch;
 mod campaign;
 mod findings;
@@ -15,8 +16,8 @@ mod trial;
 use std::ops::Range;
 use std::time::Duration;
 
+use acceptance::{Acceptance, Allowance};
 use campaign::Campaign;
-use findings::Allowance;
 pub use rust::{check, check_allocator, check_region};
 
 use crate::allocator::{Allocator, Threads};
@@ -28,7 +29,6 @@ use crate::input::{InputError, names};
 use crate::results::{Results, Run, Verdict};
 use crate::settings::{Group, Progress, Settings, setters};
 use crate::subject::Contract;
-use crate::system::link::REFUSED;
 
 /// Verifies an allocator on seed after seed, until the time is spent. It shrinks each distinct fault
 /// to a short script, steps around it, and goes on looking.
@@ -269,17 +269,15 @@ impl Check {
 
     /// The options that say what the allocator promises, each with a space before it.
     fn promise_options(&self) -> String {
-        let Concessions { min_align, max_align, max_size, .. } = self.concessions;
+        let Concessions { min_align, max_align, max_size, is_arena, .. } = self.concessions;
         let limits = [
-            ("min-align", min_align.map(|bytes| bytes as u64)),
-            ("max-align", max_align.map(|bytes| bytes as u64)),
-            ("max-size", max_size),
+            min_align.map(Acceptance::MinAlign),
+            max_align.map(Acceptance::MaxAlign),
+            max_size.map(Acceptance::MaxSize),
+            is_arena.then_some(Acceptance::Arena),
         ];
-        let limits = limits.into_iter().filter_map(|(option, bytes)| Some(format!(" --{option} {}", bytes?)));
-        limits
-            .chain(self.concessions.is_arena.then(|| " --arena".to_owned()))
-            .chain(self.allowed.iter().map(|allowance| format!(" {allowance}")))
-            .collect()
+        let all = limits.into_iter().flatten().chain(self.allowed.iter().copied().map(Acceptance::Allow));
+        all.map(|acceptance| format!(" {}", acceptance.as_an_option())).collect()
     }
 }
 
@@ -323,5 +321,5 @@ pub fn without_steering(check: Check) -> Check {
 
 /// Why a check was cut short, if the system kept it from running a plan.
 pub fn refusal(results: &Results) -> Option<&str> {
-    results.runs.iter().filter_map(|run| run.reason.as_deref()).find(|reason| reason.starts_with(REFUSED))
+    results.runs.iter().filter(|run| run.was_refused).find_map(|run| run.reason.as_deref())
 }

@@ -1,6 +1,5 @@
 //! Refusing each of a script's requests to the system in turn.
 
-use super::trial::shown_by;
 use crate::cell::OrderedCell;
 use crate::engine::ordered::Source;
 use crate::engine::passes::Verified;
@@ -50,7 +49,7 @@ pub(super) fn sweep(
     };
     let never = Refusal { call: None, nth: u32::MAX, onward: false };
     let counted =
-        cell.observe(Source::Script(with(never, 0, events.len()))).map_err(|failure| shown_by(failure, events))?;
+        cell.observe(Source::Script(with(never, 0, events.len()))).map_err(|failure| failure.shown_by(events))?;
     let random = &mut Random::new(seed, 0);
     let targets = by_novelty(targets(&counted.requests), events, random);
     if targets.is_empty() {
@@ -71,7 +70,7 @@ pub(super) fn sweep(
                     format!("when the system refuses memory, it ends the process and does not return null: {words}");
                 passed(Verified { warning: Some(warning), served: 1, ..Verified::default() });
             }
-            Err(failure) => return Err(shown_by(failure, &script)),
+            Err(failure) => return Err(failure.shown_by(&script)),
         }
     }
     Ok(())

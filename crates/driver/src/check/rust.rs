@@ -108,7 +108,7 @@ impl Check {
             let fault = run.fault.clone()?;
             let message =
                 format!("{} (workload {}, threads {}, seed {})", fault.message, run.workload, run.threads, run.seed);
-            Some(Fault { message, command: None, accept: fault.accept.as_deref().map(as_a_method), ..fault })
+            Some(Fault { message, command: None, ..fault })
         });
         if let Some(gravest) = faults.next() {
             return Err(Fault { others: faults.collect(), ..gravest });
@@ -121,23 +121,6 @@ impl Check {
         }
         let reason = runs.iter().find_map(|run| run.reason.as_deref());
         Err(not_checked(reason.unwrap_or("no seed was tried")))
-    }
-}
-
-/// An option of the command line, as the builder has it.
-fn as_a_method(option: &str) -> String {
-    match option.trim_start_matches('-').split_once(' ') {
-        Some(("allow", what)) => {
-            let (kind, operation) = what.split_once(':').unwrap_or((what, ""));
-            let kind = kind.parse().map_or(String::new(), |kind: FaultKind| format!("FaultKind::{kind:?}"));
-            if operation.is_empty() {
-                format!(".allow({kind})")
-            } else {
-                format!(".allow_with({kind}, {operation:?})?")
-            }
-        }
-        Some((name, value)) => format!(".{}({value})", name.replace('-', "_")),
-        None => format!(".{}(true)", option.trim_start_matches('-')),
     }
 }
 

@@ -157,11 +157,3 @@ impl Trial {
         explain(OrderedCell { growth, ..cell }, fault, &events, time)
     }
 }
-
-/// `failure`, with the script that led to it unless it has one.
-pub(super) fn shown_by(failure: Failure, events: &[Event]) -> Failure {
-    match failure {
-        Failure::Fault(fault) if fault.evidence.script.is_none() => fault.shown_by(events.to_vec()).into(),
-        other => other,
-    }
-}

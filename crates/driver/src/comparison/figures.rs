@@ -42,7 +42,8 @@ impl Measured {
         let mut latencies: Latencies = cell.pass(task::Latency { rate }, budget)?;
         if !latencies.complete && scheduled > budget / 2 {
             // The schedule cut it short, and not the allocator. The peaks must still be those of the whole plan.
-            let Latencies { complete, peak_live, peak_resident, .. } = cell.pass(task::Latency { rate: None }, budget)?;
+            let Latencies { complete, peak_live, peak_resident, .. } =
+                cell.pass(task::Latency { rate: None }, budget)?;
             latencies = Latencies { complete, peak_live, peak_resident, ..latencies };
         }
         Ok(Self::new(throughput, &latencies, reference_ns))

@@ -58,6 +58,8 @@ pub(crate) struct Evidence {
     pub(crate) rule: Option<Rule>,
     /// The alignment that a misaligned block has.
     pub(crate) alignment: Option<usize>,
+    /// Whether a crash was an access to a bad address.
+    pub(crate) is_a_bad_access: bool,
     /// The stacks of the threads that crashed or hung.
     pub(crate) stacks: Vec<Stack>,
     /// What was really played, where that was decided during the play.

@@ -3,8 +3,8 @@
 
 use std::sync::Arc;
 
-use super::trigger::Trigger;
-use crate::call::{Align, IMPOSSIBLE_SIZE};
+use super::trigger::{Operation, Trigger};
+use crate::call::{Align, Function, IMPOSSIBLE_SIZE};
 use crate::event::{Action, Event};
 use crate::fault::{Rule, Waived};
 use crate::plan::{Kind, Op, Plan};
@@ -25,10 +25,10 @@ impl Concessions {
         self.triggers.is_empty() && self.max_size.is_none() && self.max_align.is_none()
     }
 
-    /// Whether a known fault lies in the way of the calls that the C library makes for a new thread.
-    pub(crate) fn endanger_the_c_library(&self) -> bool {
+    /// True if a known fault affects the calls that glibc itself makes when it starts a thread.
+    pub(crate) fn affect_glibc_itself(&self) -> bool {
         let is_ordinary = |trigger: &Trigger| {
-            matches!(trigger.call.as_deref(), None | Some("calloc" | "realloc"))
+            matches!(trigger.operation, None | Some(Operation::Call(Function::CALLOC | Function::REALLOC)))
                 && trigger.least_align == Align::NATURAL
                 && *trigger.sizes.start() < 1024
                 && *trigger.sizes.end() > 0
@@ -86,7 +86,7 @@ mod tests {
     #[test]
     fn a_call_is_moved_out_of_every_trigger_or_dropped() {
         let sizes = |sizes| Trigger { sizes, ..Trigger::ANY };
-        let calloc = Trigger { call: Some("calloc".to_owned()), ..Trigger::ANY };
+        let calloc = Trigger::of_every(Action::calloc(0));
         let concessions = Concessions {
             triggers: vec![sizes(65..=128), sizes(129..=256), sizes(0..=0), calloc],
             ..Default::default()

@@ -94,7 +94,7 @@ impl Host<'_, '_> {
             }
             self.run(task::MapCode {}, Plan::default(), self.settings.usual_heap_size(), Duration::ZERO).map_err(
                 |failure| match failure {
-                    Failure::Unable(reason) => reason,
+                    Failure::Unable(reason) | Failure::SystemRefused(reason) => reason,
                     _ => "the allocator's code could not be read".to_owned(),
                 },
             )
@@ -115,7 +115,7 @@ impl Host<'_, '_> {
             self.known.bounds.borrow().iter().any(|(_, known)| known.as_ref().is_ok_and(|known| known.total.is_some()));
         // The C library would meet a known fault in calls that no plan can leave out.
         let is_unsafe =
-            self.concessions.endanger_the_c_library() && self.known.works_when_opened.get() && !library.wraps_threads;
+            self.concessions.affect_glibc_itself() && self.known.works_when_opened.get() && !library.wraps_threads;
         let needs_glibc_beside = has_threads && library.can_be_opened && (is_bounded || is_unsafe);
         let is_opened = !program::serves_jobs() || is_loaded_by_a_thread || needs_glibc_beside;
         Some(Library { loading: if is_opened { Loading::Opened } else { library.loading }, ..library.clone() })

@@ -4,30 +4,56 @@ use std::ops::RangeInclusive;
 
 use serde::{Deserialize, Serialize};
 
-use crate::call::{Align, IMPOSSIBLE_SIZE};
+use crate::call::{Align, Function, IMPOSSIBLE_SIZE};
 use crate::event::{Action, Event};
 use crate::input::units::show_size;
+
+/// An action without its numbers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Operation {
+    Call(Function),
+    Load,
+    Destructor,
+}
+
+impl Operation {
+    fn of(action: Action) -> Option<Self> {
+        match action {
+            Action::Load => Some(Self::Load),
+            Action::Destructor(_) => Some(Self::Destructor),
+            _ => action.function().map(Self::Call),
+        }
+    }
+
+    pub(crate) fn word(self) -> &'static str {
+        match self {
+            Self::Call(function) => function.word(),
+            Self::Load => Action::Load.word(),
+            Self::Destructor => Action::Destructor(0).word(),
+        }
+    }
+}
 
 /// The calls that bring a fault about.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Trigger {
-    /// The word for the call in a script. `None` stands for any.
-    pub(crate) call: Option<String>,
+    /// `None` stands for any request.
+    pub(crate) operation: Option<Operation>,
     pub(crate) sizes: RangeInclusive<u64>,
     pub(crate) least_align: Align,
 }
 
 impl Trigger {
-    pub(crate) const ANY: Self = Self { call: None, sizes: 0..=u64::MAX, least_align: Align::NATURAL };
+    pub(crate) const ANY: Self = Self { operation: None, sizes: 0..=u64::MAX, least_align: Align::NATURAL };
 
     pub(crate) fn of_every(action: Action) -> Self {
-        Self { call: Some(action.word().to_owned()), ..Self::ANY }
+        Self { operation: Operation::of(action), ..Self::ANY }
     }
 
     /// The nearest call that is not among these. `None` if there is none.
     pub(crate) fn avoid(&self, action: Action) -> Option<Action> {
-        let is_among = self.call.as_ref().is_none_or(|call| call == action.word())
-            && action.size().map_or(self.call.is_some(), |size| self.sizes.contains(&size))
+        let is_among = (self.operation.is_none() || self.operation == Operation::of(action))
+            && action.size().map_or(self.operation.is_some(), |size| self.sizes.contains(&size))
             && action.align() >= self.least_align;
         let &smallest = self.sizes.start();
         let &largest = self.sizes.end();
@@ -53,7 +79,7 @@ impl Trigger {
     /// Whether some call is among both, or lies just between them.
     pub(crate) fn touches(&self, other: &Self) -> bool {
         let meet = |one: &Self, other: &Self| *one.sizes.start() <= other.sizes.end().saturating_add(1);
-        self.call == other.call
+        self.operation == other.operation
             && (self.least_align == Align::NATURAL) == (other.least_align == Align::NATURAL)
             && meet(self, other)
             && meet(other, self)
@@ -62,10 +88,10 @@ impl Trigger {
 
 impl std::fmt::Display for Trigger {
     fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        match &self.call {
-            Some(call) if call == "load" => out.write_str("threads that open the library"),
-            Some(call) if call == "destructor" => out.write_str("calls from destructors"),
-            Some(call) => write!(out, "calls of `{call}`"),
+        match self.operation {
+            Some(Operation::Load) => out.write_str("threads that open the library"),
+            Some(Operation::Destructor) => out.write_str("calls from destructors"),
+            Some(Operation::Call(function)) => write!(out, "calls of `{}`", function.word()),
             None => out.write_str("requests"),
         }?;
         match (*self.sizes.start(), *self.sizes.end()) {

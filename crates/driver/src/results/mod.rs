@@ -139,6 +139,9 @@ pub struct Run {
     /// Why it was skipped.
     #[serde(default)]
     pub reason: Option<String>,
+    /// Whether `reason` is that the system kept a plan from running.
+    #[serde(skip)]
+    pub(crate) was_refused: bool,
     /// Why it failed.
     #[serde(default)]
     pub fault: Option<Fault>,
@@ -350,6 +353,7 @@ impl Run {
             seed,
             verdict: Verdict::Skipped,
             reason: None,
+            was_refused: false,
             fault: None,
             warnings: Vec::new(),
             definition: String::new(),

@@ -99,8 +99,7 @@ fn calls_like(oracle: &Oracle, events: &[Event], suspect: Action) -> Option<Trig
             |&event: &Event| Event { action: if event.action == suspect { other } else { event.action }, ..event };
         oracle.shows(&events.iter().map(swapped).collect::<Vec<_>>()).is_some()
     };
-    let call = (suspect.function() != Some(Function::MALLOC)).then(|| suspect.word().to_owned());
-    let any = Trigger { call, ..Trigger::ANY };
+    let any = if suspect.function() == Some(Function::MALLOC) { Trigger::ANY } else { Trigger::of_every(suspect) };
     let Some(size) = suspect.size() else { return Some(any) };
     if size >= IMPOSSIBLE_SIZE {
         return Some(Trigger { sizes: IMPOSSIBLE_SIZE..=u64::MAX, ..any });
@@ -111,7 +110,7 @@ fn calls_like(oracle: &Oracle, events: &[Event], suspect: Action) -> Option<Trig
         let least_align =
             smaller.take_while(|&align| shows_with(suspect.with_align(align))).last().unwrap_or(suspect.align());
         return Some(Trigger { least_align, ..any });
-    } else if any.call.is_some() && size < 1 << 16 {
+    } else if any.operation.is_some() && size < 1 << 16 {
         return Some(any);
     }
     // The band runs up to the nearest sizes on either side that do not show the fault.

@@ -41,8 +41,8 @@ const FINAL_TRIES: u32 = 10;
 pub(crate) struct Explained {
     pub(crate) fault: Fault,
     pub(crate) cause: Cause,
-    /// The alignment that a misaligned block has in the script.
-    pub(crate) alignment: Option<usize>,
+    /// What the run that is reported showed, with the shrunk script if there is one.
+    pub(crate) evidence: Evidence,
 }
 
 /// What the threads of `plan` did, up to a little past the fault.
@@ -58,23 +58,22 @@ pub(crate) fn history(plan: &Plan, fault: &Fault) -> Vec<Event> {
     events
 }
 
-/// `fault` as a result holds it: with names for its stack, and nothing that only the check needs.
-pub(crate) fn presentable(host: &Host, mut fault: Fault) -> Fault {
-    let Evidence { stacks, .. } = std::mem::take(&mut fault.evidence);
-    if !stacks.is_empty() {
-        fault.stack = describe_stacks(&stacks, host.allocator.library.as_ref().map(|library| &*library.path));
+impl Explained {
+    /// Gives the fault's stack its names, and moves out the evidence, which no result holds.
+    fn new(host: &Host, mut fault: Fault, cause: Cause, script: Option<Vec<Event>>) -> Self {
+        let evidence = Evidence { script, ..std::mem::take(&mut fault.evidence) };
+        if !evidence.stacks.is_empty() {
+            fault.stack =
+                describe_stacks(&evidence.stacks, host.allocator.library.as_ref().map(|library| &*library.path));
+        }
+        Self { fault, cause, evidence }
     }
-    fault
 }
 
 /// A fault that is reported as it was met, for this reason.
 pub(crate) fn without_a_script(host: &Host, fault: Fault, reason: &str) -> Explained {
     let cause = fault.evidence.rule.map_or(Cause::Situation(Situation::Unknown), Cause::Rule);
-    Explained {
-        fault: Fault { no_script: Some(reason.to_owned()), ..presentable(host, fault) },
-        cause,
-        alignment: None,
-    }
+    Explained::new(host, Fault { no_script: Some(reason.to_owned()), ..fault }, cause, None)
 }
 
 /// `fault`, which `events` led to on `cell`, with the shortest script for it that can be found in `time`.
@@ -155,16 +154,15 @@ pub(crate) fn explain(cell: OrderedCell, fault: Fault, events: &[Event], time: D
             .ok()
             .filter(|_| count_holds(&events) > 0)
             .map(|code| schedule::describe(&events, code, shown.kind)),
-        script: Script::from(events).to_string(),
+        script: Script::from(events.clone()).to_string(),
     };
-    let alignment = shown.evidence.alignment;
     // The script's own account matches its lines, but a brief look at a leak gives none.
     let account = match shown.kind {
         FaultKind::UnboundedGrowth => fault,
         FaultKind::Hang if fault.kind == FaultKind::Hang => Fault { evidence: shown.evidence, ..fault },
         _ => shown,
     };
-    Explained { fault: Fault { shrunk: Some(Box::new(shrunk)), ..presentable(&host, account) }, cause, alignment }
+    Explained::new(&host, Fault { shrunk: Some(Box::new(shrunk)), ..account }, cause, Some(events))
 }
 
 pub(crate) fn on_one_thread(events: &[Event]) -> Vec<Event> {

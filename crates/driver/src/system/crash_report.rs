@@ -16,7 +16,6 @@ use crate::plan::Plan;
 
 /// How the Rust and C libraries say that their own request for memory failed.
 const OUT_OF_MEMORY: [&str; 2] = ["memory allocation of", "Fatal glibc error: failed to register TLS destructor"];
-pub(crate) const DRIVER_OUT_OF_MEMORY: &str = "the driver's own memory ran out";
 
 /// What a job plays, for naming an operation.
 #[derive(Clone, Copy)]
@@ -56,7 +55,7 @@ pub(super) fn crash(status: WaitStatus, board: &Board, played: Played, words: &s
     } else if is_deliberate && board.refused_in_this_call.load(Relaxed) {
         return Failure::GaveUp(words.to_owned());
     } else if OUT_OF_MEMORY.iter().any(|start| words.starts_with(start)) {
-        return Failure::Unable(DRIVER_OUT_OF_MEMORY.to_owned());
+        return Failure::Unable("the driver's own memory ran out".to_owned());
     }
     let mut message = match signal {
         Some(signal) => {
@@ -83,6 +82,7 @@ pub(super) fn crash(status: WaitStatus, board: &Board, played: Played, words: &s
     let kind = if is_on_a_guard_page { FaultKind::OutOfBounds } else { FaultKind::Crash };
     let mut fault = locate(Fault::new(kind, message), board.signalled_lane.load(Relaxed).checked_sub(1), board, played);
     fault.evidence.stacks = board.stacks.read();
+    fault.evidence.is_a_bad_access = matches!(signal, Some(libc::SIGSEGV | libc::SIGBUS));
     fault.into()
 }
 

@@ -13,7 +13,7 @@ use serde::de::DeserializeOwned;
 
 use super::child::{Child, MOMENT, ask_a_copy};
 use super::crash_report::{Played, crash, hang};
-use super::link::{Failure, Link, REFUSED, last_answer};
+use super::link::{Failure, Link, last_answer};
 use super::stall::{Stall, resident_bytes};
 use super::watch::{Board, Watch};
 
@@ -197,7 +197,7 @@ impl Running<'_> {
             (None, Some(status)) => return Err(crash(status, board, self.played, &child.last_words())),
             (None, None) if stall.progress == 0 && self.attempts < STARTS => {}
             (None, None) if stall.progress == 0 => {
-                return Err(Failure::Unable(format!("{REFUSED} to start a process in time")));
+                return Err(Failure::SystemRefused("the system refused to start a process in time".to_owned()));
             }
             (None, None) if stall.progress < EARLY && self.may_hang_early => self.may_hang_early = false,
             (None, None) => return Err(hang(self.isolation.timeout, board, self.played, Some(child.pid)).into()),

@@ -8,17 +8,17 @@ use serde::{Deserialize, Serialize};
 
 use super::child::{ask_a_copy, exit_child};
 use super::watch::Board;
+use crate::event::Event;
 use crate::fault::Fault;
-
-/// How a reason begins when a job applied, and could not be run.
-pub(crate) const REFUSED: &str = "the system refused";
 
 /// Why a job gave no result.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Failure {
     Fault(Fault),
-    /// The job could not be run, for this reason. It says nothing about the allocator.
+    /// The job does not apply, for this reason. It says nothing about the allocator.
     Unable(String),
+    /// The job applies, but the system kept it from running, as this message says.
+    SystemRefused(String),
     /// The allocator ended the process with this message, in a call for which the system had refused memory.
     GaveUp(String),
     /// The process held more than it may.
@@ -26,6 +26,16 @@ pub(crate) enum Failure {
     /// A thread that blocks every signal met a breakpoint, which ends its process.
     TrapBlocked,
     Interrupted,
+}
+
+impl Failure {
+    /// Gives a fault the script that led to it, unless it has one.
+    pub(crate) fn shown_by(self, events: &[Event]) -> Self {
+        match self {
+            Self::Fault(fault) if fault.evidence.script.is_none() => fault.shown_by(events.to_vec()).into(),
+            other => other,
+        }
+    }
 }
 
 impl From<Fault> for Failure {
@@ -36,7 +46,7 @@ impl From<Fault> for Failure {
 
 impl From<io::Error> for Failure {
     fn from(error: io::Error) -> Self {
-        Self::Unable(format!("{REFUSED} what the test needs: {error}"))
+        Self::SystemRefused(format!("the system refused what the test needs: {error}"))
     }
 }
 

@@ -10,7 +10,7 @@ use serde::de::DeserializeOwned;
 use super::child::{MOMENT, wait_for_any};
 use super::crash_report::Played;
 use super::isolate::{Isolation, Running, Work};
-use super::link::{Failure, REFUSED};
+use super::link::Failure;
 
 /// A task only plans and watches, so one that is silent for this long has met a lock that a fork copied.
 const LONGEST_SILENCE: Duration = Duration::from_secs(60);
@@ -79,7 +79,9 @@ impl<'t, K, T: Serialize + DeserializeOwned> Tasks<'t, K, T> {
         let (index, outcome) = outcomes.find_map(|(index, outcome)| Some((index, outcome?)))?;
         // A task runs none of the allocator's code, so its own crash says nothing of that.
         let outcome = outcome.map_err(|failure| match failure {
-            Failure::Fault(fault) => Failure::Unable(format!("{REFUSED} to let the check go on: {}", fault.message)),
+            Failure::Fault(fault) => {
+                Failure::SystemRefused(format!("the system refused to let the check go on: {}", fault.message))
+            }
             other => other,
         });
         Some((self.remove(index), outcome))
