@@ -19,37 +19,47 @@ pub(crate) struct Exchange {
     pub(super) bytes: usize,
 }
 
+#[derive(Clone, Copy)]
+pub(crate) struct Word {
+    address: u64,
+    bytes: usize,
+}
+
 /// A word that a thread is about to exchange, and what it held when that thread stopped.
 #[derive(Clone, Copy)]
 pub(crate) struct WatchedWord {
-    address: u64,
-    bytes: usize,
+    word: Word,
     first: u64,
     is_away: bool,
 }
 
 impl Exchange {
     /// `registers` are those of a thread that has stopped at this instruction.
-    pub(crate) fn watch(self, registers: &Registers) -> Option<WatchedWord> {
+    pub(crate) fn word(self, registers: &Registers) -> Word {
         let value =
             |register: Option<usize>| register.and_then(|register| registers.get(register)).map_or(0, |&value| value);
         let indexed = value(self.index).wrapping_mul(self.scale);
         let address = value(self.base).wrapping_add(indexed).wrapping_add(self.displacement);
-        Some(WatchedWord { address, bytes: self.bytes, first: read(address, self.bytes)?, is_away: false })
+        Word { address, bytes: self.bytes }
     }
 }
 
 impl WatchedWord {
+    /// `None` if the word cannot be read.
+    pub(crate) fn new(word: Word) -> Option<Self> {
+        Some(Self { word, first: read(word)?, is_away: false })
+    }
+
     /// Whether the word holds its first value again, after another at the last look.
     pub(crate) fn has_come_back(&mut self) -> bool {
         let was_away = self.is_away;
-        self.is_away = read(self.address, self.bytes) != Some(self.first);
+        self.is_away = read(self.word) != Some(self.first);
         was_away && !self.is_away
     }
 }
 
 /// The kernel reads it, since another thread may have unmapped it.
-fn read(address: u64, bytes: usize) -> Option<u64> {
+fn read(Word { address, bytes }: Word) -> Option<u64> {
     let mut word = [0u8; 8];
     let iov_len = bytes.min(word.len());
     let local = libc::iovec { iov_base: word.as_mut_ptr().cast(), iov_len };
@@ -76,12 +86,12 @@ mod tests {
         registers[3] = words.as_ptr().expose_provenance() as u64 - 4;
         registers[5] = 1;
         let exchange = Exchange { site: 0, base: Some(3), index: Some(5), scale: 4, displacement: 4, bytes: 4 };
-        let mut watched = exchange.watch(&registers).unwrap();
+        let mut watched = WatchedWord::new(exchange.word(&registers)).unwrap();
         let looks = [(2, 9), (1, 8), (1, 9), (1, 7), (1, 7)].map(|(word, value)| {
             words[word].store(value, SeqCst);
             watched.has_come_back()
         });
         assert_eq!(looks, [false, false, false, true, false]);
-        assert!(exchange.watch(&Registers::default()).is_none());
+        assert!(WatchedWord::new(exchange.word(&Registers::default())).is_none());
     }
 }

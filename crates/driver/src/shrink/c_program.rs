@@ -38,6 +38,7 @@ fn row(symbol: Symbol) -> String {
 }
 
 fn statement(Step { seat, slot, action, needs_thread_local, .. }: Step) -> String {
+    let (seat, slot) = (seat.0, slot.0);
     match action {
         Action::Call(call) => {
             // C has no aligned calloc, so `posix_memalign` stands in for it.

@@ -32,6 +32,7 @@ fn with_lines(text: &str, holds: impl Fn(&str) -> bool) -> String {
 
 /// The test's step for one of the script's. The error is for what a test cannot do.
 fn statement(Step { slot, action, .. }: Step, natural: usize, interface: Interface) -> Result<Option<String>, ()> {
+    let slot = slot.0;
     let least = u64::from(interface != Interface::Allocator);
     let size = action.size().unwrap_or(0).max(least);
     let align = Some(action.align()).filter(|&align| align != Align::NATURAL).map_or(natural, Align::bytes);
@@ -99,7 +100,7 @@ pub(super) fn write(cell: &OrderedCell, events: &[Event], fault: &Fault) -> Opti
     let is_played = |step: &Step| !matches!(step.action, Action::Hook(_)) || !call_site.methods.is_empty();
     for step in Steps::of(events).steps.into_iter().filter(is_played) {
         if let Some(statement) = statement(step, natural, call_site.interface).ok()? {
-            steps += &format!("        ({}, {statement}),\n", step.seat);
+            steps += &format!("        ({}, {statement}),\n", step.seat.0);
         }
     }
     let size = cell.heap_size as usize;

@@ -1,5 +1,6 @@
 //! The table of live blocks, and the checks that need all of it.
 
+use super::slots::BlockSlot;
 use crate::engine::Subject;
 use crate::engine::audit::{Live, check_heap, find_overlap};
 use crate::engine::observer::{Checked, Held};
@@ -23,7 +24,7 @@ impl Blocks {
         Self { slots: vec![Held::empty(); slots], sorted: vec![(1, Filling::default()); slots] }
     }
 
-    pub(super) fn take(&mut self, slot: usize) -> Held<Filling> {
+    pub(super) fn take(&mut self, slot: BlockSlot) -> Held<Filling> {
         std::mem::replace(&mut self.slots[slot], Held::empty())
     }
 
@@ -31,7 +32,7 @@ impl Blocks {
         self.slots.iter().filter(|block| !block.start.is_null()).map(|block| (block.start.addr(), block.note))
     }
 
-    pub(super) fn put(&mut self, slot: usize, block: Held<Filling>, rules: &Rules) -> Result<(), Fault> {
+    pub(super) fn put(&mut self, slot: BlockSlot, block: Held<Filling>, rules: &Rules) -> Result<(), Fault> {
         let (start, len) = (block.start.addr(), block.note.len);
         if start != 0 && self.are_few() {
             let overlaps = |&(other, filling): &Live| start.max(other) < (start + len).min(other + filling.len);

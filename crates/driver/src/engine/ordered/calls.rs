@@ -4,7 +4,8 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::{Mutex, OnceLock};
 
 use super::blocks::Blocks;
-use super::player::Context;
+use super::slots::ThreadSlot;
+use super::source::{Loader, Source};
 use super::steps::Step;
 use crate::call::Role;
 use crate::code::breakpoints::{HOLDABLE, this_thread};
@@ -15,14 +16,23 @@ use crate::engine::crew::lock;
 use crate::engine::live::LiveTotal;
 use crate::engine::observer::{Checked, Held, Observer};
 use crate::engine::passes::Verified;
-use crate::engine::rules::Filling;
+use crate::engine::rules::{Filling, Rules};
 use crate::engine::verify::{Conditions, Verify};
 use crate::event::{Action, Hook};
 use crate::fault::Fault;
 use crate::system::intercept::set_caller;
-use crate::system::link::Failure;
+use crate::system::link::{Failure, Link};
 
-pub(super) struct Calls<'p> {
+#[derive(Clone, Copy)]
+pub(super) struct Context<'p> {
+    pub(super) link: &'p Link<'p>,
+    pub(super) rules: &'p Rules<'p>,
+    pub(super) source: &'p Source,
+    pub(super) subject: Option<&'p dyn Subject>,
+    pub(super) loader: Option<Loader<'p>>,
+}
+
+pub(super) struct CheckedCalls<'p> {
     context: Context<'p>,
     loaded: OnceLock<Result<Box<dyn Subject + Send>, String>>,
     live: LiveTotal,
@@ -38,14 +48,14 @@ struct Records {
 }
 
 /// The conditions of one call.
-struct Turn<'t, 'p> {
-    calls: &'t Calls<'p>,
+struct CallConditions<'t, 'p> {
+    calls: &'t CheckedCalls<'p>,
     thread: i32,
     is_short_of_memory: bool,
     wait_for_turn: &'t (dyn Fn() + Sync),
 }
 
-impl Conditions for Turn<'_, '_> {
+impl Conditions for CallConditions<'_, '_> {
     fn enter(&self) {
         set_caller(self.thread);
         HOLDABLE.store(this_thread(), SeqCst);
@@ -68,19 +78,19 @@ impl Conditions for Turn<'_, '_> {
     }
 }
 
-impl<'p> Calls<'p> {
+impl<'p> CheckedCalls<'p> {
     pub(super) fn new(context: Context<'p>, slots: usize) -> Self {
         let records = Records { blocks: Blocks::new(slots), rounds: 0, is_audited: false, tally: Verified::default() };
         Self { context, loaded: OnceLock::new(), live: LiveTotal::default(), records: Mutex::new(records) }
     }
 
     /// The lane of the board on which a seat's calls show.
-    pub(super) fn lane(&self, seat: usize) -> usize {
-        seat.min(self.context.rules.lanes - 1)
+    pub(super) fn lane(&self, seat: ThreadSlot) -> usize {
+        seat.0.min(self.context.rules.lanes - 1)
     }
 
     /// Marks a thread as inside the allocator, so that a crash shows its stack.
-    pub(super) fn note_resumption(&self, seat: usize) {
+    pub(super) fn note_resumption(&self, seat: ThreadSlot) {
         self.context.link.board.lane(self.lane(seat)).in_call.store(true, Relaxed);
     }
 
@@ -99,7 +109,7 @@ impl<'p> Calls<'p> {
 
     fn locate(&self, fault: Fault, step: Step) -> Failure {
         match self.context.source.events() {
-            [] => fault.during(step.seat, step.operation as u64, step.action).into(),
+            [] => fault.during(step.seat.0, step.operation as u64, step.action).into(),
             events => fault.in_script(events, step.operation).into(),
         }
     }
@@ -139,7 +149,7 @@ impl<'p> Calls<'p> {
         let position = records.rounds * script_len as u64 + step.operation as u64;
         drop(records);
 
-        let turn = Turn { calls: self, thread, is_short_of_memory, wait_for_turn };
+        let turn = CallConditions { calls: self, thread, is_short_of_memory, wait_for_turn };
         let mut caller = Caller::new(Verify::new(rules, self.lane(step.seat), &self.live, None));
         caller.observer.conditions = Some(&turn);
         caller.observer.at(position);

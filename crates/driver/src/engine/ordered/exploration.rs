@@ -96,6 +96,10 @@ impl Exploration {
         }
     }
 
+    pub(super) fn most_live_bytes(&self) -> u64 {
+        self.slots as u64 * self.requests.iter().filter_map(|request| request.size()).max().unwrap_or(0)
+    }
+
     /// Every operation that it can draw, in the order of the constants above.
     pub(super) fn actions(&self) -> Vec<Action> {
         [Action::Start, Action::Exit, Action::Load, Action::FREE, Action::Destructor(2)]

@@ -4,22 +4,23 @@
 
 use super::exploration::{DESTRUCTOR, EXIT, Exploration, FIRST_REQUEST, FREE, LOAD, Ownership, START, StablePhase};
 use super::log::Entry;
+use super::points::{self, Point};
 use super::policy::Policy;
+use super::slots::{BlockSlot, ThreadSlot};
 use super::steps::Step;
 use super::thread_table::{Move, ThreadTable};
-use crate::code::breakpoints;
-use crate::code::exchange::{Registers, WatchedWord};
+use crate::code::exchange::WatchedWord;
 use crate::event::Action;
 use crate::random::Random;
 use crate::system::watch::Board;
 
-/// In a stable phase, a hold lasts for up to this many calls, and breakpoints are set again as often.
+/// In a stable phase, a hold lasts for up to this many calls, and points are enabled again as often.
 const STABLE_PHASE_HOLD: u64 = 8;
 
 /// A stretch of one thread's calls.
 #[derive(Clone, Copy, Default)]
 struct Run {
-    seat: usize,
+    seat: ThreadSlot,
     left: u64,
     allocating_share: f64,
     /// For a run that is part of a sweep, the number of allocations that follow it.
@@ -39,9 +40,9 @@ pub(super) struct Explorer<'e> {
     releases: Vec<u64>,
     watched: Vec<Option<WatchedWord>>,
     makes_late_calls: Vec<bool>,
-    empty: Vec<usize>,
+    empty: Vec<BlockSlot>,
     /// Each slot that has a block, and the seat that allocated it.
-    full: Vec<(usize, usize)>,
+    full: Vec<(BlockSlot, ThreadSlot)>,
     /// How often each site has been hit.
     hits: Vec<u64>,
     next_renewal: u64,
@@ -63,7 +64,7 @@ impl<'e> Explorer<'e> {
             releases: vec![0; plan.threads],
             watched: vec![None; plan.threads],
             makes_late_calls: vec![false; plan.threads],
-            empty: (0..plan.slots).collect(),
+            empty: (0..plan.slots).map(BlockSlot).collect(),
             full: Vec::with_capacity(plan.slots),
             hits: vec![0; plan.sites.len()],
             next_renewal: 0,
@@ -77,15 +78,15 @@ impl<'e> Explorer<'e> {
         self.plan.stable_phase.as_ref().filter(|stable_phase| (self.calls / stable_phase.calls) % 2 == 1)
     }
 
-    fn renew_breakpoints(&mut self) {
-        if !breakpoints::is_installed() || self.uses_control || self.calls < self.next_renewal {
+    fn renew_points(&mut self) {
+        if !points::are_available() || self.uses_control || self.calls < self.next_renewal {
             return;
         }
         if let Some(stable_phase) = self.stable_phase() {
             for &site in &stable_phase.sites {
                 if self.random.chance(0.5) {
-                    // SAFETY: the plan's sites are starts of instructions.
-                    unsafe { breakpoints::set(site, true) };
+                    // SAFETY: the plan's sites are from the code map.
+                    unsafe { points::enable(site) };
                 }
             }
             self.next_renewal = self.calls + STABLE_PHASE_HOLD;
@@ -94,26 +95,26 @@ impl<'e> Explorer<'e> {
         for (&site, &hits) in self.plan.sites.iter().zip(&self.hits) {
             // The fast path would take nearly every hold, so a site that is hit often is set seldom.
             if hits < 4 || self.random.below(hits.min(64) / 2) == 0 {
-                // SAFETY: the plan's sites are starts of instructions.
-                unsafe { breakpoints::set(site, true) };
+                // SAFETY: the plan's sites are from the code map.
+                unsafe { points::enable(site) };
             }
         }
         self.next_renewal = self.calls.saturating_add(self.plan.renewal);
     }
 
-    fn can_begin(table: &ThreadTable, seat: usize) -> bool {
+    fn can_begin(table: &ThreadTable, seat: ThreadSlot) -> bool {
         table.seats[seat].step.is_none() && (table.seats[seat].is_occupied || table.starting.is_none())
     }
 
-    fn begin(&mut self, seat: usize, action: u16, slot: usize) -> Move {
-        Entry::Call { action, slot: slot as u16 }.log(seat, self.board);
+    fn begin(&mut self, seat: ThreadSlot, action: u16, slot: BlockSlot) -> Move {
+        Entry::Call { action, slot: slot.0 as u16 }.log(seat, self.board);
         self.calls += 1;
         // A thread that turns out to wait for another goes on as soon as it can.
         self.releases[seat] = 0;
         Move::Begin(Step { slot, ..Step::new(seat, self.actions[usize::from(action)], self.calls as usize) })
     }
 
-    fn resume(&mut self, seat: usize) -> Move {
+    fn resume(&mut self, seat: ThreadSlot) -> Move {
         Entry::Resume.log(seat, self.board);
         self.watched[seat] = None;
         self.releases[seat] = 0;
@@ -121,35 +122,35 @@ impl<'e> Explorer<'e> {
     }
 
     /// The next operation of the thread in `seat`, unless every block that it could use is in use.
-    fn draw(&mut self, table: &ThreadTable, seat: usize) -> Option<Move> {
+    fn draw(&mut self, table: &ThreadTable, seat: ThreadSlot) -> Option<Move> {
         let is_ending = self.calls >= self.round_end;
         if !table.seats[seat].is_occupied {
             let life = match self.plan.lives.split_first() {
-                Some((_, others)) if seat > 0 && !others.is_empty() => self.random.pick(others),
+                Some((_, others)) if seat.0 > 0 && !others.is_empty() => self.random.pick(others),
                 first => first.map_or(u64::MAX, |(&life, _)| life),
             };
             self.lives[seat] = self.random.between(life.div_ceil(2), life);
             self.makes_late_calls[seat] = self.plan.late_calls && self.random.chance(0.5);
-            return Some(self.begin(seat, START, 0));
+            return Some(self.begin(seat, START, BlockSlot(0)));
         } else if !self.is_loaded {
             self.is_loaded = true;
-            return Some(self.begin(seat, LOAD, 0));
+            return Some(self.begin(seat, LOAD, BlockSlot(0)));
         } else if self.lives[seat] == 0 && !is_ending && !self.uses_control && self.stable_phase().is_none() {
             self.run.left = 0;
             if std::mem::take(&mut self.makes_late_calls[seat]) {
                 self.lives[seat] = self.random.log_uniform(1, 64);
-                return Some(self.begin(seat, DESTRUCTOR, 0));
+                return Some(self.begin(seat, DESTRUCTOR, BlockSlot(0)));
             }
-            return Some(self.begin(seat, EXIT, 0));
+            return Some(self.begin(seat, EXIT, BlockSlot(0)));
         }
         self.lives[seat] = self.lives[seat].saturating_sub(1);
         let has_a_role = self.plan.ownership == Ownership::Producer && !is_ending && self.run.refill.is_none();
         let allocates = match has_a_role {
-            true => seat == 0,
+            true => seat.0 == 0,
             false if is_ending || self.empty.is_empty() => false,
             false => self.full.is_empty() || self.random.chance(self.run.allocating_share),
         };
-        let is_idle = |slot: usize| table.obstacle(Step { slot, ..Step::new(seat, Action::FREE, 0) }).is_none();
+        let is_idle = |slot: BlockSlot| table.obstacle(Step { slot, ..Step::new(seat, Action::FREE, 0) }).is_none();
         let request = self.random.below(self.plan.requests.len() as u64) as usize;
         if allocates && self.plan.requests[request].allocates() {
             let slot = self.empty.swap_remove(self.empty.iter().rposition(|&slot| is_idle(slot))?);
@@ -167,7 +168,7 @@ impl<'e> Explorer<'e> {
     }
 
     /// A place in `full`: often the latest block, whose neighbours are then freed after it.
-    fn pick_block(&mut self, seat: usize, is_idle: impl Fn(usize) -> bool) -> Option<usize> {
+    fn pick_block(&mut self, seat: ThreadSlot, is_idle: impl Fn(BlockSlot) -> bool) -> Option<usize> {
         const LOOKS: usize = 16;
         let last = self.full.len().checked_sub(1)?;
         let from = if self.run.left % 64 < 32 { last } else { self.random.between(0, last as u64) as usize };
@@ -192,7 +193,7 @@ impl<'e> Explorer<'e> {
             return true;
         }
         let first = self.random.below(self.plan.threads as u64) as usize;
-        let mut seats = (first..self.plan.threads).chain(0..first);
+        let mut seats = (first..self.plan.threads).chain(0..first).map(ThreadSlot);
         let Some(seat) = seats.find(|&seat| Self::can_begin(table, seat)) else { return false };
         if self.plan.fills_and_drains {
             let (left, allocating_share) =
@@ -207,20 +208,8 @@ impl<'e> Explorer<'e> {
 }
 
 impl Policy for Explorer<'_> {
-    fn seats(&self) -> usize {
-        self.plan.threads
-    }
-
-    fn slots(&self) -> usize {
-        self.plan.slots
-    }
-
-    fn live_bytes(&self) -> u64 {
-        self.plan.slots as u64 * self.plan.requests.iter().filter_map(|request| request.size()).max().unwrap_or(0)
-    }
-
     fn next(&mut self, table: &mut ThreadTable) -> Option<Move> {
-        self.renew_breakpoints();
+        self.renew_points();
         self.release_on_aba(table);
         let due = table.unfinished.iter().copied().find(|&seat| self.releases[seat] <= self.calls);
         // A thread that waits for a held one ends that hold.
@@ -229,7 +218,7 @@ impl Policy for Explorer<'_> {
         }
         // A thread that opens the library goes first, and alone.
         if !self.is_loaded {
-            return self.draw(table, 0);
+            return self.draw(table, ThreadSlot(0));
         }
         let is_over = self.calls >= self.round_end && self.full.is_empty();
         let tries = if is_over { 0 } else { 16 * self.plan.threads };
@@ -253,12 +242,12 @@ impl Policy for Explorer<'_> {
         }
     }
 
-    fn holds(&mut self, table: &ThreadTable, seat: usize, offset: u32, registers: &Registers) -> bool {
-        if let Ok(index) = self.plan.sites.binary_search(&offset) {
+    fn preempts(&mut self, table: &ThreadTable, seat: ThreadSlot, point: Point) -> bool {
+        if let Ok(index) = self.plan.sites.binary_search(&point.site) {
             self.hits[index] += 1;
         }
         // If no other thread can begin a call, holding this one would cut another's hold short.
-        let is_last = !(0..self.plan.threads).any(|other| Self::can_begin(table, other));
+        let is_last = !(0..self.plan.threads).any(|other| Self::can_begin(table, ThreadSlot(other)));
         let is_sweeping = self.run.refill.is_some() && self.run.left > 0 && table.unfinished.len() > 1;
         if self.uses_control || ((is_last || is_sweeping) && !self.random.chance(1.0 / 16.0)) {
             return false;
@@ -266,8 +255,8 @@ impl Policy for Explorer<'_> {
         let longest = if self.stable_phase().is_some() { STABLE_PHASE_HOLD } else { self.plan.longest_hold };
         let mut length = self.random.log_uniform(1, longest);
         self.run.refill = None;
-        if let Ok(index) = self.plan.exchanges.binary_search_by_key(&offset, |exchange| exchange.site) {
-            self.watched[seat] = self.plan.exchanges[index].watch(registers);
+        if let Some(word) = point.exchanged {
+            self.watched[seat] = WatchedWord::new(word);
         }
         if self.watched[seat].is_some() {
             length = longest;
@@ -280,7 +269,7 @@ impl Policy for Explorer<'_> {
             length = left + self.random.log_uniform(1, refill + 1) - 1;
         }
         self.releases[seat] = self.calls + length;
-        Entry::Held { offset }.log(seat, self.board);
+        Entry::Held { offset: point.site }.log(seat, self.board);
         true
     }
 

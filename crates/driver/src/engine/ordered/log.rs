@@ -1,6 +1,7 @@
 //! The record of an exploration, which outlives a crash, and the script that it amounts to.
 
 use super::exploration::Exploration;
+use super::slots::ThreadSlot;
 use crate::event::{Action, Event, Site};
 use crate::system::watch::Board;
 
@@ -13,13 +14,13 @@ pub(super) enum Entry {
 }
 
 impl Entry {
-    pub(super) fn log(self, seat: usize, board: &Board) {
+    pub(super) fn log(self, seat: ThreadSlot, board: &Board) {
         let (tag, value) = match self {
             Self::Call { action, slot } => (0, u32::from(action) << 16 | u32::from(slot)),
             Self::Resume => (1, 0),
             Self::Held { offset } => (2, offset),
         };
-        board.schedule.push(tag << 48 | (seat as u64) << 32 | u64::from(value));
+        board.schedule.push(tag << 48 | (seat.0 as u64) << 32 | u64::from(value));
     }
 
     fn read(word: u64) -> (usize, Self) {

@@ -1,62 +1,50 @@
 //! Passing the turn from thread to thread, so that one runs at a time.
 //!
 //! Whoever has the turn asks the policy for the next move, and wakes the thread that it names. The
-//! thread that calls `with_player` is the *spawner*: it creates and joins the others, and plays nothing
+//! thread that calls `run` is the *spawner*: it creates and joins the others, and plays nothing
 //! itself unless the script has only one thread. Nothing here allocates once the play has begun, since
 //! the heap under test may be the driver's own, with a held thread inside it.
 
 use std::cell::Cell;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::{Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
-use rustix::thread::{futex, gettid};
+use rustix::thread::gettid;
 
-use super::calls::Calls;
-use super::monitor::{Concern, Monitor, Probes};
+use super::calls::{CheckedCalls, Context};
+use super::points::Point;
 use super::policy::Policy;
+use super::probes::{Concern, Probes};
+use super::slots::ThreadSlot;
 use super::steps::Step;
 use super::thread_table::{Move, ThreadTable};
 use super::threads::{self, Handle, ThreadBody};
-use super::{Loader, Source};
+use super::turn::Turn;
 use crate::code::Probe;
 use crate::code::breakpoints::{HOLDABLE, IS_NEW_THREAD_HOLDABLE, NEW_THREAD, Scheduler, this_thread, with_scheduler};
 use crate::code::exchange::Registers;
-use crate::engine::Subject;
 use crate::engine::crew::lock;
 use crate::engine::passes::Verified;
-use crate::engine::rules::Rules;
 use crate::event::Action;
 use crate::fault::{Fault, FaultKind};
 use crate::system::clock::thread_time;
-use crate::system::link::{Failure, Link};
+use crate::system::link::Failure;
 use crate::system::watch::Board;
 
-thread_local!(static OWN_SEAT: Cell<Option<usize>> = const { Cell::new(None) });
-
-#[derive(Clone, Copy)]
-pub(super) struct Context<'p> {
-    pub(super) link: &'p Link<'p>,
-    pub(super) rules: &'p Rules<'p>,
-    pub(super) source: &'p Source,
-    pub(super) subject: Option<&'p dyn Subject>,
-    pub(super) loader: Option<Loader<'p>>,
-}
+thread_local!(static OWN_SEAT: Cell<Option<ThreadSlot>> = const { Cell::new(None) });
 
 pub(super) struct Player<'p> {
     context: Context<'p>,
-    calls: Calls<'p>,
+    calls: CheckedCalls<'p>,
     state: Mutex<State<'p>>,
-    /// The seat that has the turn. The spawner's number follows the last seat's.
-    running: AtomicUsize,
-    /// A futex for each seat, and one for the spawner.
-    gates: Vec<AtomicU32>,
+    turn: Turn,
+    /// The spawner's place in `turn`, which follows those of the threads that it starts.
+    spawners_seat: ThreadSlot,
     spawner: usize,
     /// The spawner is inside `pthread_create`, which may be the allocator's own.
     is_creating: AtomicBool,
-    /// Every thread was waiting for another, so none is held until all have finished. If that is a deadlock, it lasts.
-    is_unscheduled: AtomicBool,
     /// The address of the handle that threads are started with.
     handle: AtomicUsize,
 }
@@ -86,72 +74,72 @@ enum Phase {
     Over,
 }
 
-/// Lets `lead` play rounds, and then ends every thread.
-pub(super) fn with_player<'p>(
-    context: Context<'p>,
-    policy: Box<dyn Policy + 'p>,
-    lead: impl FnOnce(&Player<'p>) -> Result<Verified, Failure>,
-) -> Result<Verified, Failure> {
-    let seats = policy.seats();
-    let calls = Calls::new(context, policy.slots());
-    let state = State {
-        policy,
-        table: ThreadTable::new(seats),
-        threads: vec![(0, 0); seats],
-        ended: Vec::with_capacity(seats),
-        starts: 0,
-        turn: 0,
-        probes: Probes::default(),
-        holds: 0,
-        failure: None,
-        phase: Phase::BetweenRounds,
-    };
-    let player = Player {
-        context,
-        calls,
-        state: Mutex::new(state),
-        running: AtomicUsize::new(if context.source.has_threads() { usize::MAX } else { seats }),
-        gates: (0..=seats).map(|_| AtomicU32::new(0)).collect(),
-        spawner: this_thread(),
-        is_creating: AtomicBool::new(false),
-        is_unscheduled: AtomicBool::new(false),
-        handle: AtomicUsize::new(0),
-    };
-    let player = &player;
-    let lead = || lead(player).map_err(|failure| player.give_up(failure));
-    if !context.source.has_threads() {
-        Board::enter_lane(0);
-        return lead();
-    }
-    if context.link.is_in_a_child() {
-        crate::system::stay_on_this_core();
-    }
-    let monitor = Monitor(player);
-    let handle = Handle::new(player)?;
-    let monitor = Handle::new(&monitor)?;
-    let mut monitor_thread = 0;
-    player.handle.store(std::ptr::from_ref(&handle).expose_provenance(), Relaxed);
-    let play = || {
-        // A heap's own self-check may panic, and the threads must be joined even then.
-        let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(lead))
-            .unwrap_or_else(|_| Err(Fault::new(FaultKind::Crash, "the heap panicked").into()));
-        let closed = player.spawn_on_demand(Phase::Closing);
-        player.join_ended_threads();
-        lock(&player.state).phase = Phase::Over;
-        outcome.and_then(|verified| closed.map(|()| verified))
-    };
-    // SAFETY: `play` joins every thread of `handle`, and the monitor is joined here.
-    unsafe {
-        monitor.spawn(&mut monitor_thread)?;
-        // An allocator's wrapper may take its locks in the new thread, so none is held before the monitor runs.
-        player.wait_for_turn(seats);
-        let outcome = if context.source.holds() { with_scheduler(player, play) } else { play() };
-        threads::join(monitor_thread);
-        outcome
-    }
-}
-
 impl<'p> Player<'p> {
+    /// The player has room for that many threads and blocks at once.
+    pub(super) fn new(context: Context<'p>, policy: Box<dyn Policy + 'p>, seats: usize, slots: usize) -> Self {
+        let state = State {
+            policy,
+            table: ThreadTable::new(seats),
+            threads: vec![(0, 0); seats],
+            ended: Vec::with_capacity(seats),
+            starts: 0,
+            turn: 0,
+            probes: Probes::default(),
+            holds: 0,
+            failure: None,
+            phase: Phase::BetweenRounds,
+        };
+        Self {
+            context,
+            calls: CheckedCalls::new(context, slots),
+            state: Mutex::new(state),
+            turn: Turn::new(seats + 1, (!context.source.has_threads()).then_some(ThreadSlot(seats))),
+            spawners_seat: ThreadSlot(seats),
+            spawner: this_thread(),
+            is_creating: AtomicBool::new(false),
+            handle: AtomicUsize::new(0),
+        }
+    }
+
+    /// Lets `lead` run rounds beside a thread that runs `monitor`, and then ends every thread.
+    pub(super) fn run(
+        &self,
+        monitor: &dyn ThreadBody,
+        lead: impl FnOnce(&Self) -> Result<Verified, Failure>,
+    ) -> Result<Verified, Failure> {
+        let (player, context) = (self, self.context);
+        let lead = || lead(player).map_err(|failure| player.give_up(failure));
+        if !context.source.has_threads() {
+            Board::enter_lane(0);
+            return lead();
+        }
+        if context.link.is_in_a_child() {
+            crate::system::stay_on_this_core();
+        }
+        let handle = Handle::new(player)?;
+        let monitor = Handle::new(monitor)?;
+        let mut monitor_thread = 0;
+        player.handle.store(std::ptr::from_ref(&handle).expose_provenance(), Relaxed);
+        let play = || {
+            // A heap's own self-check may panic, and the threads must be joined even then.
+            let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(lead))
+                .unwrap_or_else(|_| Err(Fault::new(FaultKind::Crash, "the heap panicked").into()));
+            let closed = player.spawn_on_demand(Phase::Closing);
+            player.join_ended_threads();
+            lock(&player.state).phase = Phase::Over;
+            outcome.and_then(|verified| closed.map(|()| verified))
+        };
+        // SAFETY: `play` joins every thread of `handle`, and the monitor is joined here.
+        unsafe {
+            monitor.spawn(&mut monitor_thread)?;
+            // An allocator's wrapper may take its locks in the new thread, so none is held before the monitor runs.
+            player.turn.wait_for(self.spawners_seat);
+            let outcome = if context.source.holds() { with_scheduler(player, play) } else { play() };
+            threads::join(monitor_thread);
+            outcome
+        }
+    }
+
     /// Returns the calls made so far.
     pub(super) fn play_round(&self) -> Result<u64, Failure> {
         if self.context.source.has_threads() {
@@ -188,17 +176,13 @@ impl<'p> Player<'p> {
         }
     }
 
-    fn spawners_seat(&self) -> usize {
-        self.gates.len() - 1
-    }
-
     /// Starts threads on demand, until the policy has no more moves.
     fn spawn_on_demand(&self, phase: Phase) -> Result<(), Failure> {
         let mut state = lock(&self.state);
         state.phase = phase;
         self.pass_the_turn(state);
         loop {
-            self.wait_for_turn(self.spawners_seat());
+            self.turn.wait_for(self.spawners_seat);
             let mut state = lock(&self.state);
             if state.phase == Phase::BetweenRounds {
                 return state.failure.take().map_or(Ok(()), Err);
@@ -227,7 +211,7 @@ impl<'p> Player<'p> {
         IS_NEW_THREAD_HOLDABLE.store(self.context.source.holds(), SeqCst);
         HOLDABLE.store(self.spawner, SeqCst);
         let handle = std::ptr::with_exposed_provenance::<Handle>(self.handle.load(Relaxed));
-        // SAFETY: `with_player` keeps the handle until every thread is joined, and a `pthread_t` is a word.
+        // SAFETY: `run` keeps the handle until every thread is joined, and a `pthread_t` is a word.
         let created = unsafe { (*handle).spawn(NEW_THREAD.as_ptr().cast()) };
         _ = HOLDABLE.compare_exchange(self.spawner, 0, SeqCst, SeqCst);
         if let Err(error) = created {
@@ -244,15 +228,15 @@ impl<'p> Player<'p> {
         // The new thread may have taken its seat already, and the turn may even have come back since.
         let state = lock(&self.state);
         if state.starts == starts {
-            _ = self.running.compare_exchange(self.spawners_seat(), usize::MAX, SeqCst, SeqCst);
+            self.turn.give_up(self.spawners_seat);
         }
         self.is_creating.store(false, SeqCst);
     }
 
     /// The calling thread's seat. A new thread takes the one that is being started.
-    fn own_seat(&self) -> usize {
+    fn own_seat(&self) -> ThreadSlot {
         if this_thread() == self.spawner {
-            return self.spawners_seat();
+            return self.spawners_seat;
         } else if let Some(seat) = OWN_SEAT.get() {
             return seat;
         }
@@ -269,7 +253,7 @@ impl<'p> Player<'p> {
         Board::enter_lane(self.calls.lane(seat));
         // The turn is elsewhere only if no thread is scheduled any more.
         if state.table.current == Some(seat) {
-            self.running.store(seat, SeqCst);
+            self.turn.give_to(seat);
         }
         seat
     }
@@ -284,13 +268,16 @@ impl<'p> Player<'p> {
         }
         let leaving =
             state.table.seats.iter().position(|seat| seat.is_occupied).filter(|_| state.phase == Phase::Closing);
-        state.table.wind_down().or(leaving.map(|seat| Move::Begin(Step::new(seat, Action::Exit, usize::MAX - 1))))
+        state
+            .table
+            .wind_down()
+            .or(leaving.map(|seat| Move::Begin(Step::new(ThreadSlot(seat), Action::Exit, usize::MAX - 1))))
     }
 
     /// The caller has the turn, and gives it up.
     fn pass_the_turn(&self, mut state: MutexGuard<State>) {
         if state.table.unfinished.is_empty() {
-            self.is_unscheduled.store(false, SeqCst);
+            self.turn.end_release();
         }
         let chosen = Self::next_move(&mut state);
         state.turn += 1;
@@ -304,64 +291,44 @@ impl<'p> Player<'p> {
                 if let Some(step) = state.table.seats[seat].step {
                     self.show(step);
                 }
-                if state.table.starting == Some(seat) { self.spawners_seat() } else { seat }
+                if state.table.starting == Some(seat) { self.spawners_seat } else { seat }
             }
             None => {
                 state.phase = Phase::BetweenRounds;
-                self.spawners_seat()
+                self.spawners_seat
             }
         };
         if state.table.is_deadlocked() {
             self.release_all();
         }
         // The turn changes under the lock, because the monitor may pass it on at any moment after.
-        let has_changed = self.running.swap(next, SeqCst) != next;
+        let has_changed = self.turn.give_to(next);
         drop(state);
         if has_changed {
-            self.wake(next);
+            self.turn.wake(next);
         }
     }
 
-    /// Lets every held thread go on, where the one that has the turn cannot be helped otherwise.
+    /// Lets every preempted thread go on, when the one that has the turn cannot be helped otherwise. No thread is
+    /// preempted again until all have finished their operations, so a real deadlock lasts.
     pub(super) fn release_all(&self) {
-        if !self.is_unscheduled.swap(true, SeqCst) {
-            (0..self.gates.len()).for_each(|seat| self.wake(seat));
-        }
-    }
-
-    fn wake(&self, seat: usize) {
-        self.gates[seat].fetch_add(1, SeqCst);
-        _ = futex::wake(&self.gates[seat], futex::Flags::PRIVATE, 1);
-    }
-
-    fn wait_until(&self, seat: usize, is_over: impl Fn() -> bool) {
-        loop {
-            let wakes = self.gates[seat].load(SeqCst);
-            if is_over() {
-                return;
-            }
-            _ = futex::wait(&self.gates[seat], futex::Flags::PRIVATE, wakes, None);
-        }
-    }
-
-    fn wait_for_turn(&self, seat: usize) {
-        self.wait_until(seat, || self.running.load(SeqCst) == seat);
+        self.turn.release_all();
     }
 
     /// Keeps a thread inside the allocator until it is resumed.
-    fn park(&self, seat: usize, state: MutexGuard<State>) {
+    fn park(&self, seat: ThreadSlot, state: MutexGuard<State>) {
         self.pass_the_turn(state);
-        self.wait_until(seat, || self.running.load(SeqCst) == seat || self.is_unscheduled.load(SeqCst));
+        self.turn.wait_for_or_release(seat);
         self.calls.note_resumption(seat);
     }
 
     /// Plays this seat's operations, until one has the thread return to the C library.
-    fn serve(&self, seat: usize) {
+    fn serve(&self, seat: ThreadSlot) {
         loop {
             let mut state = lock(&self.state);
             state.table.finish(seat);
             self.pass_the_turn(state);
-            self.wait_for_turn(seat);
+            self.turn.wait_for(seat);
             let state = lock(&self.state);
             let Some(step) = state.table.seats[seat].step else { return };
             let ((_, thread), table) = (state.threads[seat], &state.table);
@@ -373,7 +340,7 @@ impl<'p> Player<'p> {
                 Action::Destructor(_) => return threads::watch_key_destructors(),
                 _ => {}
             }
-            let made = self.calls.make(step, thread, is_short_of_memory, is_alone, &|| self.wait_for_turn(seat));
+            let made = self.calls.make(step, thread, is_short_of_memory, is_alone, &|| self.turn.wait_for(seat));
             if let Err(failure) = made {
                 lock(&self.state).failure = Some(self.give_up(failure));
             }
@@ -381,13 +348,13 @@ impl<'p> Player<'p> {
     }
 
     /// Runs `work` between two stretches of the C library's code, in which an allocator's may run.
-    fn between_library_calls(&self, work: impl FnOnce(usize, Option<Step>)) {
+    fn between_library_calls(&self, work: impl FnOnce(ThreadSlot, Option<Step>)) {
         if OWN_SEAT.get().is_none() {
             IS_NEW_THREAD_HOLDABLE.store(false, SeqCst);
         }
         _ = HOLDABLE.compare_exchange(this_thread(), 0, SeqCst, SeqCst);
         let seat = self.own_seat();
-        self.wait_for_turn(seat);
+        self.turn.wait_for(seat);
         HOLDABLE.store(0, SeqCst);
         let step = lock(&self.state).table.seats[seat].step;
         work(seat, step);
@@ -397,14 +364,14 @@ impl<'p> Player<'p> {
 
     /// The monitor gives the spawner its first turn.
     pub(super) fn note_start_of_monitor(&self) {
-        self.running.store(self.spawners_seat(), SeqCst);
-        self.wake(self.spawners_seat());
+        self.turn.give_to(self.spawners_seat);
+        self.turn.wake(self.spawners_seat);
     }
 
     /// The turn's number, its thread's id, and what to watch for. `None` once the play is over.
     pub(super) fn running(&self) -> Option<(u64, i32, Concern)> {
         let state = lock(&self.state);
-        let may_wait = state.table.unfinished.len() > 1 && !self.is_unscheduled.load(SeqCst);
+        let may_wait = state.table.unfinished.len() > 1 && !self.turn.is_released();
         let step = state.table.current.and_then(|seat| state.table.seats[seat].step);
         let concern = match step.map(|step| step.action) {
             Some(Action::Exit) => Concern::Ending { may_wait },
@@ -436,7 +403,7 @@ impl ThreadBody for Player<'_> {
                 HOLDABLE.store(this_thread(), SeqCst);
                 threads::watch_thread_local_destructors();
                 HOLDABLE.store(0, SeqCst);
-                self.wait_for_turn(seat);
+                self.turn.wait_for(seat);
             }
             self.serve(seat);
         });
@@ -453,13 +420,14 @@ impl ThreadBody for Player<'_> {
 
 impl Scheduler for Player<'_> {
     fn on_breakpoint(&self, offset: u32, registers: &Registers) {
-        if this_thread() == self.spawner || self.is_unscheduled.load(SeqCst) {
+        if this_thread() == self.spawner || self.turn.is_released() {
             return;
         }
         let seat = self.own_seat();
         let mut guard = lock(&self.state);
         let state = &mut *guard;
-        if state.phase == Phase::Playing && state.policy.holds(&state.table, seat, offset, registers) {
+        let point = Point::at_breakpoint(offset, registers, self.context.source.exchanges());
+        if state.phase == Phase::Playing && state.policy.preempts(&state.table, seat, point) {
             state.holds += 1;
             state.table.note_progress();
             self.park(seat, guard);
@@ -470,7 +438,7 @@ impl Scheduler for Player<'_> {
         // Once the new thread exists, the turn is its own.
         let has_handed_over =
             this_thread() == self.spawner && self.is_creating.load(SeqCst) && NEW_THREAD.load(SeqCst) != 0;
-        if has_handed_over || self.is_unscheduled.load(SeqCst) {
+        if has_handed_over || self.turn.is_released() {
             return;
         }
         let (seat, now) = (self.own_seat(), thread_time());

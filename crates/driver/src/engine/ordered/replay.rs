@@ -1,12 +1,11 @@
 //! The policy that follows a script.
 
+use super::points::{self, Point};
 use super::policy::Policy;
+use super::slots::ThreadSlot;
 use super::steps::{Step, Steps};
 use super::thread_table::{Move, ThreadTable};
-use crate::code::breakpoints;
-use crate::code::exchange::Registers;
-use crate::event::{Action, Event};
-use crate::system::intercept::{set_refusal, take_early};
+use crate::event::Action;
 
 pub(super) struct Replay {
     script: Steps,
@@ -19,14 +18,12 @@ pub(super) struct Replay {
 }
 
 impl Replay {
-    /// Each hold in `events` is at the start of an instruction: the host has checked that.
-    pub(super) fn new(events: &[Event]) -> Self {
-        let script = Steps::of(events);
+    /// The host has checked that each hold of the script is at a site of the allocator's code.
+    pub(super) fn new(script: Steps) -> Self {
+        let spare = ThreadSlot(script.seats);
         let differs = script.steps.iter().any(|step| matches!(step.action, Action::Exit | Action::Hold(_)));
-        let calls =
-            script.steps.iter().filter(|step| step.action.has_name()).map(|&step| Step { seat: script.seats, ..step });
-        let control =
-            differs.then(|| std::iter::once(Step::new(script.seats, Action::Start, 0)).chain(calls).collect());
+        let calls = script.steps.iter().filter(|step| step.action.has_name()).map(|&step| Step { seat: spare, ..step });
+        let control = differs.then(|| std::iter::once(Step::new(spare, Action::Start, 0)).chain(calls).collect());
         Self { holds: vec![None; script.seats + 1], script, control, uses_control: false, cursor: 0 }
     }
 
@@ -45,16 +42,11 @@ impl Replay {
                 }
                 Action::Resume => Some(Move::Resume(step.seat)),
                 Action::Refuse(refusal) => {
-                    // The host has set one that comes first, so that it covers the library's start-up.
-                    if !take_early() {
-                        set_refusal(Some(refusal));
-                    }
-                    table.is_short_of_memory = true;
+                    table.inject(Some(refusal));
                     None
                 }
                 Action::Allow => {
-                    set_refusal(None);
-                    table.is_short_of_memory = false;
+                    table.inject(None);
                     None
                 }
                 _ if let Some(obstacle) = table.obstacle(step) => {
@@ -78,18 +70,6 @@ impl Replay {
 }
 
 impl Policy for Replay {
-    fn seats(&self) -> usize {
-        self.holds.len()
-    }
-
-    fn slots(&self) -> usize {
-        self.script.slots
-    }
-
-    fn live_bytes(&self) -> u64 {
-        self.script.peak_bytes
-    }
-
     fn next(&mut self, table: &mut ThreadTable) -> Option<Move> {
         // A hold that its call never reached is over.
         if let Some(seat) = table.just_finished.take() {
@@ -97,16 +77,16 @@ impl Policy for Replay {
         }
         let chosen = self.choose(table)?;
         let (Move::Begin(Step { seat, .. }) | Move::Resume(seat)) = chosen;
-        // The breakpoint is set at each turn, because another thread may have spent it.
+        // The point is enabled at each turn, because another thread may have spent it.
         if let Some(offset) = self.holds[seat] {
-            // SAFETY: the host has checked that each hold of the script is at the start of an instruction.
-            unsafe { breakpoints::set(offset, true) };
+            // SAFETY: the host has checked that each hold of the script is at a site of the code map.
+            unsafe { points::enable(offset) };
         }
         Some(chosen)
     }
 
-    fn holds(&mut self, _: &ThreadTable, seat: usize, offset: u32, _: &Registers) -> bool {
-        self.holds[seat].take_if(|wanted| *wanted == offset).is_some()
+    fn preempts(&mut self, _: &ThreadTable, seat: ThreadSlot, point: Point) -> bool {
+        self.holds[seat].take_if(|wanted| *wanted == point.site).is_some()
     }
 
     fn use_control(&mut self, yes: bool) -> bool {

@@ -2,14 +2,15 @@
 
 use foldhash::HashMap;
 
+use super::slots::{BlockSlot, ThreadSlot};
 use crate::call::IMPOSSIBLE_SIZE;
 use crate::event::{Action, Event};
 
-/// One operation. A *seat* holds one thread at a time, and a *slot* one block.
+/// One operation.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Step {
-    pub(crate) seat: usize,
-    pub(crate) slot: usize,
+    pub(crate) seat: ThreadSlot,
+    pub(crate) slot: BlockSlot,
     pub(crate) action: Action,
     /// The step's number in the script. Steps that are added at the end have numbers past the script's.
     pub(crate) operation: usize,
@@ -18,8 +19,8 @@ pub(crate) struct Step {
 }
 
 impl Step {
-    pub(super) fn new(seat: usize, action: Action, operation: usize) -> Self {
-        Self { seat, slot: 0, action, operation, needs_thread_local: false }
+    pub(super) fn new(seat: ThreadSlot, action: Action, operation: usize) -> Self {
+        Self { seat, slot: BlockSlot(0), action, operation, needs_thread_local: false }
     }
 }
 
@@ -34,7 +35,7 @@ pub(crate) struct Steps {
 /// A thread that has started, and not yet exited.
 #[derive(Clone, Copy)]
 struct Thread {
-    seat: usize,
+    seat: ThreadSlot,
     start: usize,
     destructor: Option<u8>,
 }
@@ -52,13 +53,13 @@ struct Expander {
     /// A hold waits here for its thread's next operation, which may need that thread started first.
     holds: HashMap<u32, Step>,
     /// The seat that each thread had when it exited.
-    exited: HashMap<u32, usize>,
-    vacant_seats: Vec<usize>,
-    names: HashMap<u32, usize>,
+    exited: HashMap<u32, ThreadSlot>,
+    vacant_seats: Vec<ThreadSlot>,
+    names: HashMap<u32, BlockSlot>,
     blocks: Vec<Option<Block>>,
-    vacant_slots: Vec<usize>,
+    vacant_slots: Vec<BlockSlot>,
     /// The slot that each thread is freeing. To give it out again would end a hold inside that free.
-    emptying: HashMap<u32, usize>,
+    emptying: HashMap<u32, BlockSlot>,
     bytes: u64,
 }
 
@@ -95,8 +96,8 @@ fn resumptions(events: &[Event]) -> Vec<bool> {
 impl Expander {
     fn start(&mut self, thread: u32, operation: usize) -> Thread {
         *self.threads.entry(thread).or_insert_with(|| {
-            let seat = self.vacant_seats.pop().unwrap_or(self.done.seats);
-            self.done.seats = self.done.seats.max(seat + 1);
+            let seat = self.vacant_seats.pop().unwrap_or(ThreadSlot(self.done.seats));
+            self.done.seats = self.done.seats.max(seat.0 + 1);
             self.done.steps.push(Step::new(seat, Action::Start, operation));
             Thread { seat, start: self.done.steps.len() - 1, destructor: None }
         })
@@ -106,12 +107,14 @@ impl Expander {
         let known = self.threads.get(&thread).copied();
         let is_void = match action {
             Action::Hold(_) => {
-                self.holds.insert(thread, Step::new(0, action, operation));
+                self.holds.insert(thread, Step::new(ThreadSlot(0), action, operation));
                 return;
             }
             // A thread can be held in its exit, so its seat is still known then.
             Action::Resume if known.is_none() => return self.resume_exit(thread, operation, is_resumed),
-            Action::Refuse(_) | Action::Allow => return self.done.steps.push(Step::new(0, action, operation)),
+            Action::Refuse(_) | Action::Allow => {
+                return self.done.steps.push(Step::new(ThreadSlot(0), action, operation));
+            }
             Action::Start => known.is_some(),
             Action::Exit => known.is_none(),
             Action::Destructor(round) => known.is_some_and(|known| known.destructor >= Some(round)),
@@ -130,7 +133,7 @@ impl Expander {
         if action != Action::Resume {
             self.vacant_slots.extend(self.emptying.remove(&thread));
         }
-        let slot = if action.has_name() { self.slot(thread, name, action) } else { 0 };
+        let slot = if action.has_name() { self.slot(thread, name, action) } else { BlockSlot(0) };
         match action {
             Action::Start => return,
             Action::Exit => self.retire(thread, seat, is_resumed),
@@ -144,7 +147,7 @@ impl Expander {
     }
 
     /// The seat of a thread that exits is free at once, unless that thread is held in its exit, or waits in it.
-    fn retire(&mut self, thread: u32, seat: usize, is_resumed: bool) {
+    fn retire(&mut self, thread: u32, seat: ThreadSlot, is_resumed: bool) {
         self.threads.remove(&thread);
         let is_held = self.done.steps.last().is_some_and(|last| matches!(last.action, Action::Hold(_)));
         if is_held || is_resumed {
@@ -164,10 +167,10 @@ impl Expander {
         }
     }
 
-    fn slot(&mut self, thread: u32, name: u32, action: Action) -> usize {
+    fn slot(&mut self, thread: u32, name: u32, action: Action) -> BlockSlot {
         if action.allocates() {
-            let slot = self.vacant_slots.pop().unwrap_or(self.blocks.len());
-            self.blocks.resize(self.blocks.len().max(slot + 1), None);
+            let slot = self.vacant_slots.pop().unwrap_or(BlockSlot(self.blocks.len()));
+            self.blocks.resize(self.blocks.len().max(slot.0 + 1), None);
             self.names.insert(name, slot);
         }
         let slot = self.names[&name];
@@ -191,11 +194,11 @@ impl Expander {
             if let Some(Block { thread, .. }) = block {
                 let seat =
                     self.start(if self.threads.contains_key(&thread) { thread } else { survivor }, operation).seat;
-                self.done.steps.push(Step { slot, ..Step::new(seat, Action::FREE, operation) });
+                self.done.steps.push(Step { slot: BlockSlot(slot), ..Step::new(seat, Action::FREE, operation) });
             }
         }
         // A thread in its destructors cannot wait for another round.
-        let mut ending: Vec<usize> =
+        let mut ending: Vec<ThreadSlot> =
             self.threads.values().filter(|thread| thread.destructor.is_some()).map(|thread| thread.seat).collect();
         ending.sort_unstable();
         self.done.steps.extend(ending.into_iter().map(|seat| Step::new(seat, Action::Exit, operation)));
@@ -210,7 +213,7 @@ mod tests {
 
     fn words(script: &str) -> Vec<String> {
         let steps = Steps::of(&Script::parse(script).unwrap().events).steps;
-        steps.iter().map(|step| format!("{} {}", step.seat, step.action.word())).collect()
+        steps.iter().map(|step| format!("{} {}", step.seat.0, step.action.word())).collect()
     }
 
     #[test]
@@ -223,7 +226,7 @@ mod tests {
     fn a_free_that_is_held_keeps_its_slot() {
         let script = Script::parse("0 malloc a 1\n0 hold 1:1\n0 free a\n1 malloc b 1\n0 resume\n0 malloc c 1").unwrap();
         let steps = Steps::of(&script.events).steps;
-        let slots: Vec<usize> = steps.iter().filter(|step| step.action.allocates()).map(|step| step.slot).collect();
+        let slots: Vec<usize> = steps.iter().filter(|step| step.action.allocates()).map(|step| step.slot.0).collect();
         assert_eq!(slots, [0, 1, 0]);
     }
 
