@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::figures::{Measured, summarise};
 use crate::cell::Cell;
-use crate::engine::passes::{Orders, ProcessReport, Task};
+use crate::engine::processes::{Orders, ProcessReport, Task};
 use crate::host::task;
 use crate::results::{Run, Verdict};
 use crate::system::link::Failure;

@@ -5,14 +5,40 @@ use std::time::Duration;
 use crossbeam_utils::Backoff;
 use rtrb::{Consumer, Producer, RingBuffer};
 
+use super::observer::{Held, Observer};
 use super::signals::{Bell, Signals};
+use crate::fault::Fault;
 use crate::plan::Plan;
 
-/// The pass was paused during a wait.
-pub(super) struct Paused;
+/// Why a worker stopped.
+pub(crate) enum Halt {
+    Arrived,
+    Paused,
+    Respawn,
+    Fault(Box<Fault>),
+}
 
-/// One lane's ends of the plan's channels, each with the bell of the lane at its other end.
-pub(super) struct Channels<'a, T> {
+impl From<Box<Fault>> for Halt {
+    fn from(fault: Box<Fault>) -> Self {
+        Self::Fault(fault)
+    }
+}
+
+/// One worker's ends of the plan's channels. A channel is named by its index among the outgoing or the incoming ones.
+pub(crate) trait Ends<O: Observer> {
+    /// Takes the block out of `slot`, and passes it on.
+    fn give(&mut self, channel: usize, observer: &mut O, slot: &mut Held<O::Note>) -> Result<(), Halt>;
+
+    fn take(&mut self, channel: usize, observer: &mut O) -> Result<Held<O::Note>, Halt>;
+
+    /// A block that is still on its way to this worker, and that it must free at the end.
+    fn take_leftover(&mut self) -> Option<Held<O::Note>> {
+        None
+    }
+}
+
+/// The ends of a worker that is a thread, each with the bell of the thread at its other end.
+pub(crate) struct Channels<'a, T> {
     outgoing: Vec<(Producer<T>, &'a Bell)>,
     pub(super) incoming: Vec<(Consumer<T>, &'a Bell)>,
     waiter: Waiter<'a>,
@@ -47,19 +73,22 @@ impl<'a, T: Copy> Channels<'a, T> {
         });
         lanes.collect()
     }
+}
 
+impl<O: Observer> Ends<O> for Channels<'_, Held<O::Note>> {
     #[inline]
-    pub(super) fn give(&mut self, channel: usize, block: T) -> Result<(), Paused> {
+    fn give(&mut self, channel: usize, _: &mut O, slot: &mut Held<O::Note>) -> Result<(), Halt> {
         let (producer, bell) = &mut self.outgoing[channel];
-        while producer.push(block).is_err() {
+        while producer.push(*slot).is_err() {
             self.waiter.until(bell, || producer.slots())?;
         }
+        *slot = Held::empty();
         bell.ring();
         Ok(())
     }
 
     #[inline]
-    pub(super) fn take(&mut self, channel: usize) -> Result<T, Paused> {
+    fn take(&mut self, channel: usize, _: &mut O) -> Result<Held<O::Note>, Halt> {
         let (consumer, bell) = &mut self.incoming[channel];
         loop {
             match consumer.pop() {
@@ -68,18 +97,22 @@ impl<'a, T: Copy> Channels<'a, T> {
             }
         }
     }
+
+    fn take_leftover(&mut self) -> Option<Held<O::Note>> {
+        self.incoming.iter_mut().find_map(|(consumer, _)| consumer.pop().ok())
+    }
 }
 
 impl Waiter<'_> {
     /// Waits until a channel is `ready` for some blocks. It first waits for a batch, because
     /// following the other thread block by block would make them fight over a cache line.
     #[cold]
-    fn until(&self, other: &Bell, ready: impl Fn() -> usize) -> Result<(), Paused> {
+    fn until(&self, other: &Bell, ready: impl Fn() -> usize) -> Result<(), Halt> {
         const BATCH: usize = 128;
         let (backoff, mut round) = (Backoff::new(), 0u32);
         while ready() < if round < 7 { BATCH } else { 1 } {
             if self.signals.is_paused() {
-                return Err(Paused);
+                return Err(Halt::Paused);
             }
             match round.checked_sub(self.rounds_awake) {
                 None => backoff.snooze(),

@@ -9,9 +9,10 @@ use std::time::{Duration, Instant};
 
 use crossbeam_utils::{Backoff, CachePadded};
 
+use super::channel::Halt;
 use super::observer::Observer;
 use super::signals::Signals;
-use super::worker::{Halt, Tally, Worker};
+use super::worker::{Tally, Worker};
 use crate::fault::{Fault, FaultKind};
 use crate::plan::{Lane, Plan};
 use crate::system::link::{Failure, Link};

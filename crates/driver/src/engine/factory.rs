@@ -1,9 +1,10 @@
 //! Making a subject for a pass.
 
+use super::channel::Halt;
 use super::count::Count;
 #[cfg(feature = "full")]
 use super::time::Time;
-use super::worker::{Halt, Worker};
+use super::worker::Worker;
 use crate::subject::Calls;
 
 /// An allocator with the timed loops compiled for it, so that they hold no dynamic call.

@@ -7,7 +7,6 @@ mod count;
 mod crew;
 mod factory;
 mod growth;
-mod handoff;
 mod live;
 mod observer;
 pub(crate) mod ordered;
@@ -15,10 +14,10 @@ pub(crate) mod ordered;
 mod pace;
 pub(crate) mod passes;
 mod pattern;
+#[cfg(feature = "full")]
+pub(crate) mod processes;
 mod rules;
 mod sample;
-#[cfg(feature = "full")]
-mod shared_time;
 mod signals;
 #[cfg(feature = "full")]
 mod time;

@@ -3,38 +3,16 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::caller::Caller;
-use super::channel::{Channels, Paused};
-use super::handoff::Handoff;
+use super::channel::{Channels, Ends, Halt};
 use super::observer::{Held, Observer};
 use super::signals::Signals;
 use crate::call::{Align, Call, Function};
-use crate::fault::Fault;
 use crate::plan::{Cursor, ENDLESS, Kind, Op, Plan};
 use crate::subject::Calls;
 use crate::system::watch::{Board, LaneBoard};
 
 /// Ops between two looks at the outside world.
 const CHUNK: usize = 128;
-
-/// Why a worker stopped.
-pub(crate) enum Halt {
-    Arrived,
-    Paused,
-    Respawn,
-    Fault(Box<Fault>),
-}
-
-impl From<Box<Fault>> for Halt {
-    fn from(fault: Box<Fault>) -> Self {
-        Self::Fault(fault)
-    }
-}
-
-impl From<Paused> for Halt {
-    fn from(_: Paused) -> Self {
-        Self::Paused
-    }
-}
 
 /// What a worker has done since the start.
 #[derive(Clone, Copy, Default)]
@@ -43,14 +21,12 @@ pub(crate) struct Tally {
     pub(crate) failed: u64,
 }
 
-pub(crate) struct Worker<'a, O: Observer> {
+pub(crate) struct Worker<'a, O: Observer, E = Channels<'a, Held<<O as Observer>::Note>>> {
     index: usize,
     plan: &'a Plan,
     cursor: Cursor<'a>,
     slots: Vec<Held<O::Note>>,
-    channels: Channels<'a, Held<O::Note>>,
-    /// Takes the channels' place where the lanes are processes.
-    handoff: Option<&'a Handoff<'a>>,
+    channels: E,
     signals: &'a Signals,
     board: &'a LaneBoard,
     next_turnover: u64,
@@ -67,36 +43,8 @@ impl<'a, O: Observer> Worker<'a, O> {
         observer: impl Fn(usize) -> O,
     ) -> Vec<Self> {
         let channels = Channels::for_plan(plan, signals, Held::empty());
-        let workers = plan.lanes.iter().zip(channels).enumerate().map(|(index, (lane, channels))| Self {
-            index,
-            plan,
-            cursor: Cursor::new(lane),
-            slots: (0..lane.slots).map(|_| std::hint::black_box(Held::empty())).collect(),
-            channels,
-            handoff: None,
-            signals,
-            board: board.lane(index),
-            next_turnover: plan.turnover.map_or(ENDLESS, |ops| lane.filled + ops),
-            non_calls: 0,
-            caller: Caller::new(observer(index)),
-        });
-        workers.collect()
-    }
-
-    pub(super) fn with_handoff(self, handoff: &'a Handoff<'a>) -> Self {
-        Self { handoff: Some(handoff), ..self }
-    }
-
-    pub(super) fn observer(&mut self) -> &mut O {
-        &mut self.caller.observer
-    }
-
-    pub(super) fn position(&self) -> u64 {
-        self.cursor.position()
-    }
-
-    pub(super) fn tally(&self) -> Tally {
-        Tally { calls: self.cursor.position() - self.non_calls, failed: self.caller.failed }
+        let worker = |(index, channels)| Self::new(plan, index, channels, signals, board, observer(index));
+        channels.into_iter().enumerate().map(worker).collect()
     }
 
     /// The live blocks in its slots and on their way to it.
@@ -109,6 +57,43 @@ impl<'a, O: Observer> Worker<'a, O> {
                 <[_; 2]>::from(waiting.as_slices()).into_iter().for_each(&mut visit_all);
             }
         }
+    }
+}
+
+impl<'a, O: Observer, E: Ends<O>> Worker<'a, O, E> {
+    pub(super) fn new(
+        plan: &'a Plan,
+        index: usize,
+        channels: E,
+        signals: &'a Signals,
+        board: &'a Board,
+        observer: O,
+    ) -> Self {
+        let lane = &plan.lanes[index];
+        Self {
+            index,
+            plan,
+            cursor: Cursor::new(lane),
+            slots: (0..lane.slots).map(|_| std::hint::black_box(Held::empty())).collect(),
+            channels,
+            signals,
+            board: board.lane(index),
+            next_turnover: plan.turnover.map_or(ENDLESS, |ops| lane.filled + ops),
+            non_calls: 0,
+            caller: Caller::new(observer),
+        }
+    }
+
+    pub(super) fn observer(&mut self) -> &mut O {
+        &mut self.caller.observer
+    }
+
+    pub(super) fn position(&self) -> u64 {
+        self.cursor.position()
+    }
+
+    pub(super) fn tally(&self) -> Tally {
+        Tally { calls: self.cursor.position() - self.non_calls, failed: self.caller.failed }
     }
 
     /// Runs up to the position `limit`, with a dynamic call for each op.
@@ -185,7 +170,7 @@ impl<'a, O: Observer> Worker<'a, O> {
         self.board.freeing_all.store(true, Relaxed);
         // The table stays where it is, since the memory that is kept is counted from before it was made.
         let held = self.slots.iter_mut().map(|slot| std::mem::replace(slot, Held::empty()));
-        let sent = self.channels.incoming.iter_mut().flat_map(|(channel, _)| std::iter::from_fn(|| channel.pop().ok()));
+        let sent = std::iter::from_fn(|| self.channels.take_leftover());
         let freed = (self.cursor.position()..).zip(held.chain(sent)).try_for_each(|(position, mut block)| {
             self.caller.observer.at(position);
             self.caller.call(subject, Call::new(Function::FREE, 0, Align::NATURAL), &mut block)
@@ -224,14 +209,9 @@ impl<'a, O: Observer> Worker<'a, O> {
 
     #[inline(never)]
     fn hand_over(&mut self, op: &Op, slot: &mut Held<O::Note>) -> Result<(), Halt> {
-        match (op.kind, self.handoff) {
-            (Kind::Give, Some(handoff)) => handoff.give(&mut self.caller.observer, slot)?,
-            (_, Some(handoff)) => *slot = handoff.take(&mut self.caller.observer)?,
-            (Kind::Give, None) => {
-                self.channels.give(op.size as usize, *slot)?;
-                *slot = Held::empty();
-            }
-            (_, None) => *slot = self.channels.take(op.size as usize)?,
+        match op.kind {
+            Kind::Give => self.channels.give(op.size as usize, &mut self.caller.observer, slot)?,
+            _ => *slot = self.channels.take(op.size as usize, &mut self.caller.observer)?,
         }
         self.non_calls += 1;
         Ok(())

@@ -85,5 +85,5 @@ tasks! {
     #[cfg(feature = "full")]
     Memory {} -> passes::Memory = pass.memory();
     #[cfg(feature = "full")]
-    InProcesses { orders: passes::Orders } -> passes::ProcessReport = pass.in_processes(*orders);
+    InProcesses { orders: crate::engine::processes::Orders } -> crate::engine::processes::ProcessReport = pass.in_processes(*orders);
 }

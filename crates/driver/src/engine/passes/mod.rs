@@ -7,8 +7,6 @@ mod forking;
 mod growth;
 #[cfg(feature = "full")]
 mod memory;
-#[cfg(feature = "full")]
-mod processes;
 mod questions;
 #[cfg(feature = "full")]
 mod timing;
@@ -20,8 +18,6 @@ pub(crate) use capacity::Capacity;
 pub(crate) use fork_beside::{ForeignLock, NEIGHBOUR_SOURCE};
 #[cfg(feature = "full")]
 pub(crate) use memory::Memory;
-#[cfg(feature = "full")]
-pub(crate) use processes::{Orders, ProcessReport, Task};
 pub(crate) use questions::{Answer, PLENTY, PLENTY_OF_BLOCKS, Question, bisect};
 #[cfg(feature = "full")]
 pub(crate) use timing::{Latencies, Throughput};

@@ -9,10 +9,11 @@ use std::time::Duration;
 
 use heapquake_alloc::{Offset, Queue, Received, SharedError, SharedHeap};
 
-use super::observer::{Checked, Held, Observer};
-use super::pattern::Pattern;
-use super::rules::{bytes, fault};
 use crate::call::Align;
+use crate::engine::channel::{Ends, Halt};
+use crate::engine::observer::{Checked, Held, Observer};
+use crate::engine::pattern::Pattern;
+use crate::engine::rules::{bytes, fault};
 use crate::fault::FaultKind;
 use crate::plan::Lane;
 use crate::system::watch::{Shareable, Watch};
@@ -155,36 +156,6 @@ impl<'a> Handoff<'a> {
         Self { heap, outgoing: route(&lane.outgoing), incoming: route(&lane.incoming), stop }
     }
 
-    /// Sends the block in `slot`, or frees it if there is no room.
-    #[inline(never)]
-    pub(super) fn give<O: Observer>(&self, observer: &mut O, slot: &mut Held<O::Note>) -> Checked {
-        let held = std::mem::replace(slot, Held::empty());
-        let block = std::ptr::NonNull::new(held.start).and_then(|start| self.heap.offset(start));
-        let (Some(block), Some(route)) = (block, self.outgoing) else { return Ok(()) };
-        // SAFETY: the block is live, and its slot has been emptied.
-        unsafe {
-            observer.releasing(&held)?;
-            if !self.wait_for_room(route) {
-                return self.heap.try_free(block).or_else(refused);
-            }
-            let ledger = &route.ledger;
-            let number = route.ledger.announced.load(Relaxed);
-            if route.verifies {
-                Pattern::new(number, block.get() as usize).fill(held.start, held.size());
-            }
-            ledger.entry(number).offset.store(block.get(), Relaxed);
-            ledger.entry(number).bytes_so_far.store(ledger.bytes_before(number) + held.size() as u64, Relaxed);
-            ledger.announced.store(number + 1, Release);
-            match self.heap.send(route.queue, block) {
-                Err(SharedError::Full) => {
-                    ledger.announced.store(number, Release);
-                    self.heap.try_free(block).or_else(refused)
-                }
-                sent => sent.or_else(refused),
-            }
-        }
-    }
-
     /// A lane that also receives never waits. Each replaced worker puts more blocks into its ring,
     /// and all would soon be waiting for each other.
     fn wait_for_room(&self, route: &Route) -> bool {
@@ -199,10 +170,40 @@ impl<'a> Handoff<'a> {
             std::thread::sleep(WAIT_FOR_ROOM);
         }
     }
+}
+
+impl<O: Observer> Ends<O> for Handoff<'_> {
+    /// Sends the block in `slot`, or frees it if there is no room.
+    fn give(&mut self, _: usize, observer: &mut O, slot: &mut Held<O::Note>) -> Result<(), Halt> {
+        let held = std::mem::replace(slot, Held::empty());
+        let block = std::ptr::NonNull::new(held.start).and_then(|start| self.heap.offset(start));
+        let (Some(block), Some(route)) = (block, self.outgoing) else { return Ok(()) };
+        // SAFETY: the block is live, and its slot has been emptied.
+        unsafe {
+            observer.releasing(&held)?;
+            if !self.wait_for_room(route) {
+                return Ok(self.heap.try_free(block).or_else(refused)?);
+            }
+            let ledger = &route.ledger;
+            let number = route.ledger.announced.load(Relaxed);
+            if route.verifies {
+                Pattern::new(number, block.get() as usize).fill(held.start, held.size());
+            }
+            ledger.entry(number).offset.store(block.get(), Relaxed);
+            ledger.entry(number).bytes_so_far.store(ledger.bytes_before(number) + held.size() as u64, Relaxed);
+            ledger.announced.store(number + 1, Release);
+            match self.heap.send(route.queue, block) {
+                Err(SharedError::Full) => {
+                    ledger.announced.store(number, Release);
+                    Ok(self.heap.try_free(block).or_else(refused)?)
+                }
+                sent => Ok(sent.or_else(refused)?),
+            }
+        }
+    }
 
     /// The next block. It is empty if none comes.
-    #[inline(never)]
-    pub(super) fn take<O: Observer>(&self, observer: &mut O) -> Checked<Held<O::Note>> {
+    fn take(&mut self, _: usize, observer: &mut O) -> Result<Held<O::Note>, Halt> {
         let timeout = if self.stop.load(Relaxed) { Duration::ZERO } else { RECEIVE_TIMEOUT };
         let Some(route) = self.incoming else { return Ok(Held::empty()) };
         let Some((start, received)) = route.receive(self.heap, timeout)? else { return Ok(Held::empty()) };
@@ -226,10 +227,10 @@ mod tests {
         let heap = SharedHeap::anonymous(1 << 20).unwrap();
         let routes = [Route::new(&heap, 0, 8, true).unwrap()];
         let stop = AtomicBool::new(false);
-        let handoff = Handoff::new(&heap, &Lane { outgoing: vec![0], ..Lane::default() }, &routes, &stop);
+        let mut handoff = Handoff::new(&heap, &Lane { outgoing: vec![0], ..Lane::default() }, &routes, &stop);
         let starts = [(); 3].map(|()| {
             let start = heap.pointer(heap.allocate(Layout::new::<[u8; 40]>()).unwrap()).unwrap().as_ptr();
-            handoff.give(&mut Count(Touch::default()), &mut Held::new(start, 40, Align::NATURAL)).unwrap();
+            assert!(handoff.give(0, &mut Count(Touch::default()), &mut Held::new(start, 40, Align::NATURAL)).is_ok());
             start
         });
         meddle(&heap, routes[0].queue, starts[1]);

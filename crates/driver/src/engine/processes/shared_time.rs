@@ -3,9 +3,9 @@
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::live::{LiveMeter, LiveTotal};
-use super::time::{CallKind, Stopwatch, Timed};
 use crate::call::Function;
+use crate::engine::live::{LiveMeter, LiveTotal};
+use crate::engine::time::{CallKind, Stopwatch, Timed};
 use crate::histogram;
 use crate::plan::Touch;
 use crate::system::clock::Clock;

@@ -7,17 +7,17 @@ use std::time::{Duration, Instant};
 use heapquake_alloc::{Heap, SharedHeap};
 use serde::{Deserialize, Serialize};
 
-use super::Pass;
-use super::timing::{Latencies, Throughput};
+use super::handoff::{Handoff, Route};
+use super::shared_time::{SharedHistograms, SharedTime};
 use crate::engine::Count;
-use crate::engine::handoff::{Handoff, Route};
+use crate::engine::channel::Halt;
 use crate::engine::live::LiveTotal;
 use crate::engine::observer::Observer;
+use crate::engine::passes::{Latencies, Pass, Throughput};
 use crate::engine::rules::{Rules, Terms};
-use crate::engine::shared_time::{SharedHistograms, SharedTime};
 use crate::engine::signals::Signals;
 use crate::engine::verify::Verify;
-use crate::engine::worker::{Halt, Worker};
+use crate::engine::worker::Worker;
 use crate::fault::{Fault, FaultKind};
 use crate::plan::Lane;
 use crate::random::Random;
@@ -172,15 +172,18 @@ impl Pass<'_> {
             let (live, board) = (&LiveTotal::default(), self.link.board);
             let terms = &Terms::new(Contract::Rust { natural: USUAL_ALIGN });
             let rules = &Rules { bounds: Some(heap.span()), ..Rules::new(terms, None, self.plan.lanes.len(), board) };
-            let handoff = &Handoff::new(&heap, &self.plan.lanes[lane], routes, &seat.stop);
+            let handoff = Handoff::new(&heap, &self.plan.lanes[lane], routes, &seat.stop);
             match task {
-                Task::Verify => {
-                    self.play(&heap, lane, seat, handoff, live, |lane| Verify::new(rules, lane, live, None))
-                }
-                Task::Count => self.play(&heap, lane, seat, handoff, live, |_| Count(self.plan.touch)),
-                Task::Time => self.play(&heap, lane, seat, handoff, live, |_| {
-                    SharedTime::new(&seat.histograms, live, self.plan.touch)
-                }),
+                Task::Verify => self.play(&heap, lane, seat, handoff, live, Verify::new(rules, lane, live, None)),
+                Task::Count => self.play(&heap, lane, seat, handoff, live, Count(self.plan.touch)),
+                Task::Time => self.play(
+                    &heap,
+                    lane,
+                    seat,
+                    handoff,
+                    live,
+                    SharedTime::new(&seat.histograms, live, self.plan.touch),
+                ),
             }
         });
         if let Err(failure) = outcome {
@@ -194,13 +197,12 @@ impl Pass<'_> {
         heap: &SharedHeap,
         lane: usize,
         seat: &Seat,
-        handoff: &Handoff,
+        handoff: Handoff,
         live: &LiveTotal,
-        observer: impl Fn(usize) -> O,
+        observer: O,
     ) -> Result<(), Failure> {
         let (signals, subject) = (Signals::new(self.plan), subject(heap));
-        let mut worker =
-            Worker::for_plan(self.plan, &signals, self.link.board, observer).swap_remove(lane).with_handoff(handoff);
+        let mut worker = Worker::new(self.plan, lane, handoff, &signals, self.link.board, observer);
         loop {
             let (before, stopping) = (worker.tally(), seat.stop.load(Relaxed));
             match if stopping { worker.free_all(&subject) } else { worker.play(&subject, worker.position() + STINT) } {
