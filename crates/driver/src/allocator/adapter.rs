@@ -7,7 +7,7 @@ use std::rc::Rc;
 
 use super::api::AnyAllocator;
 use super::capabilities::{CallSite, Capabilities, Interface, Threads};
-use super::{Allocator, Extent, on_a_region};
+use super::definition::{Allocator, Extent, on_a_region};
 use crate::engine::Maker;
 use crate::event::Hook;
 use crate::subject::adapted::{AdaptedSubject, Grant, Methods};

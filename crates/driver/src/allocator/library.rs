@@ -4,8 +4,9 @@ use std::os::fd::IntoRawFd;
 use std::path::Path;
 use std::process::{Command, Stdio};
 
+use super::definition::{Allocator, Extent};
 use super::spec::Spec;
-use super::{Allocator, Extent, c_source, pool};
+use super::{c_source, pool};
 use crate::call::{Defined, Symbol};
 use crate::code::elf::{Elf, map_file};
 use crate::subject::library::{Library, Loading};
@@ -22,8 +23,6 @@ pub(super) const WELL_KNOWN: [(&str, &[&str], &str); 4] = [
     ),
     ("snmalloc", &["libsnmallocshim.so", "libsnmalloc.so"], "Its own build makes that file"),
 ];
-
-pub(super) const OPTIONS: [&str; 2] = ["load", "prefix"];
 
 pub(super) fn is_path(name: &str) -> bool {
     name.contains('/') || name.ends_with(".so") || name.contains(".so.") || c_source::is_a_c_file(name)

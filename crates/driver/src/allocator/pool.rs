@@ -3,7 +3,7 @@
 use std::rc::Rc;
 
 use super::capabilities::{Capabilities, Threads};
-use super::{Allocator, Extent, new_region};
+use super::definition::{Allocator, Extent, new_region};
 use crate::engine::{Factory, Maker};
 use crate::subject::pool::{POOL_ALIGN, PoolSubject};
 use crate::subject::{Contract, Promises};

@@ -8,10 +8,10 @@ use heapquake_alloc::{
     Strategy, ThreadCached, Tlsf,
 };
 
+use super::definition::{Allocator, Extent, Steppable};
 use super::library::{self, WELL_KNOWN};
-use super::spec::{Sharing, Spec};
-use super::{Allocator, Extent, Steppable};
-use crate::input::names;
+use super::spec::{LIBRARY_OPTIONS, Sharing, Spec, split_environment};
+use crate::input::{InputError, names};
 use crate::step::design::{BuddySizes, Design};
 use crate::step::heaps::{self, Plain, SlabMap, Stepped};
 use crate::step::ledger::SteppedLedger;
@@ -53,15 +53,26 @@ const ENTRIES: &[Entry] = &[
 /// What the default comparison holds besides each entry.
 const SHARING_SAMPLES: [&str; 2] = ["tlsf+spin", "tlsf+arenas"];
 
+impl Allocator<'static> {
+    /// Reads a spec such as `tlsf+spin`, `buddy:min-block=1KiB`, `./libmine.so` or `MALLOC_ARENA_MAX=2 system`.
+    ///
+    /// A library is preloaded in a program that runs the `heapquake` command line, and has a global
+    /// allocator other than `malloc`. Any other program opens it beside the C library's malloc.
+    pub fn parse(spec: &str) -> Result<Self, InputError> {
+        let (environment, rest) = split_environment(spec).map_err(InputError::new)?;
+        Ok(Self { environment, ..resolve(rest).map_err(InputError::new)?.named(spec) })
+    }
+}
+
 pub(super) fn resolve(text: &str) -> Made {
     if library::is_path(text) {
-        return library::at_path(&Spec::of_path(text, &library::OPTIONS));
+        return library::at_path(&Spec::of_path(text, &LIBRARY_OPTIONS));
     }
     let spec = Spec::parse(text)?;
     let Some((name, files, remedy)) = WELL_KNOWN.into_iter().find(|(name, ..)| names::same(name, spec.name)) else {
         return strategy_named(text);
     };
-    spec.allow_only(&library::OPTIONS)?;
+    spec.allow_only(&LIBRARY_OPTIONS)?;
     let missing = || {
         format!(
             "{name} is not installed: there is no {file}. {remedy}; or give a library's path, as in `-a ./{file}`",

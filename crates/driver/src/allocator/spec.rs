@@ -3,6 +3,9 @@
 use crate::input::names;
 use crate::input::units::parse_size;
 
+/// The options that a malloc library takes.
+pub(super) const LIBRARY_OPTIONS: [&str; 2] = ["load", "prefix"];
+
 #[derive(Clone, Copy)]
 pub(super) enum Sharing {
     Mutex,
@@ -47,7 +50,7 @@ pub fn split_specs(list: &str) -> Vec<&str> {
     let mut specs = Vec::new();
     let mut rest = list;
     while let Ok((_, name)) = split_environment(rest)
-        && !std::path::Path::new(Spec::of_path(name, &super::library::OPTIONS).name).exists()
+        && !std::path::Path::new(Spec::of_path(name, &LIBRARY_OPTIONS).name).exists()
         && let Some(comma) = name.find(',')
     {
         let (first, after) = rest.split_at(rest.len() - name.len() + comma);

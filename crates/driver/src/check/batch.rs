@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::scenario::{Context, Scenario, Survey, workload};
+use super::test_case::Draw;
 use super::trial::Trial;
 use crate::engine::passes::Verified;
 use crate::host::Host;
@@ -18,20 +19,6 @@ pub(super) enum Origin<'o> {
     BuiltIn(&'o Group),
     /// A workload that the user named, and how many were named in all.
     Named(&'o Group, usize),
-}
-
-/// All that decides what a scenario makes up.
-#[derive(Clone, Default)]
-pub(super) struct Draw {
-    pub(super) seed: u64,
-    pub(super) round: u64,
-    pub(super) number: u64,
-    /// The seeds of its variations, each of which changes a few of the draw's choices.
-    pub(super) variations: Vec<u64>,
-    /// The blocks of code that the draw which is varied was the first to reach.
-    pub(super) focus: Vec<u32>,
-    /// The number of its first trial that has yet to pass.
-    pub(super) first_trial: usize,
 }
 
 #[derive(Clone)]

@@ -6,13 +6,14 @@ use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
-use super::Check;
 use super::acceptance::Acceptance;
-use super::batch::{Batch, Draw, Origin, TrialResult};
+use super::batch::{Batch, Origin, TrialResult};
 use super::findings::{Findings, Place, narrowest_acceptance};
+use super::options::Check;
 use super::scenario::Survey;
 use super::steering::{Steering, coverage};
 use super::table::Table;
+use super::test_case::Draw;
 use super::trial::Trial;
 use crate::allocator::Allocator;
 use crate::cell::NOTHING_SERVED;
@@ -90,7 +91,7 @@ impl<'c, 'a> Campaign<'c, 'a> {
             allocator,
             known,
             tell,
-            survey: Survey::new(check),
+            survey: Survey::new(check.duration),
             table: Table::new(check, allocator.name(), groups),
             findings: Findings::new(check.concessions.clone(), check.allowed.clone()),
             steering: Steering::new(check.settings.seed),

@@ -4,7 +4,9 @@ use std::alloc::GlobalAlloc;
 use std::sync::{PoisonError, RwLock};
 use std::time::Duration;
 
-use super::{Check, refusal, scenario};
+use super::options::Check;
+use super::run::refusal;
+use super::scenario;
 use crate::allocator::{Adapter, Allocator, AnyAllocator, CallSite, Extent, Interface};
 use crate::fault::{Fault, FaultKind, Rule};
 use crate::results::Verdict;

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::batch::Draw;
+use super::test_case::Draw;
 use crate::code::map::CodeMap;
 use crate::random::Random;
 use crate::results::Coverage;

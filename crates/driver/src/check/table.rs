@@ -1,10 +1,11 @@
 //! The table of verdicts: a cell for each scenario and workload, and when each is due.
 
-use super::Check;
-use super::batch::{Batch, Draw, Origin, TrialResult};
+use super::batch::{Batch, Origin, TrialResult};
 use super::findings::{Finding, Place};
+use super::options::Check;
 use super::scenario::{self, Cadence, SLOW_ROUNDS, Survey};
 use super::steering::Steering;
+use super::test_case::Draw;
 use crate::fault::Fault;
 use crate::host::Host;
 use crate::results::{Run, Verdict};

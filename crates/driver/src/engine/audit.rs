@@ -2,10 +2,10 @@
 
 use heapquake_alloc::{Heap, Usage};
 
-use super::Subject;
 use super::rules::{Filling, Rules};
 use crate::fault::{Fault, FaultKind, Rule};
 use crate::results::HeapMap;
+use crate::subject::Calls;
 
 /// A live block: its address, and what it holds.
 pub(super) type Live = (usize, Filling);
@@ -34,7 +34,7 @@ pub(super) fn explain_by_overlap(rules: &Rules, live: &mut [Live], fault: Fault)
 }
 
 /// What a subject can tell of itself: its complaint, its region's canaries, and its own check.
-pub(super) fn check_subject(rules: &Rules, subject: &dyn Subject) -> Result<(), Fault> {
+pub(super) fn check_subject(rules: &Rules, subject: &dyn Calls) -> Result<(), Fault> {
     if let Some(fault) = subject.complaint() {
         return Err(fault);
     }
@@ -48,7 +48,7 @@ pub(super) fn check_subject(rules: &Rules, subject: &dyn Subject) -> Result<(), 
 }
 
 /// Also matches the heap's blocks and counters against `live`, which is sorted.
-pub(super) fn check_heap(rules: &Rules, subject: &dyn Subject, live: &[Live]) -> Result<(), Fault> {
+pub(super) fn check_heap(rules: &Rules, subject: &dyn Calls, live: &[Live]) -> Result<(), Fault> {
     check_subject(rules, subject)?;
     match subject.heap().filter(|_| rules.terms.waived.enforces(Rule::Structure)) {
         Some(heap) => check_structure(rules, heap, live).map_err(|fault| fault.breaking(Rule::Structure)),

@@ -24,10 +24,9 @@ mod time;
 mod verify;
 mod worker;
 
-pub(crate) use count::Count;
 pub(crate) use factory::{Factory, Maker, Subject};
 pub(crate) use growth::GrowthLimits;
 pub(crate) use rules::Terms;
 pub(crate) use sample::HUGE;
 #[cfg(feature = "full")]
-pub(crate) use time::{CallKind, Time};
+pub(crate) use time::CallKind;

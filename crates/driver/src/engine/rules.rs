@@ -5,13 +5,12 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use serde::{Deserialize, Serialize};
 
-use super::Subject;
 use super::observer::{Checked, Held};
 use super::pattern::{Pattern, foreign_id};
 use super::sample::{HUGE, each_part};
 use crate::call::{Align, IMPOSSIBLE_SIZE};
 use crate::fault::{Fault, FaultKind, Rule, Waived};
-use crate::subject::Contract;
+use crate::subject::{Calls, Contract};
 use crate::system::guarded::GuardedRegion;
 use crate::system::resident::visit_resident_pages;
 use crate::system::watch::Board;
@@ -74,7 +73,7 @@ pub(super) unsafe fn bytes<'b>(start: *mut u8, part: Range<usize>) -> &'b [u8] {
 }
 
 impl<'a> Rules<'a> {
-    pub(super) fn new(terms: &'a Terms, subject: Option<&dyn Subject>, lanes: usize, board: &'a Board) -> Self {
+    pub(super) fn new(terms: &'a Terms, subject: Option<&dyn Calls>, lanes: usize, board: &'a Board) -> Self {
         let span = subject.and_then(|subject| subject.heap()).map(|heap| heap.span()).filter(|span| span.start > 0);
         let region = subject.and_then(|subject| subject.region()).map(GuardedRegion::widest);
         let bounds = span.or(region).or(terms.region.clone());

@@ -34,7 +34,6 @@ const GROWTH_EVENTS: usize = 20_000;
 /// Threads that take turns need seconds to play more events than this.
 const MANY_EVENTS: usize = 100_000;
 const MANY_HOLDS: usize = 400;
-const FINAL_TRIES: u32 = 10;
 
 /// A fault as it is reported, and what a check can do about it.
 #[derive(serde::Serialize, serde::Deserialize)]

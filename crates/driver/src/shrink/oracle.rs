@@ -2,7 +2,6 @@
 
 use std::time::Duration;
 
-use super::FINAL_TRIES;
 use crate::cell::{Cell, OrderedCell, Test};
 use crate::engine::passes::Verified;
 use crate::event::{Event, has_threads};
@@ -15,6 +14,9 @@ use crate::workload::{Recipe, Shape};
 
 /// How long a script is played in a loop, for a fault that needs luck.
 const LOOP_TIME: Duration = Duration::from_millis(60);
+
+/// How often a script that may need luck is run to confirm it.
+const FINAL_TRIES: u32 = 10;
 
 /// A panic has about ten frames above the function that it began in.
 const SIGNIFICANT_FRAMES: usize = 16;

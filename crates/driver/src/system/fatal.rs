@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use rustix::mm::{MapFlags, ProtFlags, mmap_anonymous};
 
-use super::stack::{STACK_SIGNAL, record_own};
+use super::stack::STACK_SIGNAL;
 use super::watch::{Board, CURRENT_LANE};
 
 pub(crate) type Handler = unsafe extern "C" fn(c_int, *mut libc::siginfo_t, *mut c_void);
@@ -111,7 +111,7 @@ pub(crate) unsafe extern "C" fn on_fatal_signal(signal: c_int, info: *mut libc::
             board.signalled_lane.store(CURRENT_LANE.get().map_or(0, |lane| lane + 1), Relaxed);
             // SAFETY: the kernel passes `info`.
             board.signalled_address.store(unsafe { (*info).si_addr() }.addr(), Relaxed);
-            record_own(board);
+            board.record_own_stack();
         }
     }
     // SAFETY: both are safe in a handler.
@@ -123,6 +123,6 @@ pub(crate) unsafe extern "C" fn on_fatal_signal(signal: c_int, info: *mut libc::
 
 extern "C" fn on_stack_signal(_: c_int, _: *mut libc::siginfo_t, _: *mut c_void) {
     if let Some(board) = Board::own() {
-        record_own(board);
+        board.record_own_stack();
     }
 }

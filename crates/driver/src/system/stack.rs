@@ -6,7 +6,6 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize};
 
 use super::module::Module;
-use super::watch::{Board, CURRENT_LANE};
 use crate::fault::Stack;
 
 pub(super) const MOST_STACKS: usize = 64;
@@ -84,12 +83,13 @@ impl Stacks {
     }
 }
 
-/// Records the calling thread's stack, from the frame that a signal interrupted.
-pub(super) fn record_own(board: &Board) {
-    let Some(record) = board.stacks.records.get(board.stacks.started.fetch_add(1, Relaxed)) else { return };
-    record.in_call.store(CURRENT_LANE.get().is_some_and(|lane| board.lane(lane).in_call.load(Relaxed)), Relaxed);
+/// Records the calling thread's stack, from the frame that a signal interrupted. `in_call` says whether the thread
+/// is known to be inside the allocator.
+pub(super) fn record_own(stacks: &Stacks, in_call: bool) {
+    let Some(record) = stacks.records.get(stacks.started.fetch_add(1, Relaxed)) else { return };
+    record.in_call.store(in_call, Relaxed);
     let mut state = (record, 0usize);
     // SAFETY: `visit_frame` takes this pair. If the stack is damaged it may crash, as the process is about to.
     unsafe { _Unwind_Backtrace(visit_frame, (&raw mut state).cast()) };
-    board.stacks.finished.fetch_add(1, Relaxed);
+    stacks.finished.fetch_add(1, Relaxed);
 }

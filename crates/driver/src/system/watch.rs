@@ -11,7 +11,7 @@ use crossbeam_utils::CachePadded;
 use rustix::fs::{MemfdFlags, ftruncate, memfd_create};
 use rustix::mm::{MapFlags, ProtFlags, mmap, munmap};
 
-use super::stack::Stacks;
+use super::stack::{Stacks, record_own};
 use crate::plan::MAX_THREADS;
 
 /// All zeroes is its starting state. Nothing is ordered by it: a reader only reports what it saw.
@@ -115,6 +115,10 @@ impl Board {
 
     pub(crate) fn lanes(&self) -> impl Iterator<Item = &LaneBoard> {
         self.lanes.iter().take(self.lanes_used.load(Relaxed)).map(Deref::deref)
+    }
+
+    pub(super) fn record_own_stack(&self) {
+        record_own(&self.stacks, CURRENT_LANE.get().is_some_and(|lane| self.lane(lane).in_call.load(Relaxed)));
     }
 
     /// A number that stays the same only while nothing happens.

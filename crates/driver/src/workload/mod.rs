@@ -12,6 +12,8 @@ mod recipe;
 pub(crate) mod script;
 pub(crate) mod sequence;
 #[cfg(feature = "full")]
+mod shipped;
+#[cfg(feature = "full")]
 pub(crate) mod trace;
 #[cfg(feature = "full")]
 mod unpack;
@@ -28,7 +30,7 @@ pub(crate) use recipe::{DEFAULT_HEAP_SIZE, Recipe, Shape};
 use script::Script;
 use sequence::Sequence;
 #[cfg(feature = "full")]
-use trace::{Remarks, TraceFormat, recording::Times};
+use trace::{Remarks, Times, TraceFormat};
 
 use crate::input::{InputError, names};
 
@@ -61,13 +63,13 @@ pub struct Recording {
 /// `None` for a built-in workload, and for one that was written and not recorded.
 #[cfg(feature = "full")]
 pub fn recording(workload: &Workload) -> Option<Recording> {
-    workload.recording.filter(|_| !builtin::has(workload))
+    workload.recording.filter(|_| shipped::find(&workload.argument).is_none())
 }
 
 /// The bytes of the built-in workload or the file called `name_or_path`.
 #[cfg(feature = "full")]
 fn open(name_or_path: &str) -> Result<Box<dyn Read>, InputError> {
-    if let Some(built_in) = builtin::find(name_or_path) {
+    if let Some(built_in) = shipped::find(name_or_path) {
         return Ok(Box::new(built_in.bytes));
     }
     let path = Path::new(name_or_path);
@@ -76,7 +78,7 @@ fn open(name_or_path: &str) -> Result<Box<dyn Read>, InputError> {
         Err(error) if name_or_path.contains(['/', '.']) || path.exists() => {
             Err(InputError::new(error).in_file(name_or_path))
         }
-        Err(_) => Err(InputError::new(names::unknown("workload", name_or_path, builtin::names()))),
+        Err(_) => Err(InputError::new(names::unknown("workload", name_or_path, shipped::names()))),
     }
 }
 
@@ -84,7 +86,7 @@ impl Workload {
     /// A built-in workload by name, or the file at that path, whose format is told by its contents.
     #[cfg(feature = "full")]
     pub fn load(name_or_path: &str) -> Result<Self, InputError> {
-        let built_in = builtin::find(name_or_path);
+        let built_in = shipped::find(name_or_path);
         let stem = Path::new(name_or_path.trim_end_matches(".gz").trim_end_matches(".zst"))
             .file_stem()
             .unwrap_or_default()

@@ -1,7 +1,9 @@
 //! Every alignment up to 4 MiB, with awkward sizes.
 
+use super::context::Context;
+use super::definition::{Cadence, Scenario};
+use super::need::Need;
 use super::writer::{NATURAL, Writer};
-use super::{Cadence, Context, Need, Scenario};
 use crate::call::{Align, Function, Symbol};
 use crate::check::trial::Trial;
 use crate::event::Action;

@@ -1,11 +1,11 @@
 //! What a scenario makes its trials from.
 
-use super::Survey;
+use super::survey::Survey;
 use super::writer::Writer;
 use crate::call::{Align, Call, Form, Function, Property, Role, Symbol};
 use crate::cell::Test;
-use crate::check::batch::Draw;
 use crate::check::limits::Limits;
+use crate::check::test_case::Draw;
 use crate::check::trial::{BRIEF, PlanTrial, Trial};
 use crate::engine::GrowthLimits;
 use crate::engine::ordered::Source;

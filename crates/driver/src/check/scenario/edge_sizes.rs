@@ -1,7 +1,8 @@
 //! Sizes of zero, sizes that cannot be met, products that overflow, and reallocs that must fail.
 
+use super::context::Context;
+use super::definition::{Cadence, Scenario};
 use super::writer::{NATURAL, Writer};
-use super::{Cadence, Context, Scenario};
 use crate::call::{Align, Function};
 use crate::check::trial::Trial;
 use crate::event::Action;

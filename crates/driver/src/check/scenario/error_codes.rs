@@ -1,6 +1,9 @@
 //! How the C calls answer bad and null arguments.
 
-use super::{Cadence, Context, Need, Scenario, first_allocations};
+use super::context::Context;
+use super::definition::{Cadence, Scenario};
+use super::first_allocations;
+use super::need::Need;
 use crate::cell::Test;
 use crate::check::trial::{PlanTrial, Trial};
 

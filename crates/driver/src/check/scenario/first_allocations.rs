@@ -1,6 +1,8 @@
 //! Little more than each thread's first few calls, which they make together.
 
-use super::{Cadence, Context, Need, Scenario};
+use super::context::Context;
+use super::definition::{Cadence, Scenario};
+use super::need::Need;
 use crate::check::limits::{Churn, Limits};
 use crate::check::trial::Trial;
 use crate::workload::profile::{Length, Profile};

@@ -1,7 +1,8 @@
 //! Each kind of call as the first in a process, and as the first in a thread.
 
+use super::context::Context;
+use super::definition::{Cadence, Scenario};
 use super::writer::Writer;
-use super::{Cadence, Context, Scenario};
 use crate::call::Symbol;
 use crate::check::trial::Trial;
 use crate::event::Action;

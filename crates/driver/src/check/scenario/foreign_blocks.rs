@@ -2,8 +2,11 @@
 
 use std::time::Duration;
 
+use super::context::Context;
+use super::definition::{Cadence, Scenario};
+use super::need::Need;
+use super::schedules;
 use super::writer::Writer;
-use super::{Cadence, Context, Need, Scenario, schedules};
 use crate::call::Symbol;
 use crate::cell::Test;
 use crate::check::trial::{BRIEF, PlanTrial, Trial};

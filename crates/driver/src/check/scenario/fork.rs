@@ -1,6 +1,8 @@
 //! Forking in the middle of every path of a busy program.
 
-use super::{Cadence, Context, Need, Scenario};
+use super::context::Context;
+use super::definition::{Cadence, Scenario};
+use super::need::Need;
 use crate::cell::Test;
 use crate::check::limits::Churn;
 use crate::check::trial::{BRIEF, Trial};

@@ -1,7 +1,9 @@
 //! Steady live sets, each of which leaks in its own way.
 
+use super::context::Context;
+use super::definition::{Cadence, Scenario};
+use super::need::Need;
 use super::writer::Writer;
-use super::{Cadence, Context, Need, Scenario};
 use crate::cell::Test;
 use crate::check::limits::Churn;
 use crate::check::trial::{BRIEF, Trial};

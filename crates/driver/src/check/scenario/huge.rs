@@ -1,7 +1,9 @@
 //! Blocks from 16 MiB to beyond 4 GiB: reused, zeroed and resized. Only parts of each are verified.
 
+use super::context::Context;
+use super::definition::{Cadence, Scenario};
+use super::need::Need;
 use super::writer::Writer;
-use super::{Cadence, Context, Need, Scenario};
 use crate::call::Symbol;
 use crate::check::trial::Trial;
 use crate::event::Action;

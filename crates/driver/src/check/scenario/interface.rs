@@ -1,7 +1,9 @@
 //! The less common functions of C and C++, each at many sizes and alignments.
 
+use super::context::Context;
+use super::definition::{Cadence, Scenario};
+use super::need::Need;
 use super::writer::Writer;
-use super::{Cadence, Context, Need, Scenario};
 use crate::call::{Align, Call, Form, Function, IMPOSSIBLE_SIZE};
 use crate::check::trial::Trial;
 use crate::event::Action;

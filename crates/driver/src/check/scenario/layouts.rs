@@ -1,7 +1,10 @@
 //! Tiny odd sizes and small alignments, through every way to resize, and a heap's own operations among them.
 
+use super::context::Context;
+use super::definition::{Cadence, Scenario};
+use super::need::Need;
+use super::regions;
 use super::writer::Writer;
-use super::{Cadence, Context, Need, Scenario, regions};
 use crate::call::Function;
 use crate::check::trial::Trial;
 use crate::engine::ordered::Source;

@@ -2,6 +2,7 @@
 
 mod alignments;
 mod context;
+mod definition;
 mod edge_sizes;
 mod error_codes;
 mod first_allocations;
@@ -28,19 +29,14 @@ pub(super) mod workload;
 mod writer;
 
 pub(super) use context::Context;
-use need::Need;
+pub(super) use definition::{Cadence, SLOW_ROUNDS, Scenario};
 pub(super) use survey::Survey;
-
-use super::trial::Trial;
 
 /// The scenario that is played only when it is asked for.
 pub(super) const FORK: &str = fork::SCENARIO.name;
 
 /// A scenario that is short and takes little memory, so that it can be played on a heap that others use.
 pub(super) const ON_THE_ORIGINAL: &str = thread_exits::SCENARIO.name;
-
-/// The slower scenarios run in the first round, and then in one of this many.
-pub(super) const SLOW_ROUNDS: u64 = 10;
 
 /// The scenarios, in the order in which they are played: faults that are easy to read come first. The built-in
 /// workloads follow the third.
@@ -76,24 +72,3 @@ pub(super) const TABLE: &[Scenario] = &[
     schedules::LOST_BLOCKS,
     fork::SCENARIO,
 ];
-
-/// One situation. It knows nothing of the time that a check has, or of other scenarios.
-pub(super) struct Scenario {
-    pub(super) name: &'static str,
-    pub(super) exposes: &'static str,
-    pub(super) needs: &'static [Need],
-    pub(super) cadence: Cadence,
-    /// The trials of one draw.
-    pub(super) trials: fn(&mut Context) -> Vec<Trial>,
-}
-
-/// How often a scenario is worth playing.
-#[derive(Clone, Copy)]
-pub(super) enum Cadence {
-    /// No seed changes the scenario, so only the first round has it.
-    Once,
-    /// The scenario is slow, so one round in `SLOW_ROUNDS` has it.
-    SomeRounds,
-    /// Every round has this many draws of the scenario.
-    EveryRound(u64),
-}

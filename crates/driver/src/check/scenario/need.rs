@@ -1,6 +1,6 @@
 //! What a scenario needs of a subject, or of the check.
 
-use super::Survey;
+use super::survey::Survey;
 use crate::allocator::Extent;
 use crate::call::Symbol;
 use crate::host::Host;

@@ -1,7 +1,8 @@
 //! Growing blocks that have live neighbours, whose bytes must not come along.
 
+use super::context::Context;
+use super::definition::{Cadence, Scenario};
 use super::writer::Writer;
-use super::{Cadence, Context, Scenario};
 use crate::check::trial::Trial;
 use crate::event::Action;
 

@@ -1,6 +1,7 @@
 //! Any churn, with a liking for boundaries.
 
-use super::{Cadence, Context, Scenario};
+use super::context::Context;
+use super::definition::{Cadence, Scenario};
 use crate::call::Align;
 use crate::check::limits::Limits;
 use crate::check::trial::{PlanTrial, Trial};

@@ -1,7 +1,9 @@
 //! A system that says no: at start-up, in a thread's first call, and as the heap grows and shrinks.
 
+use super::context::Context;
+use super::definition::{Cadence, Scenario};
+use super::need::Need;
 use super::writer::Writer;
-use super::{Cadence, Context, Need, Scenario};
 use crate::check::trial::Trial;
 use crate::event::Action;
 

@@ -1,7 +1,9 @@
 //! Regions of every size, each filled to its last byte, emptied and used again.
 
+use super::context::Context;
+use super::definition::{Cadence, Scenario};
+use super::need::Need;
 use super::writer::Writer;
-use super::{Cadence, Context, Need, Scenario};
 use crate::call::Align;
 use crate::check::trial::Trial;
 use crate::engine::ordered::Source;

@@ -1,7 +1,9 @@
 //! More blocks, calls and threads than a counter of 8 or 16 bits can hold.
 
+use super::context::Context;
+use super::definition::{Cadence, Scenario};
+use super::need::Need;
 use super::writer::Writer;
-use super::{Cadence, Context, Need, Scenario};
 use crate::check::limits::Churn;
 use crate::check::trial::{PlanTrial, Trial};
 use crate::engine::ordered::{Exploration, Source};

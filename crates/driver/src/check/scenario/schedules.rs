@@ -3,7 +3,9 @@
 //! Sites are drawn from the code and not from the running time, so a rare slow path gets as much
 //! attention as the fast one.
 
-use super::{Cadence, Context, Need, Scenario};
+use super::context::Context;
+use super::definition::{Cadence, Scenario};
+use super::need::Need;
 use crate::check::trial::Trial;
 use crate::engine::ordered::{Exploration, Ownership, Source, StablePhase};
 use crate::event::Action;

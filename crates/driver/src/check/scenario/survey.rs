@@ -4,7 +4,6 @@ use std::time::Duration;
 
 use super::writer::Writer;
 use crate::cell::OrderedCell;
-use crate::check::Check;
 use crate::event::Action;
 use crate::host::Host;
 
@@ -22,7 +21,7 @@ pub(in crate::check) struct Survey {
 }
 
 impl Survey {
-    pub(in crate::check) fn new(check: &Check) -> Self {
+    pub(in crate::check) fn new(duration: Duration) -> Self {
         // Under a sanitizer each process and each thread costs ten times as much, and in a debug build each call does.
         let most = match crate::code::sanitizer::is_present() {
             true => LEAST_EFFORT,
@@ -30,8 +29,8 @@ impl Survey {
             false => 1.0,
         };
         Self {
-            duration: check.duration,
-            effort: check.duration.div_duration_f64(FULL_EFFORT).clamp(LEAST_EFFORT, most),
+            duration,
+            effort: duration.div_duration_f64(FULL_EFFORT).clamp(LEAST_EFFORT, most),
             can_be_loaded: false,
         }
     }

@@ -1,6 +1,8 @@
 //! Threads that live for a moment, and leave their blocks to others.
 
-use super::{Cadence, Context, Need, Scenario};
+use super::context::Context;
+use super::definition::{Cadence, Scenario};
+use super::need::Need;
 use crate::check::limits::{Churn, Limits};
 use crate::check::trial::Trial;
 use crate::workload::profile::{Length, Phase, Profile};

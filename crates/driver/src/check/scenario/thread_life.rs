@@ -1,7 +1,9 @@
 //! Threads from their first call to their last destructor.
 
+use super::context::Context;
+use super::definition::{Cadence, Scenario};
+use super::need::Need;
 use super::writer::Writer;
-use super::{Cadence, Context, Need, Scenario};
 use crate::check::trial::Trial;
 use crate::event::{Action, LAST_DESTRUCTOR_ROUND};
 use crate::random::Random;

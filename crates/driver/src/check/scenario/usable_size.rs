@@ -1,7 +1,9 @@
 //! Writing every byte that `malloc_usable_size` reports, with neighbours on both sides.
 
+use super::context::Context;
+use super::definition::{Cadence, Scenario};
+use super::need::Need;
 use super::writer::Writer;
-use super::{Cadence, Context, Need, Scenario};
 use crate::call::Symbol;
 use crate::check::trial::Trial;
 use crate::event::Action;

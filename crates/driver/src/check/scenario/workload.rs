@@ -2,7 +2,9 @@
 
 use std::time::Duration;
 
-use super::{Context, Need, SLOW_ROUNDS};
+use super::context::Context;
+use super::definition::SLOW_ROUNDS;
+use super::need::Need;
 use crate::cell::Test;
 use crate::check::trial::{BRIEF, PlanTrial, Trial};
 use crate::engine::ordered::Source;

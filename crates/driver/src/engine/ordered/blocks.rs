@@ -1,12 +1,12 @@
 //! The table of live blocks, and the checks that need all of it.
 
 use super::slots::BlockSlot;
-use crate::engine::Subject;
 use crate::engine::audit::{Live, check_heap, find_overlap};
 use crate::engine::observer::{Checked, Held};
 use crate::engine::pattern::id_of;
 use crate::engine::rules::{Filling, Rules, bytes};
 use crate::fault::{Fault, FaultKind, Rule};
+use crate::subject::Calls;
 
 /// With no more slots than this, each new block is compared with every other.
 const FEW: usize = 128;
@@ -60,7 +60,7 @@ impl Blocks {
     }
 
     /// No thread may be inside the allocator.
-    pub(super) fn audit(&mut self, rules: &Rules, subject: Option<&dyn Subject>) -> Result<(), Fault> {
+    pub(super) fn audit(&mut self, rules: &Rules, subject: Option<&dyn Calls>) -> Result<(), Fault> {
         let mut sorted = std::mem::take(&mut self.sorted);
         sorted.clear();
         sorted.extend(self.live());

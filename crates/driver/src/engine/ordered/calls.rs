@@ -9,10 +9,10 @@ use super::source::{Loader, Source};
 use super::steps::Step;
 use crate::call::Role;
 use crate::code::breakpoints::{HOLDABLE, this_thread};
-use crate::engine::Subject;
 use crate::engine::audit::check_subject;
 use crate::engine::caller::Caller;
 use crate::engine::crew::lock;
+use crate::engine::factory::Subject;
 use crate::engine::live::LiveTotal;
 use crate::engine::observer::{Checked, Held, Observer};
 use crate::engine::passes::Verified;
@@ -177,7 +177,7 @@ impl<'p> CheckedCalls<'p> {
     pub(super) fn end_round(&self) -> Result<u64, Failure> {
         let mut records = lock(&self.records);
         if records.rounds == 0 {
-            let audited = records.blocks.audit(self.context.rules, self.context.subject);
+            let audited = records.blocks.audit(self.context.rules, self.context.subject.map(|subject| subject as _));
             audited.map_err(|fault| fault.in_script(&[], 0))?;
         }
         records.rounds += 1;

@@ -57,7 +57,10 @@ impl Pass<'_> {
         };
         let threads: Vec<u32> = source.events().iter().map(|event| event.thread).collect();
         let lanes = if threads.is_empty() { seats } else { 1 };
-        let rules = &Rules { threads: &threads, ..Rules::new(&checks.terms, subject, lanes, self.link.board) };
+        let rules = &Rules {
+            threads: &threads,
+            ..Rules::new(&checks.terms, subject.map(|subject| subject as _), lanes, self.link.board)
+        };
 
         let context = Context { link: self.link, rules, source, subject, loader };
         let player = Player::new(context, policy, seats, slots);

@@ -1,6 +1,6 @@
 //! Whether a bounded heap, with everything freed, can give what it could when new.
 
-use crate::engine::Subject;
+use crate::engine::factory::Subject;
 use crate::fault::{Fault, FaultKind, Rule};
 use crate::system::link::Link;
 

@@ -9,7 +9,8 @@ use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Pass, Verified};
+use super::pass::Pass;
+use super::verifying::Verified;
 use crate::fault::{Fault, FaultKind};
 use crate::system::child::{Child, MOMENT};
 use crate::system::link::Failure;

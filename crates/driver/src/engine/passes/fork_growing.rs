@@ -6,9 +6,10 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::time::Duration;
 
-use super::{Pass, Verified};
+use super::pass::Pass;
+use super::verifying::Verified;
 use crate::call::Align;
-use crate::engine::Subject;
+use crate::engine::factory::Subject;
 use crate::system::child::Child;
 use crate::system::link::Failure;
 use crate::system::usage::peak_resident_kib;

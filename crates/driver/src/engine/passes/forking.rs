@@ -2,11 +2,13 @@
 
 use std::time::{Duration, Instant};
 
-use super::{Pass, Verified};
+use super::pass::Pass;
+use super::verifying::Verified;
+use crate::engine::count::Count;
 use crate::engine::crew::{Overseer, assemble, play_only};
+use crate::engine::factory::Subject;
 use crate::engine::signals::Signals;
 use crate::engine::worker::Worker;
-use crate::engine::{Count, Subject};
 use crate::fault::{Fault, FaultKind};
 use crate::plan::Touch;
 use crate::system::child::{Child, MOMENT};

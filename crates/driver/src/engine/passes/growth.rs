@@ -2,8 +2,9 @@
 
 use std::time::Duration;
 
-use super::{POLL_INTERVAL, Pass, Verified};
-use crate::engine::Count;
+use super::pass::{POLL_INTERVAL, Pass};
+use super::verifying::Verified;
+use crate::engine::count::Count;
 use crate::engine::crew::{Crew, Overseer, assemble, play_only};
 use crate::engine::growth::{GrowthLimits, Load, Watcher};
 use crate::engine::signals::Signals;

@@ -7,7 +7,7 @@ use std::time::Instant;
 
 use serde::{Deserialize, Serialize};
 
-use super::{POLL_INTERVAL, Pass};
+use super::pass::{POLL_INTERVAL, Pass};
 use crate::call::Function;
 use crate::engine::crew::{Order, Overseer, assemble, lock};
 use crate::engine::live::{LiveMeter, LiveTotal};

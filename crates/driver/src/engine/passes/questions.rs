@@ -2,9 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Pass;
+use super::pass::Pass;
 use crate::call::Align;
-use crate::engine::Subject;
+use crate::engine::factory::Subject;
 use crate::system::fatal::catch_panic;
 use crate::system::link::Failure;
 use crate::system::resident::{Resident, footprint};

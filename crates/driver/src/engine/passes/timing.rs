@@ -4,14 +4,15 @@ use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
-use super::{POLL_INTERVAL, Pass};
+use super::pass::{POLL_INTERVAL, Pass};
+use crate::engine::count::Count;
 use crate::engine::crew::{Crew, Leg, Overseer, assemble, play_only};
 use crate::engine::live::LiveTotal;
 use crate::engine::observer::Observer;
 use crate::engine::pace::Pace;
 use crate::engine::signals::Signals;
+use crate::engine::time::Time;
 use crate::engine::worker::Worker;
-use crate::engine::{Count, Time};
 use crate::histogram;
 use crate::plan::Lane;
 use crate::system::link::Failure;

@@ -4,16 +4,17 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Capacity, POLL_INTERVAL, Pass};
-use crate::engine::Subject;
+use super::capacity::Capacity;
+use super::pass::{POLL_INTERVAL, Pass};
 use crate::engine::audit::{Live, check_heap, explain_by_overlap, find_overlap, heap_map};
 use crate::engine::crew::{Crew, Order, Overseer, assemble};
+use crate::engine::factory::Subject;
 use crate::engine::live::LiveTotal;
 use crate::engine::rules::{Rules, Terms};
 use crate::engine::signals::Signals;
 use crate::engine::verify::Verify;
 use crate::engine::worker::{Tally, Worker};
-use crate::fault::{Fault, FaultKind};
+use crate::fault::{Fault, FaultKind, Rule};
 use crate::plan::Lane;
 use crate::results::HeapMap;
 use crate::system::link::Failure;
@@ -119,6 +120,14 @@ impl Pass<'_> {
             capacity.check(subject, self.link).map_err(|fault| self.link.give_up(fault))?;
         }
         Ok(verified)
+    }
+
+    pub(crate) fn error_codes(&self) -> Result<Verified, Failure> {
+        let (subject, _) = self.subject()?;
+        let calls = subject
+            .check_error_codes()
+            .map_err(|message| Fault::new(FaultKind::ErrorCode, message).breaking(Rule::BadArguments))?;
+        Ok(Verified { ops: calls, served: subject.serves(1).into(), ..Verified::default() })
     }
 
     fn play_audited(

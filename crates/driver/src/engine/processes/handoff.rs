@@ -219,7 +219,7 @@ mod tests {
     use std::alloc::Layout;
 
     use super::*;
-    use crate::engine::Count;
+    use crate::engine::count::Count;
     use crate::plan::Touch;
 
     /// The kind of fault that draining finds, after three blocks are given and `meddle` has run.

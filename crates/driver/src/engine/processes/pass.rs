@@ -9,8 +9,8 @@ use serde::{Deserialize, Serialize};
 
 use super::handoff::{Handoff, Route};
 use super::shared_time::{SharedHistograms, SharedTime};
-use crate::engine::Count;
 use crate::engine::channel::Halt;
+use crate::engine::count::Count;
 use crate::engine::live::LiveTotal;
 use crate::engine::observer::Observer;
 use crate::engine::passes::{Latencies, Pass, Throughput};

@@ -2,8 +2,8 @@
 
 use std::collections::hash_map::Entry;
 
-use super::Sink;
 use super::address_map::AddressMap;
+use super::output::Sink;
 use crate::call::Align;
 use crate::event::{Action, Event};
 

@@ -1,7 +1,7 @@
 //! What one line of a text trace says, in any format.
 
-use super::Sink;
 use super::blocks::{Blocks, Oddity, Outcome};
+use super::output::Sink;
 use crate::call::{Align, Function};
 use crate::event::Action;
 

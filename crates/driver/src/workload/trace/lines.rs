@@ -2,9 +2,9 @@
 
 use std::io::{BufRead, Read};
 
-use super::Sink;
 use super::blocks::{Blocks, MAX_OPERATIONS, Oddity};
 use super::entry::Entry;
+use super::output::Sink;
 use super::words::Words;
 use crate::input::InputError;
 

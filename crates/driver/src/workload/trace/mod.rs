@@ -10,6 +10,7 @@ mod ltrace;
 pub(crate) mod malloc_lab;
 mod mtrace;
 pub(crate) mod native;
+mod output;
 mod printed_call;
 pub(crate) mod recording;
 mod valgrind;
@@ -17,14 +18,10 @@ mod words;
 
 use std::io::BufRead;
 
-use recording::Times;
+pub use output::Times;
+pub(crate) use output::{Remarks, Sink};
 
-use crate::event::Event;
 use crate::input::InputError;
-
-/// Takes a trace's operations in order. Its error ends the reading.
-pub(crate) trait Sink: FnMut(Event) -> Result<(), String> {}
-impl<F: FnMut(Event) -> Result<(), String>> Sink for F {}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum TraceFormat {
@@ -35,14 +32,6 @@ pub(crate) enum TraceFormat {
     Heaptrack,
     Valgrind,
     Ltrace,
-}
-
-/// What a trace says besides its operations.
-#[derive(Clone, Default)]
-pub(crate) struct Remarks {
-    /// What had to be passed over.
-    pub(crate) notes: Vec<String>,
-    pub(crate) times: Option<Times>,
 }
 
 impl TraceFormat {

@@ -5,8 +5,7 @@ use std::io::{self, BufRead, ErrorKind, Write};
 use std::time::Duration;
 
 use super::blocks::{MAX_OPERATIONS, Names};
-use super::recording::Times;
-use super::{Remarks, Sink};
+use super::output::{Remarks, Sink, Times};
 use crate::call::{Align, Function};
 use crate::event::{Action, Event};
 use crate::input::InputError;

@@ -1,13 +1,12 @@
 //! From a running program's calls to a trace.
 
 use std::io::{self, Write};
-use std::time::Duration;
 
 use foldhash::HashMap;
 
-use super::Sink;
 use super::blocks::{Blocks, MAX_OPERATIONS, Outcome, alignment};
 use super::native::Writer;
+use super::output::{Sink, Times};
 use crate::call::Align;
 use crate::event::Action;
 
@@ -37,15 +36,6 @@ pub struct Recorded {
     pub notes: Vec<String>,
     /// Why the rest could not be written. What was written before it is a trace that is cut short.
     pub failure: Option<io::Error>,
-}
-
-/// The processor time of a recorded program, without that of recording it.
-#[derive(Clone, Copy, Debug)]
-pub struct Times {
-    /// Of all its threads.
-    pub program: Duration,
-    /// The part of it that was spent inside the allocator.
-    pub allocator: Duration,
 }
 
 /// The name of the block, if it is known, and its old address.
