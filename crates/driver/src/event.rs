@@ -28,7 +28,7 @@ pub(crate) enum Action {
     /// The thread returns, and makes its next calls from a destructor: that of a thread-local value
     /// for 0, and otherwise that of a key, in this round of them.
     Destructor(u8),
-    Refuse(Refusal),
+    Refuse(InjectedFailure),
     /// The system refuses nothing any more.
     Allow,
     /// The thread's next call, or the call that it resumes next, stops before this instruction.
@@ -72,7 +72,7 @@ impl SystemCall {
 
 /// The `nth` such call from here on fails, counted from 1.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Refusal {
+pub(crate) struct InjectedFailure {
     /// `None` stands for all of them.
     pub(crate) call: Option<SystemCall>,
     pub(crate) nth: u32,
@@ -216,6 +216,6 @@ pub(crate) fn has_threads(events: &[Event]) -> bool {
     events.iter().any(|event| event.thread != events[0].thread || ends(event))
 }
 
-pub(crate) fn count_holds(events: &[Event]) -> usize {
+pub(crate) fn count_preemptions(events: &[Event]) -> usize {
     events.iter().filter(|event| matches!(event.action, Action::Hold(_))).count()
 }

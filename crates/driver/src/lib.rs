@@ -67,7 +67,7 @@ pub mod internal {
     pub use crate::allocator::registry::{allocators, default_allocators, preloadable_allocators};
     pub use crate::allocator::spec::split_specs;
     pub use crate::allocator::stepping::StepOptions;
-    pub use crate::check::{refusal, scenarios, without_steering};
+    pub use crate::check::{refusal, scenarios, without_guidance};
     pub use crate::comparison::pairs::{Pairs, measure_pairs, renamed};
     pub use crate::fault::fault_account;
     pub use crate::histogram::decode as decode_histogram;

@@ -4,7 +4,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Result, bail};
-use heapquake_driver::internal::{default_allocators, refusal, without_steering};
+use heapquake_driver::internal::{default_allocators, refusal, without_guidance};
 use heapquake_driver::{Allocator, Check, Workload};
 
 use super::Status;
@@ -45,7 +45,7 @@ pub(super) fn check(arguments: &CheckArguments, own: &[Allocator]) -> Result<Sta
         check = check.arena(true);
     }
     if arguments.no_steering {
-        check = without_steering(check);
+        check = without_guidance(check);
     }
     files::ensure_writable(&selection.out)?;
     // A check that is killed must not leave the verdicts of an earlier one.

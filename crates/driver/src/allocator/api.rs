@@ -3,19 +3,19 @@
 use std::alloc::Layout;
 use std::ptr::NonNull;
 
-use sealed::Calls;
+use sealed::AllocatorApi;
 
 /// A type that implements `Allocator` of allocator-api2 0.2, 0.3 or 0.4, itself or through a reference.
 /// The compiler infers `Release`.
-pub trait AnyAllocator<Release>: Calls<Release> {}
+pub trait AnyAllocator<Release>: AllocatorApi<Release> {}
 
-impl<Release, A: Calls<Release>> AnyAllocator<Release> for A {}
+impl<Release, A: AllocatorApi<Release>> AnyAllocator<Release> for A {}
 
 pub(super) mod sealed {
     use super::{Layout, NonNull};
 
     /// Only this crate can implement it, so it carries the promise of `Allocator`.
-    pub trait Calls<Release> {
+    pub trait AllocatorApi<Release> {
         #[doc(hidden)]
         fn request(&self, layout: Layout, zeroed: bool) -> Option<NonNull<[u8]>>;
 
@@ -37,7 +37,7 @@ pub(super) mod sealed {
 
 macro_rules! for_release {
     ($release:ty, $allocator:path) => {
-        impl<A> Calls<$release> for A
+        impl<A> AllocatorApi<$release> for A
         where
             for<'a> &'a A: $allocator,
         {

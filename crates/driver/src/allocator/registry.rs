@@ -153,7 +153,7 @@ fn classic<S: Strategy + Stepped + 'static>(spec: &Spec, design: Design, align: 
 
 /// A strategy under the spec's sharing. `natural` is the alignment of a plain request.
 fn shared<S: Strategy + 'static>(spec: &Spec, natural: usize, build: impl Build<S>) -> Made {
-    // Bad options are the user's to mend. A heap size that does not suit only skips a cell.
+    // Bad options are the user's to fix. A heap size that does not suit only skips a cell.
     if let Err(SetupError::BadOption(rule)) = Region::anonymous(1 << 16).and_then(build) {
         return Err(format!("{}: {rule}", spec.name));
     }

@@ -81,7 +81,7 @@ impl<'a> StepOptions<'a> {
             hint.filter(|hint| is_the_users || family(&hint.spec) == family(spec)).map(|hint| hint.heap_size);
         let size = self.heap_size.or(hinted_size).unwrap_or(DEFAULT_HEAP_SIZE) as usize;
 
-        // When the script chose the heap, its line is what needs mending.
+        // When the script chose the heap, its line is what needs fixing.
         let refuse = |cause: String| match hint {
             Some(hint) if self.spec.is_none() => InputError::at_line(hint.line, cause).in_file(self.name_or_path),
             _ => InputError::new(cause),

@@ -12,7 +12,7 @@ use crate::engine::{GrowthLimits, HUGE, Terms};
 use crate::fault::{Fault, FaultKind, Rule};
 use crate::host::Host;
 use crate::host::bounds::{Bounds, is_address_space_limited};
-use crate::host::task::{self, Request};
+use crate::host::task::{self, TaskRequest};
 use crate::plan::Plan;
 use crate::results::{Run, Verdict};
 use crate::system::link::Failure;
@@ -49,7 +49,7 @@ impl Cell<'_, '_> {
         }
         self.bounds = self.host.bounds(self.shape.heap_size)?;
         if let Recipe::Profile(profile) = self.recipe {
-            if profile.producer_consumer && self.plan.lanes.len() < 2 {
+            if profile.producer_consumer && self.plan.programs.len() < 2 {
                 return skip("a producer and a consumer need two threads".to_owned());
             }
             match self.bounds.total {
@@ -70,14 +70,14 @@ impl Cell<'_, '_> {
         }
     }
 
-    pub(crate) fn pass<R: Request>(&self, request: R, budget: Duration) -> Result<R::Output, Failure> {
+    pub(crate) fn pass<R: TaskRequest>(&self, request: R, budget: Duration) -> Result<R::Output, Failure> {
         self.host.run(request, self.plan.clone(), self.shape.heap_size, budget)
     }
 
     /// Verifies on a perturbed schedule, or runs another test.
     pub(crate) fn test(&self, test: Test, budget: Duration) -> Result<Verified, Failure> {
         let live_bytes = self.recipe.live_bytes(self.shape.threads, self.shape.heap_size);
-        let largest = self.host.concessions.max_size.unwrap_or(u64::MAX);
+        let largest = self.host.suppressions.max_size.unwrap_or(u64::MAX);
         let timeout = self.host.settings.timeout / 2;
         match test {
             Test::Verify => self.verify(budget, Some(self.shape.seed)),
@@ -110,20 +110,20 @@ fn checks(host: &Host, heap_size: u64, has_threads: bool) -> Result<Checks, Fail
     /// An unbounded heap owes requests up to the first of these, and up to the second unless it has a limit of its own.
     const ORDINARY: (u64, u64) = (1 << 20, 64 << 20);
     let bounds = host.bounds(heap_size)?;
-    let concessions = host.concessions;
+    let suppressions = host.suppressions;
     // A heap that cannot give a page is not one for ordinary programs.
     let is_unbounded = bounds.total.is_none() && bounds.largest >= 4096 && !is_address_space_limited();
     let terms = Terms {
         region: host.allocator.region.clone(),
-        min_align: [concessions.min_align, concessions.max_align].into_iter().flatten().min().unwrap_or(usize::MAX),
+        min_align: [suppressions.min_align, suppressions.max_align].into_iter().flatten().min().unwrap_or(usize::MAX),
         must_serve: if is_unbounded { bounds.largest.clamp(ORDINARY.0, ORDINARY.1) as usize } else { 0 },
         sparse_from: HUGE,
-        waived: concessions.waived,
+        waived: suppressions.waived,
         ..Terms::new(host.allocator.promises.contract)
     };
     // The C library keeps some blocks of its own for threads that have ended.
-    let is_judged = concessions.waived.enforces(Rule::Capacity)
-        && !concessions.is_arena
+    let is_judged = suppressions.waived.enforces(Rule::Capacity)
+        && !suppressions.is_arena
         && !(has_threads && host.serves_the_c_library(has_threads));
     Ok(Checks { terms, capacity: bounds.capacity().filter(|_| is_judged), yield_seed: None })
 }

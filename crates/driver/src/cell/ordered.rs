@@ -3,7 +3,7 @@
 use crate::engine::GrowthLimits;
 use crate::engine::ordered::{Ordered, Source, Steps};
 use crate::engine::passes::Verified;
-use crate::event::{Action, Event, count_holds};
+use crate::event::{Action, Event, count_preemptions};
 use crate::fault::Rule;
 use crate::host::{Host, Observed};
 use crate::system::link::Failure;
@@ -32,8 +32,8 @@ impl OrderedCell<'_, '_> {
         self.play_any(Source::Script(events.to_vec()))
     }
 
-    /// A leak for each exit or each hold grows slowly, so it gets a lower threshold. The same calls without
-    /// exits and holds tell it from a cache.
+    /// A leak for each exit or each preemption grows slowly, so it gets a lower threshold. The same calls without
+    /// exits and preemptions tell it from a cache.
     fn growth_limits_for(&self, source: &Source) -> Option<GrowthLimits> {
         const LEAST_EXITS: u64 = 2400;
         const ALARMING: u64 = 1 << 20;
@@ -48,7 +48,7 @@ impl OrderedCell<'_, '_> {
                 GrowthLimits { shortest: 4 * usual.shortest, floor: 6 * usual.floor, alarming: 4 * ALARMING, ..usual }
             }
             (_, Some(least_ops)) => GrowthLimits { least_ops, alarming: ALARMING, ..usual },
-            _ if source.holds() => GrowthLimits { alarming: ALARMING, ..usual },
+            _ if source.preempts() => GrowthLimits { alarming: ALARMING, ..usual },
             _ => usual,
         })
     }
@@ -61,9 +61,9 @@ impl OrderedCell<'_, '_> {
             return Err(super::too_aligned(event.action.align().bytes(), most));
         }
         let mut warning = None;
-        if count_holds(&events) > 0 {
+        if count_preemptions(&events) > 0 {
             let code = self.host.code().map_err(|reason| Failure::Unable(reason.to_owned()))?;
-            if !code.has_holds_of(&events) {
+            if !code.has_sites_of(&events) {
                 events.retain(|event| !event.action.is_scheduling());
                 warning = Some(STALE_HOLDS.to_owned());
             }
@@ -90,7 +90,7 @@ impl OrderedCell<'_, '_> {
             checks.terms.sparse_from = SPARSE_FROM;
         }
         // A system call that is interrupted or refused sets `errno`, through no fault of `free`.
-        if source.holds() || source.refuses() {
+        if source.preempts() || source.refuses() {
             checks.terms.waived = checks.terms.waived.with(Rule::ErrnoOfFree);
         }
         if source.refuses() || self.growth.is_some() {

@@ -1,9 +1,9 @@
-//! The share of a check that one task does: some draws from one scenario or workload.
+//! The share of a check that one task does: some test cases from one scenario or workload.
 
 use serde::{Deserialize, Serialize};
 
 use super::scenario::{Context, Scenario, Survey, workload};
-use super::test_case::Draw;
+use super::test_case::TestCase;
 use super::trial::Trial;
 use crate::engine::passes::Verified;
 use crate::host::Host;
@@ -25,13 +25,13 @@ pub(super) enum Origin<'o> {
 pub(super) struct Batch {
     /// The index of the batch's cell in the table of verdicts.
     pub(super) cell: usize,
-    pub(super) draws: Vec<Draw>,
+    pub(super) cases: Vec<TestCase>,
 }
 
 /// What came of one trial.
 #[derive(Serialize, Deserialize)]
 pub(super) struct TrialResult {
-    pub(super) draw: usize,
+    pub(super) case: usize,
     pub(super) trial: usize,
     pub(super) threads: usize,
     pub(super) passed: Vec<Verified>,
@@ -47,12 +47,12 @@ impl Origin<'_> {
         }
     }
 
-    pub(super) fn trials(self, host: Host, survey: &Survey, draw: &Draw) -> Vec<Trial> {
+    pub(super) fn trials(self, host: Host, survey: &Survey, case: &TestCase) -> Vec<Trial> {
         // No two scenarios make the same choices.
         let stream =
-            self.name().bytes().fold(draw.number, |hash, byte| hash.wrapping_mul(257).wrapping_add(byte.into()));
-        let random = draw.variations.iter().fold(Random::new(draw.seed, stream), |random, &seed| random.varied(seed));
-        let context = &mut Context { host, survey, draw, random };
+            self.name().bytes().fold(case.number, |hash, byte| hash.wrapping_mul(257).wrapping_add(byte.into()));
+        let random = case.variations.iter().fold(Random::new(case.seed, stream), |random, &seed| random.varied(seed));
+        let context = &mut Context { host, survey, case, random };
         match self {
             Self::Scenario(scenario) => (scenario.trials)(context),
             Self::BuiltIn(group) => workload::brief(context, group),
@@ -65,15 +65,15 @@ impl Batch {
     /// Goes on until a fault, or until the system keeps it from going on.
     pub(super) fn run(&self, origin: Origin, host: Host, survey: &Survey) -> Vec<TrialResult> {
         let mut all = Vec::new();
-        for (draw_number, draw) in self.draws.iter().enumerate() {
-            for (number, trial) in origin.trials(host, survey, draw).into_iter().enumerate().skip(draw.first_trial) {
+        for (case_number, case) in self.cases.iter().enumerate() {
+            for (number, trial) in origin.trials(host, survey, case).into_iter().enumerate().skip(case.first_trial) {
                 let mut passed = Vec::new();
                 let run = || trial.run(host, &mut |verified| passed.push(Verified { map: None, ..verified }));
                 let (outcome, newly_reached) = host.known.newly_reached_by(run);
                 let is_the_end =
                     matches!(outcome, Err(Failure::Fault(_) | Failure::Interrupted | Failure::SystemRefused(_)));
                 all.push(TrialResult {
-                    draw: draw_number,
+                    case: case_number,
                     trial: number,
                     threads: trial.threads(),
                     passed,
@@ -90,8 +90,8 @@ impl Batch {
 
     /// What is left of the batch, from the trial that was `tried` on.
     pub(super) fn rest(mut self, tried: &TrialResult) -> Self {
-        self.draws.drain(..tried.draw);
-        self.draws[0].first_trial = tried.trial;
+        self.cases.drain(..tried.case);
+        self.cases[0].first_trial = tried.trial;
         self
     }
 }

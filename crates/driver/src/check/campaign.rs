@@ -9,18 +9,18 @@ use serde::{Deserialize, Serialize};
 use super::acceptance::Acceptance;
 use super::batch::{Batch, Origin, TrialResult};
 use super::findings::{Findings, Place, narrowest_acceptance};
+use super::guidance::{CoverageGuidance, coverage};
 use super::options::Check;
 use super::scenario::Survey;
-use super::steering::{Steering, coverage};
 use super::table::Table;
-use super::test_case::Draw;
+use super::test_case::TestCase;
 use super::trial::Trial;
 use crate::allocator::Allocator;
 use crate::cell::NOTHING_SERVED;
 use crate::engine::ordered::Source;
 use crate::event::Hook;
 use crate::fault::{Fault, FaultKind};
-use crate::host::{Concessions, Host, Known};
+use crate::host::{Host, Known, Suppressions};
 use crate::results::{Coverage, Run, Verdict};
 use crate::settings::{Group, Progress, Settings};
 use crate::shrink::{Explained, without_a_script};
@@ -43,13 +43,13 @@ struct PendingFault {
     place: Place,
     /// What is left of the batch, from the trial that met it. It is empty for a fault that no trial met.
     rest: Batch,
-    concessions: Concessions,
+    suppressions: Suppressions,
     revision: usize,
     is_announced: bool,
 }
 
 enum Work {
-    Trials { batch: Batch, concessions: Concessions, revision: usize },
+    Trials { batch: Batch, suppressions: Suppressions, revision: usize },
     Explaining(Box<PendingFault>),
 }
 
@@ -67,7 +67,7 @@ pub(super) struct Campaign<'c, 'a> {
     survey: Survey,
     table: Table<'c>,
     findings: Findings,
-    steering: Steering,
+    guidance: CoverageGuidance,
     tasks: Tasks<'c, Work, Done>,
     queue: VecDeque<Batch>,
     unexplained: VecDeque<PendingFault>,
@@ -93,8 +93,8 @@ impl<'c, 'a> Campaign<'c, 'a> {
             tell,
             survey: Survey::new(check.duration),
             table: Table::new(check, allocator.name(), groups),
-            findings: Findings::new(check.concessions.clone(), check.allowed.clone()),
-            steering: Steering::new(check.settings.seed),
+            findings: Findings::new(check.suppressions.clone(), check.allowed.clone()),
+            guidance: CoverageGuidance::new(check.settings.seed),
             tasks: Tasks::new(allocator.isolation(check.settings.isolation())),
             queue: VecDeque::new(),
             unexplained: VecDeque::new(),
@@ -107,7 +107,7 @@ impl<'c, 'a> Campaign<'c, 'a> {
 
     fn host(&self) -> Host<'_, 'a> {
         let (allocator, known) = (self.allocator, self.known);
-        Host { allocator, settings: &self.check.settings, known, concessions: &self.findings.concessions }
+        Host { allocator, settings: &self.check.settings, known, suppressions: &self.findings.suppressions }
     }
 
     pub(super) fn run(mut self) -> (Vec<Run>, Option<Coverage>) {
@@ -134,14 +134,14 @@ impl<'c, 'a> Campaign<'c, 'a> {
         if let Err(Failure::Fault(fault)) = self.host().bounds(self.check.settings.usual_heap_size()) {
             self.host().assume_no_bounds();
             let place = Place { cell: 0, threads: 1, seed: self.check.settings.seed };
-            self.meet(fault, place, Batch { cell: 0, draws: Vec::new() }, self.findings.concessions.clone(), 0);
+            self.meet(fault, place, Batch { cell: 0, cases: Vec::new() }, self.findings.suppressions.clone(), 0);
             while self.step(false) {}
         }
         if self.is_cut_short {
             return;
         }
         if self.check.is_arena.is_none() && self.is_plainly_an_arena() {
-            self.findings.concessions.is_arena = true;
+            self.findings.suppressions.is_arena = true;
         }
         let hasty = Settings {
             timeout: self.check.settings.timeout.min(3 * KNOWN_HANG_TIMEOUT),
@@ -151,7 +151,7 @@ impl<'c, 'a> Campaign<'c, 'a> {
             allocator: self.allocator,
             settings: &hasty,
             known: self.known,
-            concessions: &self.findings.concessions,
+            suppressions: &self.findings.suppressions,
         };
         if host.code().is_ok() {
             self.known.reached.replace(Some(Default::default()));
@@ -200,7 +200,7 @@ impl<'c, 'a> Campaign<'c, 'a> {
         let is_cut_short = self.is_cut_short;
         let is_time_up = self.is_time_up();
         let is_wanted =
-            |batch: &Batch| !is_cut_short && (!is_time_up || batch.draws.iter().all(|draw| draw.round == 0));
+            |batch: &Batch| !is_cut_short && (!is_time_up || batch.cases.iter().all(|case| case.round == 0));
         self.queue.retain(is_wanted);
         self.tasks.retain(|work| if let Work::Trials { batch, .. } = work { is_wanted(batch) } else { true });
 
@@ -214,8 +214,8 @@ impl<'c, 'a> Campaign<'c, 'a> {
         let done = self.spent().min(1.0);
         (self.tell)(Progress::Working { done, on });
         match self.tasks.poll() {
-            Some((Work::Trials { batch, concessions, revision }, Ok(Done::Trials(all)))) => {
-                self.take_in(batch, all, concessions, revision)
+            Some((Work::Trials { batch, suppressions, revision }, Ok(Done::Trials(all)))) => {
+                self.take_in(batch, all, suppressions, revision)
             }
             Some((Work::Explaining(met), Ok(Done::Explained(explained)))) => self.conclude(*met, *explained),
             Some((Work::Explaining(met), _)) => {
@@ -253,12 +253,12 @@ impl<'c, 'a> Campaign<'c, 'a> {
             return false;
         };
         if !self.table.cells[batch.cell].is_closed {
-            let concessions = self.findings.concessions.clone();
+            let suppressions = self.findings.suppressions.clone();
             let revision = self.findings.revision;
             let origin = self.table.cells[batch.cell].origin;
             let own = batch.clone();
-            let work = Work::Trials { batch, concessions: concessions.clone(), revision };
-            self.start_task(work, concessions, move |host, survey| Done::Trials(own.run(origin, host, survey)));
+            let work = Work::Trials { batch, suppressions: suppressions.clone(), revision };
+            self.start_task(work, suppressions, move |host, survey| Done::Trials(own.run(origin, host, survey)));
         }
         true
     }
@@ -269,7 +269,7 @@ impl<'c, 'a> Campaign<'c, 'a> {
         explaining.chain(&self.unexplained).any(|met| met.place.cell == cell)
     }
 
-    fn start_task(&mut self, work: Work, concessions: Concessions, task: impl Fn(Host, &Survey) -> Done + 'c) {
+    fn start_task(&mut self, work: Work, suppressions: Suppressions, task: impl Fn(Host, &Survey) -> Done + 'c) {
         let allocator = self.allocator;
         let known = self.known;
         let survey = self.survey.clone();
@@ -278,7 +278,7 @@ impl<'c, 'a> Campaign<'c, 'a> {
             settings.timeout = settings.timeout.min(KNOWN_HANG_TIMEOUT);
         }
         self.tasks.start(work, move || {
-            task(Host { allocator, settings: &settings, known, concessions: &concessions }, &survey)
+            task(Host { allocator, settings: &settings, known, suppressions: &suppressions }, &survey)
         });
     }
 
@@ -290,13 +290,13 @@ impl<'c, 'a> Campaign<'c, 'a> {
         let is_over = self.rounds > 0 && (self.is_time_up() || nothing_applies);
         if !is_over && !self.is_cut_short && offset < self.check.seeds.unwrap_or(u64::MAX) {
             let seed = self.check.settings.seed.wrapping_add(offset);
-            let steering = self.check.steers.then_some(&mut self.steering);
-            self.queue.extend(self.table.round(self.rounds, seed, self.survey.effort, steering));
+            let guidance = self.check.is_guided.then_some(&mut self.guidance);
+            self.queue.extend(self.table.round(self.rounds, seed, self.survey.effort, guidance));
             self.rounds += 1;
         }
     }
 
-    fn take_in(&mut self, batch: Batch, all: Vec<TrialResult>, concessions: Concessions, revision: usize) {
+    fn take_in(&mut self, batch: Batch, all: Vec<TrialResult>, suppressions: Suppressions, revision: usize) {
         for tried in &all {
             self.table.count(batch.cell, tried);
             if let Some(reached) = self.known.reached.borrow_mut().as_mut() {
@@ -304,15 +304,15 @@ impl<'c, 'a> Campaign<'c, 'a> {
                 let new: Vec<u32> =
                     tried.newly_reached.iter().copied().filter(|&offset| reached.insert(offset)).collect();
                 if !new.is_empty() {
-                    self.steering.keep(batch.cell, &batch.draws[tried.draw], new);
+                    self.guidance.keep(batch.cell, &batch.cases[tried.case], new);
                 }
             }
         }
         let Some(last) = all.last() else { return };
         match last.failure.clone() {
             Some(Failure::Fault(fault)) => {
-                let place = Place { cell: batch.cell, threads: last.threads, seed: batch.draws[last.draw].seed };
-                self.meet(fault, place, batch.rest(last), concessions, revision);
+                let place = Place { cell: batch.cell, threads: last.threads, seed: batch.cases[last.case].seed };
+                self.meet(fault, place, batch.rest(last), suppressions, revision);
             }
             Some(failure @ Failure::SystemRefused(_)) => self.give_up(batch.cell, failure),
             _ => {}
@@ -326,11 +326,11 @@ impl<'c, 'a> Campaign<'c, 'a> {
         self.is_cut_short = true;
     }
 
-    fn meet(&mut self, fault: Fault, place: Place, rest: Batch, concessions: Concessions, revision: usize) {
+    fn meet(&mut self, fault: Fault, place: Place, rest: Batch, suppressions: Suppressions, revision: usize) {
         if !self.findings.may_allow(fault.kind) {
             self.note_failure();
         }
-        self.unexplained.push_back(PendingFault { fault, place, rest, concessions, revision, is_announced: false });
+        self.unexplained.push_back(PendingFault { fault, place, rest, suppressions, revision, is_announced: false });
     }
 
     fn note_failure(&mut self) {
@@ -345,9 +345,10 @@ impl<'c, 'a> Campaign<'c, 'a> {
         (self.tell)(Progress::Found(&self.table.failing_run(place, fault)));
     }
 
-    /// True if glibc itself may have called a faulty function that the check now avoids, so this failure may be a side effect.
+    /// True if glibc itself may have called a faulty function that the check now avoids, so this failure may be a side
+    /// effect.
     fn may_be_an_effect(&self, met: &PendingFault) -> bool {
-        let is_spared_now = self.findings.concessions.affect_glibc_itself() && !met.concessions.affect_glibc_itself();
+        let is_spared_now = self.findings.suppressions.affect_glibc_itself() && !met.suppressions.affect_glibc_itself();
         is_spared_now && met.fault.kind.is_damage() && met.place.threads > 1
     }
 
@@ -355,8 +356,8 @@ impl<'c, 'a> Campaign<'c, 'a> {
         let has_failed = self.findings.all.iter().any(|finding| !finding.is_allowed);
         // What has been stepped around since the trial began may be what it met.
         let was_stepped_around = match met.fault.evidence.rule {
-            Some(rule) if !self.findings.concessions.waived.enforces(rule) => true,
-            _ => self.findings.concessions.triggers != met.concessions.triggers,
+            Some(rule) if !self.findings.suppressions.waived.enforces(rule) => true,
+            _ => self.findings.suppressions.triggers != met.suppressions.triggers,
         };
         if (was_stepped_around && met.revision < self.findings.revision) || self.may_be_an_effect(&met) {
             return self.queue.push_front(met.rest);
@@ -377,12 +378,12 @@ impl<'c, 'a> Campaign<'c, 'a> {
         }
         let origin = self.table.cells[met.place.cell].origin;
         let fault = met.fault.clone();
-        let draw = met.rest.draws.first().cloned();
-        let concessions = met.concessions.clone();
-        self.start_task(Work::Explaining(Box::new(met)), concessions, move |host, survey| {
-            let trial = draw
+        let case = met.rest.cases.first().cloned();
+        let suppressions = met.suppressions.clone();
+        self.start_task(Work::Explaining(Box::new(met)), suppressions, move |host, survey| {
+            let trial = case
                 .as_ref()
-                .and_then(|draw: &Draw| origin.trials(host, survey, draw).into_iter().nth(draw.first_trial));
+                .and_then(|case: &TestCase| origin.trials(host, survey, case).into_iter().nth(case.first_trial));
             let survey_trial =
                 Trial::Ordered { source: Source::Script(Vec::new()), heap_size: host.settings.usual_heap_size() };
             host.known.reached.take();

@@ -3,7 +3,7 @@
 use super::acceptance::{Acceptance, Allowance};
 use crate::call::{Align, IMPOSSIBLE_SIZE};
 use crate::fault::{Fault, FaultKind, Rule};
-use crate::host::{Concessions, Trigger};
+use crate::host::{Suppressions, Trigger};
 use crate::shrink::Explained;
 use crate::shrink::cause::{Cause, Situation};
 
@@ -30,8 +30,8 @@ pub(super) struct Finding {
 
 pub(super) struct Findings {
     pub(super) all: Vec<Finding>,
-    pub(super) concessions: Concessions,
-    /// Counts the changes to the concessions.
+    pub(super) suppressions: Suppressions,
+    /// Counts the changes to the suppressions.
     pub(super) revision: usize,
     allowed: Vec<Allowance>,
 }
@@ -85,7 +85,7 @@ pub(super) fn narrowest_acceptance(explained: &Explained, met: &Fault, largest: 
         (Cause::Rule(Rule::PlainAlignment), Some(alignment)) => Acceptance::MinAlign(alignment),
         (Cause::Rule(Rule::Service), _) if largest < 1 << 20 => Acceptance::MaxSize(largest),
         (Cause::Calls(Trigger { operation: Some(operation), .. }), _) => allow(Some(operation.word())),
-        (Cause::Situation(Situation::Refusal), _) => allow(Some("refuse")),
+        (Cause::Situation(Situation::InjectedFailure), _) => allow(Some("refuse")),
         (Cause::Calls(trigger), _) if trigger.least_align > Align(5) => {
             Acceptance::MaxAlign(trigger.least_align.bytes() / 2)
         }
@@ -97,8 +97,8 @@ pub(super) fn narrowest_acceptance(explained: &Explained, met: &Fault, largest: 
 }
 
 impl Findings {
-    pub(super) fn new(concessions: Concessions, allowed: Vec<Allowance>) -> Self {
-        Self { all: Vec::new(), concessions, revision: 0, allowed }
+    pub(super) fn new(suppressions: Suppressions, allowed: Vec<Allowance>) -> Self {
+        Self { all: Vec::new(), suppressions, revision: 0, allowed }
     }
 
     /// Whether a fault of this kind may be accepted, which only its script can settle.
@@ -127,7 +127,7 @@ impl Findings {
 
     /// Returns what the check does from now on, if that is new.
     fn step_around(&mut self, cause: &Cause) -> Option<String> {
-        let Concessions { waived, triggers, .. } = &mut self.concessions;
+        let Suppressions { waived, triggers, .. } = &mut self.suppressions;
         let workaround = match cause {
             Cause::Rule(rule) if waived.enforces(*rule) => {
                 *waived = waived.with(*rule);

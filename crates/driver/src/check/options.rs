@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::acceptance::{Acceptance, Allowance};
 use super::scenario;
 use crate::fault::FaultKind;
-use crate::host::Concessions;
+use crate::host::Suppressions;
 use crate::input::units::YEAR;
 use crate::input::{InputError, names};
 use crate::settings::{Settings, setters};
@@ -33,10 +33,10 @@ pub struct Check {
     pub(super) fork_safety: bool,
     pub(super) region: Option<Range<usize>>,
     pub(super) scenarios: Vec<&'static str>,
-    pub(super) concessions: Concessions,
+    pub(super) suppressions: Suppressions,
     pub(super) allowed: Vec<Allowance>,
     pub(super) stops_at_a_fault: bool,
-    pub(super) steers: bool,
+    pub(super) is_guided: bool,
     /// `None` leaves it to the evidence.
     pub(super) is_arena: Option<bool>,
 }
@@ -58,10 +58,10 @@ impl Check {
             fork_safety: false,
             region: None,
             scenarios: Vec::new(),
-            concessions: Concessions::default(),
+            suppressions: Suppressions::default(),
             allowed: Vec::new(),
             stops_at_a_fault: false,
-            steers: true,
+            is_guided: true,
             is_arena: None,
         }
     }
@@ -123,21 +123,21 @@ impl Check {
     /// Holds a request that names no alignment to no more than this one, a power of two.
     #[must_use]
     pub fn min_align(mut self, bytes: usize) -> Self {
-        self.concessions.min_align = Some(bytes);
+        self.suppressions.min_align = Some(bytes);
         self
     }
 
     /// Asks for no larger alignment than this one, a power of two.
     #[must_use]
     pub fn max_align(mut self, bytes: usize) -> Self {
-        self.concessions.max_align = Some(bytes);
+        self.suppressions.max_align = Some(bytes);
         self
     }
 
     /// Asks for no larger block than this.
     #[must_use]
     pub fn max_size(mut self, bytes: u64) -> Self {
-        self.concessions.max_size = Some(bytes);
+        self.suppressions.max_size = Some(bytes);
         self
     }
 
@@ -147,7 +147,7 @@ impl Check {
     #[must_use]
     pub fn arena(mut self, yes: bool) -> Self {
         self.is_arena = Some(yes);
-        self.concessions.is_arena = yes;
+        self.suppressions.is_arena = yes;
         self
     }
 
@@ -176,7 +176,7 @@ impl Check {
 
     pub(super) fn validate(&self) -> Result<(), InputError> {
         self.settings.validate()?;
-        let Concessions { min_align, max_align, max_size, .. } = self.concessions;
+        let Suppressions { min_align, max_align, max_size, .. } = self.suppressions;
         if let Some(align) = [min_align, max_align].into_iter().flatten().find(|align| !align.is_power_of_two()) {
             return Err(InputError::new(format!("the alignment {align} is not a power of two")));
         }
@@ -201,7 +201,7 @@ impl Check {
 
     /// The options that say what the allocator promises, each with a space before it.
     pub(super) fn promise_options(&self) -> String {
-        let Concessions { min_align, max_align, max_size, is_arena, .. } = self.concessions;
+        let Suppressions { min_align, max_align, max_size, is_arena, .. } = self.suppressions;
         let limits = [
             min_align.map(Acceptance::MinAlign),
             max_align.map(Acceptance::MaxAlign),

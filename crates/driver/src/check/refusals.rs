@@ -3,25 +3,29 @@
 use crate::cell::OrderedCell;
 use crate::engine::ordered::Source;
 use crate::engine::passes::Verified;
-use crate::event::{Action, Event, Refusal};
+use crate::event::{Action, Event, InjectedFailure};
 use crate::random::Random;
 use crate::system::intercept::Request;
 use crate::system::link::Failure;
 
 /// Each request of the script, with the refusal that would meet it from the start of its operation.
-fn targets(requests: &[Request]) -> Vec<(usize, Refusal)> {
+fn targets(requests: &[Request]) -> Vec<(usize, InjectedFailure)> {
     // The script that was counted had one more line at its start.
     let place = |request: &Request| request.operation.unwrap_or(0).saturating_sub(1);
     let target = |(index, request): (usize, &Request)| {
         let earlier =
             requests[..index].iter().filter(|other| place(other) == place(request) && other.call == request.call);
-        (place(request), Refusal { call: Some(request.call), nth: earlier.count() as u32 + 1, onward: false })
+        (place(request), InjectedFailure { call: Some(request.call), nth: earlier.count() as u32 + 1, onward: false })
     };
     requests.iter().enumerate().map(target).collect()
 }
 
 /// The earliest of each kind of request in each kind of call come first, and the rest in any order.
-fn by_novelty(mut targets: Vec<(usize, Refusal)>, events: &[Event], random: &mut Random) -> Vec<(usize, Refusal)> {
+fn by_novelty(
+    mut targets: Vec<(usize, InjectedFailure)>,
+    events: &[Event],
+    random: &mut Random,
+) -> Vec<(usize, InjectedFailure)> {
     let mut seen = Vec::new();
     targets.sort_by_cached_key(|&(place, refusal)| {
         let call = events
@@ -47,7 +51,7 @@ pub(super) fn sweep(
         [&events[..from], &line(Action::Refuse(refusal)), &events[from..to], &line(Action::Allow), &events[to..]]
             .concat()
     };
-    let never = Refusal { call: None, nth: u32::MAX, onward: false };
+    let never = InjectedFailure { call: None, nth: u32::MAX, onward: false };
     let counted =
         cell.observe(Source::Script(with(never, 0, events.len()))).map_err(|failure| failure.shown_by(events))?;
     let random = &mut Random::new(seed, 0);
@@ -59,7 +63,7 @@ pub(super) fn sweep(
     let onward = targets.iter().map(|&(place, refusal)| {
         // The first request of any kind is the first of its own kind too.
         let call = refusal.call.filter(|_| refusal.nth > 1 || random.chance(0.5));
-        (Refusal { call, onward: true, ..refusal }, place, place + random.log_uniform(1, 400) as usize)
+        (InjectedFailure { call, onward: true, ..refusal }, place, place + random.log_uniform(1, 400) as usize)
     });
     for (refusal, from, to) in once.zip(onward).flat_map(<[_; 2]>::from).take(most) {
         let script = with(refusal, from, to);

@@ -51,8 +51,8 @@ impl Check {
             fitted.settings.threads = vec![1];
         }
         let sanitizers = (!crate::code::sanitizer::can_return_null()).then_some(SANITIZERS_LARGEST);
-        fitted.concessions.max_size =
-            [self.concessions.max_size, allocator.capabilities.max_size, sanitizers].into_iter().flatten().min();
+        fitted.suppressions.max_size =
+            [self.suppressions.max_size, allocator.capabilities.max_size, sanitizers].into_iter().flatten().min();
         fitted
     }
 
@@ -95,9 +95,9 @@ pub fn scenarios() -> impl Iterator<Item = (&'static str, &'static str)> {
     scenario::TABLE.iter().map(|scenario| (scenario.name, scenario.exposes))
 }
 
-/// For measuring what steering gains.
-pub fn without_steering(check: Check) -> Check {
-    Check { steers: false, ..check }
+/// For measuring what coverage guidance gains.
+pub fn without_guidance(check: Check) -> Check {
+    Check { is_guided: false, ..check }
 }
 
 /// Why a check was cut short, if the system kept it from running a plan.

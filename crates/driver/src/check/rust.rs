@@ -67,7 +67,7 @@ impl Check {
         // allocator behaves. Other tests may hold blocks in it, so its capacity is not judged.
         let mut last = unshrunk.in_process(true).fork_safety(false).seeds(1);
         last.scenarios = vec![scenario::ON_THE_ORIGINAL];
-        last.concessions.waived = last.concessions.waived.with(Rule::Service);
+        last.suppressions.waived = last.suppressions.waived.with(Rule::Service);
         last.settings.workloads.clear();
         last.verdict(Allocator { extent: Extent::Unbounded, ..allocator }).or_else(|fault| match fault.kind {
             FaultKind::NotChecked => Ok(()),
@@ -96,7 +96,7 @@ impl Check {
 
     /// Checks a heap that is described by closures, on one thread.
     pub fn run_adapter<H>(&self, adapter: Adapter<H>) -> Result<(), Fault> {
-        self.verdict(adapter.into_allocator(self.concessions.max_align))
+        self.verdict(adapter.into_allocator(self.suppressions.max_align))
     }
 
     fn verdict(&self, allocator: Allocator) -> Result<(), Fault> {

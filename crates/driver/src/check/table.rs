@@ -2,10 +2,10 @@
 
 use super::batch::{Batch, Origin, TrialResult};
 use super::findings::{Finding, Place};
+use super::guidance::CoverageGuidance;
 use super::options::Check;
 use super::scenario::{self, Cadence, SLOW_ROUNDS, Survey};
-use super::steering::Steering;
-use super::test_case::Draw;
+use super::test_case::TestCase;
 use crate::fault::Fault;
 use crate::host::Host;
 use crate::results::{Run, Verdict};
@@ -13,19 +13,19 @@ use crate::settings::Group;
 use crate::system::link::Failure;
 use crate::workload::Recipe;
 
-/// A task does no more draws than this, so that the cores stay evenly used.
+/// A task does no more test cases than this, so that the cores stay evenly used.
 const BATCH: usize = 16;
 /// This many scenarios are played before the built-in workloads.
 const BEFORE_WORKLOADS: usize = 3;
 
-pub(super) struct Cell<'c> {
+pub(super) struct VerdictCell<'c> {
     pub(super) origin: Origin<'c>,
     pub(super) run: Run,
     /// Whether the cell gets no more trials.
     pub(super) is_closed: bool,
 }
 
-impl Cell<'_> {
+impl VerdictCell<'_> {
     fn cadence(&self) -> Cadence {
         match self.origin {
             Origin::Scenario(scenario) => scenario.cadence,
@@ -35,7 +35,7 @@ impl Cell<'_> {
 }
 
 pub(super) struct Table<'c> {
-    pub(super) cells: Vec<Cell<'c>>,
+    pub(super) cells: Vec<VerdictCell<'c>>,
 }
 
 impl<'c> Table<'c> {
@@ -54,7 +54,11 @@ impl<'c> Table<'c> {
         let cell = |origin: Origin<'c>| {
             let threads =
                 if let Origin::BuiltIn(group) | Origin::Named(group, _) = origin { group.shape.threads } else { 1 };
-            Cell { run: Run::new(allocator, origin.name(), threads, check.settings.seed), origin, is_closed: false }
+            VerdictCell {
+                run: Run::new(allocator, origin.name(), threads, check.settings.seed),
+                origin,
+                is_closed: false,
+            }
         };
         Self { cells: origins.into_iter().map(cell).collect() }
     }
@@ -77,10 +81,16 @@ impl<'c> Table<'c> {
         }
     }
 
-    /// The batches of one round. With `steering`, up to half of a scenario's draws vary earlier ones.
-    pub(super) fn round(&self, round: u64, seed: u64, effort: f64, mut steering: Option<&mut Steering>) -> Vec<Batch> {
+    /// The batches of one round. With `guidance`, up to half of a scenario's test cases vary earlier ones.
+    pub(super) fn round(
+        &self,
+        round: u64,
+        seed: u64,
+        effort: f64,
+        mut guidance: Option<&mut CoverageGuidance>,
+    ) -> Vec<Batch> {
         let mut batches = Vec::new();
-        let is_in_every_round = |cell: &Cell| matches!(cell.cadence(), Cadence::EveryRound(_));
+        let is_in_every_round = |cell: &VerdictCell| matches!(cell.cadence(), Cadence::EveryRound(_));
         let has_only_slow_cells = !self.cells.iter().any(|cell| !cell.is_closed && is_in_every_round(cell));
         for (index, cell) in self.cells.iter().enumerate().filter(|(_, cell)| !cell.is_closed) {
             let count = match cell.cadence() {
@@ -89,20 +99,20 @@ impl<'c> Table<'c> {
                 Cadence::EveryRound(count) if count > BATCH as u64 => (count as f64 * effort) as u64,
                 Cadence::EveryRound(count) => count,
             };
-            let mut draw = |number: u64| {
+            let mut case = |number: u64| {
                 let varied =
-                    steering.as_mut().filter(|_| number % 2 == 1).and_then(|steering| steering.vary(index, round));
-                varied.unwrap_or(Draw { seed, round, number, ..Draw::default() })
+                    guidance.as_mut().filter(|_| number % 2 == 1).and_then(|guidance| guidance.vary(index, round));
+                varied.unwrap_or(TestCase { seed, round, number, ..TestCase::default() })
             };
-            let draws: Vec<Draw> = (0..count).map(&mut draw).collect();
-            batches.extend(draws.chunks(BATCH).map(|draws| Batch { cell: index, draws: draws.to_vec() }));
+            let cases: Vec<TestCase> = (0..count).map(&mut case).collect();
+            batches.extend(cases.chunks(BATCH).map(|cases| Batch { cell: index, cases: cases.to_vec() }));
         }
         batches
     }
 
     /// Counts what passed, and files why a trial could not be run.
     pub(super) fn count(&mut self, cell: usize, tried: &TrialResult) {
-        let Cell { run, origin, .. } = &mut self.cells[cell];
+        let VerdictCell { run, origin, .. } = &mut self.cells[cell];
         for verified in &tried.passed {
             run.add_verified(verified);
             run.ops += verified.ops;

@@ -27,7 +27,7 @@ pub(super) enum Trial {
         heap_size: u64,
     },
     /// A script, once for each of its requests to the system, with that request refused.
-    Refusals {
+    InjectedFailures {
         events: Vec<Event>,
         seed: u64,
         most: usize,
@@ -62,7 +62,7 @@ impl PlanTrial {
             plan.turnover = None;
             plan.respawns = false;
         }
-        host.concessions.fit_plan(&mut plan);
+        host.suppressions.fit_plan(&mut plan);
         plan
     }
 }
@@ -70,12 +70,12 @@ impl PlanTrial {
 /// `source` without the calls that the allocator is spared.
 fn fitted(host: &Host, source: &Source) -> Source {
     match source {
-        Source::Script(events) => Source::Script(host.concessions.fit_script(events)),
+        Source::Script(events) => Source::Script(host.suppressions.fit_script(events)),
         Source::Drawn(exploration) => {
             let requests: Vec<_> =
-                exploration.requests.iter().filter_map(|&request| host.concessions.fit(request)).collect();
-            let loads = exploration.loads && host.concessions.fit(Action::Load).is_some();
-            let late_calls = exploration.late_calls && host.concessions.fit(Action::Destructor(0)).is_some();
+                exploration.requests.iter().filter_map(|&request| host.suppressions.fit(request)).collect();
+            let loads = exploration.loads && host.suppressions.fit(Action::Load).is_some();
+            let late_calls = exploration.late_calls && host.suppressions.fit(Action::Destructor(0)).is_some();
             match requests.iter().any(|request| request.allocates()) {
                 true => Source::Drawn(Exploration { requests, loads, late_calls, ..exploration.clone() }),
                 false => Source::Script(Vec::new()),
@@ -88,13 +88,13 @@ impl Trial {
     /// How many threads run at once.
     pub(super) fn threads(&self) -> usize {
         let of = |source: &Source| match source {
-            Source::Script(events) => Steps::of(events).seats,
+            Source::Script(events) => Steps::of(events).thread_slots,
             Source::Drawn(exploration) => exploration.threads,
         };
         match self {
             Self::Plan(trial) => trial.shape.threads,
             Self::Ordered { source, .. } => of(source),
-            Self::Refusals { events, .. } => Steps::of(events).seats,
+            Self::InjectedFailures { events, .. } => Steps::of(events).thread_slots,
             Self::Growth { sources, .. } => sources.iter().map(of).max().unwrap_or(1),
         }
     }
@@ -106,7 +106,7 @@ impl Trial {
             }
             Self::Plan(trial) => (trial.shape.heap_size, None),
             Self::Ordered { heap_size, .. } => (*heap_size, None),
-            Self::Refusals { .. } => (host.settings.usual_heap_size(), None),
+            Self::InjectedFailures { .. } => (host.settings.usual_heap_size(), None),
             Self::Growth { growth_limits, .. } => (host.settings.usual_heap_size(), Some(*growth_limits)),
         };
         OrderedCell { host, heap_size, growth }
@@ -124,8 +124,8 @@ impl Trial {
                 cell.test(*test, plan.least_budget.max(*budget)).map(passed)
             }
             Self::Ordered { source, .. } => cell.play_any(fitted(&host, source)).map(passed),
-            Self::Refusals { events, seed, most } => {
-                super::refusals::sweep(cell, &host.concessions.fit_script(events), *seed, *most, passed)
+            Self::InjectedFailures { events, seed, most } => {
+                super::refusals::sweep(cell, &host.suppressions.fit_script(events), *seed, *most, passed)
             }
             Self::Growth { sources, .. } => {
                 super::leaks::search(cell, sources.iter().map(|source| fitted(&host, source)).collect(), passed)
@@ -149,7 +149,7 @@ impl Trial {
             }
             (_, Self::Plan(trial)) => history(&trial.plan(&host), &fault),
             (_, Self::Ordered { source, .. }) => fitted(&host, source).events().to_vec(),
-            (_, Self::Refusals { .. } | Self::Growth { .. }) => Vec::new(),
+            (_, Self::InjectedFailures { .. } | Self::Growth { .. }) => Vec::new(),
         };
         let cell = self.cell(host);
         // A trial that watches memory can meet damage too.

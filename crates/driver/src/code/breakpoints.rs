@@ -1,6 +1,6 @@
 //! One-shot breakpoints on the allocator's code, in the process that plays it.
 //!
-//! Each one that is hit goes on the board, which gives coverage. A scheduler can also hold the thread there.
+//! Each one that is hit goes on the status page, which gives coverage. A scheduler can also preempt the thread there.
 
 use std::ffi::{c_int, c_void};
 use std::io;
@@ -14,7 +14,7 @@ use rustix::mm::{MapFlags, MprotectFlags, ProtFlags, mmap_anonymous, mprotect};
 use super::exchange::Registers;
 use super::{Probe, machine};
 use crate::system::fatal::{handle, on_fatal_signal};
-use crate::system::watch::Board;
+use crate::system::watch::StatusPage;
 
 /// Asks a thread whether it is waiting for another.
 const PROBE_SIGNAL: c_int = libc::SIGURG;
@@ -40,29 +40,29 @@ pub(super) static TABLE: Table = Table {
     bias: AtomicUsize::new(0),
 };
 
-/// The `pthread_t` of the thread that may be held now, or 0. The handler takes it for as long as it runs.
-pub(crate) static HOLDABLE: AtomicUsize = AtomicUsize::new(0);
+/// The `pthread_t` of the thread that may be preempted now, or 0. The handler takes it for as long as it runs.
+pub(crate) static PREEMPTIBLE: AtomicUsize = AtomicUsize::new(0);
 
 /// `pthread_create` writes a new thread's `pthread_t` here, before that thread runs any code.
 pub(crate) static NEW_THREAD: AtomicUsize = AtomicUsize::new(0);
-/// While this is set, that thread is the one that may be held, though `HOLDABLE` does not name it yet.
-pub(crate) static IS_NEW_THREAD_HOLDABLE: AtomicBool = AtomicBool::new(false);
+/// While this is set, that thread is the one that may be preempted, though `PREEMPTIBLE` does not name it yet.
+pub(crate) static IS_NEW_THREAD_PREEMPTIBLE: AtomicBool = AtomicBool::new(false);
 
 static SCHEDULER: AtomicPtr<&dyn Scheduler> = AtomicPtr::new(null_mut());
 
-/// Decides whether a thread is held. The methods run in a signal handler, on the thread that was interrupted,
+/// Decides whether a thread is preempted. The methods run in a signal handler, on the thread that was interrupted,
 /// and may keep it there.
 pub(crate) trait Scheduler: Sync {
-    /// The holdable thread has hit a breakpoint for holding.
+    /// The preemptible thread has hit a breakpoint that is a schedule point.
     fn on_breakpoint(&self, offset: u32, registers: &Registers);
-    /// The holdable thread has been probed.
+    /// The preemptible thread has been probed.
     fn on_probe(&self, probe: Probe);
 }
 
 /// Has `scheduler` told of breakpoints and probes while `work` runs.
 ///
 /// # Safety
-/// No thread is holdable, or inside one of its methods, when `work` returns.
+/// No thread is preemptible, or inside one of its methods, when `work` returns.
 pub(crate) unsafe fn with_scheduler<T>(scheduler: &dyn Scheduler, work: impl FnOnce() -> T) -> T {
     SCHEDULER.store(std::ptr::from_ref(&scheduler).cast_mut().cast(), SeqCst);
     let outcome = work();
@@ -75,11 +75,11 @@ pub(crate) fn is_installed() -> bool {
 }
 
 /// A forked job calls this before it plays. The parent may have been in a play of its own at the fork, and a thread
-/// that is started here can get the stack, and so the `pthread_t`, of one that was holdable there.
+/// that is started here can get the stack, and so the `pthread_t`, of one that was preemptible there.
 pub(crate) fn forget_the_parents_threads() {
-    HOLDABLE.store(0, SeqCst);
+    PREEMPTIBLE.store(0, SeqCst);
     NEW_THREAD.store(0, SeqCst);
-    IS_NEW_THREAD_HOLDABLE.store(false, SeqCst);
+    IS_NEW_THREAD_PREEMPTIBLE.store(false, SeqCst);
     SCHEDULER.store(null_mut(), SeqCst);
 }
 
@@ -87,7 +87,7 @@ pub(crate) fn forget_the_parents_threads() {
 ///
 /// # Safety
 /// That range is code, which stays loaded. This process is a job's, and calls this once.
-pub(crate) unsafe fn install(bias: usize, offsets: Range<u32>, board: &Board) -> io::Result<()> {
+pub(crate) unsafe fn install(bias: usize, offsets: Range<u32>, status_page: &StatusPage) -> io::Result<()> {
     let start = bias + offsets.start as usize;
     let len = offsets.len();
     let lead = start % rustix::param::page_size();
@@ -102,7 +102,7 @@ pub(crate) unsafe fn install(bias: usize, offsets: Range<u32>, board: &Board) ->
         TABLE.len.store(len, SeqCst);
     }
     take_signals();
-    board.has_breakpoints.store(true, Relaxed);
+    status_page.has_breakpoints.store(true, Relaxed);
     Ok(())
 }
 
@@ -151,17 +151,17 @@ pub(super) unsafe extern "C" fn dispatch(
     info: *mut libc::siginfo_t,
     context: *mut c_void,
     address: usize,
-    is_holdable: bool,
+    is_preemptible: bool,
 ) {
-    let is_holdable =
-        is_holdable || (NEW_THREAD.load(SeqCst) == this_thread() && IS_NEW_THREAD_HOLDABLE.swap(false, SeqCst));
+    let is_preemptible =
+        is_preemptible || (NEW_THREAD.load(SeqCst) == this_thread() && IS_NEW_THREAD_PREEMPTIBLE.swap(false, SeqCst));
     // SAFETY: the promise of `with_scheduler`.
-    let scheduler = if is_holdable { unsafe { SCHEDULER.load(SeqCst).as_ref() } } else { None };
+    let scheduler = if is_preemptible { unsafe { SCHEDULER.load(SeqCst).as_ref() } } else { None };
     if let Some(entry) = entry_at(address) {
         let flags = entry.fetch_or(LOGGED, Relaxed);
         let offset = (address - TABLE.bias.load(Relaxed)) as u32;
-        if let Some(board) = Board::own().filter(|_| flags & LOGGED == 0) {
-            board.reached.push(offset.into());
+        if let Some(status_page) = StatusPage::own().filter(|_| flags & LOGGED == 0) {
+            status_page.reached.push(offset.into());
         }
         if let Some(scheduler) = scheduler.filter(|_| flags & HOLDS != 0) {
             // SAFETY: this is a handler's context.
@@ -174,17 +174,17 @@ pub(super) unsafe extern "C" fn dispatch(
         // SAFETY: this is a handler's context.
         scheduler.on_probe(unsafe { machine::probe(context) });
     }
-    if is_holdable {
-        HOLDABLE.store(this_thread(), SeqCst);
+    if is_preemptible {
+        PREEMPTIBLE.store(this_thread(), SeqCst);
     }
 }
 
 /// # Safety
-/// The thread that `HOLDABLE` names is not joined meanwhile.
-pub(crate) unsafe fn probe_the_holdable_thread() {
+/// The thread that `PREEMPTIBLE` names is not joined meanwhile.
+pub(crate) unsafe fn probe_the_preemptible_thread() {
     let thread = match NEW_THREAD.load(SeqCst) {
-        new_thread if new_thread != 0 && IS_NEW_THREAD_HOLDABLE.load(SeqCst) => new_thread,
-        _ => HOLDABLE.load(SeqCst),
+        new_thread if new_thread != 0 && IS_NEW_THREAD_PREEMPTIBLE.load(SeqCst) => new_thread,
+        _ => PREEMPTIBLE.load(SeqCst),
     };
     if thread != 0 && is_installed() {
         // SAFETY: the caller's promise, and the signal has a handler.

@@ -1,6 +1,6 @@
-//! The word that a held thread is about to compare and swap.
+//! The word that a preempted thread is about to compare and swap.
 //!
-//! ABA needs that word to change and come back while the thread is held, and the thread to go on just
+//! ABA needs that word to change and come back while the thread is preempted, and the thread to go on just
 //! then. Luck seldom does that, so the scheduler watches the word.
 
 use serde::{Deserialize, Serialize};

@@ -32,7 +32,7 @@ pub(crate) struct CodeMap {
     pub(crate) functions: Vec<(String, u32)>,
     /// Where each basic block starts, sorted.
     pub(crate) blocks: Vec<u32>,
-    /// The instructions before which a thread can be held, sorted: those that call, or that touch
+    /// The instructions before which a thread can be preempted, sorted: those that call, or that touch
     /// memory which other threads can see.
     pub(crate) sites: Vec<u32>,
     /// The sites that write.
@@ -94,8 +94,9 @@ impl CodeMap {
             .ok_or_else(|| unreadable("it has no unwinding tables, which say where functions start".to_owned()))
     }
 
-    /// Whether every hold in `events` was written for this build. Elsewhere, a breakpoint could fall inside an instruction.
-    pub(crate) fn has_holds_of(&self, events: &[Event]) -> bool {
+    /// Whether every preemption in `events` was written for this build. Elsewhere, a breakpoint could fall inside an
+    /// instruction.
+    pub(crate) fn has_sites_of(&self, events: &[Event]) -> bool {
         events.iter().all(|event| match event.action {
             Action::Hold(site) => site.build == self.build && self.sites.binary_search(&site.offset).is_ok(),
             _ => true,

@@ -25,7 +25,7 @@ pub(crate) struct Probe {
     pub(crate) registers: u64,
 }
 
-/// What is needed of an instruction to follow the code, and to choose where a thread is held.
+/// What is needed of an instruction to follow the code, and to choose where a thread is preempted.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Instruction {
     pub(crate) address: u64,

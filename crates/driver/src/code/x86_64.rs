@@ -5,7 +5,7 @@ use std::mem::offset_of;
 
 use iced_x86::{Decoder, DecoderOptions, FlowControl, InstructionInfoFactory, Mnemonic, OpAccess, OpKind, Register};
 
-use super::breakpoints::{HOLDABLE, KNOWN, TABLE, Table, dispatch};
+use super::breakpoints::{KNOWN, PREEMPTIBLE, TABLE, Table, dispatch};
 use super::exchange::{Exchange, Registers};
 use super::{Access, Flow, Instruction};
 
@@ -94,7 +94,7 @@ const fn register_offset(register: c_int) -> usize {
     offset_of!(libc::ucontext_t, uc_mcontext) + offset_of!(libc::mcontext_t, gregs) + 8 * register as usize
 }
 
-/// The handler of breakpoints and of probes. It puts a breakpoint's byte back, and takes `HOLDABLE`
+/// The handler of breakpoints and of probes. It puts a breakpoint's byte back, and takes `PREEMPTIBLE`
 /// if that names this thread, before it goes on to `dispatch`. Compiled code could do neither
 /// safely: it may share functions with a Rust allocator, and so meet the same breakpoints.
 ///
@@ -124,7 +124,7 @@ pub(super) unsafe extern "C" fn on_signal(_: c_int, _: *mut libc::siginfo_t, _: 
         "2:",
         "mov rax, fs:[0]",
         "xor r8d, r8d",
-        "lock cmpxchg [rip + {holdable}], r8",
+        "lock cmpxchg [rip + {preemptible}], r8",
         "sete r8b",
         "jmp {dispatch}",
         ".cfi_endproc",
@@ -135,7 +135,7 @@ pub(super) unsafe extern "C" fn on_signal(_: c_int, _: *mut libc::siginfo_t, _: 
         len = const offset_of!(Table, len),
         entries = const offset_of!(Table, entries),
         known = const KNOWN,
-        holdable = sym HOLDABLE,
+        preemptible = sym PREEMPTIBLE,
         dispatch = sym dispatch,
     )
 }

@@ -7,7 +7,7 @@ use super::row::{Candidate, Repeats, Reporter, Row};
 use super::{Comparison, harness};
 use crate::cell::Cell;
 use crate::input::InputError;
-use crate::plan::Lane;
+use crate::plan::ThreadProgram;
 use crate::random::Random;
 use crate::results::{Repeat, Results, Run, Verdict};
 use crate::settings::Group;
@@ -48,8 +48,8 @@ fn measure(row: &Row, cell: &Cell, run: &mut Run, is_full: bool) -> Option<Repea
 fn pair_ops(group: &Group) -> u64 {
     match &group.recipe {
         Recipe::Profile(Profile { phases, .. }) if phases.len() > 1 => {
-            let lanes = group.recipe.plan(group.shape).lanes;
-            lanes.iter().map(Lane::round_len).fold(0, u64::saturating_add).clamp(PAIR_OPS, MAX_OPS)
+            let programs = group.recipe.plan(group.shape).programs;
+            programs.iter().map(ThreadProgram::round_len).fold(0, u64::saturating_add).clamp(PAIR_OPS, MAX_OPS)
         }
         Recipe::Profile(Profile { length: Some(Length::Ops(ops)), .. }) => PAIR_OPS.min(*ops),
         _ => PAIR_OPS,

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::figures::{Measured, summarise};
 use crate::cell::Cell;
-use crate::engine::processes::{Orders, ProcessReport, Task};
+use crate::engine::processes::{Mode, Orders, ProcessReport};
 use crate::host::task;
 use crate::results::{Run, Verdict};
 use crate::system::link::Failure;
@@ -39,20 +39,20 @@ pub(super) fn run(cell: &Cell, kill_every: Option<Duration>, repeats: usize, run
     let mut kills = 0;
     let mut recoveries = 0;
     let mut hand_offs = 0;
-    let mut pass = |task| {
+    let mut pass = |mode| {
         seed = seed.wrapping_add(1);
         let report: ProcessReport =
-            cell.pass(task::InProcesses { orders: Orders { task, kill_every, ops, seed } }, budget)?;
+            cell.pass(task::InProcesses { orders: Orders { mode, kill_every, ops, seed } }, budget)?;
         kills += report.kills;
         recoveries += report.recoveries;
         hand_offs += report.hand_offs;
         Ok::<_, Failure>(report)
     };
-    let verified = pass(Task::Verify)?.throughput;
+    let verified = pass(Mode::Verify)?.throughput;
     if verified.ops <= 2 * verified.failed {
         return skip("no allocation succeeded, or every worker was killed before its first");
     }
-    let repeat = |_| Ok(Measured::new(pass(Task::Count)?.throughput, &pass(Task::Time)?.latencies, None));
+    let repeat = |_| Ok(Measured::new(pass(Mode::Count)?.throughput, &pass(Mode::Time)?.latencies, None));
     let measured = (0..repeats).map(repeat).collect::<Result<_, Failure>>()?;
     summarise(run, &plan, measured, &[]);
     run.verdict = Verdict::Pass;

@@ -9,7 +9,7 @@ use crate::cell::{Cell, OrderedCell};
 use crate::engine::passes::{Memory, Throughput, Verified};
 use crate::fault::{Rule, Waived};
 use crate::host::bounds::Bounds;
-use crate::host::{Concessions, Host, Known, task};
+use crate::host::{Host, Known, Suppressions, task};
 use crate::input::units::YEAR;
 use crate::plan::Plan;
 use crate::results::{Run, Verdict};
@@ -79,7 +79,7 @@ pub(super) struct Row<'h, 'a> {
     /// `plan` with its warm-up.
     timed_plan: Plan,
     verifying_budget: Duration,
-    concessions: Concessions,
+    suppressions: Suppressions,
     repeats: Repeats,
     budget: Duration,
     rate: Option<u64>,
@@ -105,7 +105,7 @@ impl<'h, 'a> Row<'h, 'a> {
             plan,
             timed_plan,
             verifying_budget: if survey_budget.is_some() { budget / 4 } else { 2 * budget },
-            concessions: Concessions { waived, ..Concessions::default() },
+            suppressions: Suppressions { waived, ..Suppressions::default() },
             repeats,
             budget,
             rate: comparison.rate.or(group.recipe.rate()).filter(|_| !is_in_turn(group)),
@@ -144,7 +144,7 @@ impl<'h, 'a> Row<'h, 'a> {
             let mut run = self.new_run(allocator);
             reporter.starting(&run);
             let mut cell = Cell {
-                host: Host { allocator, settings, known, concessions: &self.concessions },
+                host: Host { allocator, settings, known, suppressions: &self.suppressions },
                 recipe,
                 shape: *shape,
                 plan,
@@ -191,7 +191,7 @@ impl<'h, 'a> Row<'h, 'a> {
         if let Some(rate) = self.comparison.rate {
             run.definition += &format!("@{rate}");
         }
-        run.oversubscribed = self.plan.lanes.len() > crate::system::cores() && !is_in_turn(self.group);
+        run.oversubscribed = self.plan.programs.len() > crate::system::cores() && !is_in_turn(self.group);
         match self.comparison.in_processes {
             true => run.processes = Some(shape.threads),
             false => run.paced_rate = self.rate,
@@ -257,9 +257,9 @@ impl<'h, 'a> Row<'h, 'a> {
                     reporter.starting(run);
                 }
                 // Unless the user has counted the repeats, one that is far too slow gets no more time.
-                let is_hopeless = least < most
+                let is_far_too_slow = least < most
                     && measured[index].iter().any(|one| !one.complete && one.repeat.ops < self.plan.timed_calls() / 4);
-                if run.verdict == Verdict::Pass && !is_hopeless {
+                if run.verdict == Verdict::Pass && !is_far_too_slow {
                     measured[index].extend(self.repeat(cell, run));
                 }
             }
@@ -268,7 +268,8 @@ impl<'h, 'a> Row<'h, 'a> {
             }
         }
         let is_long = self.timed_plan.timed_calls() >= LEAST_STEADY_OPS || self.timed_plan.is_steady;
-        let was_busy = is_long && load.was_too_busy_for(if is_in_turn(self.group) { 1 } else { self.plan.lanes.len() });
+        let was_busy =
+            is_long && load.was_too_busy_for(if is_in_turn(self.group) { 1 } else { self.plan.programs.len() });
         let finished = entries.into_iter().zip(measured).filter_map(|((cell, mut run), measured)| {
             if run.verdict == Verdict::Pass && measured.iter().any(|one| one.complete) {
                 match cell.pass(task::Memory {}, self.budget) {

@@ -52,13 +52,13 @@ struct Waiter<'a> {
 }
 
 impl<'a, T: Copy> Channels<'a, T> {
-    /// The ends for each lane. `filler` is passed through each channel, to touch its memory.
+    /// The ends for each thread. `filler` is passed through each channel, to touch its memory.
     pub(super) fn for_plan(plan: &Plan, signals: &'a Signals, filler: T) -> Vec<Self> {
-        let rounds_awake = if plan.lanes.len() > 8 * crate::system::cores() { 9 } else { 2000 };
+        let rounds_awake = if plan.programs.len() > 8 * crate::system::cores() { 9 } else { 2000 };
         let mut ends: Vec<[usize; 2]> = vec![[0; 2]; plan.channels.len()];
-        for (index, lane) in plan.lanes.iter().enumerate() {
-            lane.outgoing.iter().for_each(|&channel| ends[channel][0] = index);
-            lane.incoming.iter().for_each(|&channel| ends[channel][1] = index);
+        for (index, program) in plan.programs.iter().enumerate() {
+            program.outgoing.iter().for_each(|&channel| ends[channel][0] = index);
+            program.incoming.iter().for_each(|&channel| ends[channel][1] = index);
         }
         let channel = |(&capacity, [from, to]): (&usize, [usize; 2])| {
             let (mut producer, mut consumer) = RingBuffer::new(capacity);
@@ -66,12 +66,12 @@ impl<'a, T: Copy> Channels<'a, T> {
             (Some((producer, signals.bell(to))), Some((consumer, signals.bell(from))))
         };
         let mut channels: Vec<_> = plan.channels.iter().zip(ends).map(channel).collect();
-        let lanes = plan.lanes.iter().enumerate().map(|(index, lane)| Self {
-            outgoing: lane.outgoing.iter().filter_map(|&channel| channels[channel].0.take()).collect(),
-            incoming: lane.incoming.iter().filter_map(|&channel| channels[channel].1.take()).collect(),
+        let programs = plan.programs.iter().enumerate().map(|(index, program)| Self {
+            outgoing: program.outgoing.iter().filter_map(|&channel| channels[channel].0.take()).collect(),
+            incoming: program.incoming.iter().filter_map(|&channel| channels[channel].1.take()).collect(),
             waiter: Waiter { signals, bell: signals.bell(index), rounds_awake },
         });
-        lanes.collect()
+        programs.collect()
     }
 }
 

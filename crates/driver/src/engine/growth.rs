@@ -62,7 +62,7 @@ pub(super) trait Load {
     /// Plays about `calls` calls.
     fn play_lightly(&mut self, calls: u64) -> Result<(), Failure>;
 
-    /// Starts or stops making the same calls on one thread that never exits and is never held.
+    /// Starts or stops making the same calls on one thread that never exits and is never preempted.
     /// Returns whether that differs from the load itself.
     fn use_control(&mut self, _yes: bool) -> bool {
         false
@@ -150,7 +150,7 @@ impl Watcher {
         let control =
             if !is_at_the_limit(&first) && load.use_control(true) { Some(self.follow(load, longest)?) } else { None };
         load.use_control(false);
-        // Once the same calls have filled every cache, a small leak that needs exits or holds stands out.
+        // Once the same calls have filled every cache, a small leak that needs exits or preemptions stands out.
         let ops_to_fill_caches = control.as_ref().filter(|control| !control.may_keep_growing(floor)).map(Curve::ops);
         let least = self.growth_limits.alarming.max(if ops_to_fill_caches.is_some() { 0 } else { LARGE_CACHE });
         let alarming = least + 4 * self.live_bytes;

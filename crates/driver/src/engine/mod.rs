@@ -4,7 +4,6 @@ mod audit;
 mod caller;
 mod channel;
 mod count;
-mod crew;
 mod factory;
 mod growth;
 mod live;
@@ -19,6 +18,7 @@ pub(crate) mod processes;
 mod rules;
 mod sample;
 mod signals;
+mod thread_pool;
 #[cfg(feature = "full")]
 mod time;
 mod verify;

@@ -60,7 +60,7 @@ pub(super) type Checked<T = ()> = Result<T, Box<Fault>>;
 pub(crate) trait Observer: Send {
     type Note: Copy + Default + Send;
 
-    /// Told before each op of its position in the lane.
+    /// Told before each op of its position in the thread's program.
     #[inline]
     fn at(&mut self, _position: u64) {}
 

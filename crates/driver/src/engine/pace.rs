@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::signals::Signals;
 use crate::system::clock::Clock;
-use crate::system::watch::Board;
+use crate::system::watch::StatusPage;
 
 /// A sleep may overrun by about this much, so the end of a wait is spent spinning.
 const SLEEP_SLACK: Duration = Duration::from_millis(2);
@@ -21,20 +21,27 @@ pub(super) struct Pace<'a> {
     origin: Option<u64>,
     issued: u64,
     signals: &'a Signals,
-    board: &'a Board,
+    status_page: &'a StatusPage,
 }
 
 impl<'a> Pace<'a> {
-    pub(super) fn new(rate: u64, lane: usize, lanes: usize, signals: &'a Signals, board: &'a Board) -> Self {
-        let (nanos_apart, stagger) = (1e9 * lanes as f64 / rate as f64, lane as f64 / lanes as f64);
+    pub(super) fn new(
+        rate: u64,
+        thread_slot: usize,
+        thread_slots: usize,
+        signals: &'a Signals,
+        status_page: &'a StatusPage,
+    ) -> Self {
+        let (nanos_apart, stagger) =
+            (1e9 * thread_slots as f64 / rate as f64, thread_slot as f64 / thread_slots as f64);
         Self {
             nanos_apart,
             stagger,
-            shares_a_core: lanes > crate::system::cores(),
+            shares_a_core: thread_slots > crate::system::cores(),
             origin: None,
             issued: 0,
             signals,
-            board,
+            status_page,
         }
     }
 
@@ -52,7 +59,7 @@ impl<'a> Pace<'a> {
             } else if self.signals.is_paused() {
                 return None;
             } else if let Some(spare) = Duration::from_nanos(due - elapsed).checked_sub(SLEEP_SLACK) {
-                self.board.beat();
+                self.status_page.beat();
                 std::thread::sleep(spare.min(LONGEST_SLEEP));
             } else if self.shares_a_core {
                 std::thread::yield_now();

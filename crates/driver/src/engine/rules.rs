@@ -13,7 +13,7 @@ use crate::fault::{Fault, FaultKind, Rule, Waived};
 use crate::subject::{Calls, Contract};
 use crate::system::guarded::GuardedRegion;
 use crate::system::resident::visit_resident_pages;
-use crate::system::watch::Board;
+use crate::system::watch::StatusPage;
 
 /// The terms of a verifying pass.
 #[derive(Clone, Serialize, Deserialize)]
@@ -46,7 +46,7 @@ impl Terms {
 /// Which pattern a block holds, and over how many bytes.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Filling {
-    /// One more than the position that wrote it times the number of lanes, plus the lane.
+    /// One more than the position that wrote it times the number of thread slots, plus the slot.
     pub(super) id: u64,
     pub(super) len: usize,
 }
@@ -55,9 +55,9 @@ pub(crate) struct Filling {
 pub(super) struct Rules<'a> {
     pub(super) terms: &'a Terms,
     pub(super) bounds: Option<Range<usize>>,
-    pub(super) lanes: usize,
-    pub(super) board: &'a Board,
-    /// For a script that is played in order, on one lane: the thread of each operation.
+    pub(super) thread_slots: usize,
+    pub(super) status_page: &'a StatusPage,
+    /// For a script that is played in order, as if in one slot: the thread of each operation.
     pub(super) threads: &'a [u32],
 }
 
@@ -73,11 +73,16 @@ pub(super) unsafe fn bytes<'b>(start: *mut u8, part: Range<usize>) -> &'b [u8] {
 }
 
 impl<'a> Rules<'a> {
-    pub(super) fn new(terms: &'a Terms, subject: Option<&dyn Calls>, lanes: usize, board: &'a Board) -> Self {
+    pub(super) fn new(
+        terms: &'a Terms,
+        subject: Option<&dyn Calls>,
+        thread_slots: usize,
+        status_page: &'a StatusPage,
+    ) -> Self {
         let span = subject.and_then(|subject| subject.heap()).map(|heap| heap.span()).filter(|span| span.start > 0);
         let region = subject.and_then(|subject| subject.region()).map(GuardedRegion::widest);
         let bounds = span.or(region).or(terms.region.clone());
-        Self { terms, bounds, lanes, board, threads: &[] }
+        Self { terms, bounds, thread_slots, status_page, threads: &[] }
     }
 
     /// A fault, unless `rule` is waived.
@@ -93,7 +98,7 @@ impl<'a> Rules<'a> {
     fn origin(&self, id: u64) -> String {
         let (operation, thread) = match (id - 1).checked_rem(self.threads.len() as u64) {
             Some(operation) => (operation, self.threads[operation as usize].into()),
-            None => ((id - 1) / self.lanes as u64, (id - 1) % self.lanes as u64),
+            None => ((id - 1) / self.thread_slots as u64, (id - 1) % self.thread_slots as u64),
         };
         format!("operation {operation} of thread {thread}")
     }
@@ -136,8 +141,9 @@ impl<'a> Rules<'a> {
         let (address, snapshot) = (block.start.addr(), bytes.to_vec());
         let name = self.describe(address, block.note);
         let mismatch = pattern.describe_mismatch(&snapshot, address, offset);
-        let furthest = self.board.lanes().map(|lane| lane.position.load(Relaxed)).max().unwrap_or(0);
-        let last_id = (furthest + 1024 + self.threads.len() as u64) * self.lanes as u64;
+        let furthest =
+            self.status_page.thread_slots().map(|thread_slot| thread_slot.position.load(Relaxed)).max().unwrap_or(0);
+        let last_id = (furthest + 1024 + self.threads.len() as u64) * self.thread_slots as u64;
         match foreign_id(&snapshot, address + offset, block.note.id, last_id) {
             Some(id) => {
                 fault(FaultKind::Overlap, format!("{name} was given out again by {}: {mismatch}", self.origin(id)))

@@ -49,11 +49,11 @@ impl Bell {
 
 impl Signals {
     pub(super) fn new(plan: &Plan) -> Self {
-        Self { pause: CachePadded::default(), bells: plan.lanes.iter().map(|_| CachePadded::default()).collect() }
+        Self { pause: CachePadded::default(), bells: plan.programs.iter().map(|_| CachePadded::default()).collect() }
     }
 
-    pub(super) fn bell(&self, lane: usize) -> &Bell {
-        &self.bells[lane]
+    pub(super) fn bell(&self, thread_slot: usize) -> &Bell {
+        &self.bells[thread_slot]
     }
 
     #[inline]

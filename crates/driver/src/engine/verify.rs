@@ -10,7 +10,7 @@ use crate::call::{Align, Function, IMPOSSIBLE_SIZE};
 use crate::fault::{FaultKind, Rule};
 use crate::random::Random;
 use crate::system::errno;
-use crate::system::watch::LaneBoard;
+use crate::system::watch::ThreadStatus;
 
 /// What `errno` holds before each call. No allocator has a reason to set it to this.
 const UNTOUCHED: c_int = libc::EDOM;
@@ -32,8 +32,8 @@ pub(super) trait Conditions: Sync {
 
 pub(crate) struct Verify<'a> {
     rules: &'a Rules<'a>,
-    lane: usize,
-    board: &'a LaneBoard,
+    thread_slot: usize,
+    status_page: &'a ThreadStatus,
     position: u64,
     live: LiveMeter<'a>,
     yields: Option<Yields>,
@@ -52,15 +52,15 @@ struct Yields {
 
 impl<'a> Verify<'a> {
     /// With `yield_seed`, it perturbs the schedule.
-    pub(super) fn new(rules: &'a Rules<'a>, lane: usize, live: &'a LiveTotal, yield_seed: Option<u64>) -> Self {
-        let yields = yield_seed.filter(|_| rules.lanes > 1).map(|seed| {
+    pub(super) fn new(rules: &'a Rules<'a>, thread_slot: usize, live: &'a LiveTotal, yield_seed: Option<u64>) -> Self {
+        let yields = yield_seed.filter(|_| rules.thread_slots > 1).map(|seed| {
             let longest_gap = Random::new(seed, u64::MAX).pick(&[16, 256, 4096, 1 << 20]);
-            Yields { random: Random::new(seed, !(lane as u64 + 1)), countdown: 1, longest_gap }
+            Yields { random: Random::new(seed, !(thread_slot as u64 + 1)), countdown: 1, longest_gap }
         });
         Self {
             rules,
-            lane,
-            board: rules.board.lane(lane),
+            thread_slot,
+            status_page: rules.status_page.thread_slot(thread_slot),
             position: 0,
             live: LiveMeter::new(live),
             yields,
@@ -73,15 +73,15 @@ impl<'a> Verify<'a> {
     /// Lets a crash in the block's own bytes be told from one in the call.
     #[inline]
     fn note_returned(&self, block: &Held<Filling>, len: usize) {
-        self.board.returned[0].store(block.start.addr(), Relaxed);
-        self.board.returned[1].store(len, Relaxed);
+        self.status_page.returned[0].store(block.start.addr(), Relaxed);
+        self.status_page.returned[1].store(len, Relaxed);
     }
 
     /// # Safety
     /// `block` is live, with `len` bytes.
     #[inline]
     unsafe fn fill(&mut self, block: &mut Held<Filling>, len: usize) {
-        block.note = Filling { id: self.position * self.rules.lanes as u64 + self.lane as u64 + 1, len };
+        block.note = Filling { id: self.position * self.rules.thread_slots as u64 + self.thread_slot as u64 + 1, len };
         // SAFETY: the caller's promise.
         unsafe { self.rules.fill(block) }
     }
@@ -93,7 +93,7 @@ impl Observer for Verify<'_> {
     #[inline]
     fn at(&mut self, position: u64) {
         self.position = position;
-        self.board.position.store(position, Relaxed);
+        self.status_page.position.store(position, Relaxed);
         if let Some(yields) = &mut self.yields {
             yields.countdown -= 1;
             if yields.countdown == 0 {
@@ -110,7 +110,7 @@ impl Observer for Verify<'_> {
 
     #[inline]
     fn query<R>(&mut self, call: impl FnOnce() -> R) -> R {
-        self.board.in_call.store(true, Relaxed);
+        self.status_page.in_call.store(true, Relaxed);
         errno::set(UNTOUCHED);
         if let Some(conditions) = self.conditions {
             conditions.enter();
@@ -120,7 +120,7 @@ impl Observer for Verify<'_> {
             conditions.leave();
         }
         self.errno = errno::get();
-        self.board.in_call.store(false, Relaxed);
+        self.status_page.in_call.store(false, Relaxed);
         returned
     }
 

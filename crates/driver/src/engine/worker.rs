@@ -9,7 +9,7 @@ use super::signals::Signals;
 use crate::call::{Align, Call, Function};
 use crate::plan::{Cursor, ENDLESS, Kind, Op, Plan};
 use crate::subject::Calls;
-use crate::system::watch::{Board, LaneBoard};
+use crate::system::watch::{StatusPage, ThreadStatus};
 
 /// Ops between two looks at the outside world.
 const CHUNK: usize = 128;
@@ -28,22 +28,22 @@ pub(crate) struct Worker<'a, O: Observer, E = Channels<'a, Held<<O as Observer>:
     slots: Vec<Held<O::Note>>,
     channels: E,
     signals: &'a Signals,
-    board: &'a LaneBoard,
+    status_page: &'a ThreadStatus,
     next_turnover: u64,
     non_calls: u64,
     caller: Caller<O>,
 }
 
 impl<'a, O: Observer> Worker<'a, O> {
-    /// A worker for each lane, with all its memory touched.
+    /// A worker for each thread, with all its memory touched.
     pub(super) fn for_plan(
         plan: &'a Plan,
         signals: &'a Signals,
-        board: &'a Board,
+        status_page: &'a StatusPage,
         observer: impl Fn(usize) -> O,
     ) -> Vec<Self> {
         let channels = Channels::for_plan(plan, signals, Held::empty());
-        let worker = |(index, channels)| Self::new(plan, index, channels, signals, board, observer(index));
+        let worker = |(index, channels)| Self::new(plan, index, channels, signals, status_page, observer(index));
         channels.into_iter().enumerate().map(worker).collect()
     }
 
@@ -66,19 +66,19 @@ impl<'a, O: Observer, E: Ends<O>> Worker<'a, O, E> {
         index: usize,
         channels: E,
         signals: &'a Signals,
-        board: &'a Board,
+        status_page: &'a StatusPage,
         observer: O,
     ) -> Self {
-        let lane = &plan.lanes[index];
+        let program = &plan.programs[index];
         Self {
             index,
             plan,
-            cursor: Cursor::new(lane),
-            slots: (0..lane.slots).map(|_| std::hint::black_box(Held::empty())).collect(),
+            cursor: Cursor::new(program),
+            slots: (0..program.slots).map(|_| std::hint::black_box(Held::empty())).collect(),
             channels,
             signals,
-            board: board.lane(index),
-            next_turnover: plan.turnover.map_or(ENDLESS, |ops| lane.filled + ops),
+            status_page: status_page.thread_slot(index),
+            next_turnover: plan.turnover.map_or(ENDLESS, |ops| program.filled + ops),
             non_calls: 0,
             caller: Caller::new(observer),
         }
@@ -148,7 +148,7 @@ impl<'a, O: Observer, E: Ends<O>> Worker<'a, O, E> {
             }
             self.cursor.advance(ops.len());
             self.caller.observer.rest();
-            self.board.position.store(self.cursor.position(), Relaxed);
+            self.status_page.position.store(self.cursor.position(), Relaxed);
         };
         self.caller.observer.rest();
         self.slots = slots;
@@ -167,7 +167,7 @@ impl<'a, O: Observer, E: Ends<O>> Worker<'a, O, E> {
 
     /// Frees every block that it holds or is sent. No other worker may be playing.
     pub(super) fn free_all(&mut self, subject: &dyn Calls) -> Halt {
-        self.board.freeing_all.store(true, Relaxed);
+        self.status_page.freeing_all.store(true, Relaxed);
         // The table stays where it is, since the memory that is kept is counted from before it was made.
         let held = self.slots.iter_mut().map(|slot| std::mem::replace(slot, Held::empty()));
         let sent = std::iter::from_fn(|| self.channels.take_leftover());

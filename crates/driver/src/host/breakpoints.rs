@@ -11,7 +11,7 @@ use crate::engine::passes::Pass;
 use crate::subject::Calls;
 use crate::system::link::Failure;
 use crate::system::module::Module;
-use crate::system::watch::Board;
+use crate::system::watch::StatusPage;
 
 /// The allocator's code, and the blocks of it that no job has reached yet.
 #[derive(Clone, Serialize, Deserialize)]
@@ -29,7 +29,7 @@ impl Breakpoints {
     }
 
     /// Sets the breakpoints on the code of `subject`, unless they are set already.
-    pub(super) fn set_on(&self, subject: &dyn Calls, board: &Board) -> Result<(), String> {
+    pub(super) fn set_on(&self, subject: &dyn Calls, status_page: &StatusPage) -> Result<(), String> {
         if breakpoints::is_installed() {
             return Ok(());
         }
@@ -40,7 +40,7 @@ impl Breakpoints {
         };
         // SAFETY: the offsets were decoded from this very file, and this process is a job's.
         unsafe {
-            breakpoints::install(module.bias, self.span.clone(), board)
+            breakpoints::install(module.bias, self.span.clone(), status_page)
                 .map_err(|error| format!("the allocator's code cannot be patched: {error}"))?;
             self.blocks.iter().for_each(|&block| breakpoints::set(block, false));
         }
@@ -57,6 +57,6 @@ pub(super) fn map_code(pass: &Pass) -> Result<CodeMap, Failure> {
     let offsets: Vec<u64> = entries.iter().map(|entry| entry.wrapping_sub(module.bias) as u64).collect();
     let code = CodeMap::read(module.path, &offsets).map_err(Failure::Unable)?;
     let code = code_behind(&code, offsets[0] as u32).unwrap_or(code);
-    Breakpoints::new(&code, |_| false).set_on(&*subject, pass.link.board).map_err(Failure::Unable)?;
+    Breakpoints::new(&code, |_| false).set_on(&*subject, pass.link.status_page).map_err(Failure::Unable)?;
     Ok(code)
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::breakpoints::Breakpoints;
-use super::task::{Answer, Task};
+use super::task::{Task, TaskOutput};
 use crate::code::breakpoints;
 use crate::engine::ordered::{Loader, Ordered};
 use crate::engine::passes::Pass;
@@ -16,7 +16,7 @@ use crate::subject::Calls;
 use crate::subject::library::Library;
 use crate::system::intercept;
 use crate::system::link::{Failure, Link};
-use crate::system::watch::Board;
+use crate::system::watch::StatusPage;
 
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Job {
@@ -35,13 +35,13 @@ pub(crate) struct Job {
 struct Patching<'p> {
     factory: &'p dyn Factory,
     job: &'p Job,
-    board: &'p Board,
+    status_page: &'p StatusPage,
 }
 
 impl Factory for Patching<'_> {
     fn build(&self, heap_size: u64) -> Result<Box<dyn Subject + '_>, String> {
         let subject = self.factory.build(heap_size)?;
-        self.job.set_breakpoints(&*subject, self.board)?;
+        self.job.set_breakpoints(&*subject, self.status_page)?;
         Ok(subject)
     }
 
@@ -57,11 +57,11 @@ impl Job {
 
     pub(super) fn has_threads(&self) -> bool {
         self.ordered()
-            .map_or(!self.plan.lanes.is_empty() && self.plan.has_threads(), |ordered| ordered.source.has_threads())
+            .map_or(!self.plan.programs.is_empty() && self.plan.has_threads(), |ordered| ordered.source.has_threads())
     }
 
-    pub(super) fn set_breakpoints(&self, subject: &dyn Calls, board: &Board) -> Result<(), String> {
-        self.breakpoints.as_ref().map_or(Ok(()), |breakpoints| breakpoints.set_on(subject, board))
+    pub(super) fn set_breakpoints(&self, subject: &dyn Calls, status_page: &StatusPage) -> Result<(), String> {
+        self.breakpoints.as_ref().map_or(Ok(()), |breakpoints| breakpoints.set_on(subject, status_page))
     }
 
     /// Starts to intercept the system calls that this job needs to have in hand.
@@ -76,26 +76,31 @@ impl Job {
     }
 
     /// `library` is the one that `factory` opens, if it opens one.
-    pub(super) fn run(&self, link: &Link, factory: &dyn Factory, library: Option<&Library>) -> Result<Answer, Failure> {
+    pub(super) fn run(
+        &self,
+        link: &Link,
+        factory: &dyn Factory,
+        library: Option<&Library>,
+    ) -> Result<TaskOutput, Failure> {
         if link.is_in_a_child() {
             breakpoints::forget_the_parents_threads();
         }
         let Self { plan, heap_size, budget, memory_limit, .. } = self;
-        let factory = &Patching { factory, job: self, board: link.board };
+        let factory = &Patching { factory, job: self, status_page: link.status_page };
         let pass = Pass { link, plan, factory, heap_size: *heap_size, budget: *budget, memory_limit: *memory_limit };
         let is_loaded_by_a_thread = self.ordered().is_some_and(|ordered| ordered.source.loads());
         let load = library.filter(|_| is_loaded_by_a_thread).map(|library| {
             move || {
                 // SAFETY: the user named it as a malloc library, and this process is a job's.
                 let subject = unsafe { library.load() }?;
-                self.set_breakpoints(&subject, link.board)?;
+                self.set_breakpoints(&subject, link.status_page)?;
                 Ok(Box::new(subject) as Box<dyn Subject + Send>)
             }
         });
         self.task.run(&pass, load.as_ref().map(|load| load as Loader))
     }
 
-    /// Lanes may share their ops, which are written once.
+    /// Programs may share their ops, which are written once.
     #[cfg(feature = "full")]
     pub(super) fn encode<T: Serialize>(&self, with: &T) -> postcard::Result<Vec<u8>> {
         let mut distinct: Vec<&Arc<Vec<Op>>> = Vec::new();
@@ -106,15 +111,15 @@ impl Job {
                 distinct.len() - 1
             })
         };
-        let places: Vec<usize> = self.plan.lanes.iter().map(|lane| place_of(&lane.ops)).collect();
+        let places: Vec<usize> = self.plan.programs.iter().map(|program| place_of(&program.ops)).collect();
         postcard::to_stdvec(&(self, with, distinct, places))
     }
 
     #[cfg(feature = "full")]
     pub(super) fn decode<T: serde::de::DeserializeOwned>(bytes: &[u8]) -> postcard::Result<(Self, T)> {
         let (mut job, with, distinct, places): (Self, T, Vec<Arc<Vec<Op>>>, Vec<usize>) = postcard::from_bytes(bytes)?;
-        for (lane, place) in job.plan.lanes.iter_mut().zip(places) {
-            lane.ops = distinct[place].clone();
+        for (program, place) in job.plan.programs.iter_mut().zip(places) {
+            program.ops = distinct[place].clone();
         }
         Ok((job, with))
     }

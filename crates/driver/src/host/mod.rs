@@ -3,7 +3,6 @@
 
 pub(crate) mod bounds;
 mod breakpoints;
-mod concessions;
 mod job;
 mod known;
 mod probing;
@@ -11,10 +10,11 @@ pub(crate) mod program;
 mod runner;
 #[cfg(feature = "full")]
 pub(crate) mod serve;
+mod suppressions;
 pub(crate) mod task;
 mod trigger;
 
-pub(crate) use concessions::Concessions;
 pub(crate) use known::Known;
 pub(crate) use runner::{Host, Observed};
+pub(crate) use suppressions::Suppressions;
 pub(crate) use trigger::Trigger;

@@ -66,7 +66,7 @@ impl Host<'_, '_> {
     /// Each question goes to a new instance, so no answer depends on how well the allocator frees.
     fn find_bounds(&self, heap_size: u64) -> Result<Bounds, Failure> {
         let ask = |question| self.ask(question, heap_size);
-        let most = self.concessions.max_size.unwrap_or(u64::MAX).clamp(1, PLENTY);
+        let most = self.suppressions.max_size.unwrap_or(u64::MAX).clamp(1, PLENTY);
         match self.allocator.extent {
             Extent::HeapSize if self.allocator.capabilities.placement.is_some() => {
                 let largest = match ask(Question::LargestOnRegion) {
@@ -74,7 +74,7 @@ impl Host<'_, '_> {
                     answer => answer?.bytes,
                 };
                 Ok(Bounds {
-                    largest: largest.unwrap_or(heap_size / 4 + 1).min(self.concessions.max_size.unwrap_or(u64::MAX)),
+                    largest: largest.unwrap_or(heap_size / 4 + 1).min(self.suppressions.max_size.unwrap_or(u64::MAX)),
                     total: Some(heap_size),
                     holds_the_driver: false,
                     owes_capacity: largest.is_some() && !self.allocator.capabilities.only_grows,
@@ -82,7 +82,7 @@ impl Host<'_, '_> {
             }
             Extent::HeapSize => {
                 let largest =
-                    ask(Question::Largest)?.bytes.unwrap_or(0).min(self.concessions.max_size.unwrap_or(u64::MAX));
+                    ask(Question::Largest)?.bytes.unwrap_or(0).min(self.suppressions.max_size.unwrap_or(u64::MAX));
                 Ok(Bounds { largest, total: Some(heap_size), ..Bounds::NONE })
             }
             Extent::Unknown

@@ -19,7 +19,7 @@ use crate::engine::passes::{ForeignLock, NEIGHBOUR_SOURCE};
 use crate::subject::library::{Library, Loading, STATIC_TLS_TUNABLE};
 use crate::system::isolate::Work;
 
-/// The first argument of such a program. Those after it are the files of the job, the board and the answers.
+/// The first argument of such a program. Those after it are the files of the job, the status page and the answers.
 pub(super) const SERVE: &str = "--serve-heapquake-job";
 
 static SERVES_JOBS: AtomicBool = AtomicBool::new(false);
@@ -82,16 +82,16 @@ pub(super) fn work(job: &Job, library: Option<&Library>, own: &[(String, String)
     let pointers: Vec<*const c_char> = variables.iter().map(|entry| entry.as_ptr()).chain([std::ptr::null()]).collect();
     let flag = CString::new(SERVE)?;
     // The closure runs between a fork and an exec, so it does not allocate.
-    Ok(Work::Exec(Box::new(move |[board, answers]| {
+    Ok(Work::Exec(Box::new(move |[status_page, answers]| {
         let _pointed_to = &variables;
-        let numbers = [file.as_fd(), board, answers].map(|file| {
+        let numbers = [file.as_fd(), status_page, answers].map(|file| {
             _ = fcntl_setfd(file, FdFlags::empty());
             let mut digits = [0u8; 12];
             _ = write!(&mut digits[..], "{}", file.as_raw_fd());
             digits
         });
-        let [job, board, answers] = numbers.each_ref().map(|digits| digits.as_ptr().cast());
-        let arguments = [c"heapquake".as_ptr(), flag.as_ptr(), job, board, answers, std::ptr::null()];
+        let [job, status_page, answers] = numbers.each_ref().map(|digits| digits.as_ptr().cast());
+        let arguments = [c"heapquake".as_ptr(), flag.as_ptr(), job, status_page, answers, std::ptr::null()];
         // SAFETY: both lists hold strings, and end with null.
         unsafe { libc::execve(c"/proc/self/exe".as_ptr(), arguments.as_ptr(), pointers.as_ptr()) };
     })))

@@ -3,11 +3,11 @@
 use std::time::Duration;
 
 use super::breakpoints::Breakpoints;
-use super::concessions::Concessions;
 use super::job::Job;
 use super::known::Known;
 use super::program;
-use super::task::{self, Answer, Request, Task};
+use super::suppressions::Suppressions;
+use super::task::{self, Task, TaskOutput, TaskRequest};
 use crate::allocator::Allocator;
 use crate::code::map::CodeMap;
 use crate::code::sanitizer;
@@ -40,7 +40,7 @@ pub(crate) struct Host<'h, 'a> {
     pub(crate) allocator: &'h Allocator<'a>,
     pub(crate) settings: &'h Settings,
     pub(crate) known: &'h Known,
-    pub(crate) concessions: &'h Concessions,
+    pub(crate) suppressions: &'h Suppressions,
 }
 
 /// Opens a library in a forked process.
@@ -53,7 +53,7 @@ impl Factory for Library {
 
 impl Host<'_, '_> {
     /// Runs a pass on `plan` in a process of its own. It stops after `budget`.
-    pub(crate) fn run<R: Request>(
+    pub(crate) fn run<R: TaskRequest>(
         &self,
         request: R,
         plan: Plan,
@@ -115,14 +115,14 @@ impl Host<'_, '_> {
             self.known.bounds.borrow().iter().any(|(_, known)| known.as_ref().is_ok_and(|known| known.total.is_some()));
         // The C library would meet a known fault in calls that no plan can leave out.
         let is_unsafe =
-            self.concessions.affect_glibc_itself() && self.known.works_when_opened.get() && !library.wraps_threads;
+            self.suppressions.affect_glibc_itself() && self.known.works_when_opened.get() && !library.wraps_threads;
         let needs_glibc_beside = has_threads && library.can_be_opened && (is_bounded || is_unsafe);
         let is_opened = !program::serves_jobs() || is_loaded_by_a_thread || needs_glibc_beside;
         Some(Library { loading: if is_opened { Loading::Opened } else { library.loading }, ..library.clone() })
     }
 
-    fn run_job(&self, mut job: Job) -> Result<(Answer, Observed), Failure> {
-        let holds = job.ordered().is_some_and(|ordered| ordered.source.holds());
+    fn run_job(&self, mut job: Job) -> Result<(TaskOutput, Observed), Failure> {
+        let holds = job.ordered().is_some_and(|ordered| ordered.source.preempts());
         let is_covered = match &job.task {
             Task::Verify(_) | Task::ErrorCodes(_) => true,
             Task::Ordered(task) => task.ordered.growth.is_none(),
@@ -147,7 +147,7 @@ impl Host<'_, '_> {
         outcome
     }
 
-    fn run_once(&self, job: &Job) -> Result<(Answer, Observed), Failure> {
+    fn run_once(&self, job: &Job) -> Result<(TaskOutput, Observed), Failure> {
         let allocator = self.allocator;
         let source = job.ordered().map(|ordered| &ordered.source);
         let isolation = allocator.isolation(self.settings.isolation());
@@ -156,7 +156,7 @@ impl Host<'_, '_> {
         }
         let played = match source {
             Some(Source::Script(events)) => Played::Script(events),
-            None if !job.plan.lanes.is_empty() => Played::Plan(&job.plan),
+            None if !job.plan.programs.is_empty() => Played::Plan(&job.plan),
             _ => Played::Nothing,
         };
         let library = self.library(job.has_threads(), source.is_some_and(Source::loads));
@@ -187,14 +187,14 @@ impl Host<'_, '_> {
         };
         let mut running = isolation.start(played, work)?;
         let outcome = running.finish();
-        let board = running.board();
+        let status_page = running.status_page();
         if let Some(reached) = self.known.reached.borrow_mut().as_mut() {
-            reached.extend(board.reached.iter().map(|offset| offset as u32));
+            reached.extend(status_page.reached.iter().map(|offset| offset as u32));
         }
-        let requests = board.system_calls.iter().map(intercept::Request::of_entry).collect();
+        let requests = status_page.system_calls.iter().map(intercept::Request::of_entry).collect();
         let observed = Observed { requests, ..Observed::default() };
         let Some(Source::Drawn(exploration)) = source else { return Ok((outcome?, observed)) };
-        let script = script_of_log(exploration, self.code().map_or(0, |code| code.build), board);
+        let script = script_of_log(exploration, self.code().map_or(0, |code| code.build), status_page);
         match outcome {
             Err(Failure::Fault(fault)) => Err(fault.shown_by(script).into()),
             other => Ok((other?, Observed { script, ..observed })),

@@ -15,13 +15,13 @@ use crate::subject::library::{Library, Loading};
 use crate::system::child::exit_child;
 use crate::system::link::{Failure, Link};
 use crate::system::resident::{Resident, reset_peak};
-use crate::system::watch::{Board, Watch};
+use crate::system::watch::{StatusPage, Watch};
 use crate::system::{fatal, intercept};
 
 struct Served {
     job: Job,
     library: Option<Library>,
-    board: &'static Board,
+    status_page: &'static StatusPage,
     answers: File,
     /// What was resident before any library's constructor ran.
     resident_before: u64,
@@ -60,26 +60,28 @@ pub unsafe extern "C" fn serve_early(count: c_int, arguments: *const *const c_ch
     // SAFETY: the parent passed these descriptors for this process to own.
     let file =
         |index| Some(unsafe { OwnedFd::from_raw_fd(argument(index)?.parse().ok().filter(|&number| number > 2)?) });
-    let (Some(job), Some(Ok(board)), Some(answers)) = (file(2), file(3).map(Watch::<Board>::in_file), file(4)) else {
+    let (Some(job), Some(Ok(status_page)), Some(answers)) =
+        (file(2), file(3).map(Watch::<StatusPage>::in_file), file(4))
+    else {
         return;
     };
-    let (board, answers): (&'static Board, _) = (Box::leak(Box::new(board)), File::from(answers));
-    // SAFETY: the board was leaked.
-    unsafe { fatal::report_to(board) };
-    board.beat();
-    match prepare(job, board) {
+    let (status_page, answers): (&'static StatusPage, _) = (Box::leak(Box::new(status_page)), File::from(answers));
+    // SAFETY: the status page was leaked.
+    unsafe { fatal::report_to(status_page) };
+    status_page.beat();
+    match prepare(job, status_page) {
         Ok((job, library, resident_before)) => {
-            let served = SERVED.get_or_init(|| Served { job, library, board, answers, resident_before });
+            let served = SERVED.get_or_init(|| Served { job, library, status_page, answers, resident_before });
             refuse_from_the_start(served);
         }
         Err(failure) => {
-            Link { board, answers: Some(&answers) }.answer::<()>(&Err(failure));
+            Link { status_page, answers: Some(&answers) }.answer::<()>(&Err(failure));
             exit_child();
         }
     }
 }
 
-fn prepare(job: OwnedFd, board: &Board) -> Result<(Job, Option<Library>, u64), Failure> {
+fn prepare(job: OwnedFd, status_page: &StatusPage) -> Result<(Job, Option<Library>, u64), Failure> {
     // SAFETY: the parent has finished writing it.
     let bytes = unsafe { memmap2::Mmap::map(&job) }?;
     let (job, library): (Job, Option<Library>) = Job::decode(&bytes).map_err(std::io::Error::other)?;
@@ -88,7 +90,7 @@ fn prepare(job: OwnedFd, board: &Board) -> Result<(Job, Option<Library>, u64), F
     if let Some(library) = library.as_ref().filter(|library| library.loading == Loading::Preloaded) {
         // SAFETY: the user named it as a malloc library. None of its functions is called yet.
         let subject = unsafe { library.preloaded() }.map_err(Failure::Unable)?;
-        job.set_breakpoints(&subject, board).map_err(Failure::Unable)?;
+        job.set_breakpoints(&subject, status_page).map_err(Failure::Unable)?;
     }
     reset_peak();
     Ok((job, library, Resident::read()?.now))
@@ -105,11 +107,11 @@ fn refuse_from_the_start(served: &Served) {
 
 /// If this program was started for a job, does it and exits. It is called from `.init_array`.
 pub extern "C" fn serve() {
-    let Some(Served { job, library, board, answers, resident_before }) = SERVED.get() else { return };
+    let Some(Served { job, library, status_page, answers, resident_before }) = SERVED.get() else { return };
     intercept::set_caller(0);
     crate::code::breakpoints::take_signals();
-    board.refused_in_this_call.store(false, Relaxed);
-    let link = Link { board, answers: Some(answers) };
+    status_page.refused_in_this_call.store(false, Relaxed);
+    let link = Link { status_page, answers: Some(answers) };
     let outcome = Resident::read().map_err(Failure::from).and_then(|resident| {
         let own = Own { library: library.as_ref(), start_up_bytes: resident.now.saturating_sub(*resident_before) };
         job.run(&link, &own, library.as_ref())

@@ -12,14 +12,14 @@ use crate::engine::passes::{self, Checks, ForeignLock, Pass, Question, Verified}
 use crate::system::link::Failure;
 
 /// The arguments of one pass.
-pub(crate) trait Request: Into<Task> {
+pub(crate) trait TaskRequest: Into<Task> {
     type Output;
 
     /// `None` if `answer` is that of another pass.
-    fn output(answer: Answer) -> Option<Self::Output>;
+    fn output(answer: TaskOutput) -> Option<Self::Output>;
 }
 
-/// Defines a [`Request`] for each pass, and the two enums that carry any request and any output to another process.
+/// Defines a [`TaskRequest`] for each pass, and the two enums that carry any request and any output to another process.
 macro_rules! tasks {
     (|$pass:ident, $loader:ident| $($(#[$gate:meta])* $name:ident { $($field:ident: $type:ty),* } -> $output:ty = $run:expr;)*) => {
         #[derive(Clone, Serialize, Deserialize)]
@@ -28,14 +28,14 @@ macro_rules! tasks {
         }
 
         #[derive(Serialize, Deserialize)]
-        pub(crate) enum Answer {
+        pub(crate) enum TaskOutput {
             $($(#[$gate])* $name($output),)*
         }
 
         impl Task {
-            pub(super) fn run(&self, $pass: &Pass, $loader: Option<Loader>) -> Result<Answer, Failure> {
+            pub(super) fn run(&self, $pass: &Pass, $loader: Option<Loader>) -> Result<TaskOutput, Failure> {
                 match self {
-                    $($(#[$gate])* Self::$name($name { $($field),* }) => $run.map(Answer::$name),)*
+                    $($(#[$gate])* Self::$name($name { $($field),* }) => $run.map(TaskOutput::$name),)*
                 }
             }
         }
@@ -55,11 +55,11 @@ macro_rules! tasks {
             }
 
             $(#[$gate])*
-            impl Request for $name {
+            impl TaskRequest for $name {
                 type Output = $output;
 
-                fn output(answer: Answer) -> Option<$output> {
-                    if let Answer::$name(output) = answer { Some(output) } else { None }
+                fn output(answer: TaskOutput) -> Option<$output> {
+                    if let TaskOutput::$name(output) = answer { Some(output) } else { None }
                 }
             }
         )*

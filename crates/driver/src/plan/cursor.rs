@@ -1,9 +1,9 @@
-//! A thread's place in its lane.
+//! A thread's place in its program.
 
-use super::{Lane, Op};
+use super::{Op, ThreadProgram};
 
 pub(crate) struct Cursor<'p> {
-    lane: &'p Lane,
+    program: &'p ThreadProgram,
     /// What is left of the prelude, or of this repeat of a segment.
     ahead: &'p [Op],
     segment: usize,
@@ -12,8 +12,8 @@ pub(crate) struct Cursor<'p> {
 }
 
 impl<'p> Cursor<'p> {
-    pub(crate) fn new(lane: &'p Lane) -> Self {
-        Self { lane, ahead: &lane.ops[..lane.prelude], segment: 0, repeats_started: 0, position: 0 }
+    pub(crate) fn new(program: &'p ThreadProgram) -> Self {
+        Self { program, ahead: &program.ops[..program.prelude], segment: 0, repeats_started: 0, position: 0 }
     }
 
     #[inline]
@@ -26,11 +26,11 @@ impl<'p> Cursor<'p> {
     pub(crate) fn peek(&mut self, limit: u64) -> &'p [Op] {
         let wanted = limit.saturating_sub(self.position);
         if self.ahead.is_empty() && wanted > 0 {
-            if self.repeats_started == self.lane.round[self.segment].repeats {
-                (self.segment, self.repeats_started) = ((self.segment + 1) % self.lane.round.len(), 0);
+            if self.repeats_started == self.program.round[self.segment].repeats {
+                (self.segment, self.repeats_started) = ((self.segment + 1) % self.program.round.len(), 0);
             }
             self.repeats_started += 1;
-            self.ahead = &self.lane.ops[self.lane.round[self.segment].ops.clone()];
+            self.ahead = &self.program.ops[self.program.round[self.segment].ops.clone()];
         }
         &self.ahead[..wanted.min(self.ahead.len() as u64) as usize]
     }

@@ -29,10 +29,10 @@ pub(crate) struct Segment {
     pub(crate) repeats: u64,
 }
 
-/// One thread's part. A *position* counts the ops that it has played.
+/// One thread's program. A *position* counts the ops that the thread has run.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub(crate) struct Lane {
-    /// Lanes may share their ops, so these travel to another process by themselves.
+pub(crate) struct ThreadProgram {
+    /// Programs may share their ops, so these travel to another process by themselves.
     #[serde(skip)]
     pub(crate) ops: Arc<Vec<Op>>,
     /// The ops up to here are played once.
@@ -40,21 +40,21 @@ pub(crate) struct Lane {
     /// These follow, in rotation. None is empty.
     pub(crate) round: Vec<Segment>,
     pub(crate) slots: usize,
-    /// The plan's channels that this lane writes and reads.
+    /// The plan's channels that this thread writes and reads.
     pub(crate) outgoing: Vec<usize>,
     pub(crate) incoming: Vec<usize>,
-    /// Positions at which all lanes can stop together: the live set is built, the warm-up is over,
+    /// Positions at which all threads can stop together: the live set is built, the warm-up is over,
     /// and the plan is.
     pub(crate) filled: u64,
     pub(crate) warm: u64,
     pub(crate) end: u64,
-    /// More such positions, the same number in every lane, ascending, for the global checks.
+    /// More such positions, the same number in every thread, ascending, for the global checks.
     pub(crate) audits: Vec<u64>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Plan {
-    pub(crate) lanes: Vec<Lane>,
+    pub(crate) programs: Vec<ThreadProgram>,
     /// The capacity of each channel.
     pub(crate) channels: Vec<usize>,
     /// The factors of each op of the kind `Product`.
@@ -81,18 +81,18 @@ pub(crate) struct Plan {
 
 impl Plan {
     pub(crate) fn has_threads(&self) -> bool {
-        self.lanes.len() != 1 || self.respawns
+        self.programs.len() != 1 || self.respawns
     }
 
     /// The whole rounds that hold the part which counts. An endless plan has one.
     pub(crate) fn timed_rounds(&self) -> u64 {
-        let finite = self.lanes.iter().filter(|lane| lane.end != ENDLESS);
-        finite.map(|lane| (lane.end - lane.warm).div_ceil(lane.round_len().max(1))).max().unwrap_or(1)
+        let finite = self.programs.iter().filter(|program| program.end != ENDLESS);
+        finite.map(|program| (program.end - program.warm).div_ceil(program.round_len().max(1))).max().unwrap_or(1)
     }
 
     /// About how many calls lie in the part that counts.
     pub(crate) fn timed_calls(&self) -> u64 {
-        self.lanes.iter().map(|lane| lane.end - lane.warm).fold(0, u64::saturating_add)
+        self.programs.iter().map(|program| program.end - program.warm).fold(0, u64::saturating_add)
     }
 
     /// The same plan after a warm-up of whole rounds, as long as the part that counts. A trace that
@@ -100,20 +100,20 @@ impl Plan {
     pub(crate) fn steadied(&self) -> Self {
         /// More than this many ops reach no steadier state, and would only use up the budget.
         const LONGEST_WARM_UP: u64 = 2_000_000;
-        if self.peak_bytes.is_some() && self.lanes.iter().all(|lane| lane.warm == 0) {
+        if self.peak_bytes.is_some() && self.programs.iter().all(|program| program.warm == 0) {
             return self.clone();
         }
-        let round: u64 = self.lanes.iter().map(Lane::round_len).fold(0, u64::saturating_add);
+        let round: u64 = self.programs.iter().map(ThreadProgram::round_len).fold(0, u64::saturating_add);
         let rounds = self.timed_rounds().min(LONGEST_WARM_UP / round.max(1));
-        let later = |lane: &Lane| {
-            let delay = rounds * lane.round_len();
-            Lane { warm: lane.warm + delay, end: lane.end.saturating_add(delay), ..lane.clone() }
+        let later = |program: &ThreadProgram| {
+            let delay = rounds * program.round_len();
+            ThreadProgram { warm: program.warm + delay, end: program.end.saturating_add(delay), ..program.clone() }
         };
-        Self { lanes: self.lanes.iter().map(later).collect(), is_steady: true, ..self.clone() }
+        Self { programs: self.programs.iter().map(later).collect(), is_steady: true, ..self.clone() }
     }
 }
 
-impl Lane {
+impl ThreadProgram {
     fn round_total(&self, count: impl Fn(&[Op]) -> u64) -> u64 {
         let each =
             self.round.iter().map(|segment| count(&self.ops[segment.ops.clone()]).saturating_mul(segment.repeats));

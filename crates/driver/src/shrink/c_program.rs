@@ -3,7 +3,7 @@
 use crate::call::{Function, Parameter, Property, Role, Symbol};
 use crate::cell::OrderedCell;
 use crate::engine::ordered::{Step, Steps};
-use crate::event::{Action, Event, Refusal, SystemCall, count_holds, has_threads};
+use crate::event::{Action, Event, InjectedFailure, SystemCall, count_preemptions, has_threads};
 use crate::fault::{Fault, FaultKind, Rule};
 
 const TEMPLATE: &str = include_str!("reproducer.c.in");
@@ -37,30 +37,30 @@ fn row(symbol: Symbol) -> String {
     format!("    {{\"{name}\", \"{letters}\", {role:?}, {}, {zeroes}, {rounds}, {is_sized}}},\n", family as u8)
 }
 
-fn statement(Step { seat, slot, action, needs_thread_local, .. }: Step) -> String {
-    let (seat, slot) = (seat.0, slot.0);
+fn statement(Step { thread_slot, slot, action, needs_thread_local, .. }: Step) -> String {
+    let (thread_slot, slot) = (thread_slot.0, slot.0);
     match action {
         Action::Call(call) => {
             // C has no aligned calloc, so `posix_memalign` stands in for it.
             let symbol = call.function.symbol(call.form()).unwrap_or(Symbol::POSIX_MEMALIGN);
             format!(
-                "call({seat}, {}, {slot}, {}u, {}u, {}u);",
+                "call({thread_slot}, {}, {slot}, {}u, {}u, {}u);",
                 constant(symbol),
                 call.count,
                 call.each,
                 call.align.bytes()
             )
         }
-        Action::Start => format!("start({seat}, {});", u8::from(needs_thread_local)),
-        Action::Exit => format!("end({seat});"),
-        Action::Load => format!("call({seat}, LOAD, 0, 0, 0, 0);"),
-        Action::Destructor(round) => format!("call({seat}, DESTRUCTOR, 0, {round}, 0, 0);"),
+        Action::Start => format!("start({thread_slot}, {});", u8::from(needs_thread_local)),
+        Action::Exit => format!("end({thread_slot});"),
+        Action::Load => format!("call({thread_slot}, LOAD, 0, 0, 0, 0);"),
+        Action::Destructor(round) => format!("call({thread_slot}, DESTRUCTOR, 0, {round}, 0, 0);"),
         Action::Refuse(refusal) => format!("refusal = (struct refusal){};", initialiser(refusal)),
         _ => "refusal = (struct refusal){0};".to_owned(),
     }
 }
 
-fn initialiser(Refusal { call, nth, onward }: Refusal) -> String {
+fn initialiser(InjectedFailure { call, nth, onward }: InjectedFailure) -> String {
     format!("{{\"{}\", {nth}, {}}}", call.map_or("any", SystemCall::word), u8::from(onward))
 }
 
@@ -69,10 +69,10 @@ pub(super) fn write(cell: &OrderedCell, events: &[Event], fault: &Fault) -> Opti
     let is_foreign = |event: &Event| {
         matches!(event.action, Action::Hook(_)) || event.action.call().is_some_and(|call| call.role() == Role::Resize)
     };
-    if events.len() > MOST_OPERATIONS || count_holds(events) > 0 || events.iter().any(is_foreign) {
+    if events.len() > MOST_OPERATIONS || count_preemptions(events) > 0 || events.iter().any(is_foreign) {
         return None;
     }
-    let Steps { steps, seats, slots, .. } = Steps::of(events);
+    let Steps { steps, thread_slots, slots, .. } = Steps::of(events);
     let early =
         if let Some(Action::Refuse(refusal)) = events.first().map(|event| event.action) { Some(refusal) } else { None };
     let calls: String =
@@ -92,14 +92,14 @@ pub(super) fn write(cell: &OrderedCell, events: &[Event], fault: &Fault) -> Opti
     let is_opened = loads || library.is_some_and(|library| library.loading == crate::subject::library::Loading::Opened);
     let flag = |is_set: bool| u8::from(is_set).to_string();
     let breaks = |rule| flag(fault.evidence.rule == Some(rule));
-    let enforces = |rule| flag(cell.host.concessions.waived.enforces(rule));
+    let enforces = |rule| flag(cell.host.suppressions.waived.enforces(rule));
     let prefix = library.map_or("", |library| &library.prefix);
     let fields = [
         ("@KIND@", fault.kind.to_string()),
         ("@VARIABLE@", if is_opened { "LIBRARY" } else { "LD_PRELOAD" }.to_owned()),
         ("@PREFIX@", prefix.chars().filter(|letter| letter.is_ascii_alphanumeric() || *letter == '_').collect()),
         ("@BLOCKS@", slots.max(1).to_string()),
-        ("@THREADS@", if has_threads(events) || loads { seats } else { 0 }.to_string()),
+        ("@THREADS@", if has_threads(events) || loads { thread_slots } else { 0 }.to_string()),
         ("@LOADS@", flag(loads)),
         ("@ALIGNMENT@", flag(fault.kind == FaultKind::Misaligned)),
         ("@ZEROING@", enforces(Rule::Zeroing)),

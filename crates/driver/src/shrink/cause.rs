@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::oracle::{Oracle, Order};
 use crate::call::{Align, Function, IMPOSSIBLE_SIZE};
-use crate::event::{Action, Event, count_holds, has_threads};
+use crate::event::{Action, Event, count_preemptions, has_threads};
 use crate::fault::Rule;
 use crate::host::Trigger;
 
@@ -27,7 +27,7 @@ pub(crate) enum Situation {
     Threads,
     Exits,
     Race,
-    Refusal,
+    InjectedFailure,
     Hook,
     /// The fault does not show on a region of the usual size.
     Region,
@@ -43,10 +43,10 @@ fn needs_its_region(oracle: &Oracle, events: &[Event]) -> bool {
 
 fn situation(oracle: &Oracle, events: &[Event]) -> Situation {
     let has = |is_wanted: fn(Action) -> bool| events.iter().any(|event| is_wanted(event.action));
-    if count_holds(events) > 0 || oracle.order == Order::Free {
+    if count_preemptions(events) > 0 || oracle.order == Order::Free {
         Situation::Race
     } else if has(|action| matches!(action, Action::Refuse(_))) {
-        Situation::Refusal
+        Situation::InjectedFailure
     } else if has(|action| matches!(action, Action::Hook(_))) {
         Situation::Hook
     } else if needs_its_region(oracle, events) {
@@ -70,7 +70,7 @@ pub(super) fn find(oracle: &Oracle, events: &[Event], is_least: bool) -> Cause {
         return Cause::Calls(trigger);
     }
     let can_be_avoided =
-        !matches!(situation, Situation::Race | Situation::Refusal | Situation::Hook | Situation::Region)
+        !matches!(situation, Situation::Race | Situation::InjectedFailure | Situation::Hook | Situation::Region)
             && oracle.cell.growth.is_none();
     let mut suspects: Vec<Action> = Vec::new();
     for action in

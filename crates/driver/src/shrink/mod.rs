@@ -20,10 +20,10 @@ use reduce::{reduce, renumbered, with_unique_names};
 use crate::cell::OrderedCell;
 use crate::code::names::describe_stacks;
 use crate::engine::GrowthLimits;
-use crate::event::{Action, Event, count_holds, has_threads};
+use crate::event::{Action, Event, count_preemptions, has_threads};
 use crate::fault::{Evidence, Fault, FaultKind, Rule, Shrunk};
 use crate::host::Host;
-use crate::plan::{ENDLESS, Lane, Plan};
+use crate::plan::{ENDLESS, Plan, ThreadProgram};
 use crate::settings::Settings;
 use crate::workload::linear::linearise;
 use crate::workload::script::Script;
@@ -33,7 +33,7 @@ const MOST_EVENTS: usize = 1_000_000;
 const GROWTH_EVENTS: usize = 20_000;
 /// Threads that take turns need seconds to play more events than this.
 const MANY_EVENTS: usize = 100_000;
-const MANY_HOLDS: usize = 400;
+const MANY_PREEMPTIONS: usize = 400;
 
 /// A fault as it is reported, and what a check can do about it.
 #[derive(serde::Serialize, serde::Deserialize)]
@@ -47,8 +47,8 @@ pub(crate) struct Explained {
 /// What the threads of `plan` did, up to a little past the fault.
 pub(crate) fn history(plan: &Plan, fault: &Fault) -> Vec<Event> {
     let most = if fault.kind == FaultKind::UnboundedGrowth { GROWTH_EVENTS } else { MOST_EVENTS };
-    let slack = if plan.lanes.len() > 1 || fault.kind.is_damage() { 4096 } else { 64 };
-    let limit = |lane: &Lane| fault.operation.map_or(ENDLESS, |position| position + slack).min(lane.end);
+    let slack = if plan.programs.len() > 1 || fault.kind.is_damage() { 4096 } else { 64 };
+    let limit = |program: &ThreadProgram| fault.operation.map_or(ENDLESS, |position| position + slack).min(program.end);
     let mut events = Vec::new();
     _ = linearise(plan, limit, |event| {
         events.push(event);
@@ -91,14 +91,14 @@ pub(crate) fn explain(cell: OrderedCell, fault: Fault, events: &[Event], time: D
     };
     let in_time = |deadline: Instant| move || Instant::now() < deadline && !host.settings.isolation().interrupted();
     let shrink = |events, deadline| reduce(events, &in_time(deadline), &mut |events| oracle.shows(events).is_some());
-    // To cut thousands of holds takes longer than to meet the same race in a short plan.
-    let is_long = count_holds(&whole) > MANY_HOLDS && cell.growth.is_none();
+    // To cut thousands of preemptions takes longer than to meet the same race in a short plan.
+    let is_long = count_preemptions(&whole) > MANY_PREEMPTIONS && cell.growth.is_none();
     let found_anew = is_long.then(|| race::find(&oracle, &whole, Instant::now() + time / 3)).flatten();
     let mut events = shrink(
         found_anew.unwrap_or_else(|| whole.clone()),
-        if count_holds(&whole) > 0 { deadline - time / 2 } else { deadline },
+        if count_preemptions(&whole) > 0 { deadline - time / 2 } else { deadline },
     );
-    if count_holds(&events) > 0 {
+    if count_preemptions(&events) > 0 {
         events = race::shorter(&oracle, events, deadline, &shrink);
     }
     let oracle = match host.allocator.capabilities.placement {
@@ -127,7 +127,7 @@ pub(crate) fn explain(cell: OrderedCell, fault: Fault, events: &[Event], time: D
     };
     let cause = match fault.evidence.rule.or(shown.evidence.rule) {
         // A race can break any rule.
-        _ if count_holds(&events) > 0 || (oracle.order == Order::Free && has_threads(&events)) => {
+        _ if count_preemptions(&events) > 0 || (oracle.order == Order::Free && has_threads(&events)) => {
             cause::find(&oracle, &events, is_least)
         }
         // Waiving this for one function's sake would hide the faults of the others.
@@ -151,7 +151,7 @@ pub(crate) fn explain(cell: OrderedCell, fault: Fault, events: &[Event], time: D
         schedule: host
             .code()
             .ok()
-            .filter(|_| count_holds(&events) > 0)
+            .filter(|_| count_preemptions(&events) > 0)
             .map(|code| schedule::describe(&events, code, shown.kind)),
         script: Script::from(events.clone()).to_string(),
     };

@@ -5,7 +5,7 @@ use std::time::Instant;
 use super::oracle::Oracle;
 use crate::code::map::CodeMap;
 use crate::engine::ordered::{Exploration, Ownership, Source};
-use crate::event::{Action, Event, count_holds};
+use crate::event::{Action, Event, count_preemptions};
 use crate::random::Random;
 
 /// A race that is this short is easy enough to read.
@@ -53,8 +53,8 @@ fn like(
         },
         late_calls: events.iter().any(|event| matches!(event.action, Action::Destructor(_))),
         ownership: random.pick(&[Ownership::Shared, Ownership::Shared, Ownership::Local, Ownership::Producer]),
-        longest_run: random.log_uniform(1, calls),
-        longest_hold: random.log_uniform(2, calls),
+        longest_burst: random.log_uniform(1, calls),
+        longest_preemption: random.log_uniform(2, calls),
         sweeps: random.pick(&[0.0, 0.3, 0.8]),
         exchanges: code.exchanges.iter().copied().filter(|_| random.chance(0.5)).collect(),
 
@@ -65,7 +65,7 @@ fn like(
     })
 }
 
-/// An exploration of the calls in `events`, with holds anywhere in `code` and about `room` bytes live at most.
+/// An exploration of the calls in `events`, with preemptions anywhere in `code` and about `room` bytes live at most.
 pub(crate) fn explore_anew(code: &CodeMap, events: &[Event], room: u64, random: &mut Random) -> Option<Exploration> {
     let share = 1.0 / random.log_uniform(2, 32) as f64;
     let sites = code.sites.iter().copied().filter(|_| random.chance(share)).collect();
@@ -83,10 +83,10 @@ fn try_one(oracle: &Oracle, exploration: Exploration) -> Option<Vec<Event>> {
         Some(_) => outcome.ok()?.script,
         None => oracle.recognise(outcome.map(|observed| observed.verified))?.evidence.script?,
     };
-    (count_holds(&script) > 0 && oracle.shows(&script).is_some()).then_some(script)
+    (count_preemptions(&script) > 0 && oracle.shows(&script).is_some()).then_some(script)
 }
 
-fn held_sites(events: &[Event]) -> Vec<u32> {
+fn preemption_sites(events: &[Event]) -> Vec<u32> {
     let mut sites: Vec<u32> = events
         .iter()
         .filter_map(|event| if let Action::Hold(site) = event.action { Some(site.offset) } else { None })
@@ -96,11 +96,11 @@ fn held_sites(events: &[Event]) -> Vec<u32> {
     sites
 }
 
-/// A script with holds for a fault that `events` met, and do not show again.
+/// A script with preemptions for a fault that `events` met, and do not show again.
 pub(super) fn find(oracle: &Oracle, events: &[Event], deadline: Instant) -> Option<Vec<Event>> {
     let code = oracle.cell.host.code().ok()?;
     let random = &mut Random::new(events.len() as u64, 0);
-    let suspects = held_sites(events);
+    let suspects = preemption_sites(events);
     while Instant::now() < deadline {
         let share = 1.0 / random.log_uniform(2, 32) as f64;
         let sites = match suspects.len() {
@@ -115,7 +115,7 @@ pub(super) fn find(oracle: &Oracle, events: &[Event], deadline: Instant) -> Opti
     None
 }
 
-/// Cutting calls out moves a slow path to another call, and so loses the hold. Knowing where to
+/// Cutting calls out moves a slow path to another call, and so loses the preemption. Knowing where to
 /// hold, a short schedule is sooner found anew. `shrink` cuts a script until a deadline.
 pub(super) fn shorter(
     oracle: &Oracle,
@@ -124,11 +124,11 @@ pub(super) fn shorter(
     shrink: &dyn Fn(Vec<Event>, Instant) -> Vec<Event>,
 ) -> Vec<Event> {
     let (mut best, random) = (events, &mut Random::new(1, 0));
-    let cost = |events: &[Event]| events.len() + 6 * count_holds(events);
+    let cost = |events: &[Event]| events.len() + 6 * count_preemptions(events);
     // The last part of the time is for the cuts that follow.
     let last_search = deadline - deadline.saturating_duration_since(Instant::now()) / 4;
-    while (best.len() > SHORT + 4 || count_holds(&best) > 3) && Instant::now() < last_search {
-        let all = held_sites(&best);
+    while (best.len() > SHORT + 4 || count_preemptions(&best) > 3) && Instant::now() < last_search {
+        let all = preemption_sites(&best);
         let some: Vec<u32> = all.iter().copied().filter(|_| random.chance(0.7)).collect();
         let sites = if some.is_empty() { all } else { some };
         let most_calls = (2 * best.len() as u64).clamp(16, 400);

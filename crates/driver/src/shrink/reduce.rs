@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet};
 use std::ops::Range;
 
 use crate::call::{Align, Function};
-use crate::event::{Action, Event, Hook, Refusal, count_holds};
+use crate::event::{Action, Event, Hook, InjectedFailure, count_preemptions};
 
 type Fails<'f> = dyn FnMut(&[Event]) -> bool + 'f;
 
@@ -90,18 +90,18 @@ impl Reducer<'_, '_> {
         }
     }
 
-    /// Cuts holds, and the resumptions that go with them, from many at once to single ones.
-    fn cut_holds(&mut self) {
-        let mut size = count_holds(&self.best).div_ceil(2);
+    /// Cuts preemptions, and the resumptions that go with them, from many at once to single ones.
+    fn cut_preemptions(&mut self) {
+        let mut size = count_preemptions(&self.best).div_ceil(2);
         while size > 0 && (self.in_time)() {
             let mut from = 0;
-            while from < count_holds(&self.best) && (self.in_time)() {
-                let shorter = without_holds(&self.best, from..from + size);
+            while from < count_preemptions(&self.best) && (self.in_time)() {
+                let shorter = without_preemptions(&self.best, from..from + size);
                 if !self.attempt(shorter.into_iter()) {
                     from += size;
                 }
             }
-            size = (size / 2).min(count_holds(&self.best));
+            size = (size / 2).min(count_preemptions(&self.best));
         }
     }
 
@@ -158,7 +158,7 @@ impl Reducer<'_, '_> {
                 Action::Call(call) if action.allocates() => Action::Call(call.plainest().with_align(align)),
                 Action::Call(call) => Action::Call(call.plainest()),
                 Action::Hook(Hook::Extend(_)) => Action::Hook(Hook::Extend(1)),
-                Action::Refuse(refusal) => Action::Refuse(Refusal { onward: false, ..refusal }),
+                Action::Refuse(refusal) => Action::Refuse(InjectedFailure { onward: false, ..refusal }),
                 other => other,
             };
             if !replace(self, &|action| plain(action, Align::NATURAL)) {
@@ -177,8 +177,8 @@ impl Reducer<'_, '_> {
     }
 }
 
-/// `events` without the holds that have these numbers.
-fn without_holds(events: &[Event], cut: Range<usize>) -> Vec<Event> {
+/// `events` without the preemptions that have these numbers.
+fn without_preemptions(events: &[Event], cut: Range<usize>) -> Vec<Event> {
     let mut numbers = 0..;
     let is_kept = |event: &Event| {
         !matches!(event.action, Action::Hold(_)) || numbers.next().is_some_and(|number| !cut.contains(&number))
@@ -189,7 +189,7 @@ fn without_holds(events: &[Event], cut: Range<usize>) -> Vec<Event> {
 /// The shortest script found that still `fails`. Each block in `events` has a name of its own.
 pub(super) fn reduce(events: Vec<Event>, in_time: &dyn Fn() -> bool, fails: &mut Fails) -> Vec<Event> {
     let mut reducer = Reducer { best: events, in_time, fails };
-    reducer.cut_holds();
+    reducer.cut_preemptions();
     reducer.cut_kinds();
     loop {
         let before = reducer.best.len();

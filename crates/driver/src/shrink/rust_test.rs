@@ -100,7 +100,7 @@ pub(super) fn write(cell: &OrderedCell, events: &[Event], fault: &Fault) -> Opti
     let is_played = |step: &Step| !matches!(step.action, Action::Hook(_)) || !call_site.methods.is_empty();
     for step in Steps::of(events).steps.into_iter().filter(is_played) {
         if let Some(statement) = statement(step, natural, call_site.interface).ok()? {
-            steps += &format!("        ({}, {statement}),\n", step.seat.0);
+            steps += &format!("        ({}, {statement}),\n", step.thread_slot.0);
         }
     }
     let size = cell.heap_size as usize;

@@ -6,8 +6,8 @@ use crate::code::names::Names;
 use crate::event::{Action, Event};
 use crate::fault::FaultKind;
 
-/// More holds than this are not told one by one.
-const MOST_HOLDS: usize = 6;
+/// More preemptions than this are not told one by one.
+const MOST_PREEMPTIONS: usize = 6;
 
 fn place(names: &Names, offset: u32) -> String {
     let frames = names.frames(offset.into());
@@ -58,7 +58,8 @@ pub(super) fn describe(events: &[Event], code: &CodeMap, kind: FaultKind) -> Str
     let mut untold = 0;
     for (index, event) in events.iter().enumerate() {
         let was_held = held.iter().position(|&thread| thread == event.thread).filter(|_| index >= untold);
-        let hold = if let Action::Hold(site) = event.action { Some(site).filter(|_| holds < MOST_HOLDS) } else { None };
+        let hold =
+            if let Action::Hold(site) = event.action { Some(site).filter(|_| holds < MOST_PREEMPTIONS) } else { None };
         if !held.is_empty() && (was_held.is_some() || hold.is_some()) {
             clauses.extend(meanwhile(&events[untold.min(index)..index]));
             untold = index;

@@ -2,7 +2,7 @@
 
 use super::design::Design;
 use super::layout::{Allocation, Content, Layout, Row};
-use super::player::{Dangling, Outcome, Player};
+use super::player::{Dangling, Outcome, StepPlayer};
 use crate::call::Align;
 use crate::event::{Action, Event};
 
@@ -26,12 +26,12 @@ pub(super) fn result(outcome: Outcome) -> Option<String> {
     Some(words.to_owned())
 }
 
-fn name(player: &Player, name: u32) -> String {
+fn name(player: &StepPlayer, name: u32) -> String {
     format!("`{}`", player.script.name(name))
 }
 
 /// What is wrong with using a pointer that was freed. It is empty for any other outcome.
-pub(super) fn misuse(player: &Player, event: Event, outcome: Outcome) -> Vec<String> {
+pub(super) fn misuse(player: &StepPlayer, event: Event, outcome: Outcome) -> Vec<String> {
     let freed = |dangling: Dangling| {
         format!("{} was freed in step {} already.", name(player, event.name), dangling.freed_in_step)
     };
@@ -68,7 +68,7 @@ pub(super) fn misuse(player: &Player, event: Event, outcome: Outcome) -> Vec<Str
 
 /// An operation, with the heap on either side of it.
 pub(super) struct Explainer<'a> {
-    pub(super) player: &'a Player,
+    pub(super) player: &'a StepPlayer,
     pub(super) event: Event,
     pub(super) before: &'a Layout,
     pub(super) after: &'a Layout,

@@ -2,7 +2,7 @@
 
 use super::explain::{self, Explainer};
 use super::layout::{Change, Content, Layout, Row};
-use super::player::Player;
+use super::player::StepPlayer;
 use crate::input::InputError;
 
 #[derive(Default)]
@@ -23,7 +23,7 @@ pub(super) struct Frame {
 
 impl Frame {
     /// The heap before the first operation, with the comments that introduce the script.
-    pub(super) fn first(player: &mut Player) -> Self {
+    pub(super) fn first(player: &mut StepPlayer) -> Self {
         Self {
             comments: player.script.comments_before(0),
             operation: "start".to_owned(),
@@ -34,7 +34,7 @@ impl Frame {
     }
 
     /// Plays the script's event at `index` on a heap whose layout is `before`.
-    pub(super) fn play(player: &mut Player, index: usize, before: &Layout) -> Result<Self, InputError> {
+    pub(super) fn play(player: &mut StepPlayer, index: usize, before: &Layout) -> Result<Self, InputError> {
         let outcome = player.play(index)?;
         let event = player.script.events[index];
         let layout = player.layout();
@@ -53,7 +53,7 @@ impl Frame {
 }
 
 /// What a row holds, in a word or two.
-pub(super) fn label(player: &Player, row: &Row) -> String {
+pub(super) fn label(player: &StepPlayer, row: &Row) -> String {
     match row.content {
         Content::Used(block) => player.script.name(block.name),
         Content::Free => "free".to_owned(),

@@ -3,10 +3,10 @@
 use heapquake_alloc::Block;
 use serde_json::json;
 
-use super::player::{Outcome, Player};
+use super::player::{Outcome, StepPlayer};
 use crate::event::Action;
 
-pub(super) fn line(player: &Player, action: Action, outcome: Outcome) -> String {
+pub(super) fn line(player: &StepPlayer, action: Action, outcome: Outcome) -> String {
     let op = action.word();
     let object = if action == Action::Print {
         let show = |block: &Block| {

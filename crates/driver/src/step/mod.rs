@@ -24,7 +24,7 @@ use design::Design;
 use frame::Frame;
 use heaps::Stepped;
 use page::Page;
-use player::{Outcome, Player};
+use player::{Outcome, StepPlayer};
 
 use crate::event::{Action, Event};
 use crate::input::{InputError, names};
@@ -53,7 +53,7 @@ pub enum StepStyle {
 
 /// A script and a new heap to play it on.
 pub struct Stepper {
-    player: Player,
+    player: StepPlayer,
     file: String,
     title: String,
 }
@@ -68,7 +68,7 @@ impl Stepper {
         size: usize,
     ) -> Self {
         let title = names::printable(&format!("{file} on {spec}, in {size} bytes"));
-        Self { player: Player::new(script, heap, design, size), file: file.to_owned(), title }
+        Self { player: StepPlayer::new(script, heap, design, size), file: file.to_owned(), title }
     }
 
     /// What had to be passed over in the file.
@@ -135,7 +135,7 @@ impl Stepper {
 }
 
 /// What terse output would hide: a call that never reached the heap, or one that hit another block.
-fn note(player: &Player, event: Event, outcome: Outcome) -> Option<String> {
+fn note(player: &StepPlayer, event: Event, outcome: Outcome) -> Option<String> {
     let line = || player.script.line(event);
     match outcome {
         Outcome::TooAligned { most } => Some(format!("`{}` fails: this heap promises an alignment of {most}", line())),

@@ -5,7 +5,7 @@ use serde::Serialize;
 use super::design::Design;
 use super::frame::{Frame, label};
 use super::layout::{Content, Layout};
-use super::player::Player;
+use super::player::StepPlayer;
 use super::{text, views};
 use crate::input::InputError;
 
@@ -51,7 +51,7 @@ struct PageStep<'f> {
 #[derive(Serialize)]
 struct PageRow(usize, usize, usize, usize, &'static str, String, Option<usize>);
 
-pub(super) fn page(mut player: Player, title: String) -> Result<Page, InputError> {
+pub(super) fn page(mut player: StepPlayer, title: String) -> Result<Page, InputError> {
     if player.heap_size as u64 > MAX_HEAP_SIZE {
         return Err(InputError::new("a page draws a heap of at most 8 PiB"));
     }
@@ -77,7 +77,7 @@ pub(super) fn page(mut player: Player, title: String) -> Result<Page, InputError
     Ok(Page { title, legend, is_a_tree, steps, notes: player.script.notes })
 }
 
-fn to_json(player: &Player, frame: &Frame, closing: &[String]) -> Result<String, InputError> {
+fn to_json(player: &StepPlayer, frame: &Frame, closing: &[String]) -> Result<String, InputError> {
     let layout = &frame.layout;
     let is_short = player.script.events.len() <= MAX_TEXTBOOK_OPS && layout.rows.len() <= views::MOST_ROWS;
     let step = PageStep {
@@ -94,7 +94,7 @@ fn to_json(player: &Player, frame: &Frame, closing: &[String]) -> Result<String,
     serde_json::to_string(&step).map_err(InputError::new)
 }
 
-fn page_row(player: &Player, layout: &Layout, place: usize) -> PageRow {
+fn page_row(player: &StepPlayer, layout: &Layout, place: usize) -> PageRow {
     let row = &layout.rows[place];
     let (kind, asked) = match row.content {
         Content::Used(block) => ("used", Some(block.asked)),

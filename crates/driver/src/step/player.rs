@@ -79,7 +79,7 @@ impl Outcome {
     }
 }
 
-pub(super) struct Player {
+pub(super) struct StepPlayer {
     pub(super) script: Script,
     pub(super) heap: Box<dyn Stepped>,
     pub(super) design: Design,
@@ -91,7 +91,7 @@ pub(super) struct Player {
     step: usize,
 }
 
-impl Player {
+impl StepPlayer {
     pub(super) fn new(script: Script, heap: Box<dyn Stepped>, design: Design, heap_size: usize) -> Self {
         Self { script, heap, design, heap_size, variables: HashMap::new(), live: BTreeSet::new(), step: 0 }
     }

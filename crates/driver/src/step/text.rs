@@ -1,13 +1,13 @@
 //! Steps as text for people.
 
 use super::frame::Frame;
-use super::player::Player;
+use super::player::StepPlayer;
 use super::views::{MOST_ROWS, View};
 
 const WIDTH: usize = 100;
 
 /// How to read the numbers of a layout.
-pub(super) fn legend(player: &Player) -> String {
+pub(super) fn legend(player: &StepPlayer) -> String {
     let mut legend = "Offsets and pointers count bytes from the start of the heap.".to_owned();
     if player.design.has_headers() {
         legend += " A size is the whole block: header + payload. A pointer is where the payload starts.";
@@ -16,7 +16,7 @@ pub(super) fn legend(player: &Player) -> String {
 }
 
 /// What stands before the first operation.
-pub(super) fn opening(player: &Player, title: &str, frame: &Frame) -> String {
+pub(super) fn opening(player: &StepPlayer, title: &str, frame: &Frame) -> String {
     let mut lines = vec![title.to_owned()];
     lines.extend(wrap("", &player.design.rule()));
     lines.extend(wrap("", &format!("{} A * marks each block that a step changed.", legend(player))));
@@ -24,7 +24,7 @@ pub(super) fn opening(player: &Player, title: &str, frame: &Frame) -> String {
 }
 
 /// `is_whole` asks for every row of a long layout.
-pub(super) fn step(player: &Player, number: Option<usize>, frame: &Frame, is_whole: bool) -> String {
+pub(super) fn step(player: &StepPlayer, number: Option<usize>, frame: &Frame, is_whole: bool) -> String {
     let mut heading = number.map(|number| format!("step {number}: ")).unwrap_or_default() + &frame.operation;
     if let Some(result) = &frame.result {
         heading += &format!(" → {result}");

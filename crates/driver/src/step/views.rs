@@ -4,7 +4,7 @@ use super::design::Design;
 use super::frame::label;
 use super::heaps::SlabMap;
 use super::layout::{Content, Layout, Row};
-use super::player::Player;
+use super::player::StepPlayer;
 
 /// A layout with more rows shows only those around a change, or a long trace would bury it.
 pub(super) const MOST_ROWS: usize = 32;
@@ -12,7 +12,7 @@ pub(super) const MOST_ROWS: usize = 32;
 const CONTEXT: usize = 2;
 
 pub(super) struct View<'a> {
-    pub(super) player: &'a Player,
+    pub(super) player: &'a StepPlayer,
     pub(super) layout: &'a Layout,
     /// The places of the rows to mark, in rising order.
     pub(super) changed: &'a [usize],
@@ -138,7 +138,7 @@ pub(super) fn totals(layout: &Layout) -> String {
 }
 
 /// The layout in the heap's own notation, to compare with a course's.
-pub(super) fn textbook_lines(player: &Player, layout: &Layout) -> Vec<String> {
+pub(super) fn textbook_lines(player: &StepPlayer, layout: &Layout) -> Vec<String> {
     let mut lines = player.heap.textbook_lines();
     lines.extend(layout.slabs.iter().flat_map(slab_lines));
     lines

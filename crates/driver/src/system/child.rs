@@ -8,7 +8,7 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::process::{self, Pid, Resource, Rlimit, Signal, WaitOptions, WaitStatus};
 
 use super::output::Output;
-use super::watch::Board;
+use super::watch::StatusPage;
 
 /// How long a parent waits for a child before it looks at how the child is doing.
 pub(crate) const MOMENT: Duration = Duration::from_millis(25);
@@ -29,14 +29,14 @@ pub(super) fn wait_for_any<'p>(pipes: impl IntoIterator<Item = BorrowedFd<'p>>, 
 
 impl Child {
     /// Forks. The child runs `work`, with its output captured, and exits.
-    pub(crate) fn start(board: &Board, work: impl FnOnce()) -> io::Result<Self> {
+    pub(crate) fn start(status_page: &StatusPage, work: impl FnOnce()) -> io::Result<Self> {
         let (pipe, output_end) = io::pipe()?;
         let parent = process::getpid();
         // SAFETY: the child runs only `work`, and leaves by `_exit`. If another thread holds a lock
         // that it needs, it hangs, and is killed.
         match unsafe { libc::fork() } {
             0 => {
-                become_child(parent, &output_end, board);
+                become_child(parent, &output_end, status_page);
                 // The panic hook aborts, so this does not unwind into the parent's code.
                 work();
                 exit_child()
@@ -109,7 +109,7 @@ impl Drop for Child {
     }
 }
 
-fn become_child(parent: Pid, output: &io::PipeWriter, board: &Board) {
+fn become_child(parent: Pid, output: &io::PipeWriter, status_page: &StatusPage) {
     _ = process::set_parent_process_death_signal(Some(Signal::KILL));
     if process::getppid() != Some(parent) {
         exit_child();
@@ -118,8 +118,8 @@ fn become_child(parent: Pid, output: &io::PipeWriter, board: &Board) {
     _ = rustix::stdio::dup2_stdout(output).and(rustix::stdio::dup2_stderr(output));
     // SAFETY: a zeroed set is empty. The signals of breakpoints and probes must get through.
     unsafe { libc::sigprocmask(libc::SIG_SETMASK, &std::mem::zeroed(), std::ptr::null_mut()) };
-    // SAFETY: the child leaves by `_exit`, so nothing unmaps its copy of the board.
-    unsafe { super::fatal::report_to(board) };
+    // SAFETY: the child leaves by `_exit`, so nothing unmaps its copy of the status page.
+    unsafe { super::fatal::report_to(status_page) };
 }
 
 pub(crate) fn exit_child() -> ! {

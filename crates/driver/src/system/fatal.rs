@@ -1,4 +1,4 @@
-//! Leaving a record on the board when a job's process crashes, or is found to hang.
+//! Leaving a record on the status page when a job's process crashes, or is found to hang.
 
 use std::cell::Cell;
 use std::ffi::{c_int, c_void};
@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use rustix::mm::{MapFlags, ProtFlags, mmap_anonymous};
 
 use super::stack::STACK_SIGNAL;
-use super::watch::{Board, CURRENT_LANE};
+use super::watch::{CURRENT_THREAD, StatusPage};
 
 pub(crate) type Handler = unsafe extern "C" fn(c_int, *mut libc::siginfo_t, *mut c_void);
 
@@ -53,8 +53,8 @@ fn segmentation_handler() -> Option<Handler> {
 }
 
 /// # Safety
-/// `board` stays mapped until this process ends.
-pub(crate) unsafe fn report_to(board: &Board) {
+/// `status_page` stays mapped until this process ends.
+pub(crate) unsafe fn report_to(status_page: &StatusPage) {
     // A test harness would capture the message in memory that the parent never sees.
     std::panic::set_hook(Box::new(|panic| {
         if MAY_PANIC.get() {
@@ -66,7 +66,7 @@ pub(crate) unsafe fn report_to(board: &Board) {
     EARLIER_HANDLER.get_or_init(segmentation_handler);
     // SAFETY: the caller's promise. The handlers only unwind and store to atomics.
     unsafe {
-        board.adopt();
+        status_page.adopt();
         // The parent decides what Ctrl-C means.
         libc::signal(libc::SIGINT, libc::SIG_IGN);
         for signal in [libc::SIGSEGV, libc::SIGBUS, libc::SIGABRT, libc::SIGILL, libc::SIGFPE, libc::SIGTRAP] {
@@ -103,15 +103,17 @@ pub(crate) unsafe extern "C" fn on_fatal_signal(signal: c_int, info: *mut libc::
             return;
         }
     }
-    if let Some(board) = Board::own() {
-        if board.signalled.swap(true, Relaxed) {
+    if let Some(status_page) = StatusPage::own() {
+        if status_page.signalled.swap(true, Relaxed) {
             // Another thread's record is being written, and then that thread ends the process.
             std::thread::sleep(std::time::Duration::from_secs(1));
         } else {
-            board.signalled_lane.store(CURRENT_LANE.get().map_or(0, |lane| lane + 1), Relaxed);
+            status_page
+                .signalled_thread_slot
+                .store(CURRENT_THREAD.get().map_or(0, |thread_slot| thread_slot + 1), Relaxed);
             // SAFETY: the kernel passes `info`.
-            board.signalled_address.store(unsafe { (*info).si_addr() }.addr(), Relaxed);
-            board.record_own_stack();
+            status_page.signalled_address.store(unsafe { (*info).si_addr() }.addr(), Relaxed);
+            status_page.record_own_stack();
         }
     }
     // SAFETY: both are safe in a handler.
@@ -122,7 +124,7 @@ pub(crate) unsafe extern "C" fn on_fatal_signal(signal: c_int, info: *mut libc::
 }
 
 extern "C" fn on_stack_signal(_: c_int, _: *mut libc::siginfo_t, _: *mut c_void) {
-    if let Some(board) = Board::own() {
-        board.record_own_stack();
+    if let Some(status_page) = StatusPage::own() {
+        status_page.record_own_stack();
     }
 }

@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use rustix::mm::{MapFlags, MprotectFlags, ProtFlags, mmap_anonymous, mprotect, munmap};
 use rustix::param::page_size;
 
-use super::watch::Board;
+use super::watch::StatusPage;
 use crate::fault::{Fault, FaultKind};
 
 pub(crate) const CANARY: u8 = 0xc3;
@@ -113,9 +113,9 @@ impl GuardedRegion {
                 region.start.add(size - each_end).write_bytes(region.garbage, each_end);
             }
         }
-        if let Some(board) = Board::own() {
+        if let Some(status_page) = StatusPage::own() {
             let marks = [region.start.addr(), region.start.addr() + size, mapping.addr(), mapping.addr() + mapped];
-            for (place, address) in board.region.iter().chain(&board.guarded).zip(marks) {
+            for (place, address) in status_page.region.iter().chain(&status_page.guarded).zip(marks) {
                 place.store(address, Relaxed);
             }
         }

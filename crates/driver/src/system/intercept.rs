@@ -16,8 +16,8 @@ use rustix::ioctl::{Updater, ioctl, opcode};
 use rustix::mm::{MapFlags, ProtFlags, mmap_anonymous};
 use rustix::thread::futex;
 
-use super::watch::Board;
-use crate::event::{Refusal, SystemCall};
+use super::watch::StatusPage;
+use crate::event::{InjectedFailure, SystemCall};
 
 /// In the order of `SystemCall::ALL`.
 const NUMBERS: [libc::c_long; 5] =
@@ -35,15 +35,15 @@ static IS_SET_EARLY: AtomicBool = AtomicBool::new(false);
 static ONWARD: AtomicBool = AtomicBool::new(false);
 
 /// From now on `refusal` holds, or with `None` no call is refused.
-pub(crate) fn set_refusal(refusal: Option<Refusal>) {
+pub(crate) fn inject_failure(refusal: Option<InjectedFailure>) {
     TO_PASS.store(refusal.map_or(0, |refusal| refusal.nth as usize - 1), SeqCst);
     ONWARD.store(refusal.is_some_and(|refusal| refusal.onward), SeqCst);
     TARGETS.store(refusal.map_or(0, |refusal| refusal.call.map_or(u32::MAX, |call| 1 << call as u32)), SeqCst);
 }
 
 /// Sets the refusal that a script begins with, before that script is played.
-pub(crate) fn set_early(refusal: Refusal) {
-    set_refusal(Some(refusal));
+pub(crate) fn set_early(refusal: InjectedFailure) {
+    inject_failure(Some(refusal));
     IS_SET_EARLY.store(true, Relaxed);
 }
 
@@ -58,7 +58,7 @@ pub(crate) fn set_caller(thread: i32) {
     CALLER.store(thread, Relaxed);
 }
 
-/// One of the allocator's requests, as the board's log holds it.
+/// One of the allocator's requests, as the status page's log holds it.
 #[derive(Clone, Copy)]
 pub(crate) struct Request {
     pub(crate) call: SystemCall,
@@ -149,7 +149,9 @@ fn respond(request: &libc::seccomp_notif) -> libc::seccomp_notif_resp {
         spare_the_trap_signal(request.pid as i32, second);
     }
     let call = NUMBERS.iter().position(|&known| known == number).map(|index| SystemCall::ALL[index]);
-    let (Some(call), Some(board)) = (call.filter(|_| request.pid as i32 == CALLER.load(Relaxed)), Board::own()) else {
+    let (Some(call), Some(status_page)) =
+        (call.filter(|_| request.pid as i32 == CALLER.load(Relaxed)), StatusPage::own())
+    else {
         return go_on;
     };
     // SAFETY: a break of 0 only asks where the break is, and cannot fail.
@@ -157,7 +159,7 @@ fn respond(request: &libc::seccomp_notif) -> libc::seccomp_notif_resp {
     if call == SystemCall::Brk && first as i64 <= current_break() {
         return go_on;
     }
-    board.system_calls.push(8 * board.operation.load(Relaxed) as u64 + call as u64);
+    status_page.system_calls.push(8 * status_page.operation.load(Relaxed) as u64 + call as u64);
     if TARGETS.load(SeqCst) >> call as u32 & 1 == 0
         || TO_PASS.fetch_update(SeqCst, SeqCst, |left| left.checked_sub(1)).is_ok()
     {
@@ -166,8 +168,8 @@ fn respond(request: &libc::seccomp_notif) -> libc::seccomp_notif_resp {
     if !ONWARD.load(SeqCst) {
         TARGETS.store(0, SeqCst);
     }
-    board.refusals.fetch_add(1, Relaxed);
-    board.refused_in_this_call.store(true, Relaxed);
+    status_page.refusals.fetch_add(1, Relaxed);
+    status_page.refused_in_this_call.store(true, Relaxed);
     match call {
         SystemCall::Brk => answer(current_break(), 0),
         // This is what a program gets that has locked its memory.

@@ -15,7 +15,7 @@ use super::child::{Child, MOMENT, ask_a_copy};
 use super::crash_report::{Played, crash, hang};
 use super::link::{Failure, Link, last_answer};
 use super::stall::{Stall, resident_bytes};
-use super::watch::{Board, Watch};
+use super::watch::{StatusPage, Watch};
 
 const STARTS: u32 = 30;
 const START_PATIENCE: Duration = Duration::from_millis(25);
@@ -42,7 +42,7 @@ type Exec<'w> = dyn Fn([BorrowedFd; 2]) + 'w;
 pub(crate) enum Work<'w> {
     /// The child goes on as a copy of this process.
     Run(Box<dyn Fn(&Link) + 'w>),
-    /// The child starts a program, which is given the files of the board and of the answers.
+    /// The child starts a program, which is given the files of the status page and of the answers.
     Exec(Box<Exec<'w>>),
 }
 
@@ -54,7 +54,7 @@ impl<'w> Work<'w> {
 
 struct Attempt {
     child: Child,
-    board: Watch,
+    status_page: Watch,
     answers: File,
     stall: Stall,
     looked: Instant,
@@ -104,9 +104,9 @@ impl<'a> Isolation<'a> {
     }
 
     fn attempt(&self, work: &Work, probes_locks: bool) -> io::Result<Attempt> {
-        let board = Watch::<Board>::new()?;
+        let status_page = Watch::<StatusPage>::new()?;
         let answers = File::from(memfd_create("answers", MemfdFlags::CLOEXEC)?);
-        let child = Child::start(&board, || {
+        let child = Child::start(&status_page, || {
             if probes_locks {
                 take_common_locks();
                 if let Some(take_locks) = self.take_locks {
@@ -116,16 +116,16 @@ impl<'a> Isolation<'a> {
                     });
                 }
             }
-            board.beat();
+            status_page.beat();
             match work {
-                Work::Run(job) => job(&Link { board: &board, answers: Some(&answers) }),
-                Work::Exec(exec) => exec([board.file(), std::os::fd::AsFd::as_fd(&answers)]),
+                Work::Run(job) => job(&Link { status_page: &status_page, answers: Some(&answers) }),
+                Work::Exec(exec) => exec([status_page.file(), std::os::fd::AsFd::as_fd(&answers)]),
             }
         })?;
-        Ok(Attempt { child, board, answers, stall: Stall::new(), looked: Instant::now() })
+        Ok(Attempt { child, status_page, answers, stall: Stall::new(), looked: Instant::now() })
     }
 
-    fn run_here<T>(&self, board: &Board, played: Played, job: impl FnOnce(&Link) -> T) -> T {
+    fn run_here<T>(&self, status_page: &StatusPage, played: Played, job: impl FnOnce(&Link) -> T) -> T {
         let timeout = self.timeout;
         let (running, stopped) = std::sync::mpsc::channel::<()>();
         std::thread::scope(|scope| {
@@ -134,22 +134,22 @@ impl<'a> Isolation<'a> {
                 while stopped.recv_timeout(timeout.min(Duration::from_secs(4)) / 4)
                     == Err(std::sync::mpsc::RecvTimeoutError::Timeout)
                 {
-                    if stall.length(board, rustix::process::getpid(), 0) > timeout {
+                    if stall.length(status_page, rustix::process::getpid(), 0) > timeout {
                         // The hung threads borrow the allocator, so there is no way to return.
-                        _ = writeln!(io::stderr(), "{}", hang(timeout, board, played, None));
+                        _ = writeln!(io::stderr(), "{}", hang(timeout, status_page, played, None));
                         std::process::abort();
                     }
                 }
             });
             let _running = running;
-            job(&Link { board, answers: None })
+            job(&Link { status_page, answers: None })
         })
     }
 }
 
 impl Running<'_> {
-    pub(crate) fn board(&self) -> &Board {
-        &self.attempt.board
+    pub(crate) fn status_page(&self) -> &StatusPage {
+        &self.attempt.status_page
     }
 
     pub(super) fn pipe(&self) -> BorrowedFd<'_> {
@@ -167,10 +167,10 @@ impl Running<'_> {
     /// The job's answer, if it ends within `patience`.
     pub(super) fn poll<T: DeserializeOwned>(&mut self, patience: Duration) -> Result<Option<T>, Failure> {
         // Watching a child is progress, for a process that is itself watched.
-        if let Some(own) = Board::own() {
+        if let Some(own) = StatusPage::own() {
             own.beat();
         }
-        let Attempt { child, board, answers, stall, looked } = &mut self.attempt;
+        let Attempt { child, status_page, answers, stall, looked } = &mut self.attempt;
         let status = child.poll(patience)?;
         if status.is_none() && !self.isolation.interrupted() {
             if looked.elapsed() < MOMENT {
@@ -178,7 +178,7 @@ impl Running<'_> {
             }
             *looked = Instant::now();
             let resident = resident_bytes(child.pid).unwrap_or(0);
-            let length = stall.length(board, child.pid, resident);
+            let length = stall.length(status_page, child.pid, resident);
             let is_starting = stall.progress == 0 && self.attempts < STARTS;
             let longest_stall = if is_starting { START_PATIENCE * self.attempts } else { self.isolation.timeout };
             if resident > self.isolation.memory_limit {
@@ -194,13 +194,13 @@ impl Running<'_> {
             (None, Some(status)) if status.terminating_signal() == Some(libc::SIGKILL) && self.may_be_killed => {
                 self.may_be_killed = false;
             }
-            (None, Some(status)) => return Err(crash(status, board, self.played, &child.last_words())),
+            (None, Some(status)) => return Err(crash(status, status_page, self.played, &child.last_words())),
             (None, None) if stall.progress == 0 && self.attempts < STARTS => {}
             (None, None) if stall.progress == 0 => {
                 return Err(Failure::SystemRefused("the system refused to start a process in time".to_owned()));
             }
             (None, None) if stall.progress < EARLY && self.may_hang_early => self.may_hang_early = false,
-            (None, None) => return Err(hang(self.isolation.timeout, board, self.played, Some(child.pid)).into()),
+            (None, None) => return Err(hang(self.isolation.timeout, status_page, self.played, Some(child.pid)).into()),
         }
         self.attempts += 1;
         // The last attempt goes ahead, so that an allocator which always hangs is found to.

@@ -7,7 +7,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::child::{ask_a_copy, exit_child};
-use super::watch::Board;
+use super::watch::StatusPage;
 use crate::event::Event;
 use crate::fault::Fault;
 
@@ -52,7 +52,7 @@ impl From<io::Error> for Failure {
 
 /// A job's line to whoever started it.
 pub(crate) struct Link<'a> {
-    pub(crate) board: &'a Board,
+    pub(crate) status_page: &'a StatusPage,
     /// A child's answers, a line each. The last whole one counts.
     pub(crate) answers: Option<&'a File>,
 }

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use rustix::process::Pid;
 
-use super::watch::Board;
+use super::watch::StatusPage;
 
 /// The threads of another process.
 pub(super) fn threads_of(pid: Pid) -> Vec<i32> {
@@ -37,7 +37,7 @@ fn processor_time_of(pid: Pid) -> Option<Duration> {
     is_read.then(|| Duration::new(time.tv_sec as u64, time.tv_nsec as u32))
 }
 
-/// Measures how long a board has stood still.
+/// Measures how long a status page has stood still.
 pub(super) struct Stall {
     pub(super) progress: u64,
     length: Duration,
@@ -53,10 +53,10 @@ impl Stall {
 
     /// Counts only the time in which the process `pid` ran or slept. Filling memory is progress
     /// too, as when one call copies gigabytes.
-    pub(super) fn length(&mut self, board: &Board, pid: Pid, resident: u64) -> Duration {
+    pub(super) fn length(&mut self, status_page: &StatusPage, pid: Pid, resident: u64) -> Duration {
         // A long gap means that the watcher was suspended too, as by Ctrl-Z.
         let gap = std::mem::replace(&mut self.checked, Instant::now()).elapsed().min(Duration::from_secs(1));
-        let progress = board.progress();
+        let progress = status_page.progress();
         let has_moved = progress != self.progress;
         self.progress = progress;
         let has_grown = resident > self.most_resident + (8 << 20);

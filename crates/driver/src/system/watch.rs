@@ -15,13 +15,13 @@ use super::stack::{Stacks, record_own};
 use crate::plan::MAX_THREADS;
 
 /// All zeroes is its starting state. Nothing is ordered by it: a reader only reports what it saw.
-pub(crate) struct Board {
-    /// Advanced by whatever makes progress outside the lanes.
+pub(crate) struct StatusPage {
+    /// Advanced by whatever makes progress outside the threads.
     beats: AtomicU64,
-    lanes_used: AtomicUsize,
+    thread_slots_used: AtomicUsize,
     pub(super) signalled: AtomicBool,
-    /// The lane that received a fatal signal plus one, and the address that it touched.
-    pub(super) signalled_lane: AtomicUsize,
+    /// The thread that received a fatal signal plus one, and the address that it touched.
+    pub(super) signalled_thread_slot: AtomicUsize,
     pub(super) signalled_address: AtomicUsize,
     /// Where the latest region lies, and where the guard pages around it begin and end.
     pub(super) region: [AtomicUsize; 2],
@@ -32,7 +32,7 @@ pub(crate) struct Board {
     pub(crate) refusals: AtomicU64,
     pub(crate) refused_in_this_call: AtomicBool,
     pub(crate) has_breakpoints: AtomicBool,
-    lanes: [CachePadded<LaneBoard>; MAX_THREADS],
+    thread_slots: [CachePadded<ThreadStatus>; MAX_THREADS],
     pub(super) stacks: Stacks,
     /// The offsets at which a breakpoint was hit.
     pub(crate) reached: Log<{ 1 << 17 }>,
@@ -71,9 +71,9 @@ impl<const CAPACITY: usize> Log<CAPACITY> {
     }
 }
 
-static OWN_BOARD: AtomicPtr<Board> = AtomicPtr::new(null_mut());
+static OWN_PAGE: AtomicPtr<StatusPage> = AtomicPtr::new(null_mut());
 
-pub(crate) struct LaneBoard {
+pub(crate) struct ThreadStatus {
     /// Exact while verifying, and otherwise up to a chunk behind.
     pub(crate) position: AtomicU64,
     /// Set, while verifying, for the length of each call of the allocator.
@@ -84,46 +84,50 @@ pub(crate) struct LaneBoard {
     pub(crate) returned: [AtomicUsize; 2],
 }
 
-thread_local!(pub(super) static CURRENT_LANE: Cell<Option<usize>> = const { Cell::new(None) });
+thread_local!(pub(super) static CURRENT_THREAD: Cell<Option<usize>> = const { Cell::new(None) });
 
-impl Board {
-    /// The board through which this process is watched, if it is a job's.
+impl StatusPage {
+    /// The status page through which this process is watched, if it is a job's.
     pub(crate) fn own() -> Option<&'static Self> {
-        // SAFETY: only `adopt` stores a pointer, to a board that stays mapped.
-        unsafe { OWN_BOARD.load(Relaxed).as_ref() }
+        // SAFETY: only `adopt` stores a pointer, to a status page that stays mapped.
+        unsafe { OWN_PAGE.load(Relaxed).as_ref() }
     }
 
     /// # Safety
-    /// The board stays mapped until this process ends.
+    /// The status page stays mapped until this process ends.
     pub(super) unsafe fn adopt(&self) {
-        OWN_BOARD.store(std::ptr::from_ref(self).cast_mut(), Relaxed);
+        OWN_PAGE.store(std::ptr::from_ref(self).cast_mut(), Relaxed);
     }
 
     pub(crate) fn beat(&self) {
         self.beats.fetch_add(1, Relaxed);
     }
 
-    pub(crate) fn lane(&self, lane: usize) -> &LaneBoard {
-        self.lanes_used.fetch_max(lane + 1, Relaxed);
-        &self.lanes[lane]
+    pub(crate) fn thread_slot(&self, thread_slot: usize) -> &ThreadStatus {
+        self.thread_slots_used.fetch_max(thread_slot + 1, Relaxed);
+        &self.thread_slots[thread_slot]
     }
 
     /// Names the calling thread, in case it crashes.
-    pub(crate) fn enter_lane(lane: usize) {
-        CURRENT_LANE.set(Some(lane));
+    pub(crate) fn enter_thread_slot(thread_slot: usize) {
+        CURRENT_THREAD.set(Some(thread_slot));
     }
 
-    pub(crate) fn lanes(&self) -> impl Iterator<Item = &LaneBoard> {
-        self.lanes.iter().take(self.lanes_used.load(Relaxed)).map(Deref::deref)
+    pub(crate) fn thread_slots(&self) -> impl Iterator<Item = &ThreadStatus> {
+        self.thread_slots.iter().take(self.thread_slots_used.load(Relaxed)).map(Deref::deref)
     }
 
     pub(super) fn record_own_stack(&self) {
-        record_own(&self.stacks, CURRENT_LANE.get().is_some_and(|lane| self.lane(lane).in_call.load(Relaxed)));
+        record_own(
+            &self.stacks,
+            CURRENT_THREAD.get().is_some_and(|thread_slot| self.thread_slot(thread_slot).in_call.load(Relaxed)),
+        );
     }
 
     /// A number that stays the same only while nothing happens.
     pub(super) fn progress(&self) -> u64 {
-        self.lanes().fold(self.beats.load(Relaxed), |sum, lane| sum.wrapping_add(lane.position.load(Relaxed)))
+        self.thread_slots()
+            .fold(self.beats.load(Relaxed), |sum, thread_slot| sum.wrapping_add(thread_slot.position.load(Relaxed)))
     }
 }
 
@@ -131,11 +135,11 @@ impl Board {
 /// The type is made only of atomics, so zeroes are a valid value, and processes can share it.
 pub(crate) unsafe trait Shareable: Sync {}
 
-// SAFETY: a board holds only atomics.
-unsafe impl Shareable for Board {}
+// SAFETY: a status page holds only atomics.
+unsafe impl Shareable for StatusPage {}
 
 /// A value that starts as zeroes, and that a child shares with its parent.
-pub(crate) struct Watch<T: Shareable = Board>(NonNull<T>, OwnedFd);
+pub(crate) struct Watch<T: Shareable = StatusPage>(NonNull<T>, OwnedFd);
 
 // SAFETY: a watch gives out only shared references to a value that is `Sync`.
 unsafe impl<T: Shareable> Sync for Watch<T> {}

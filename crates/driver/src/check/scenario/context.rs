@@ -5,7 +5,7 @@ use super::writer::Writer;
 use crate::call::{Align, Call, Form, Function, Property, Role, Symbol};
 use crate::cell::Test;
 use crate::check::limits::Limits;
-use crate::check::test_case::Draw;
+use crate::check::test_case::TestCase;
 use crate::check::trial::{BRIEF, PlanTrial, Trial};
 use crate::engine::GrowthLimits;
 use crate::engine::ordered::Source;
@@ -20,7 +20,7 @@ use crate::workload::{Recipe, Shape};
 pub(in crate::check) struct Context<'c, 'a> {
     pub(in crate::check) host: Host<'c, 'a>,
     pub(in crate::check) survey: &'c Survey,
-    pub(in crate::check) draw: &'c Draw,
+    pub(in crate::check) case: &'c TestCase,
     pub(in crate::check) random: Random,
 }
 
@@ -46,9 +46,9 @@ impl Context<'_, '_> {
     pub(super) fn limits_at(&self, heap_size: u64) -> Limits {
         let Bounds { largest, total, .. } = self.host.bounds(heap_size).unwrap_or(Bounds::NONE);
         let max_align =
-            [self.host.allocator.promises.max_align, self.host.concessions.max_align].into_iter().flatten().min();
+            [self.host.allocator.promises.max_align, self.host.suppressions.max_align].into_iter().flatten().min();
         Limits {
-            largest: largest.min(self.host.concessions.max_size.unwrap_or(u64::MAX)),
+            largest: largest.min(self.host.suppressions.max_size.unwrap_or(u64::MAX)),
             total,
             max_align: max_align.map_or(u64::MAX, |align| align as u64),
         }

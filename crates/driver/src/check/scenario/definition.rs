@@ -13,7 +13,7 @@ pub(in crate::check) struct Scenario {
     pub(in crate::check) exposes: &'static str,
     pub(in crate::check) needs: &'static [Need],
     pub(in crate::check) cadence: Cadence,
-    /// The trials of one draw.
+    /// The trials of one test case.
     pub(in crate::check) trials: fn(&mut Context) -> Vec<Trial>,
 }
 
@@ -24,6 +24,6 @@ pub(in crate::check) enum Cadence {
     Once,
     /// The scenario is slow, so one round in `SLOW_ROUNDS` has it.
     SomeRounds,
-    /// Every round has this many draws of the scenario.
+    /// Every round has this many test cases of the scenario.
     EveryRound(u64),
 }

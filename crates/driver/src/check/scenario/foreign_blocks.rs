@@ -32,7 +32,7 @@ fn trials(context: &mut Context) -> Vec<Trial> {
         uses.extend([Action::USABLE; 2]);
     }
     match context.host.code() {
-        Ok(_) if !context.draw.number.is_multiple_of(16) => {
+        Ok(_) if !context.case.number.is_multiple_of(16) => {
             let requests = [sizes, sizes].concat().into_iter().map(Action::malloc).chain(uses).collect();
             let usual = schedules::exploration(context);
             let exploration = Exploration {
@@ -45,7 +45,7 @@ fn trials(context: &mut Context) -> Vec<Trial> {
             };
             vec![context.ordered(Source::Drawn(exploration))]
         }
-        _ if context.draw.number.is_multiple_of(16) => running_freely(context, &sizes, &uses).into_iter().collect(),
+        _ if context.case.number.is_multiple_of(16) => running_freely(context, &sizes, &uses).into_iter().collect(),
         _ => Vec::new(),
     }
 }

@@ -46,7 +46,7 @@ impl Need {
                 unless(!is_bounded, "it is for a heap with no bound, and this one has one")
             }
             (Self::Reuse, _) => {
-                unless(!host.concessions.is_arena, "an arena need not use freed memory again")?;
+                unless(!host.suppressions.is_arena, "an arena need not use freed memory again")?;
                 let has_a_sanitizer = crate::code::sanitizer::is_present();
                 unless(!has_a_sanitizer, "a sanitizer's own memory would be taken for the allocator's")
             }

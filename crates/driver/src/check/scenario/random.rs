@@ -22,7 +22,7 @@ const PLANS: u64 = 16;
 const MOST_LIVE_BYTES: u64 = 6 << 20;
 
 fn trials(context: &mut Context) -> Vec<Trial> {
-    let number = context.draw.number;
+    let number = context.case.number;
     // One thread comes first, because its faults are the easiest to read.
     let threads = context.threads(if number < PLANS / 2 { &[1] } else { &[2, 2, 2, 3, 4, 8, 16] });
     let heap_size =

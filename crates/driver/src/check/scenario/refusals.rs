@@ -20,7 +20,7 @@ fn trials(context: &mut Context) -> Vec<Trial> {
     if context.has_threads() {
         scripts.push((first_calls(context), 20.0));
     }
-    let trial = |(script, most): (Writer, f64)| Trial::Refusals {
+    let trial = |(script, most): (Writer, f64)| Trial::InjectedFailures {
         events: script.events,
         seed: context.random.below(u64::MAX),
         most: (most * context.survey.effort.max(0.3)) as usize,

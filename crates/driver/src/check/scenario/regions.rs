@@ -25,7 +25,7 @@ pub(super) const SCENARIO: Scenario = Scenario {
             (4096, 256 << 10),
             (1 << 20, 40 << 20),
         ];
-        let (smallest, largest) = bands[context.draw.number as usize % bands.len()];
+        let (smallest, largest) = bands[context.case.number as usize % bands.len()];
         let heap_size = context.host.settings.heap_size.unwrap_or_else(|| size_near(context, smallest, largest));
         vec![Trial::Ordered { source: Source::Script(script(context, heap_size).events), heap_size }]
     },

@@ -106,12 +106,12 @@ fn in_turn(context: &mut Context) -> Trial {
     let threads = (4200.0 * context.survey.effort.max(0.25)) as u64;
     if let Ok(code) = context.host.code() {
         return context.ordered(Source::Drawn(Exploration {
-            seed: context.draw.seed,
+            seed: context.case.seed,
             slots: 16,
             calls: 10 * threads,
             lives: vec![u64::MAX, 4],
-            longest_run: 8,
-            longest_hold: 16,
+            longest_burst: 8,
+            longest_preemption: 16,
             sites: code.writes.clone(),
             renewal: 64,
             ..Exploration::plain(vec![Action::malloc(size)])

@@ -1,4 +1,4 @@
-//! Tiny plans in which threads are held at instructions inside the allocator.
+//! Tiny plans in which threads are preempted at instructions inside the allocator.
 //!
 //! Sites are drawn from the code and not from the running time, so a rare slow path gets as much
 //! attention as the fast one.
@@ -93,8 +93,8 @@ pub(super) fn exploration(context: &mut Context) -> Exploration {
             Ownership::Local,
             Ownership::Producer,
         ]),
-        longest_run: random.pick(&[4, 32, 256, 1024]),
-        longest_hold: random.pick(&[16, 128, 1024]),
+        longest_burst: random.pick(&[4, 32, 256, 1024]),
+        longest_preemption: random.pick(&[16, 128, 1024]),
         sweeps: random.pick(&[0.0, 0.2, 0.5, 0.8]),
         renewal: random.log_uniform(4, 256),
         loads: random.chance(0.1) && context.survey.can_be_loaded,
@@ -104,8 +104,8 @@ pub(super) fn exploration(context: &mut Context) -> Exploration {
     let share = 1.0 / random.log_uniform(3, 96) as f64;
     if let Ok(code) = context.host.code() {
         exploration.sites = code.sites.iter().copied().filter(|_| random.chance(share)).collect();
-        let focus = context.draw.focus.iter().flat_map(|&block| code.sites_in_block(block));
-        let share = (16.0 / context.draw.focus.len() as f64).min(0.5);
+        let focus = context.case.focus.iter().flat_map(|&block| code.sites_in_block(block));
+        let share = (16.0 / context.case.focus.len() as f64).min(0.5);
         exploration.sites.extend(focus.filter(|_| random.chance(share)));
         // Most windows end at a compare-and-swap, or open just after one or after an unlock.
         let share = random.pick(&[0.0, 0.1, 0.3, 0.6]);
@@ -118,7 +118,7 @@ pub(super) fn exploration(context: &mut Context) -> Exploration {
     exploration
 }
 
-/// Threads that live for a call or two, so that many start and exit during one hold.
+/// Threads that live for a call or two, so that many start and exit during one preemption.
 fn turnover(context: &mut Context) -> Exploration {
     let usual = exploration(context);
     let size = context.random.log_uniform(16, 2048).min((context.limits().largest / 64).max(1));
@@ -140,8 +140,8 @@ fn turnover(context: &mut Context) -> Exploration {
         lives: vec![context.random.pick(&[1, 2, 3])],
         late_calls: false,
         ownership: Ownership::Local,
-        longest_run: 3,
-        longest_hold: 48,
+        longest_burst: 3,
+        longest_preemption: 48,
         sweeps: 0.0,
         sites,
         exchanges,
@@ -168,8 +168,8 @@ fn aba(context: &mut Context) -> Exploration {
         threads: usual.threads.max(3),
         slots,
         calls: usual.calls.min(1500),
-        longest_run: slots as u64,
-        longest_hold: random.pick(&[64, 256]),
+        longest_burst: slots as u64,
+        longest_preemption: random.pick(&[64, 256]),
         sites: exchanges.iter().map(|exchange| exchange.site).collect(),
         exchanges,
         renewal: 4,
@@ -177,7 +177,7 @@ fn aba(context: &mut Context) -> Exploration {
     }
 }
 
-/// Megabytes of blocks come and go, and a thread is held once at each site.
+/// Megabytes of blocks come and go, and a thread is preempted once at each site.
 fn fills_and_drains(context: &mut Context) -> Exploration {
     let usual = exploration(context);
     let limits = context.limits();

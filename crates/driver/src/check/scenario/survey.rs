@@ -15,7 +15,8 @@ const LEAST_EFFORT: f64 = 0.1;
 #[derive(Clone)]
 pub(in crate::check) struct Survey {
     pub(super) duration: Duration,
-    /// The share of each scenario that is played, up to 1. A short check makes fewer draws, and leaves out the largest.
+    /// The share of each scenario that is played, up to 1. A short check makes fewer test cases, and leaves out the
+    /// largest.
     pub(in crate::check) effort: f64,
     pub(in crate::check) can_be_loaded: bool,
 }
@@ -50,6 +51,6 @@ impl Survey {
         script.by(1).exit();
         script.by(2).exit();
         let cell = OrderedCell { host, heap_size: host.settings.usual_heap_size(), growth: None };
-        self.can_be_loaded = cell.play_script(&host.concessions.fit_script(&script.events)).is_ok();
+        self.can_be_loaded = cell.play_script(&host.suppressions.fit_script(&script.events)).is_ok();
     }
 }

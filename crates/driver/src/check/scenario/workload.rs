@@ -8,18 +8,18 @@ use super::need::Need;
 use crate::cell::Test;
 use crate::check::trial::{BRIEF, PlanTrial, Trial};
 use crate::engine::ordered::Source;
-use crate::event::{Action, Event, count_holds, has_threads};
+use crate::event::{Action, Event, count_preemptions, has_threads};
 use crate::settings::Group;
 use crate::shrink::{explore_anew, history, on_one_thread};
 use crate::workload::profile::Length;
 use crate::workload::{Recipe, Shape};
 
 const BRIEF_OPS: u64 = 100_000;
-/// A race's script whose holds are for another build gets this many new schedules, at full effort.
+/// A race's script whose preemptions are for another build gets this many new schedules, at full effort.
 const NEW_SCHEDULES: f64 = 400.0;
 
 fn plan(context: &Context, group: &Group, length: Option<Length>, budget: Duration) -> PlanTrial {
-    let shape = Shape { seed: context.draw.seed, length, ..group.shape };
+    let shape = Shape { seed: context.case.seed, length, ..group.shape };
     PlanTrial { recipe: group.recipe.clone(), shape, test: Test::Verify, budget }
 }
 
@@ -43,7 +43,7 @@ pub(in crate::check) fn named(context: &mut Context, group: &Group, count: usize
     let can_grow = [Need::Unbounded, Need::Reuse, Need::OwnProcess]
         .iter()
         .all(|need| need.check(&context.host, context.survey).is_ok());
-    let watches_memory = can_grow && context.draw.round.is_multiple_of(SLOW_ROUNDS);
+    let watches_memory = can_grow && context.case.round.is_multiple_of(SLOW_ROUNDS);
 
     // A fault in a script is clearest when it shows in the script's own order.
     let mut trials: Vec<Trial> = script.cloned().map(ordered).into_iter().collect();
@@ -53,13 +53,15 @@ pub(in crate::check) fn named(context: &mut Context, group: &Group, count: usize
             growth_limits: context.growth_limits(),
         });
     }
-    if let Some(events) = script.filter(|events| count_holds(events) > 0) {
+    if let Some(events) = script.filter(|events| count_preemptions(events) > 0) {
         trials.extend(new_schedules(context, events, group.shape.heap_size));
     }
-    if script.is_some_and(|events| count_holds(events) > 0 || events.iter().any(|event| event.action.needs_order())) {
+    if script
+        .is_some_and(|events| count_preemptions(events) > 0 || events.iter().any(|event| event.action.needs_order()))
+    {
         return trials;
     }
-    if context.draw.round == 0 && matches!(group.recipe, Recipe::Sequence(_)) {
+    if context.case.round == 0 && matches!(group.recipe, Recipe::Sequence(_)) {
         trials.push(Trial::Plan(once));
     }
     trials.push(Trial::Plan(plan(context, group, group.shape.length, budget)));
@@ -69,9 +71,9 @@ pub(in crate::check) fn named(context: &mut Context, group: &Group, count: usize
     trials
 }
 
-/// Every rebuild voids a script's holds, and without any the script would pass with the race still there.
+/// Every rebuild voids a script's preemptions, and without any the script would pass with the race still there.
 fn new_schedules(context: &mut Context, events: &[Event], heap_size: u64) -> Vec<Trial> {
-    let Some(code) = context.host.code().ok().filter(|code| !code.has_holds_of(events)) else { return Vec::new() };
+    let Some(code) = context.host.code().ok().filter(|code| !code.has_sites_of(events)) else { return Vec::new() };
     let count = (NEW_SCHEDULES * context.survey.effort) as usize;
     let room = context.limits().room_for_explorations();
     let explorations = (0..count).filter_map(|_| explore_anew(code, events, room, &mut context.random));

@@ -8,15 +8,15 @@ use super::slots::ThreadSlot;
 use super::source::{Loader, Source};
 use super::steps::Step;
 use crate::call::Role;
-use crate::code::breakpoints::{HOLDABLE, this_thread};
+use crate::code::breakpoints::{PREEMPTIBLE, this_thread};
 use crate::engine::audit::check_subject;
 use crate::engine::caller::Caller;
-use crate::engine::crew::lock;
 use crate::engine::factory::Subject;
 use crate::engine::live::LiveTotal;
 use crate::engine::observer::{Checked, Held, Observer};
 use crate::engine::passes::Verified;
 use crate::engine::rules::{Filling, Rules};
+use crate::engine::thread_pool::lock;
 use crate::engine::verify::{Conditions, Verify};
 use crate::event::{Action, Hook};
 use crate::fault::Fault;
@@ -58,13 +58,13 @@ struct CallConditions<'t, 'p> {
 impl Conditions for CallConditions<'_, '_> {
     fn enter(&self) {
         set_caller(self.thread);
-        HOLDABLE.store(this_thread(), SeqCst);
+        PREEMPTIBLE.store(this_thread(), SeqCst);
     }
 
     fn leave(&self) {
-        HOLDABLE.store(0, SeqCst);
+        PREEMPTIBLE.store(0, SeqCst);
         set_caller(0);
-        self.calls.context.link.board.refused_in_this_call.store(false, Relaxed);
+        self.calls.context.link.status_page.refused_in_this_call.store(false, Relaxed);
         (self.wait_for_turn)();
     }
 
@@ -84,14 +84,14 @@ impl<'p> CheckedCalls<'p> {
         Self { context, loaded: OnceLock::new(), live: LiveTotal::default(), records: Mutex::new(records) }
     }
 
-    /// The lane of the board on which a seat's calls show.
-    pub(super) fn lane(&self, seat: ThreadSlot) -> usize {
-        seat.0.min(self.context.rules.lanes - 1)
+    /// The entry of the status page in which a thread slot's calls show.
+    pub(super) fn status_slot(&self, thread_slot: ThreadSlot) -> usize {
+        thread_slot.0.min(self.context.rules.thread_slots - 1)
     }
 
     /// Marks a thread as inside the allocator, so that a crash shows its stack.
-    pub(super) fn note_resumption(&self, seat: ThreadSlot) {
-        self.context.link.board.lane(self.lane(seat)).in_call.store(true, Relaxed);
+    pub(super) fn note_resumption(&self, thread_slot: ThreadSlot) {
+        self.context.link.status_page.thread_slot(self.status_slot(thread_slot)).in_call.store(true, Relaxed);
     }
 
     fn subject(&self) -> Result<&dyn Subject, Failure> {
@@ -109,7 +109,7 @@ impl<'p> CheckedCalls<'p> {
 
     fn locate(&self, fault: Fault, step: Step) -> Failure {
         match self.context.source.events() {
-            [] => fault.during(step.seat.0, step.operation as u64, step.action).into(),
+            [] => fault.during(step.thread_slot.0, step.operation as u64, step.action).into(),
             events => fault.in_script(events, step.operation).into(),
         }
     }
@@ -139,7 +139,7 @@ impl<'p> CheckedCalls<'p> {
                 records.blocks.forget_all(rules).map_err(|fault| self.locate(fault, step))?;
             }
             drop(records);
-            self.note_resumption(step.seat);
+            self.note_resumption(step.thread_slot);
             // SAFETY: after a reset, no block is left in the table.
             unsafe { subject.hook(hook) };
             return check_subject(rules, subject).map_err(|fault| self.locate(fault, step));
@@ -150,12 +150,12 @@ impl<'p> CheckedCalls<'p> {
         drop(records);
 
         let turn = CallConditions { calls: self, thread, is_short_of_memory, wait_for_turn };
-        let mut caller = Caller::new(Verify::new(rules, self.lane(step.seat), &self.live, None));
+        let mut caller = Caller::new(Verify::new(rules, self.status_slot(step.thread_slot), &self.live, None));
         caller.observer.conditions = Some(&turn);
         caller.observer.at(position);
         let checked = caller.call(subject, call, &mut block);
         caller.observer.rest();
-        rules.board.beat();
+        rules.status_page.beat();
 
         let mut records = lock(&self.records);
         records.tally.ops += u64::from(call.role() != Role::Measure);

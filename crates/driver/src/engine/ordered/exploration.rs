@@ -1,4 +1,4 @@
-//! The settings from which calls and holds are drawn.
+//! The settings from which calls and preemptions are drawn.
 
 use serde::{Deserialize, Serialize};
 
@@ -16,23 +16,23 @@ pub(crate) struct Exploration {
     pub(crate) calls: u64,
     /// The calls that allocate, resize or measure a block. At least one allocates.
     pub(crate) requests: Vec<Action>,
-    /// A thread lives for about one of these numbers of calls. The first is for the first seat, and the rest
+    /// A thread lives for about one of these numbers of calls. The first is for the first thread slot, and the rest
     /// for the others.
     pub(crate) lives: Vec<u64>,
     /// Some threads go on making calls from a destructor that runs after the allocator's own.
     pub(crate) late_calls: bool,
     pub(crate) ownership: Ownership,
-    /// A thread makes up to this many calls in a row, and is held for up to this many of the others'.
-    pub(crate) longest_run: u64,
-    pub(crate) longest_hold: u64,
-    /// The instructions at which threads are held, sorted. Each is the start of one.
+    /// A thread makes up to this many calls in a row, and is preempted for up to this many of the others'.
+    pub(crate) longest_burst: u64,
+    pub(crate) longest_preemption: u64,
+    /// The instructions at which threads are preempted, sorted. Each is the start of one.
     pub(crate) sites: Vec<u32>,
-    /// The share of holds in which another thread frees every block, and then allocates anew. Pages
-    /// and spans change hands in such a sweep, which random calls seldom bring about during one hold.
+    /// The share of preemptions in which another thread frees every block, and then allocates anew. Pages
+    /// and spans change hands in such a sweep, which random calls seldom bring about during one preemption.
     pub(crate) sweeps: f64,
-    /// A thread that is held at one of these goes on when its word has changed and come back. They are sorted.
+    /// A thread that is preempted at one of these goes on when its word has changed and come back. They are sorted.
     pub(crate) exchanges: Vec<Exchange>,
-    /// Threads fill every slot and empty every slot in turn, and a hold lasts until all are full again.
+    /// Threads fill every slot and empty every slot in turn, and a preemption lasts until all are full again.
     /// Only so does a heap overflow its caches, and give memory back while another thread wants it.
     pub(crate) fills_and_drains: bool,
     /// The breakpoints that were spent are set again after this many calls.
@@ -45,12 +45,12 @@ pub(crate) struct Exploration {
 /// Stretches in which no thread exits, between those in which threads come and go.
 ///
 /// A race in a thread's start or exit may only leave two threads with one heap. That does no damage
-/// until one of them is held in the fast path, which is otherwise seldom chosen.
+/// until one of them is preempted in the fast path, which is otherwise seldom chosen.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct StablePhase {
     /// The calls in a stretch of either kind.
     pub(crate) calls: u64,
-    /// The instructions at which threads are held then. Each is the start of one.
+    /// The instructions at which threads are preempted then. Each is the start of one.
     pub(crate) sites: Vec<u32>,
 }
 
@@ -72,7 +72,7 @@ pub(super) const DESTRUCTOR: u16 = 4;
 pub(super) const FIRST_REQUEST: u16 = 5;
 
 impl Exploration {
-    /// Two threads that never exit make `requests`, and free each other's blocks. No thread is held until
+    /// Two threads that never exit make `requests`, and free each other's blocks. No thread is preempted until
     /// `sites` is set.
     pub(crate) fn plain(requests: Vec<Action>) -> Self {
         Self {
@@ -84,8 +84,8 @@ impl Exploration {
             lives: vec![u64::MAX],
             late_calls: false,
             ownership: Ownership::Shared,
-            longest_run: 32,
-            longest_hold: 32,
+            longest_burst: 32,
+            longest_preemption: 32,
             sites: Vec::new(),
             sweeps: 0.0,
             exchanges: Vec::new(),

@@ -1,7 +1,7 @@
 //! Playing one operation at a time, in an exact order, on real threads.
 //!
 //! This is how a check reaches what free-running threads cannot be made to do: calls from a thread's
-//! destructors, a system that refuses memory, and a thread that is held inside the allocator.
+//! destructors, a system that refuses memory, and a thread that is preempted inside the allocator.
 
 mod blocks;
 mod calls;

@@ -1,11 +1,11 @@
-//! The thread that notices when the running one has ended, or waits for one that is held.
+//! The thread that notices when the running one has ended, or waits for one that is preempted.
 
 use std::time::Duration;
 
 use super::player::Player;
 use super::probes::Concern;
 use super::threads::{ThreadBody, is_alive};
-use crate::code::breakpoints::probe_the_holdable_thread;
+use crate::code::breakpoints::probe_the_preemptible_thread;
 
 /// A thread that has not given way after this many looks cannot be probed, as when it blocks every signal.
 const MOST_PROBES: u32 = 192;
@@ -31,8 +31,8 @@ impl ThreadBody for Monitor<'_, '_> {
                     if looks == MOST_PROBES {
                         self.0.release_all();
                     } else if looks > 0 {
-                        // SAFETY: only this thread finds that another has ended, so the holdable one is not joined.
-                        unsafe { probe_the_holdable_thread() };
+                        // SAFETY: only this thread finds that another has ended, so the preemptible one is not joined.
+                        unsafe { probe_the_preemptible_thread() };
                     }
                     60
                 }

@@ -44,32 +44,35 @@ impl Pass<'_> {
         let built = if loader.is_some() { None } else { Some(self.subject()?.0) };
         let subject = built.as_deref();
         let capacity = subject.zip(checks.capacity).and_then(|(subject, capacity)| capacity.of(subject, self.link));
-        let (policy, seats, slots, live_bytes): (Box<dyn Policy + '_>, _, _, _) = match source {
+        let (policy, thread_slots, slots, live_bytes): (Box<dyn Policy + '_>, _, _, _) = match source {
             Source::Script(events) => {
                 let script = Steps::of(events);
                 // The control run has a thread slot of its own.
-                let (seats, slots, live_bytes) = (script.seats + 1, script.slots, script.peak_bytes);
-                (Box::new(Replay::new(script)), seats, slots, live_bytes)
+                let (thread_slots, slots, live_bytes) = (script.thread_slots + 1, script.slots, script.peak_bytes);
+                (Box::new(Replay::new(script)), thread_slots, slots, live_bytes)
             }
-            Source::Drawn(drawn) => {
-                (Box::new(Explorer::new(drawn, self.link.board)), drawn.threads, drawn.slots, drawn.most_live_bytes())
-            }
+            Source::Drawn(drawn) => (
+                Box::new(Explorer::new(drawn, self.link.status_page)),
+                drawn.threads,
+                drawn.slots,
+                drawn.most_live_bytes(),
+            ),
         };
         let threads: Vec<u32> = source.events().iter().map(|event| event.thread).collect();
-        let lanes = if threads.is_empty() { seats } else { 1 };
+        let thread_slots = if threads.is_empty() { thread_slots } else { 1 };
         let rules = &Rules {
             threads: &threads,
-            ..Rules::new(&checks.terms, subject.map(|subject| subject as _), lanes, self.link.board)
+            ..Rules::new(&checks.terms, subject.map(|subject| subject as _), thread_slots, self.link.status_page)
         };
 
         let context = Context { link: self.link, rules, source, subject, loader };
-        let player = Player::new(context, policy, seats, slots);
+        let player = Player::new(context, policy, thread_slots, slots);
         let verified = player.run(&Monitor(&player), |mut player| {
             let Some(growth_limits) = *growth else {
                 player.play_round()?;
                 return Ok(player.tally());
             };
-            self.link.board.schedule.make_resident();
+            self.link.status_page.schedule.make_resident();
             let growth = Watcher { growth_limits, live_bytes, memory_limit: self.memory_limit }.watch(&mut player)?;
             Ok(Verified { slope: growth.slope, warning: growth.warning, ..player.tally() })
         })?;

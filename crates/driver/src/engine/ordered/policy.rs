@@ -10,7 +10,7 @@ pub(super) trait Policy: Send {
     fn next(&mut self, table: &mut ThreadTable) -> Option<Move>;
 
     /// Whether the running thread is preempted at the point that it has come to.
-    fn preempts(&mut self, table: &ThreadTable, seat: ThreadSlot, point: Point) -> bool;
+    fn preempts(&mut self, table: &ThreadTable, thread_slot: ThreadSlot, point: Point) -> bool;
 
     /// Starts or stops a control run: the same calls with no exits and no preemptions. Returns whether that differs.
     fn use_control(&mut self, yes: bool) -> bool;

@@ -7,7 +7,7 @@ use crate::code::Probe;
 /// What the running thread is watched for.
 pub(super) enum Concern {
     None,
-    /// The thread may be waiting for a lock that a held thread has.
+    /// The thread may be waiting for a lock that a preempted thread has.
     Waiting,
     /// The thread is on its way out, and nothing of ours runs after its last destructor.
     Ending {

@@ -7,13 +7,13 @@ use crate::code::exchange::Exchange;
 use crate::engine::factory::Subject;
 use crate::engine::growth::GrowthLimits;
 use crate::engine::passes::Checks;
-use crate::event::{Action, Event, count_holds, has_threads};
+use crate::event::{Action, Event, count_preemptions, has_threads};
 
 /// Where the operations come from.
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) enum Source {
     Script(Vec<Event>),
-    /// The operations are drawn as the threads go, and so are the holds.
+    /// The operations are drawn as the threads go, and so are the preemptions.
     Drawn(Exploration),
 }
 
@@ -44,8 +44,8 @@ impl Source {
         matches!(self, Self::Drawn(_)) || has_threads(self.events()) || self.loads()
     }
 
-    pub(crate) fn holds(&self) -> bool {
-        matches!(self, Self::Drawn(_)) || count_holds(self.events()) > 0
+    pub(crate) fn preempts(&self) -> bool {
+        matches!(self, Self::Drawn(_)) || count_preemptions(self.events()) > 0
     }
 
     /// Whether a thread of its own opens the library.

@@ -9,7 +9,7 @@ use crate::event::{Action, Event};
 /// One operation.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Step {
-    pub(crate) seat: ThreadSlot,
+    pub(crate) thread_slot: ThreadSlot,
     pub(crate) slot: BlockSlot,
     pub(crate) action: Action,
     /// The step's number in the script. Steps that are added at the end have numbers past the script's.
@@ -19,15 +19,15 @@ pub(crate) struct Step {
 }
 
 impl Step {
-    pub(super) fn new(seat: ThreadSlot, action: Action, operation: usize) -> Self {
-        Self { seat, slot: BlockSlot(0), action, operation, needs_thread_local: false }
+    pub(super) fn new(thread_slot: ThreadSlot, action: Action, operation: usize) -> Self {
+        Self { thread_slot, slot: BlockSlot(0), action, operation, needs_thread_local: false }
     }
 }
 
 #[derive(Default)]
 pub(crate) struct Steps {
     pub(crate) steps: Vec<Step>,
-    pub(crate) seats: usize,
+    pub(crate) thread_slots: usize,
     pub(crate) slots: usize,
     pub(crate) peak_bytes: u64,
 }
@@ -35,7 +35,7 @@ pub(crate) struct Steps {
 /// A thread that has started, and not yet exited.
 #[derive(Clone, Copy)]
 struct Thread {
-    seat: ThreadSlot,
+    thread_slot: ThreadSlot,
     start: usize,
     destructor: Option<u8>,
 }
@@ -50,15 +50,15 @@ struct Block {
 struct Expander {
     done: Steps,
     threads: HashMap<u32, Thread>,
-    /// A hold waits here for its thread's next operation, which may need that thread started first.
+    /// A preemption waits here for its thread's next operation, which may need that thread started first.
     holds: HashMap<u32, Step>,
-    /// The seat that each thread had when it exited.
+    /// The thread slot that each thread had when it exited.
     exited: HashMap<u32, ThreadSlot>,
-    vacant_seats: Vec<ThreadSlot>,
+    vacant_thread_slots: Vec<ThreadSlot>,
     names: HashMap<u32, BlockSlot>,
     blocks: Vec<Option<Block>>,
     vacant_slots: Vec<BlockSlot>,
-    /// The slot that each thread is freeing. To give it out again would end a hold inside that free.
+    /// The slot that each thread is freeing. To give it out again would end a preemption inside that free.
     emptying: HashMap<u32, BlockSlot>,
     bytes: u64,
 }
@@ -96,10 +96,10 @@ fn resumptions(events: &[Event]) -> Vec<bool> {
 impl Expander {
     fn start(&mut self, thread: u32, operation: usize) -> Thread {
         *self.threads.entry(thread).or_insert_with(|| {
-            let seat = self.vacant_seats.pop().unwrap_or(ThreadSlot(self.done.seats));
-            self.done.seats = self.done.seats.max(seat.0 + 1);
-            self.done.steps.push(Step::new(seat, Action::Start, operation));
-            Thread { seat, start: self.done.steps.len() - 1, destructor: None }
+            let thread_slot = self.vacant_thread_slots.pop().unwrap_or(ThreadSlot(self.done.thread_slots));
+            self.done.thread_slots = self.done.thread_slots.max(thread_slot.0 + 1);
+            self.done.steps.push(Step::new(thread_slot, Action::Start, operation));
+            Thread { thread_slot, start: self.done.steps.len() - 1, destructor: None }
         })
     }
 
@@ -110,7 +110,7 @@ impl Expander {
                 self.holds.insert(thread, Step::new(ThreadSlot(0), action, operation));
                 return;
             }
-            // A thread can be held in its exit, so its seat is still known then.
+            // A thread can be preempted in its exit, so its thread slot is still known then.
             Action::Resume if known.is_none() => return self.resume_exit(thread, operation, is_resumed),
             Action::Refuse(_) | Action::Allow => {
                 return self.done.steps.push(Step::new(ThreadSlot(0), action, operation));
@@ -124,10 +124,10 @@ impl Expander {
         if is_void {
             return;
         }
-        let Thread { seat, start, .. } = self.start(thread, operation);
+        let Thread { thread_slot, start, .. } = self.start(thread, operation);
         if let Some(hold) = self.holds.remove(&thread) {
             let before = self.done.steps.len() - usize::from(action == Action::Start);
-            self.done.steps.insert(before, Step { seat, ..hold });
+            self.done.steps.insert(before, Step { thread_slot, ..hold });
             self.threads.entry(thread).and_modify(|thread| thread.start += usize::from(action == Action::Start));
         }
         if action != Action::Resume {
@@ -136,34 +136,35 @@ impl Expander {
         let slot = if action.has_name() { self.slot(thread, name, action) } else { BlockSlot(0) };
         match action {
             Action::Start => return,
-            Action::Exit => self.retire(thread, seat, is_resumed),
+            Action::Exit => self.retire(thread, thread_slot, is_resumed),
             Action::Destructor(round) => {
                 self.done.steps[start].needs_thread_local |= round == 0;
                 self.threads.entry(thread).and_modify(|thread| thread.destructor = Some(round));
             }
             _ => {}
         }
-        self.done.steps.push(Step { slot, ..Step::new(seat, action, operation) });
+        self.done.steps.push(Step { slot, ..Step::new(thread_slot, action, operation) });
     }
 
-    /// The seat of a thread that exits is free at once, unless that thread is held in its exit, or waits in it.
-    fn retire(&mut self, thread: u32, seat: ThreadSlot, is_resumed: bool) {
+    /// The thread slot of a thread that exits is free at once, unless that thread is preempted in its exit, or waits in
+    /// it.
+    fn retire(&mut self, thread: u32, thread_slot: ThreadSlot, is_resumed: bool) {
         self.threads.remove(&thread);
         let is_held = self.done.steps.last().is_some_and(|last| matches!(last.action, Action::Hold(_)));
         if is_held || is_resumed {
-            self.exited.insert(thread, seat);
+            self.exited.insert(thread, thread_slot);
         } else {
-            self.vacant_seats.insert(0, seat);
+            self.vacant_thread_slots.insert(0, thread_slot);
         }
     }
 
     fn resume_exit(&mut self, thread: u32, operation: usize, is_resumed: bool) {
-        if let Some(seat) = self.exited.remove(&thread) {
+        if let Some(thread_slot) = self.exited.remove(&thread) {
             if let Some(hold) = self.holds.remove(&thread) {
-                self.done.steps.push(Step { seat, ..hold });
+                self.done.steps.push(Step { thread_slot, ..hold });
             }
-            self.retire(thread, seat, is_resumed);
-            self.done.steps.push(Step::new(seat, Action::Resume, operation));
+            self.retire(thread, thread_slot, is_resumed);
+            self.done.steps.push(Step::new(thread_slot, Action::Resume, operation));
         }
     }
 
@@ -192,17 +193,22 @@ impl Expander {
         for (slot, block) in std::mem::take(&mut self.blocks).into_iter().enumerate() {
             self.done.slots = slot + 1;
             if let Some(Block { thread, .. }) = block {
-                let seat =
-                    self.start(if self.threads.contains_key(&thread) { thread } else { survivor }, operation).seat;
-                self.done.steps.push(Step { slot: BlockSlot(slot), ..Step::new(seat, Action::FREE, operation) });
+                let thread_slot = self
+                    .start(if self.threads.contains_key(&thread) { thread } else { survivor }, operation)
+                    .thread_slot;
+                self.done.steps.push(Step { slot: BlockSlot(slot), ..Step::new(thread_slot, Action::FREE, operation) });
             }
         }
         // A thread in its destructors cannot wait for another round.
-        let mut ending: Vec<ThreadSlot> =
-            self.threads.values().filter(|thread| thread.destructor.is_some()).map(|thread| thread.seat).collect();
+        let mut ending: Vec<ThreadSlot> = self
+            .threads
+            .values()
+            .filter(|thread| thread.destructor.is_some())
+            .map(|thread| thread.thread_slot)
+            .collect();
         ending.sort_unstable();
-        self.done.steps.extend(ending.into_iter().map(|seat| Step::new(seat, Action::Exit, operation)));
-        Steps { seats: self.done.seats.max(1), ..self.done }
+        self.done.steps.extend(ending.into_iter().map(|thread_slot| Step::new(thread_slot, Action::Exit, operation)));
+        Steps { thread_slots: self.done.thread_slots.max(1), ..self.done }
     }
 }
 
@@ -213,7 +219,7 @@ mod tests {
 
     fn words(script: &str) -> Vec<String> {
         let steps = Steps::of(&Script::parse(script).unwrap().events).steps;
-        steps.iter().map(|step| format!("{} {}", step.seat.0, step.action.word())).collect()
+        steps.iter().map(|step| format!("{} {}", step.thread_slot.0, step.action.word())).collect()
     }
 
     #[test]
@@ -231,7 +237,7 @@ mod tests {
     }
 
     #[test]
-    fn a_thread_that_is_held_in_its_exit_keeps_its_seat() {
+    fn a_thread_that_is_held_in_its_exit_keeps_its_thread_slot() {
         let expected = ["0 start", "0 hold", "0 exit", "1 start", "0 resume"];
         assert_eq!(words("0 start\n0 hold 1:1\n0 exit\n1 start\n0 resume"), expected);
     }

@@ -26,7 +26,7 @@ impl Capacity {
     pub(in crate::engine) fn check(self, subject: &dyn Subject, link: &Link) -> Result<(), Fault> {
         let requests = if self.times > 1 { self.times + 1 } else { 1 };
         let is_refused = |_: &u64| {
-            link.board.beat();
+            link.status_page.beat();
             !subject.serves(self.largest)
         };
         let Some(served) = (0..requests).find(is_refused) else { return Ok(()) };

@@ -160,7 +160,7 @@ impl Pass<'_> {
             let mut last_progress = (0, started);
             while !forker.is_finished() {
                 std::thread::sleep(MOMENT);
-                self.link.board.beat();
+                self.link.status_page.beat();
                 is_over.store(started.elapsed() >= self.budget, Relaxed);
                 let progress = forks.load(Relaxed) + served.load(Relaxed);
                 if progress != last_progress.0 {

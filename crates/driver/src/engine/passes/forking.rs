@@ -5,9 +5,9 @@ use std::time::{Duration, Instant};
 use super::pass::Pass;
 use super::verifying::Verified;
 use crate::engine::count::Count;
-use crate::engine::crew::{Overseer, assemble, play_only};
 use crate::engine::factory::Subject;
 use crate::engine::signals::Signals;
+use crate::engine::thread_pool::{Overseer, assemble, play_only};
 use crate::engine::worker::Worker;
 use crate::fault::{Fault, FaultKind};
 use crate::plan::Touch;
@@ -20,19 +20,19 @@ impl Pass<'_> {
     pub(crate) fn forking(&self, largest: u64, timeout: Duration) -> Result<Verified, Failure> {
         let (subject, _) = self.subject()?;
         let signals = Signals::new(self.plan);
-        let workers = Worker::for_plan(self.plan, &signals, self.link.board, |_| Count(Touch::FIRST_BYTE));
+        let workers = Worker::for_plan(self.plan, &signals, self.link.status_page, |_| Count(Touch::FIRST_BYTE));
         let play = |worker: &mut _, order| play_only(order, |limit| subject.play_counted(worker, limit));
-        assemble(self.plan, self.link, &signals, workers, &play, |crew| {
+        assemble(self.plan, self.link, &signals, workers, &play, |pool| {
             let mut outcome = Ok(());
             let go_on = &mut || {
                 outcome = self.fork_and_allocate(&*subject, largest, timeout);
                 outcome.is_ok()
             };
-            crew.play_to(
-                |lane| lane.end,
+            pool.play_to(
+                |program| program.end,
                 Overseer { budget: Some(self.budget), every: Duration::from_micros(200), go_on },
             )?;
-            outcome.map(|()| crew.tally().into())
+            outcome.map(|()| pool.tally().into())
         })
     }
 
@@ -50,7 +50,7 @@ impl Pass<'_> {
     pub(super) fn await_child(&self, mut child: Child, timeout: Duration) -> Result<(), Failure> {
         let started = Instant::now();
         while started.elapsed() < timeout {
-            self.link.board.beat();
+            self.link.status_page.beat();
             match child.poll(MOMENT)? {
                 Some(status) if status.exit_status() == Some(0) => return Ok(()),
                 Some(status) if status.terminating_signal() == Some(libc::SIGKILL) => {

@@ -9,10 +9,10 @@ use serde::{Deserialize, Serialize};
 
 use super::pass::{POLL_INTERVAL, Pass};
 use crate::call::Function;
-use crate::engine::crew::{Order, Overseer, assemble, lock};
 use crate::engine::live::{LiveMeter, LiveTotal};
 use crate::engine::observer::{Checked, Held, Observer};
 use crate::engine::signals::Signals;
+use crate::engine::thread_pool::{Order, Overseer, assemble, lock};
 use crate::engine::worker::Worker;
 use crate::plan::{ENDLESS, Touch};
 use crate::results::MemorySample;
@@ -112,7 +112,12 @@ impl Pass<'_> {
     pub(crate) fn memory(&self) -> Result<Memory, Failure> {
         let (subject, subject_bytes) = self.subject()?;
         let (subject, signals) = (&*subject, Signals::new(self.plan));
-        let ops: u64 = self.plan.lanes.iter().map(|lane| if lane.end == ENDLESS { lane.warm } else { lane.end }).sum();
+        let ops: u64 = self
+            .plan
+            .programs
+            .iter()
+            .map(|program| if program.end == ENDLESS { program.warm } else { program.end })
+            .sum();
         let timeline = &Timeline {
             live: LiveTotal::default(),
             started: Instant::now(),
@@ -121,28 +126,28 @@ impl Pass<'_> {
             samples: Mutex::new(Vec::with_capacity(MOST_SAMPLES)),
         };
         let meter = |_| Meter { timeline, live: LiveMeter::new(&timeline.live), touch: self.plan.touch, calls: 0 };
-        let workers = Worker::for_plan(self.plan, &signals, self.link.board, meter);
+        let workers = Worker::for_plan(self.plan, &signals, self.link.status_page, meter);
         let play = |worker: &mut Worker<Meter>, order| match order {
             Order::PlayTo(limit) => worker.play(subject, limit),
             Order::FreeAll => worker.free_all(subject),
         };
-        assemble(self.plan, self.link, &signals, workers, &play, |crew| {
-            let baseline = self.baseline(crew, subject_bytes)?;
+        assemble(self.plan, self.link, &signals, workers, &play, |pool| {
+            let baseline = self.baseline(pool, subject_bytes)?;
             let budget = Some(self.plan.duration.unwrap_or(3 * self.budget));
             let go_on = &mut || self.has_memory();
             let is_whole =
-                self.is_whole(&crew.play_to(|lane| lane.end, Overseer { budget, every: POLL_INTERVAL, go_on })?);
+                self.is_whole(&pool.play_to(|program| program.end, Overseer { budget, every: POLL_INTERVAL, go_on })?);
             let own = |sample: &MemorySample| MemorySample {
                 rss_bytes: sample.rss_bytes.saturating_sub(baseline),
                 ..*sample
             };
             let samples = lock(&timeline.samples).iter().map(own).collect();
-            crew.leg(|_| Order::FreeAll, Overseer { budget: None, every: POLL_INTERVAL, go_on: &mut || true })?;
+            pool.leg(|_| Order::FreeAll, Overseer { budget: None, every: POLL_INTERVAL, go_on: &mut || true })?;
             // The workers stay alive and asleep meanwhile, as those of a pool do.
             let deadline = Instant::now() + self.plan.idle;
             while let Some(left) = deadline.checked_duration_since(Instant::now()) {
                 std::thread::sleep(left.min(MOMENT));
-                self.link.board.beat();
+                self.link.status_page.beat();
             }
             let kept = Resident::read()?.now.saturating_sub(baseline);
             Ok(Memory { timeline: samples, kept: is_whole.then_some(kept) })

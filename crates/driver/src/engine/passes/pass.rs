@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use crate::engine::crew::{Crew, Overseer};
 use crate::engine::factory::{Factory, Subject};
 use crate::engine::observer::Observer;
+use crate::engine::thread_pool::{Overseer, ThreadPool};
 use crate::plan::Plan;
 use crate::system::link::{Failure, Link};
 use crate::system::resident::Resident;
@@ -33,19 +33,19 @@ impl<'a> Pass<'a> {
         }
         let before = Resident::read()?.now;
         let subject = self.factory.build(self.heap_size).map_err(Failure::Unable)?;
-        self.link.board.beat();
+        self.link.status_page.beat();
         Ok((subject, start_up_bytes.unwrap_or(0) + Resident::read()?.now.saturating_sub(before)))
     }
 
     /// The resident bytes that are the driver's own, once its threads run.
-    pub(super) fn baseline<O: Observer>(&self, crew: &mut Crew<O>, subject_bytes: u64) -> Result<u64, Failure> {
-        crew.play_to(|_| 0, Overseer { budget: None, every: POLL_INTERVAL, go_on: &mut || true })?;
+    pub(super) fn baseline<O: Observer>(&self, pool: &mut ThreadPool<O>, subject_bytes: u64) -> Result<u64, Failure> {
+        pool.play_to(|_| 0, Overseer { budget: None, every: POLL_INTERVAL, go_on: &mut || true })?;
         Ok(Resident::read()?.now.saturating_sub(subject_bytes))
     }
 
     /// A plan that lasts for a time never arrives, and is whole unless the memory limit stopped it.
     #[cfg(feature = "full")]
-    pub(super) fn is_whole(&self, played: &crate::engine::crew::Leg) -> bool {
+    pub(super) fn is_whole(&self, played: &crate::engine::thread_pool::Leg) -> bool {
         played.arrived || (self.plan.duration.is_some() && self.has_memory())
     }
 

@@ -56,8 +56,8 @@ pub(crate) fn bisect(most: u64, mut serves: impl FnMut(u64) -> Result<bool, Fail
 
 impl Pass<'_> {
     pub(crate) fn answer(&self, question: Question) -> Result<Answer, Failure> {
-        crate::system::watch::Board::enter_lane(0);
-        self.link.board.lane(0).in_call.store(true, std::sync::atomic::Ordering::Relaxed);
+        crate::system::watch::StatusPage::enter_thread_slot(0);
+        self.link.status_page.thread_slot(0).in_call.store(true, std::sync::atomic::Ordering::Relaxed);
         let serves = |size| Ok(self.new_instance()?.serves(size));
         let bytes = match question {
             Question::Serves(size) => serves(size)?.then_some(size),
@@ -80,7 +80,7 @@ impl Pass<'_> {
         const PANICS: u8 = 2;
         let subject = self.new_instance()?;
         let ask = |size| {
-            self.link.board.beat();
+            self.link.status_page.beat();
             self.link.ask_in_a_copy(|| catch_panic(|| subject.serves(size)).map_or(PANICS, u8::from))
         };
         match ask(1) {
@@ -137,7 +137,7 @@ impl Pass<'_> {
                     subject.free(block, SIZE, Align::NATURAL);
                 }
             }
-            self.link.board.beat();
+            self.link.status_page.beat();
         }
         Ok(Some(footprint()?.saturating_sub(before)).filter(|&left| left < (SIZE * BLOCKS * INSTANCES / 2) as u64))
     }
@@ -159,7 +159,7 @@ impl Pass<'_> {
             if given >= PLENTY || blocks.len() == PLENTY_OF_BLOCKS || is_resident {
                 break Answer::default();
             }
-            self.link.board.beat();
+            self.link.status_page.beat();
             match subject.malloc(size as usize, Align::NATURAL) {
                 block if block.is_null() => {
                     break Answer { bytes: Some(given), holds_the_driver: !program_is_served() };

@@ -6,15 +6,15 @@ use serde::{Deserialize, Serialize};
 
 use super::pass::{POLL_INTERVAL, Pass};
 use crate::engine::count::Count;
-use crate::engine::crew::{Crew, Leg, Overseer, assemble, play_only};
 use crate::engine::live::LiveTotal;
 use crate::engine::observer::Observer;
 use crate::engine::pace::Pace;
 use crate::engine::signals::Signals;
+use crate::engine::thread_pool::{Leg, Overseer, ThreadPool, assemble, play_only};
 use crate::engine::time::Time;
 use crate::engine::worker::Worker;
 use crate::histogram;
-use crate::plan::Lane;
+use crate::plan::ThreadProgram;
 use crate::system::link::Failure;
 use crate::system::resident::Resident;
 use crate::system::usage::Usage;
@@ -54,27 +54,32 @@ const MOST_LAPS: u64 = 9;
 impl Pass<'_> {
     fn play_to<O: Observer>(
         &self,
-        crew: &mut Crew<O>,
-        goal: impl Fn(&Lane) -> u64,
+        pool: &mut ThreadPool<O>,
+        goal: impl Fn(&ThreadProgram) -> u64,
         budget: Option<Duration>,
     ) -> Result<Leg, Failure> {
-        crew.play_to(goal, Overseer { budget, every: POLL_INTERVAL, go_on: &mut || self.has_memory() })
+        pool.play_to(goal, Overseer { budget, every: POLL_INTERVAL, go_on: &mut || self.has_memory() })
     }
 
     /// Returns whether the warm-up came to its end.
-    fn warm_up<O: Observer>(&self, crew: &mut Crew<O>) -> Result<bool, Failure> {
-        self.play_to(crew, |lane| lane.filled, None)?;
-        Ok(self.play_to(crew, |lane| lane.warm, Some(self.budget))?.arrived)
+    fn warm_up<O: Observer>(&self, pool: &mut ThreadPool<O>) -> Result<bool, Failure> {
+        self.play_to(pool, |program| program.filled, None)?;
+        Ok(self.play_to(pool, |program| program.warm, Some(self.budget))?.arrived)
     }
 
     /// Plays the part that counts, so many rounds later than the plan has it.
-    fn lap<O: Observer>(&self, crew: &mut Crew<O>, rounds_later: u64, is_warm: bool) -> Result<Throughput, Failure> {
+    fn lap<O: Observer>(
+        &self,
+        pool: &mut ThreadPool<O>,
+        rounds_later: u64,
+        is_warm: bool,
+    ) -> Result<Throughput, Failure> {
         // An allocator that is too slow for the warm-up gets no more than a rough figure.
         let budget = self.plan.duration.unwrap_or(if is_warm { self.budget } else { self.budget / 4 });
-        let (before, usage) = (crew.tally(), Usage::own());
+        let (before, usage) = (pool.tally(), Usage::own());
         let timed =
-            self.play_to(crew, |lane| lane.end.saturating_add(rounds_later * lane.round_len()), Some(budget))?;
-        let (usage, after) = (Usage::own().since(usage), crew.tally());
+            self.play_to(pool, |program| program.end.saturating_add(rounds_later * program.round_len()), Some(budget))?;
+        let (usage, after) = (Usage::own().since(usage), pool.tally());
         Ok(Throughput {
             ops: after.calls - before.calls,
             failed: after.failed - before.failed,
@@ -89,18 +94,19 @@ impl Pass<'_> {
     pub(crate) fn throughput(&self) -> Result<Throughput, Failure> {
         let (subject, _) = self.subject()?;
         let signals = Signals::new(self.plan);
-        let workers = Worker::for_plan(self.plan, &signals, self.link.board, |_| Count(self.plan.touch));
+        let workers = Worker::for_plan(self.plan, &signals, self.link.status_page, |_| Count(self.plan.touch));
         let play = |worker: &mut _, order| play_only(order, |limit| subject.play_counted(worker, limit));
-        assemble(self.plan, self.link, &signals, workers, &play, |crew| {
-            let is_warm = self.warm_up(crew)?;
+        assemble(self.plan, self.link, &signals, workers, &play, |pool| {
+            let is_warm = self.warm_up(pool)?;
             let started = Instant::now();
-            let mut laps = vec![self.lap(crew, 0, is_warm)?];
+            let mut laps = vec![self.lap(pool, 0, is_warm)?];
             let can_repeat = self.plan.is_steady && self.plan.duration.is_none() && laps[0].complete;
             for lap in (1..MOST_LAPS).take_while(|_| can_repeat && started.elapsed() < TIME_FOR_LAPS) {
                 let rounds = lap * self.plan.timed_rounds();
-                let is_warm =
-                    self.play_to(crew, |lane| lane.warm + rounds * lane.round_len(), Some(self.budget))?.arrived;
-                let lap = self.lap(crew, rounds, is_warm)?;
+                let is_warm = self
+                    .play_to(pool, |program| program.warm + rounds * program.round_len(), Some(self.budget))?
+                    .arrived;
+                let lap = self.lap(pool, rounds, is_warm)?;
                 // A heap that the plan fits may run out in these extra laps, and null is returned quickly.
                 if !lap.complete || lap.failed > 2 * laps[0].failed {
                     break;
@@ -116,19 +122,21 @@ impl Pass<'_> {
     pub(crate) fn latency(&self, rate: Option<u64>) -> Result<Latencies, Failure> {
         let (subject, subject_bytes) = self.subject()?;
         let (signals, live) = (Signals::new(self.plan), LiveTotal::default());
-        let pace = |lane| rate.map(|rate| Pace::new(rate, lane, self.plan.lanes.len(), &signals, self.link.board));
-        let workers = Worker::for_plan(self.plan, &signals, self.link.board, |lane| {
-            Time::new(&live, pace(lane), self.plan.touch)
+        let pace = |thread_slot| {
+            rate.map(|rate| Pace::new(rate, thread_slot, self.plan.programs.len(), &signals, self.link.status_page))
+        };
+        let workers = Worker::for_plan(self.plan, &signals, self.link.status_page, |thread_slot| {
+            Time::new(&live, pace(thread_slot), self.plan.touch)
         });
         let play = |worker: &mut _, order| play_only(order, |limit| subject.play_timed(worker, limit));
-        assemble(self.plan, self.link, &signals, workers, &play, |crew| {
-            let baseline = self.baseline(crew, subject_bytes)?;
-            let is_warm = self.warm_up(crew)?;
-            crew.each_worker(|worker| worker.observer().restart());
-            let lap = self.lap(crew, 0, is_warm)?;
+        assemble(self.plan, self.link, &signals, workers, &play, |pool| {
+            let baseline = self.baseline(pool, subject_bytes)?;
+            let is_warm = self.warm_up(pool)?;
+            pool.each_worker(|worker| worker.observer().restart());
+            let lap = self.lap(pool, 0, is_warm)?;
             let peak_resident = Resident::read()?.peak.saturating_sub(baseline);
             let mut merged: [_; 4] = std::array::from_fn(|_| histogram::empty());
-            crew.each_worker(|worker| {
+            pool.each_worker(|worker| {
                 merged.iter_mut().zip(&worker.observer().stopwatch.histograms).for_each(|(sum, own)| *sum += own);
             });
             Ok(Latencies {

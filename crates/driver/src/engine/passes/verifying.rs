@@ -7,15 +7,15 @@ use serde::{Deserialize, Serialize};
 use super::capacity::Capacity;
 use super::pass::{POLL_INTERVAL, Pass};
 use crate::engine::audit::{Live, check_heap, explain_by_overlap, find_overlap, heap_map};
-use crate::engine::crew::{Crew, Order, Overseer, assemble};
 use crate::engine::factory::Subject;
 use crate::engine::live::LiveTotal;
 use crate::engine::rules::{Rules, Terms};
 use crate::engine::signals::Signals;
+use crate::engine::thread_pool::{Order, Overseer, ThreadPool, assemble};
 use crate::engine::verify::Verify;
 use crate::engine::worker::{Tally, Worker};
 use crate::fault::{Fault, FaultKind, Rule};
-use crate::plan::Lane;
+use crate::plan::ThreadProgram;
 use crate::results::HeapMap;
 use crate::system::link::Failure;
 
@@ -68,15 +68,15 @@ struct Auditor<'a> {
 }
 
 impl Auditor<'_> {
-    fn collect(&mut self, crew: &Crew<Verify>) {
+    fn collect(&mut self, pool: &ThreadPool<Verify>) {
         self.live.clear();
-        crew.each_worker(|worker| worker.visit_blocks(|block| self.live.push((block.start.addr(), block.note))));
+        pool.each_worker(|worker| worker.visit_blocks(|block| self.live.push((block.start.addr(), block.note))));
     }
 
-    fn audit(&mut self, crew: &Crew<Verify>) -> Result<(), Fault> {
-        self.collect(crew);
+    fn audit(&mut self, pool: &ThreadPool<Verify>) -> Result<(), Fault> {
+        self.collect(pool);
         find_overlap(self.rules, &mut self.live)?;
-        self.rules.board.beat();
+        self.rules.status_page.beat();
         check_heap(self.rules, self.subject, &self.live)?;
         let live_bytes: u64 = self.live.iter().map(|(_, filling)| filling.len as u64).sum();
         if self.rules.bounds.is_some() && self.map.as_ref().is_none_or(|map| live_bytes >= map.live_bytes) {
@@ -85,11 +85,11 @@ impl Auditor<'_> {
         Ok(())
     }
 
-    fn diagnose(&mut self, crew: &Crew<Verify>, failure: Failure) -> Failure {
+    fn diagnose(&mut self, pool: &ThreadPool<Verify>, failure: Failure) -> Failure {
         match failure {
             Failure::Fault(_) if let Some(complaint) = self.subject.complaint() => complaint.into(),
-            Failure::Fault(fault) if fault.kind == FaultKind::Corruption && !crew.stuck => {
-                self.collect(crew);
+            Failure::Fault(fault) if fault.kind == FaultKind::Corruption && !pool.stuck => {
+                self.collect(pool);
                 explain_by_overlap(self.rules, &mut self.live, fault).into()
             }
             other => other,
@@ -102,19 +102,20 @@ impl Pass<'_> {
         let (subject, _) = self.subject()?;
         let subject = &*subject;
         let capacity = checks.capacity.and_then(|capacity| capacity.of(subject, self.link));
-        let rules = &Rules::new(&checks.terms, Some(subject), self.plan.lanes.len(), self.link.board);
+        let rules = &Rules::new(&checks.terms, Some(subject), self.plan.programs.len(), self.link.status_page);
         let (signals, live) = (Signals::new(self.plan), LiveTotal::default());
-        let workers = Worker::for_plan(self.plan, &signals, self.link.board, |lane| {
-            Verify::new(rules, lane, &live, checks.yield_seed)
+        let workers = Worker::for_plan(self.plan, &signals, self.link.status_page, |thread_slot| {
+            Verify::new(rules, thread_slot, &live, checks.yield_seed)
         });
         let play = |worker: &mut Worker<Verify>, order| match order {
             Order::PlayTo(limit) => worker.play(subject, limit),
             Order::FreeAll => worker.free_all(subject),
         };
-        let most_live = self.plan.lanes.iter().map(|lane| lane.slots).chain(self.plan.channels.iter().copied()).sum();
+        let most_live =
+            self.plan.programs.iter().map(|program| program.slots).chain(self.plan.channels.iter().copied()).sum();
         let mut auditor = Auditor { rules, subject, live: vec![(1, Default::default()); most_live], map: None };
-        let verified = assemble(self.plan, self.link, &signals, workers, &play, |crew| {
-            self.play_audited(crew, &mut auditor, &live).map_err(|failure| auditor.diagnose(crew, failure))
+        let verified = assemble(self.plan, self.link, &signals, workers, &play, |pool| {
+            self.play_audited(pool, &mut auditor, &live).map_err(|failure| auditor.diagnose(pool, failure))
         })?;
         if let Some(capacity) = capacity {
             capacity.check(subject, self.link).map_err(|fault| self.link.give_up(fault))?;
@@ -132,24 +133,26 @@ impl Pass<'_> {
 
     fn play_audited(
         &self,
-        crew: &mut Crew<Verify>,
+        pool: &mut ThreadPool<Verify>,
         auditor: &mut Auditor,
         live: &LiveTotal,
     ) -> Result<Verified, Failure> {
-        let lanes = &self.plan.lanes;
-        let audits = lanes.first().map_or(0, |lane| lane.audits.len());
-        let mut goals = (0..audits).filter(|&audit| lanes.iter().all(|lane| lane.audits[audit] < lane.end)).peekable();
+        let programs = &self.plan.programs;
+        let audits = programs.first().map_or(0, |program| program.audits.len());
+        let mut goals =
+            (0..audits).filter(|&audit| programs.iter().all(|program| program.audits[audit] < program.end)).peekable();
         let (budget, mut played) = (self.plan.duration.unwrap_or(self.budget), Duration::ZERO);
         // The live set is built whatever it takes, so that even a slow allocator is checked at its peak.
         let mut filled = false;
         loop {
             let audit = goals.peek().copied();
-            let goal =
-                |lane: &Lane| if filled { audit.map_or(lane.end, |audit| lane.audits[audit]) } else { lane.filled };
+            let goal = |program: &ThreadProgram| {
+                if filled { audit.map_or(program.end, |audit| program.audits[audit]) } else { program.filled }
+            };
             let leg_budget = filled.then(|| (budget - played).min(AUDIT_EVERY));
-            let leg = crew
+            let leg = pool
                 .play_to(goal, Overseer { budget: leg_budget, every: WATCH_EVERY, go_on: &mut || self.has_memory() })?;
-            auditor.audit(crew)?;
+            auditor.audit(pool)?;
             played += if filled { leg.elapsed } else { Duration::ZERO };
             let ended = filled && leg.arrived && goals.next().is_none();
             filled = true;
@@ -157,10 +160,10 @@ impl Pass<'_> {
                 break;
             }
         }
-        let (tally, mut served) = (crew.tally(), 0);
-        crew.each_worker(|worker| served += worker.observer().served);
-        crew.leg(|_| Order::FreeAll, Overseer { budget: None, every: POLL_INTERVAL, go_on: &mut || true })?;
-        auditor.audit(crew)?;
+        let (tally, mut served) = (pool.tally(), 0);
+        pool.each_worker(|worker| served += worker.observer().served);
+        pool.leg(|_| Order::FreeAll, Overseer { budget: None, every: POLL_INTERVAL, go_on: &mut || true })?;
+        auditor.audit(pool)?;
         Ok(Verified {
             ops: tally.calls,
             failed: tally.failed,

@@ -15,7 +15,7 @@ use crate::engine::observer::{Checked, Held, Observer};
 use crate::engine::pattern::Pattern;
 use crate::engine::rules::{bytes, fault};
 use crate::fault::FaultKind;
-use crate::plan::Lane;
+use crate::plan::ThreadProgram;
 use crate::system::watch::{Shareable, Watch};
 
 const LEDGER_ENTRIES: u64 = 1 << 13;
@@ -142,7 +142,7 @@ fn refused<T>(error: SharedError) -> Checked<T> {
     fault(FaultKind::Accounting, format!("a sound hand-off was refused: {error}"))
 }
 
-/// One worker's ends of the routes. A profile's lane has at most one each way.
+/// One worker's ends of the routes. A profile's thread has at most one each way.
 pub(super) struct Handoff<'a> {
     heap: &'a SharedHeap,
     outgoing: Option<&'a Route>,
@@ -151,12 +151,17 @@ pub(super) struct Handoff<'a> {
 }
 
 impl<'a> Handoff<'a> {
-    pub(super) fn new(heap: &'a SharedHeap, lane: &Lane, routes: &'a [Route], stop: &'a AtomicBool) -> Self {
+    pub(super) fn new(
+        heap: &'a SharedHeap,
+        program: &ThreadProgram,
+        routes: &'a [Route],
+        stop: &'a AtomicBool,
+    ) -> Self {
         let route = |channels: &[usize]| channels.first().map(|&channel| &routes[channel]);
-        Self { heap, outgoing: route(&lane.outgoing), incoming: route(&lane.incoming), stop }
+        Self { heap, outgoing: route(&program.outgoing), incoming: route(&program.incoming), stop }
     }
 
-    /// A lane that also receives never waits. Each replaced worker puts more blocks into its ring,
+    /// A thread that also receives never waits. Each replaced worker puts more blocks into its ring,
     /// and all would soon be waiting for each other.
     fn wait_for_room(&self, route: &Route) -> bool {
         loop {
@@ -227,7 +232,8 @@ mod tests {
         let heap = SharedHeap::anonymous(1 << 20).unwrap();
         let routes = [Route::new(&heap, 0, 8, true).unwrap()];
         let stop = AtomicBool::new(false);
-        let mut handoff = Handoff::new(&heap, &Lane { outgoing: vec![0], ..Lane::default() }, &routes, &stop);
+        let mut handoff =
+            Handoff::new(&heap, &ThreadProgram { outgoing: vec![0], ..ThreadProgram::default() }, &routes, &stop);
         let starts = [(); 3].map(|()| {
             let start = heap.pointer(heap.allocate(Layout::new::<[u8; 40]>()).unwrap()).unwrap().as_ptr();
             assert!(handoff.give(0, &mut Count(Touch::default()), &mut Held::new(start, 40, Align::NATURAL)).is_ok());

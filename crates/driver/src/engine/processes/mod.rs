@@ -4,4 +4,4 @@ mod handoff;
 mod pass;
 mod shared_time;
 
-pub(crate) use pass::{Orders, ProcessReport, Task};
+pub(crate) use pass::{Mode, Orders, ProcessReport};

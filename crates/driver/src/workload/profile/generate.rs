@@ -1,15 +1,15 @@
 //! From a profile to a plan.
 //!
-//! All lanes draw their *shape* (which op, which slot) from one stream, and their sizes from their
+//! All threads draw their *shape* (which op, which slot) from one stream, and their sizes from their
 //! own. So at equal positions they have given and taken equally many blocks, and since every channel
-//! starts half full, no lane can wait for one that has stopped.
+//! starts half full, no thread can wait for one that has stopped.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 
 use super::{FreeOrder, Length, Phase, Profile};
 use crate::call::{Align, Function};
-use crate::plan::{ENDLESS, Kind, Lane, Op, Plan, Segment};
+use crate::plan::{ENDLESS, Kind, Op, Plan, Segment, ThreadProgram};
 use crate::random::Random;
 
 /// A phase longer than this, over all threads, repeats a cycle of ops.
@@ -26,7 +26,7 @@ enum Role {
     Consumer,
 }
 
-/// What all lanes of a plan have in common.
+/// What all threads of a plan have in common.
 struct Layout<'p> {
     profile: &'p Profile,
     threads: u64,
@@ -55,14 +55,14 @@ impl<'p> Layout<'p> {
         share.saturating_sub(self.in_flight).max(1)
     }
 
-    /// The longest cycle of one lane: long enough to replace most of its blocks.
+    /// The longest cycle of one thread: long enough to replace most of its blocks.
     fn cycle(&self, phase: &Phase) -> u64 {
         (CYCLE_OPS / self.threads).max(4 * self.held(phase)).max(2048)
     }
 
-    fn role(&self, lane: u64) -> Role {
-        match (self.profile.producer_consumer, lane % 2) {
-            (true, 0) if lane + 1 < self.threads => Role::Producer,
+    fn role(&self, program: u64) -> Role {
+        match (self.profile.producer_consumer, program % 2) {
+            (true, 0) if program + 1 < self.threads => Role::Producer,
             (true, 1) => Role::Consumer,
             _ => Role::Churner,
         }
@@ -180,7 +180,7 @@ impl Generator<'_> {
         (self.ops.len() > start).then_some(Segment { ops: start..self.ops.len(), repeats })
     }
 
-    fn lane(mut self, index: u64, length: Option<Length>) -> Lane {
+    fn program(mut self, index: u64, length: Option<Length>) -> ThreadProgram {
         let Layout { profile, threads, in_flight, .. } = *self.layout;
         let first = &profile.phases[0];
         let linked = self.role != Role::Churner || (in_flight > 0 && !profile.producer_consumer);
@@ -197,16 +197,16 @@ impl Generator<'_> {
         let (mut round, mut phase_ends) = (Vec::new(), Vec::new());
         for (number, phase) in profile.phases.iter().enumerate() {
             let before = self.calls;
-            round.extend(self.segment(1, |lane| lane.ramp(phase)));
+            round.extend(self.segment(1, |program| program.ramp(phase)));
             let ramped = self.calls - before;
             let own = phase.ops.map_or(self.layout.cycle(phase), |ops| ops.div_ceil(threads).saturating_sub(ramped));
             // Every round has a call, even if no phase asks for one.
             let churned = own.min(most_calls).max(u64::from(number == 0));
             let repeats = churned.div_ceil(self.layout.cycle(phase)).max(1);
-            round.extend(self.segment(repeats, |lane| lane.churn(phase, churned.div_ceil(repeats))));
+            round.extend(self.segment(repeats, |program| program.churn(phase, churned.div_ceil(repeats))));
             phase_ends.push(phase_ends.last().unwrap_or(&0) + ramped + churned);
         }
-        round.extend(self.segment(1, |lane| lane.ramp_back(first, first_slots)));
+        round.extend(self.segment(1, |program| program.ramp_back(first, first_slots)));
 
         let (outgoing, incoming) = match self.role {
             Role::Producer => (Some(index / 2), None),
@@ -214,7 +214,7 @@ impl Generator<'_> {
             Role::Churner => (linked.then_some(index), linked.then_some((index + threads - 1) % threads)),
         };
         let channels = |channel: Option<u64>| channel.into_iter().map(|channel| channel as usize).collect();
-        let mut lane = Lane {
+        let mut program = ThreadProgram {
             ops: Arc::new(self.ops),
             prelude,
             round,
@@ -233,12 +233,12 @@ impl Generator<'_> {
         };
         let mut audit_calls = phase_ends;
         if let Some(total) = total {
-            lane.end = lane.position_after(total / threads + u64::from(index < total % threads));
+            program.end = program.position_after(total / threads + u64::from(index < total % threads));
             audit_calls.extend((1..=AUDITS).map(|part| total / threads / (AUDITS + 1) * part));
         }
         audit_calls.sort_unstable();
-        lane.audits = [0].iter().chain(&audit_calls).map(|&calls| lane.position_after(calls)).collect();
-        lane
+        program.audits = [0].iter().chain(&audit_calls).map(|&calls| program.position_after(calls)).collect();
+        program
     }
 }
 
@@ -251,18 +251,18 @@ impl Profile {
                 .saturating_mul(threads as u64 * (6 * size_of::<Op>() as u64 + 64));
         }
         let layout = Layout::new(self, threads, heap_size);
-        let per_lane = |phase: &Phase| {
+        let per_program = |phase: &Phase| {
             let calls =
                 layout.cycle(phase).min(phase.ops.unwrap_or(u64::MAX)) + 3 * layout.held(phase) + layout.in_flight;
             calls as f64 * (1.0 + phase.remote_free) * size_of::<Op>() as f64 + 64.0 * layout.held(phase) as f64
         };
-        (self.phases.iter().map(per_lane).sum::<f64>() * threads as f64) as u64
+        (self.phases.iter().map(per_program).sum::<f64>() * threads as f64) as u64
     }
 
     pub(crate) fn plan(&self, threads: usize, seed: u64, length: Option<Length>, heap_size: u64) -> Plan {
         let layout = Layout::new(self, threads, heap_size);
         let length = length.or(self.length);
-        let lane = |index: usize| {
+        let program = |index: usize| {
             let index = index as u64;
             let generator = Generator {
                 layout: &layout,
@@ -275,20 +275,22 @@ impl Profile {
                 vacant: Vec::new(),
                 sizes: Vec::new(),
             };
-            generator.lane(index, length)
+            generator.program(index, length)
         };
         let first = &self.phases[0];
         let blocks = self.phases[0].live_blocks(heap_size).clamp(1, u32::MAX.into());
-        let (lanes, capacity) = match self.in_turn {
+        let (programs, capacity) = match self.in_turn {
             true => (
-                each_lane(threads, |index| super::turns::lane(first, blocks as u32, index, threads, seed, length)),
+                each_program(threads, |index| {
+                    super::turns::program(first, blocks as u32, index, threads, seed, length)
+                }),
                 blocks,
             ),
-            false => (each_lane(threads, lane), 2 * layout.in_flight),
+            false => (each_program(threads, program), 2 * layout.in_flight),
         };
-        let channels = lanes.iter().map(|lane| lane.outgoing.len()).sum();
+        let channels = programs.iter().map(|program| program.outgoing.len()).sum();
         Plan {
-            lanes,
+            programs,
             channels: vec![capacity as usize; channels],
             touch: self.touch,
             idle: self.idle,
@@ -302,15 +304,16 @@ impl Profile {
 }
 
 /// The pool's threads end with it: cells are forked, and a fork would not bring them along.
-fn each_lane(threads: usize, lane: impl Fn(usize) -> Lane + Sync) -> Vec<Lane> {
+fn each_program(threads: usize, program: impl Fn(usize) -> ThreadProgram + Sync) -> Vec<ThreadProgram> {
     #[cfg(feature = "full")]
     if threads > 1 {
         use rayon::prelude::*;
         let pool = rayon::ThreadPoolBuilder::new().num_threads(threads.min(crate::system::cores()));
-        let in_parallel = |pool: &rayon::ThreadPool| pool.install(|| (0..threads).into_par_iter().map(&lane).collect());
-        if let Ok(lanes) = pool.build_scoped(rayon::ThreadBuilder::run, in_parallel) {
-            return lanes;
+        let in_parallel =
+            |pool: &rayon::ThreadPool| pool.install(|| (0..threads).into_par_iter().map(&program).collect());
+        if let Ok(programs) = pool.build_scoped(rayon::ThreadBuilder::run, in_parallel) {
+            return programs;
         }
     }
-    (0..threads).map(lane).collect()
+    (0..threads).map(program).collect()
 }

@@ -1,22 +1,22 @@
-//! The lanes of a pool of threads that work one at a time.
+//! The programs of a pool of threads that work one at a time.
 
 use std::sync::Arc;
 
 use super::{Length, Phase};
 use crate::call::Function;
-use crate::plan::{ENDLESS, Kind, Lane, Op, Segment};
+use crate::plan::{ENDLESS, Kind, Op, Segment, ThreadProgram};
 use crate::random::Random;
 
 /// Each thread frees the blocks that the one before it hands over, allocates as many, and hands
 /// those on. It then waits for its next turn. The length is rounded up to whole turns of all threads.
-pub(super) fn lane(
+pub(super) fn program(
     phase: &Phase,
     blocks: u32,
     index: usize,
     threads: usize,
     seed: u64,
     length: Option<Length>,
-) -> Lane {
+) -> ThreadProgram {
     let random = &mut Random::new(seed, index as u64 + 1);
     let mut request = |slot| {
         let function = if random.chance(phase.calloc) { Function::CALLOC } else { Function::MALLOC };
@@ -36,7 +36,7 @@ pub(super) fn lane(
         Some(Length::Ops(calls)) => start + calls.div_ceil(2 * u64::from(blocks) * threads as u64) * round_len,
         None => start + round_len,
     };
-    Lane {
+    ThreadProgram {
         round: vec![Segment { ops: prelude..ops.len(), repeats: 1 }],
         ops: Arc::new(ops),
         prelude,

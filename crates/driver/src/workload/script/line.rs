@@ -1,7 +1,7 @@
 //! One line of a script: reading it, and writing it.
 
 use crate::call::{Align, Call, Form, Function};
-use crate::event::{Action, Hook, LAST_DESTRUCTOR_ROUND, Refusal, Site, SystemCall};
+use crate::event::{Action, Hook, InjectedFailure, LAST_DESTRUCTOR_ROUND, Site, SystemCall};
 use crate::input::names;
 use crate::input::units::parse_size;
 
@@ -165,7 +165,7 @@ fn refusal(call: &str, nth: &str, onward: bool) -> Result<Action, String> {
         SystemCall::ALL.into_iter().map(|call| (call.word(), Some(call))).chain([("any", None)]).collect();
     let call = names::choose("system call", call, &calls)?;
     let nth = nth.parse().ok().filter(|&nth| nth > 0).ok_or("system calls are counted from 1")?;
-    Ok(Action::Refuse(Refusal { call, nth, onward }))
+    Ok(Action::Refuse(InjectedFailure { call, nth, onward }))
 }
 
 /// What follows an action's word and its name, with a space before it.
@@ -179,7 +179,7 @@ pub(crate) fn arguments(action: Action) -> String {
         },
         Action::Destructor(0) => " thread-local".to_owned(),
         Action::Destructor(round) => format!(" key {round}"),
-        Action::Refuse(Refusal { call, nth, onward }) => {
+        Action::Refuse(InjectedFailure { call, nth, onward }) => {
             format!(" {} {nth}{}", call.map_or("any", SystemCall::word), if onward { " onward" } else { "" })
         }
         Action::Hold(Site { build, offset }) => format!(" {build:08x}:{offset:#x}"),

@@ -1,7 +1,7 @@
-//! From operations in one global order to lanes.
+//! From operations in one global order to a program for each thread.
 //!
-//! Each thread gets a lane, which a later thread takes over once it has exited. When a thread frees
-//! a block that another holds, a `Take` goes at the end of its lane and a `Give` in the holder's.
+//! Each thread gets a slot, whose program a later thread takes over once it has exited. When a thread frees
+//! a block that another holds, a `Take` goes at the end of its program and a `Give` in the holder's.
 //! Every wait is for something earlier in the global order, so none can deadlock.
 
 use foldhash::{HashMap, HashSet};
@@ -17,14 +17,14 @@ const MAX_CAPACITY: usize = 1024;
 
 #[derive(Clone, Copy)]
 struct Place {
-    lane: u32,
+    thread_slot: u32,
     slot: u32,
     size: u64,
     /// The number of the op after the last one that used it.
     idle_from: u32,
 }
 
-/// The channel from one lane to another.
+/// The channel from one thread to another.
 #[derive(Default)]
 struct Route {
     channel: usize,
@@ -32,7 +32,7 @@ struct Route {
     incoming: u32,
     gives: usize,
     /// No give may go before this op: they stay in order, and none may wait for room that a later
-    /// operation makes. For that, every half a channel, it moves up to where the lane then was.
+    /// operation makes. For that, every half a channel, it moves up to where the thread then was.
     floor: u32,
     next_floor: u32,
 }
@@ -43,8 +43,8 @@ pub(super) struct SequenceBuilder {
     /// Otherwise it waits for all that its holder did before, which keeps a script's order.
     gives_early: bool,
     drafts: Vec<Draft>,
-    lanes: HashMap<u32, u32>,
-    idle_lanes: Vec<u32>,
+    thread_slots: HashMap<u32, u32>,
+    idle_thread_slots: Vec<u32>,
     threads: HashSet<u32>,
     routes: HashMap<(u32, u32), Route>,
     /// By name. Names are small numbers.
@@ -70,29 +70,31 @@ impl SequenceBuilder {
         Self { gives_early: true, ..Self::default() }
     }
 
-    fn lane_of(&mut self, thread: u32) -> u32 {
-        if let Some(&lane) = self.lanes.get(&thread) {
-            return lane;
+    fn thread_slot_of(&mut self, thread: u32) -> u32 {
+        if let Some(&thread_slot) = self.thread_slots.get(&thread) {
+            return thread_slot;
         }
-        if self.idle_lanes.is_empty() && self.drafts.len() < MAX_THREADS {
-            self.idle_lanes.push(self.drafts.len() as u32);
+        if self.idle_thread_slots.is_empty() && self.drafts.len() < MAX_THREADS {
+            self.idle_thread_slots.push(self.drafts.len() as u32);
             self.drafts.push(Draft::default());
         }
-        let lane = self.idle_lanes.pop().unwrap_or(thread % MAX_THREADS as u32);
-        self.lanes.insert(thread, lane);
+        let thread_slot = self.idle_thread_slots.pop().unwrap_or(thread % MAX_THREADS as u32);
+        self.thread_slots.insert(thread, thread_slot);
         self.threads.insert(thread);
-        lane
+        thread_slot
     }
 
-    /// Moves a block to `lane`, if it is not there.
-    fn fetch(&mut self, place: Place, lane: u32) -> Place {
-        let Ok([from, to]) = self.drafts.get_disjoint_mut([place.lane as usize, lane as usize]) else { return place };
-        let route = self.routes.entry((place.lane, lane)).or_insert_with(|| {
+    /// Moves a block to `thread_slot`, if it is not there.
+    fn fetch(&mut self, place: Place, thread_slot: u32) -> Place {
+        let Ok([from, to]) = self.drafts.get_disjoint_mut([place.thread_slot as usize, thread_slot as usize]) else {
+            return place;
+        };
+        let route = self.routes.entry((place.thread_slot, thread_slot)).or_insert_with(|| {
             let (channel, outgoing, incoming) =
-                (self.plan.channels.len(), from.lane.outgoing.len() as u32, to.lane.incoming.len() as u32);
+                (self.plan.channels.len(), from.program.outgoing.len() as u32, to.program.incoming.len() as u32);
             self.plan.channels.push(0);
-            from.lane.outgoing.push(channel);
-            to.lane.incoming.push(channel);
+            from.program.outgoing.push(channel);
+            to.program.incoming.push(channel);
             Route { channel, outgoing, incoming, ..Route::default() }
         });
         if route.gives.is_multiple_of(MAX_CAPACITY / 2) {
@@ -104,7 +106,7 @@ impl SequenceBuilder {
         from.give(route.floor, place.slot, route.outgoing, self.peaks);
         let slot = to.vacant_slot();
         to.push(Op::new(Kind::Take, slot, route.incoming.into()), self.peaks);
-        Place { lane, slot, ..place }
+        Place { thread_slot, slot, ..place }
     }
 
     /// Pushes `events`, after bringing their blocks into the cache. In one tight loop the misses overlap.
@@ -124,7 +126,7 @@ impl SequenceBuilder {
             }
             return Ok(());
         };
-        let (name, lane) = (name as usize, self.lane_of(thread));
+        let (name, thread_slot) = (name as usize, self.thread_slot_of(thread));
         if name >= self.live.len() {
             self.live.resize(name + 1, None);
         }
@@ -132,18 +134,18 @@ impl SequenceBuilder {
             // Whether the name's last allocation failed is not known until it is played.
             self.nameless.extend(self.live[name]);
             self.blocks += 1;
-            Place { lane, slot: self.drafts[lane as usize].vacant_slot(), size: 0, idle_from: 0 }
+            Place { thread_slot, slot: self.drafts[thread_slot as usize].vacant_slot(), size: 0, idle_from: 0 }
         } else {
             let held = self.live[name].ok_or(NotLive)?;
-            self.fetch(held, lane)
+            self.fetch(held, thread_slot)
         };
         self.has_operators |= call.function != Function::MALLOC && call.is_operator();
         let op = match call.function {
             Function::FREE => Op { slot: place.slot, ..self.plain_free() },
             _ => Op::of(call, place.slot, &mut self.plan.products),
         };
-        self.drafts[lane as usize].push(op, self.peaks);
-        place.idle_from = self.drafts[lane as usize].len();
+        self.drafts[thread_slot as usize].push(op, self.peaks);
+        place.idle_from = self.drafts[thread_slot as usize].len();
         self.calls += u64::from(op.is_call());
         self.plan.widens |= !op.is_call();
         self.plan.max_align = self.plan.max_align.max(op.align);
@@ -159,7 +161,7 @@ impl SequenceBuilder {
         self.live[name] = (!action.frees()).then_some(place);
         if action.frees() {
             self.blocks -= 1;
-            self.drafts[lane as usize].vacant.push(place.slot);
+            self.drafts[thread_slot as usize].vacant.push(place.slot);
         }
         Ok(())
     }
@@ -170,9 +172,9 @@ impl SequenceBuilder {
     }
 
     fn exit(&mut self, thread: u32) {
-        if let Some(lane) = self.lanes.remove(&thread) {
-            self.drafts[lane as usize].push(Op::new(Kind::Respawn, 0, 0), self.peaks);
-            self.idle_lanes.push(lane);
+        if let Some(thread_slot) = self.thread_slots.remove(&thread) {
+            self.drafts[thread_slot as usize].push(Op::new(Kind::Respawn, 0, 0), self.peaks);
+            self.idle_thread_slots.push(thread_slot);
             self.plan.respawns = true;
         }
     }
@@ -183,11 +185,11 @@ impl SequenceBuilder {
         }
         let (mut leftovers, free) = (vec![Vec::new(); self.drafts.len()], self.plain_free());
         for place in self.live.into_iter().flatten().chain(self.nameless) {
-            leftovers[place.lane as usize].push(Op { slot: place.slot, ..free });
+            leftovers[place.thread_slot as usize].push(Op { slot: place.slot, ..free });
         }
-        let lanes =
+        let programs =
             self.drafts.into_iter().zip(leftovers).map(|(draft, leftovers)| draft.finish(self.peaks, &leftovers));
-        let once = Plan { lanes: lanes.collect(), peak_bytes: Some(self.peak_bytes), ..self.plan };
+        let once = Plan { programs: programs.collect(), peak_bytes: Some(self.peak_bytes), ..self.plan };
         let Self { calls, peak_bytes, peak_blocks, .. } = self;
         Ok(Sequence { once, threads: self.threads.len(), calls, peak_bytes, peak_blocks })
     }

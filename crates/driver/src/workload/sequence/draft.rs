@@ -1,17 +1,17 @@
-//! One lane of a sequence, while it is being built.
+//! One thread's program in a sequence, while it is being built.
 
 use std::sync::Arc;
 
-use crate::plan::{Kind, Lane, Op, Segment};
+use crate::plan::{Kind, Op, Segment, ThreadProgram};
 
-/// A moment in a lane's history: how many of its own ops and of its gives there were by then.
+/// A moment in a thread's history: how many of its own ops and of its gives there were by then.
 #[derive(Clone, Copy, Default)]
 struct Moment {
     ops: usize,
     gives: usize,
 }
 
-/// A `Give` that goes in front of the op numbered `before`, which may be in the lane's past.
+/// A `Give` that goes in front of the op numbered `before`, which may be in the thread's past.
 #[derive(Clone, Copy)]
 struct Give {
     before: u32,
@@ -21,7 +21,7 @@ struct Give {
 
 #[derive(Default)]
 pub(super) struct Draft {
-    pub(super) lane: Lane,
+    pub(super) program: ThreadProgram,
     ops: Vec<Op>,
     gives: Vec<Give>,
     pub(super) vacant: Vec<u32>,
@@ -59,8 +59,8 @@ impl Draft {
 
     pub(super) fn vacant_slot(&mut self) -> u32 {
         self.vacant.pop().unwrap_or_else(|| {
-            self.lane.slots += 1;
-            self.lane.slots as u32 - 1
+            self.program.slots += 1;
+            self.program.slots as u32 - 1
         })
     }
 
@@ -71,7 +71,7 @@ impl Draft {
     }
 
     /// `leftovers` are the frees that must come before a repeat.
-    pub(super) fn finish(mut self, peak: u64, leftovers: &[Op]) -> Lane {
+    pub(super) fn finish(mut self, peak: u64, leftovers: &[Op]) -> ThreadProgram {
         self.note_peak(peak);
         let (at_peak, end) = (self.position(self.peak.1), self.position(self.now()));
 
@@ -89,6 +89,6 @@ impl Draft {
         self.ops.extend(leftovers);
         self.ops.shrink_to_fit();
         let round = vec![Segment { ops: 0..self.ops.len(), repeats: 1 }];
-        Lane { round, ops: Arc::new(self.ops), end, audits: vec![at_peak, end], ..self.lane }
+        ThreadProgram { round, ops: Arc::new(self.ops), end, audits: vec![at_peak, end], ..self.program }
     }
 }

@@ -10,7 +10,7 @@ use std::time::Duration;
 use fnv::FnvHasher;
 
 use super::profile::Length;
-use crate::plan::{ENDLESS, Lane, Plan};
+use crate::plan::{ENDLESS, Plan, ThreadProgram};
 
 /// A shorter sequence is repeated up to this many calls, for a stable figure.
 const STABLE_CALLS: u64 = 500_000;
@@ -35,7 +35,7 @@ impl Sequence {
 
     pub(crate) fn fingerprint(&self) -> u64 {
         let mut hasher = FnvHasher::default();
-        self.once.lanes.iter().for_each(|lane| lane.ops.hash(&mut hasher));
+        self.once.programs.iter().for_each(|program| program.ops.hash(&mut hasher));
         self.once.products.iter().for_each(|product| product.hash(&mut hasher));
         hasher.finish()
     }
@@ -49,13 +49,13 @@ impl Sequence {
             Some(Length::Ops(ops)) => (Some(ops.div_ceil(calls)), None),
             None => (Some((STABLE_CALLS / calls).max(1)), None),
         };
-        let repeated = |once: &Lane| {
+        let repeated = |once: &ThreadProgram| {
             let warm = if rounds == Some(1) { 0 } else { once.round_len() };
             let end = rounds.map_or(ENDLESS, |rounds| warm + (rounds - 1) * once.round_len() + once.end);
-            Lane { warm, end, ..once.clone() }
+            ThreadProgram { warm, end, ..once.clone() }
         };
         Plan {
-            lanes: (0..copies).flat_map(|_| &self.once.lanes).map(repeated).collect(),
+            programs: (0..copies).flat_map(|_| &self.once.programs).map(repeated).collect(),
             duration,
             peak_bytes: Some(self.peak_bytes.saturating_mul(copies as u64)),
             least_budget: TIME_PER_CALL.saturating_mul(calls.try_into().unwrap_or(u32::MAX)),

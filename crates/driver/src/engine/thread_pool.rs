@@ -1,4 +1,4 @@
-//! The threads of one pass, which play their lanes a leg at a time.
+//! The threads of one pass, which run their programs a leg at a time.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
@@ -14,9 +14,9 @@ use super::observer::Observer;
 use super::signals::Signals;
 use super::worker::{Tally, Worker};
 use crate::fault::{Fault, FaultKind};
-use crate::plan::{Lane, Plan};
+use crate::plan::{Plan, ThreadProgram};
 use crate::system::link::{Failure, Link};
-use crate::system::watch::Board;
+use crate::system::watch::StatusPage;
 
 /// What a worker is told to do.
 #[derive(Clone, Copy)]
@@ -56,7 +56,7 @@ pub(super) struct Overseer<'o> {
     pub(super) go_on: &'o mut dyn FnMut() -> bool,
 }
 
-pub(super) struct Crew<'c, 'a, O: Observer> {
+pub(super) struct ThreadPool<'c, 'a, O: Observer> {
     plan: &'a Plan,
     shared: &'c Shared<'c, 'a, O>,
     orders: Vec<Sender<Order>>,
@@ -83,64 +83,65 @@ fn play_catching_panics<'a, O: Observer>(
     play: &Play<'_, 'a, O>,
     worker: &mut Worker<'a, O>,
     order: Order,
-    lane: usize,
+    thread_slot: usize,
 ) -> Halt {
-    std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| play(worker, order)))
-        .unwrap_or_else(|_| Halt::Fault(Box::new(Fault::new(FaultKind::Crash, format!("thread {lane} panicked")))))
+    std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| play(worker, order))).unwrap_or_else(|_| {
+        Halt::Fault(Box::new(Fault::new(FaultKind::Crash, format!("thread {thread_slot} panicked"))))
+    })
 }
 
-/// Starts a thread for each lane of `plan`, lets `lead` direct them, and joins them. A lone lane is
-/// played on the calling thread: a program with one thread gets an allocator's paths for one thread.
+/// Starts a thread for each program of `plan`, lets `lead` direct them, and joins them. A lone program is
+/// run on the calling thread, since a process with one thread gets an allocator's paths for one thread.
 pub(super) fn assemble<'a, O: Observer, T>(
     plan: &'a Plan,
     link: &Link,
     signals: &'a Signals,
     workers: Vec<Worker<'a, O>>,
     play: &Play<'_, 'a, O>,
-    lead: impl FnOnce(&mut Crew<'_, 'a, O>) -> Result<T, Failure>,
+    lead: impl FnOnce(&mut ThreadPool<'_, 'a, O>) -> Result<T, Failure>,
 ) -> Result<T, Failure> {
     let workers = workers.into_iter().map(|worker| Mutex::new(worker).into()).collect();
     let shared =
         &Shared { workers, play, link, signals, at_the_line: AtomicUsize::new(0), faulted: AtomicBool::new(false) };
     let (report, reports) = channel();
-    let mut crew = Crew { plan, shared, orders: Vec::new(), reports, stuck: false };
-    let lead = |crew: &mut Crew<'_, 'a, O>| {
-        lead(crew).map_err(|failure| match failure {
+    let mut pool = ThreadPool { plan, shared, orders: Vec::new(), reports, stuck: false };
+    let lead = |pool: &mut ThreadPool<'_, 'a, O>| {
+        lead(pool).map_err(|failure| match failure {
             Failure::Fault(fault) => link.give_up(fault),
             other => other,
         })
     };
     // A scope takes a block from malloc and keeps it, which a bounded library would then lack.
     if !plan.has_threads() {
-        return lead(&mut crew);
+        return lead(&mut pool);
     }
     thread::scope(move |scope| {
         let mut threads = Vec::new();
-        for lane in 0..plan.lanes.len() {
+        for thread_slot in 0..plan.programs.len() {
             let (order, orders) = channel();
-            let seat = Seat { lane, shared, orders, report: report.clone(), unfinished: None };
-            threads.push(thread::Builder::new().spawn_scoped(scope, move || seat.run(plan.respawns))?);
-            crew.orders.push(order);
+            let pool_thread = PoolThread { thread_slot, shared, orders, report: report.clone(), unfinished: None };
+            threads.push(thread::Builder::new().spawn_scoped(scope, move || pool_thread.run(plan.respawns))?);
+            pool.orders.push(order);
         }
-        let outcome = lead(&mut crew);
-        drop(crew);
+        let outcome = lead(&mut pool);
+        drop(pool);
         // A scope alone does not wait for thread-local destructors, in which caches are flushed.
         threads.into_iter().for_each(|thread| _ = thread.join());
         outcome
     })
 }
 
-/// One lane's end of the crew.
-struct Seat<'c, 'a, O: Observer> {
-    lane: usize,
+/// One thread's end of the thread pool.
+struct PoolThread<'c, 'a, O: Observer> {
+    thread_slot: usize,
     shared: &'c Shared<'c, 'a, O>,
     orders: Receiver<Order>,
     report: Sender<Report>,
-    /// The leg that the last thread in this seat left to the next, and when it began.
+    /// The leg that the last thread in this thread slot left to the next, and when it began.
     unfinished: Option<(Order, Instant)>,
 }
 
-impl<O: Observer> Seat<'_, '_, O> {
+impl<O: Observer> PoolThread<'_, '_, O> {
     fn run(mut self, respawns: bool) {
         if !respawns {
             return self.obey();
@@ -167,7 +168,7 @@ impl<O: Observer> Seat<'_, '_, O> {
         let order = self.orders.recv().ok()?;
         let threads = self.shared.workers.len();
         if threads > 1 {
-            crate::system::spread(self.lane);
+            crate::system::spread(self.thread_slot);
         }
         self.shared.at_the_line.fetch_add(1, Relaxed);
         let backoff = Backoff::new();
@@ -178,10 +179,14 @@ impl<O: Observer> Seat<'_, '_, O> {
     }
 
     fn obey(&mut self) {
-        Board::enter_lane(self.lane);
+        StatusPage::enter_thread_slot(self.thread_slot);
         while let Some((order, started)) = self.unfinished.take().or_else(|| self.next_leg()) {
-            let halt =
-                play_catching_panics(self.shared.play, &mut lock(&self.shared.workers[self.lane]), order, self.lane);
+            let halt = play_catching_panics(
+                self.shared.play,
+                &mut lock(&self.shared.workers[self.thread_slot]),
+                order,
+                self.thread_slot,
+            );
             let outcome = match halt {
                 Halt::Arrived => Ok(true),
                 Halt::Paused => Ok(false),
@@ -203,21 +208,24 @@ impl<O: Observer> Seat<'_, '_, O> {
     }
 }
 
-impl<'a, O: Observer> Crew<'_, 'a, O> {
-    /// Plays each lane up to its `goal`, unless the overseer stops it first.
-    pub(super) fn play_to(&mut self, goal: impl Fn(&Lane) -> u64, overseer: Overseer) -> Result<Leg, Failure> {
-        self.leg(|lane| Order::PlayTo(goal(lane)), overseer)
+impl<'a, O: Observer> ThreadPool<'_, 'a, O> {
+    /// Plays each thread up to its `goal`, unless the overseer stops it first.
+    pub(super) fn play_to(&mut self, goal: impl Fn(&ThreadProgram) -> u64, overseer: Overseer) -> Result<Leg, Failure> {
+        self.leg(|thread_slot| Order::PlayTo(goal(thread_slot)), overseer)
     }
 
-    pub(super) fn leg(&mut self, order: impl Fn(&Lane) -> Order, overseer: Overseer) -> Result<Leg, Failure> {
+    pub(super) fn leg(&mut self, order: impl Fn(&ThreadProgram) -> Order, overseer: Overseer) -> Result<Leg, Failure> {
         const GRACE_AFTER_A_FAULT: Duration = Duration::from_millis(500);
         let Shared { signals, at_the_line, link, .. } = self.shared;
         signals.resume();
         if self.orders.is_empty() {
-            return self.leg_on_this_thread(order(&self.plan.lanes[0]), overseer);
+            return self.leg_on_this_thread(order(&self.plan.programs[0]), overseer);
         }
         at_the_line.store(0, Relaxed);
-        self.orders.iter().zip(&self.plan.lanes).for_each(|(sender, lane)| _ = sender.send(order(lane)));
+        self.orders
+            .iter()
+            .zip(&self.plan.programs)
+            .for_each(|(sender, thread_slot)| _ = sender.send(order(thread_slot)));
 
         let mut deadline = overseer.budget.map(|budget| Instant::now() + budget);
         let (mut span, mut arrived, mut failure) = (None::<(Instant, Instant)>, true, None);
@@ -248,7 +256,7 @@ impl<'a, O: Observer> Crew<'_, 'a, O> {
             }
         }
         self.stuck = waiting > 0;
-        link.board.beat();
+        link.status_page.beat();
         failure.map_or(Ok(Leg { elapsed: span.map_or(Duration::ZERO, |(first, last)| last - first), arrived }), Err)
     }
 
@@ -257,8 +265,8 @@ impl<'a, O: Observer> Crew<'_, 'a, O> {
         const STRETCH: Duration = Duration::from_millis(1);
         let Shared { workers, play, link, .. } = self.shared;
         let worker = &mut *lock(&workers[0]);
-        Board::enter_lane(0);
-        link.board.beat();
+        StatusPage::enter_thread_slot(0);
+        link.status_page.beat();
         let mut elapsed = Duration::ZERO;
         let mut looked = Duration::ZERO;
         let mut ops = 1;
@@ -294,7 +302,7 @@ impl<'a, O: Observer> Crew<'_, 'a, O> {
         self.shared.workers.iter().for_each(|worker| visit(&mut lock(worker)));
     }
 
-    /// The position of the lane that is furthest on.
+    /// The position of the thread that is furthest on.
     pub(super) fn furthest(&self) -> u64 {
         self.shared.workers.iter().map(|worker| lock(worker).position()).max().unwrap_or(0)
     }

@@ -10,7 +10,7 @@ use crate::fault::{Rule, Waived};
 use crate::plan::{Kind, Op, Plan};
 
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Concessions {
+pub(crate) struct Suppressions {
     pub(crate) min_align: Option<usize>,
     pub(crate) max_align: Option<usize>,
     pub(crate) max_size: Option<u64>,
@@ -20,7 +20,7 @@ pub(crate) struct Concessions {
     pub(crate) triggers: Vec<Trigger>,
 }
 
-impl Concessions {
+impl Suppressions {
     fn spare_nothing(&self) -> bool {
         self.triggers.is_empty() && self.max_size.is_none() && self.max_align.is_none()
     }
@@ -71,10 +71,10 @@ impl Concessions {
             Some((call, Some(Action::Call(fitted)))) if fitted != call => Op::of(fitted, op.slot, products),
             _ => op,
         };
-        for lane in &mut plan.lanes {
-            lane.ops = Arc::new(lane.ops.iter().map(|&op| fit(op)).collect());
+        for program in &mut plan.programs {
+            program.ops = Arc::new(program.ops.iter().map(|&op| fit(op)).collect());
         }
-        let ops = plan.lanes.iter().flat_map(|lane| lane.ops.iter());
+        let ops = plan.programs.iter().flat_map(|program| program.ops.iter());
         plan.max_align = ops.map(|op| op.align).max().unwrap_or_default();
     }
 }
@@ -87,11 +87,11 @@ mod tests {
     fn a_call_is_moved_out_of_every_trigger_or_dropped() {
         let sizes = |sizes| Trigger { sizes, ..Trigger::ANY };
         let calloc = Trigger::of_every(Action::calloc(0));
-        let concessions = Concessions {
+        let suppressions = Suppressions {
             triggers: vec![sizes(65..=128), sizes(129..=256), sizes(0..=0), calloc],
             ..Default::default()
         };
-        let fit = |action| concessions.fit(action);
+        let fit = |action| suppressions.fit(action);
         assert_eq!(fit(Action::calloc(200)), Some(Action::malloc(64)));
         assert_eq!((fit(Action::malloc(0)), fit(Action::FREE)), (Some(Action::malloc(1)), Some(Action::FREE)));
         assert_eq!(fit(Action::calloc(u64::MAX)), None);
