@@ -118,24 +118,12 @@ fn a_real_program_gives_the_same_output() {
     assert_eq!(shell(script, &library()), shell(script, Path::new("")));
 }
 
-fn assert_both_forms_pass(check: Check) {
+#[test]
+fn both_forms_pass_the_check_with_fork() {
     let allocators = [library().to_str().unwrap(), "thread-cached"].map(|spec| Allocator::parse(spec).unwrap());
-    let check = check.seeds(1).fork_safety(true).timeout(Duration::from_secs(120));
+    let check = Check::new().seeds(1).fork_safety(true).timeout(Duration::from_secs(120));
     let results = check.run_all(&allocators, |_| ()).unwrap();
     for run in results.runs.iter().filter(|run| run.workload != "exhaustion") {
         assert_eq!(run.verdict, Verdict::Pass, "{} on {}: {:?}", run.allocator, run.workload, run.fault);
     }
-}
-
-#[test]
-fn both_forms_pass_the_scenarios_with_threads_and_forks() {
-    let names = ["random", "edge-sizes", "thread-life", "schedules"];
-    let brief = Check::new().duration(Duration::from_secs(1));
-    assert_both_forms_pass(names.into_iter().try_fold(brief, Check::scenario).unwrap());
-}
-
-#[test]
-#[ignore = "slow"]
-fn both_forms_pass_the_check_with_fork() {
-    assert_both_forms_pass(Check::new());
 }

@@ -174,16 +174,6 @@ fn deadlock_after_fork_is_found_only_when_asked_for() {
 pub(crate) const ONE_ROUND: &str = "--seeds 1 --duration 1s --timeout 2m";
 
 #[test]
-fn sound_libraries_raise_no_alarm_where_they_are_unusual() {
-    for (variant, scenarios) in
-        [("none", "fork aligned_alloc"), ("bounded", "random exhaustion thread-life"), ("quarantine", "growth-small")]
-    {
-        library(variant, &[]).heapquake(&format!("check {scenarios} -a libmine.so {ONE_ROUND}")).exits(0);
-    }
-}
-
-#[test]
-#[ignore = "slow"]
 fn sound_libraries_raise_no_alarm() {
     for (variant, options) in [("none", "--fork"), ("bounded", ""), ("quarantine", "")] {
         library(variant, &[]).heapquake(&format!("check -a libmine.so {ONE_ROUND} {options}")).exits(0);
@@ -191,7 +181,8 @@ fn sound_libraries_raise_no_alarm() {
 }
 
 /// docs/findings.md has the faults that are allowed here.
-fn assert_well_known_libraries_pass(scenarios: &str) {
+#[test]
+fn well_known_libraries_raise_no_false_alarm() {
     let desk = Desk::new();
     let listed = desk.heapquake("list").exits(0).stdout;
     for (name, known_faults) in [
@@ -199,20 +190,9 @@ fn assert_well_known_libraries_pass(scenarios: &str) {
         ("jemalloc", "--allow error-code,misaligned,crash:refuse"),
         ("tcmalloc", "--allow error-code,size-overflow:pvalloc"),
     ] {
-        let outcome = desk.heapquake(&format!("check {scenarios} -a {name} {ONE_ROUND} {known_faults}"));
+        let outcome = desk.heapquake(&format!("check -a {name} {ONE_ROUND} {known_faults}"));
         if listed.contains(name) { drop(outcome.exits(0)) } else { outcome.refuses("is not installed") }
     }
-}
-
-#[test]
-fn well_known_libraries_pass_at_the_edges() {
-    assert_well_known_libraries_pass("start-up error-codes edge-sizes");
-}
-
-#[test]
-#[ignore = "slow"]
-fn well_known_libraries_raise_no_false_alarm() {
-    assert_well_known_libraries_pass("");
 }
 
 #[test]

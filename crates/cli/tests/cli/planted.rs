@@ -103,7 +103,6 @@ fn a_race_is_told_replays_and_is_sought_anew_in_another_build() {
 
 #[cfg(target_arch = "x86_64")]
 #[test]
-#[ignore = "slow"]
 fn aba_on_a_stack_that_a_thread_uses_once() {
     caught(&planted("RACE_ORPHAN_ABA"), "schedules --shrink-time 0", DAMAGE);
 }
@@ -116,7 +115,6 @@ fn a_deadlock_is_a_hang() {
 
 #[cfg(target_arch = "x86_64")]
 #[test]
-#[ignore = "slow"]
 fn a_race_that_only_loses_blocks() {
     caught(&planted("RACE_REMOTE_FREE_LOST"), "growth-races --shrink-time 0", &["unbounded-growth"]);
 }
@@ -133,19 +131,9 @@ fn a_pass_says_what_it_covered() {
 }
 
 /// One has a background thread, and the other wraps `pthread_create`.
-fn assert_sound_variants_pass(scenarios: &str) {
-    for variant in ["SOUND_BACKGROUND", "SOUND_WRAPPER"] {
-        planted(variant).heapquake(&format!("check {scenarios} -a ./libmine.so {ONE_ROUND}")).exits(0);
-    }
-}
-
 #[test]
-fn a_librarys_own_work_on_threads_is_no_fault() {
-    assert_sound_variants_pass("start-up thread-exits loader-exits");
-}
-
-#[test]
-#[ignore = "slow"]
 fn a_librarys_own_work_on_threads_is_no_fault_in_any_scenario() {
-    assert_sound_variants_pass("");
+    for variant in ["SOUND_BACKGROUND", "SOUND_WRAPPER"] {
+        planted(variant).heapquake(&format!("check -a ./libmine.so {ONE_ROUND}")).exits(0);
+    }
 }
