@@ -18,20 +18,21 @@ check *arguments:
 test:
     cargo test --workspace
 
-# Run the slow tests: whole checks of sound libraries, and the planted bugs that take longest to find
-test-slow:
-    cargo test --workspace --tests -- --ignored
-
-# Build the first release's examples and tests against today's code, and run the tests; --quick leaves out the slow ones
-test-first-release *options:
-    .ci/first-release "$@"
+# Build each release's examples and tests against today's code, and run the tests that today's do not cover
+test-releases *options:
+    python3 -B .ci/test_fingerprints.py
+    .ci/releases "$@"
 
 # Open the page in headless Chromium, and the histogram log in Python and Java
-test-reports heapquake="target/release/heapquake":
+test-reports heapquake="target/release/heapquake": report-readers
     test "$1" != target/release/heapquake || cargo build --release
+    target/python/bin/python crates/cli/tests/reports/read_elsewhere.py "$1" target/reports
+
+# Install the Python packages that `test-reports` needs
+[private]
+report-readers:
     test -d target/python || python3 -m venv target/python
     target/python/bin/pip install --quiet --disable-pip-version-check -r crates/cli/tests/reports/requirements.txt
-    target/python/bin/python crates/cli/tests/reports/read_elsewhere.py "$1" target/reports
 
 # Install from `cargo package` into target/installed, and try the result in an empty folder. Options go to `cargo install`
 test-install *options:
