@@ -59,10 +59,11 @@ impl Pass<'_> {
             ),
         };
         let threads: Vec<u32> = source.events().iter().map(|event| event.thread).collect();
-        let thread_slots = if threads.is_empty() { thread_slots } else { 1 };
+        // A script numbers its operations in one sequence, so all its threads share one entry of the status page.
+        let status_slots = if threads.is_empty() { thread_slots } else { 1 };
         let rules = &Rules {
             threads: &threads,
-            ..Rules::new(&checks.terms, subject.map(|subject| subject as _), thread_slots, self.link.status_page)
+            ..Rules::new(&checks.terms, subject.map(|subject| subject as _), status_slots, self.link.status_page)
         };
 
         let context = Context { link: self.link, rules, source, subject, loader };

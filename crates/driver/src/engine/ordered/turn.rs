@@ -109,10 +109,11 @@ impl<F: Futex> Turn<F> {
 
 #[cfg(test)]
 mod tests {
+    use std::sync::Arc;
     use std::sync::atomic::Ordering::{self, Relaxed};
 
     use loom::cell::UnsafeCell;
-    use loom::sync::{Arc, Condvar, Mutex};
+    use loom::sync::{Condvar, Mutex};
 
     use super::*;
 
