@@ -10,18 +10,20 @@
 // Much that serves the other features is left in, since gating each item would hide the code.
 #![cfg_attr(not(feature = "full"), allow(dead_code, unreachable_pub, unused_imports))]
 
-// Each module uses only those on the lines above it:
+// Each module uses only those on the lines above it, and the command's test `layers` holds them to that:
 //
-//   input, random, statistics, histogram   values, and reading what people type
-//   plan, event, fault                     ops per thread; operations in one order; what went wrong
-//   system                                 clock, memory, child processes, system calls
-//   code                                   an allocator's machine code, and breakpoints on it
-//   workload, subject, results             what is played, on what, and what comes out
-//   engine, step                           the worker loop, the ordered player and the passes; a script, step by step
-//   allocator                              names and specs
-//   settings, host, cell                   options; a subject in a process; one allocator on one plan or script
-//   shrink                                 a fault, cut down to a script and a cause
-//   comparison, check                      the two things to do
+//   call, input, random, histogram   the table of calls; reading what people type; small tools
+//   plan, event, statistics          ops for each thread; operations in one order; the estimator
+//   fault                            what went wrong
+//   system                           clock, memory, child processes, system calls
+//   code                             an allocator's machine code, and breakpoints on it
+//   workload, subject, results       what is run, on what, and what comes out
+//   engine, step, settings           the worker loop, the ordered player and the passes; single steps; options
+//   allocator                        names and specs
+//   host                             a subject in a process of its own
+//   cell                             one allocator on one plan or script
+//   shrink                           a fault, cut down to a script and a cause
+//   comparison, check                the two things to do
 
 mod allocator;
 mod call;

@@ -12,7 +12,8 @@ pub trait AnyAllocator<Release>: AllocatorApi<Release> {}
 impl<Release, A: AllocatorApi<Release>> AnyAllocator<Release> for A {}
 
 pub(super) mod sealed {
-    use super::{Layout, NonNull};
+    use std::alloc::Layout;
+    use std::ptr::NonNull;
 
     /// Only this crate can implement it, so it carries the promise of `Allocator`.
     pub trait AllocatorApi<Release> {

@@ -1,10 +1,8 @@
 //! One allocator on one plan: whether it applies, and each pass in its own process.
 
-mod ordered;
+pub(crate) mod ordered;
 
 use std::time::Duration;
-
-pub(crate) use ordered::OrderedCell;
 
 use crate::allocator::Threads;
 use crate::engine::passes::{Checks, ForeignLock, Verified};

@@ -5,7 +5,7 @@
 
 use std::time::{Duration, Instant};
 
-use crate::cell::OrderedCell;
+use crate::cell::ordered::OrderedCell;
 use crate::engine::ordered::{Exploration, Source};
 use crate::engine::passes::Verified;
 use crate::event::{Action, Event};

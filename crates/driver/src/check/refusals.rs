@@ -1,6 +1,6 @@
 //! Refusing each of a script's requests to the system in turn.
 
-use crate::cell::OrderedCell;
+use crate::cell::ordered::OrderedCell;
 use crate::engine::ordered::Source;
 use crate::engine::passes::Verified;
 use crate::event::{Action, Event, InjectedFailure};

@@ -3,21 +3,17 @@
 //! Each one that is hit goes on the status page, which gives coverage. A scheduler can also preempt the thread there.
 
 use std::ffi::{c_int, c_void};
-use std::io;
-use std::ops::Range;
 use std::ptr::{null_mut, with_exposed_provenance_mut};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU8, AtomicU16, AtomicUsize};
 
-use rustix::mm::{MapFlags, MprotectFlags, ProtFlags, mmap_anonymous, mprotect};
-
 use super::exchange::Registers;
 use super::{Probe, machine};
-use crate::system::fatal::{handle, on_fatal_signal};
+use crate::system::fatal::on_fatal_signal;
 use crate::system::watch::StatusPage;
 
 /// Asks a thread whether it is waiting for another.
-const PROBE_SIGNAL: c_int = libc::SIGURG;
+pub(super) const PROBE_SIGNAL: c_int = libc::SIGURG;
 
 /// An entry of the table has the instruction's own first byte, and these flags above it.
 pub(super) const KNOWN: u16 = 1 << 8;
@@ -30,7 +26,7 @@ pub(super) struct Table {
     pub(super) start: AtomicUsize,
     pub(super) len: AtomicUsize,
     pub(super) entries: AtomicPtr<AtomicU16>,
-    bias: AtomicUsize,
+    pub(super) bias: AtomicUsize,
 }
 
 pub(super) static TABLE: Table = Table {
@@ -83,40 +79,6 @@ pub(crate) fn forget_the_parents_threads() {
     SCHEDULER.store(null_mut(), SeqCst);
 }
 
-/// Makes the code at `offsets` from `bias` writable, and takes over the signals.
-///
-/// # Safety
-/// That range is code, which stays loaded. This process is a job's, and calls this once.
-pub(crate) unsafe fn install(bias: usize, offsets: Range<u32>, status_page: &StatusPage) -> io::Result<()> {
-    let start = bias + offsets.start as usize;
-    let len = offsets.len();
-    let lead = start % rustix::param::page_size();
-    // SAFETY: the caller's promise.
-    unsafe {
-        let access = MprotectFlags::READ | MprotectFlags::WRITE | MprotectFlags::EXEC;
-        mprotect(with_exposed_provenance_mut(start - lead), len + lead, access)?;
-        let entries = mmap_anonymous(null_mut(), 2 * len, ProtFlags::READ | ProtFlags::WRITE, MapFlags::PRIVATE)?;
-        TABLE.entries.store(entries.cast(), SeqCst);
-        TABLE.bias.store(bias, SeqCst);
-        TABLE.start.store(start, SeqCst);
-        TABLE.len.store(len, SeqCst);
-    }
-    take_signals();
-    status_page.has_breakpoints.store(true, Relaxed);
-    Ok(())
-}
-
-/// Installs the handlers, if there are breakpoints. A library's constructor may have replaced them.
-pub(crate) fn take_signals() {
-    if is_installed() {
-        // SAFETY: the handler is written for these signals, and can meet a breakpoint itself.
-        unsafe {
-            handle(libc::SIGTRAP, machine::on_signal, libc::SA_NODEFER);
-            handle(PROBE_SIGNAL, machine::on_signal, libc::SA_NODEFER | libc::SA_RESTART);
-        }
-    }
-}
-
 fn entry_at(address: usize) -> Option<&'static AtomicU16> {
     let index = address.wrapping_sub(TABLE.start.load(Relaxed));
     // SAFETY: the table has `len` entries, and is never unmapped.
@@ -141,7 +103,7 @@ pub(crate) unsafe fn set(offset: u32, holds: bool) {
     code.store(machine::BREAKPOINT, SeqCst);
 }
 
-/// The part of the signal handler that follows `machine::on_signal`. `address` is that of a breakpoint of ours,
+/// The part of the signal handler that follows `trap::on_signal`. `address` is that of a breakpoint of ours,
 /// which is gone again, or else 0.
 ///
 /// # Safety

@@ -9,9 +9,9 @@ mod lines;
 pub(crate) mod map;
 pub(crate) mod names;
 pub(crate) mod sanitizer;
+pub(crate) mod trap;
 
 /// All that depends on the processor.
-#[cfg_attr(all(target_arch = "x86_64", target_pointer_width = "64"), path = "x86_64.rs")]
 #[cfg_attr(not(all(target_arch = "x86_64", target_pointer_width = "64")), path = "unsupported.rs")]
 pub(crate) mod machine;
 

@@ -1,6 +1,6 @@
 //! The machine-specific part, on a processor for which there is none.
 
-use std::ffi::{c_int, c_void};
+use std::ffi::c_void;
 
 use super::Instruction;
 
@@ -10,8 +10,6 @@ pub(super) const BREAKPOINT: u8 = 0;
 pub(super) fn decode(_: &[u8], _: u64) -> Vec<Instruction> {
     Vec::new()
 }
-
-pub(super) unsafe extern "C" fn on_signal(_: c_int, _: *mut libc::siginfo_t, _: *mut c_void) {}
 
 pub(super) unsafe fn registers(_: *mut c_void) -> super::exchange::Registers {
     Default::default()

@@ -7,7 +7,8 @@ use super::channel::{Channels, Ends, Halt};
 use super::observer::{Held, Observer};
 use super::signals::Signals;
 use crate::call::{Align, Call, Function};
-use crate::plan::{Cursor, ENDLESS, Kind, Op, Plan};
+use crate::plan::cursor::Cursor;
+use crate::plan::{ENDLESS, Kind, Op, Plan};
 use crate::subject::Calls;
 use crate::system::watch::{StatusPage, ThreadStatus};
 

@@ -40,7 +40,7 @@ impl Breakpoints {
         };
         // SAFETY: the offsets were decoded from this very file, and this process is a job's.
         unsafe {
-            breakpoints::install(module.bias, self.span.clone(), status_page)
+            crate::code::trap::install(module.bias, self.span.clone(), status_page)
                 .map_err(|error| format!("the allocator's code cannot be patched: {error}"))?;
             self.blocks.iter().for_each(|&block| breakpoints::set(block, false));
         }

@@ -109,7 +109,7 @@ fn refuse_from_the_start(served: &Served) {
 pub extern "C" fn serve() {
     let Some(Served { job, library, status_page, answers, resident_before }) = SERVED.get() else { return };
     intercept::set_caller(0);
-    crate::code::breakpoints::take_signals();
+    crate::code::trap::take_signals();
     status_page.refused_in_this_call.store(false, Relaxed);
     let link = Link { status_page, answers: Some(answers) };
     let outcome = Resident::read().map_err(Failure::from).and_then(|resident| {

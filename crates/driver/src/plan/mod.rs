@@ -3,7 +3,7 @@
 //! A plan loops, so its memory does not grow with the number of ops. Threads share nothing but
 //! channels, through which a block passes to the thread that will free it.
 
-mod cursor;
+pub(crate) mod cursor;
 mod op;
 mod touch;
 
@@ -11,7 +11,6 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub(crate) use cursor::Cursor;
 pub(crate) use op::{Kind, Op};
 use serde::{Deserialize, Serialize};
 pub(crate) use touch::Touch;

@@ -1,7 +1,7 @@
 //! A fault as a C program that needs nothing of ours.
 
 use crate::call::{Function, Parameter, Property, Role, Symbol};
-use crate::cell::OrderedCell;
+use crate::cell::ordered::OrderedCell;
 use crate::engine::ordered::{Step, Steps};
 use crate::event::{Action, Event, InjectedFailure, SystemCall, count_preemptions, has_threads};
 use crate::fault::{Fault, FaultKind, Rule};

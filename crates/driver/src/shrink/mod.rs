@@ -17,7 +17,7 @@ use oracle::{Oracle, Order};
 pub(crate) use race::explore_anew;
 use reduce::{reduce, renumbered, with_unique_names};
 
-use crate::cell::OrderedCell;
+use crate::cell::ordered::OrderedCell;
 use crate::code::names::describe_stacks;
 use crate::engine::GrowthLimits;
 use crate::event::{Action, Event, count_preemptions, has_threads};

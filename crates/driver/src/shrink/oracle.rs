@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use crate::cell::{Cell, OrderedCell, Test};
+use crate::cell::ordered::OrderedCell;
+use crate::cell::{Cell, Test};
 use crate::engine::passes::Verified;
 use crate::event::{Event, has_threads};
 use crate::fault::{Fault, FaultKind};

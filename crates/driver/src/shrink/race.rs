@@ -77,7 +77,7 @@ pub(crate) fn explore_anew(code: &CodeMap, events: &[Event], room: u64, random: 
 
 /// The script of `exploration`, if that shows the fault when it is played by itself.
 fn try_one(oracle: &Oracle, exploration: Exploration) -> Option<Vec<Event>> {
-    let once = crate::cell::OrderedCell { growth: None, ..oracle.cell };
+    let once = crate::cell::ordered::OrderedCell { growth: None, ..oracle.cell };
     let outcome = once.observe(Source::Drawn(exploration));
     let script = match oracle.cell.growth {
         Some(_) => outcome.ok()?.script,

@@ -3,7 +3,7 @@
 use super::source_text::arguments_at;
 use crate::allocator::{CallSite, Interface};
 use crate::call::{Align, Property, Role};
-use crate::cell::OrderedCell;
+use crate::cell::ordered::OrderedCell;
 use crate::engine::ordered::{Step, Steps};
 use crate::event::{Action, Event, Hook, has_threads};
 use crate::fault::{Fault, FaultKind};

@@ -4,7 +4,8 @@ use std::collections::VecDeque;
 use std::ops::ControlFlow;
 
 use crate::event::{Action, Event};
-use crate::plan::{Cursor, Kind, Plan};
+use crate::plan::cursor::Cursor;
+use crate::plan::{Kind, Plan};
 
 /// Plays the threads in turn, an op each, as far as `limit` says for each, and passes on what they do.
 /// Every block gets a name of its own, and every thread a number of its own.

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::writer::Writer;
-use crate::cell::OrderedCell;
+use crate::cell::ordered::OrderedCell;
 use crate::event::Action;
 use crate::host::Host;
 

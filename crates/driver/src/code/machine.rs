@@ -1,11 +1,9 @@
 //! The machine-specific part for x86-64: decoding, the breakpoint, and reading an interrupted thread.
 
-use std::ffi::{c_int, c_void};
-use std::mem::offset_of;
+use std::ffi::c_void;
 
 use iced_x86::{Decoder, DecoderOptions, FlowControl, InstructionInfoFactory, Mnemonic, OpAccess, OpKind, Register};
 
-use super::breakpoints::{KNOWN, PREEMPTIBLE, TABLE, Table, dispatch};
 use super::exchange::{Exchange, Registers};
 use super::{Access, Flow, Instruction};
 
@@ -88,56 +86,6 @@ fn flow(instruction: &iced_x86::Instruction) -> Flow {
         FlowControl::Return | FlowControl::Exception => Flow::End,
         _ => Flow::Next,
     }
-}
-
-const fn register_offset(register: c_int) -> usize {
-    offset_of!(libc::ucontext_t, uc_mcontext) + offset_of!(libc::mcontext_t, gregs) + 8 * register as usize
-}
-
-/// The handler of breakpoints and of probes. It puts a breakpoint's byte back, and takes `PREEMPTIBLE`
-/// if that names this thread, before it goes on to `dispatch`. Compiled code could do neither
-/// safely: it may share functions with a Rust allocator, and so meet the same breakpoints.
-///
-/// # Safety
-/// Only the kernel calls it, as a handler with `SA_SIGINFO`.
-#[unsafe(naked)]
-pub(super) unsafe extern "C" fn on_signal(_: c_int, _: *mut libc::siginfo_t, _: *mut c_void) {
-    // The arguments for `dispatch` are those of the handler, the address in rcx, and the claim in r8.
-    std::arch::naked_asm!(
-        ".cfi_startproc",
-        "xor ecx, ecx",
-        "cmp edi, {trap}",
-        "jne 2f",
-        "mov r9, [rdx + {rip}]",
-        "dec r9",
-        "mov rax, r9",
-        "sub rax, [rip + {table} + {start}]",
-        "cmp rax, [rip + {table} + {len}]",
-        "jae 2f",
-        "mov r10, [rip + {table} + {entries}]",
-        "movzx eax, word ptr [r10 + 2 * rax]",
-        "test eax, {known}",
-        "jz 2f",
-        "mov [r9], al",
-        "mov [rdx + {rip}], r9",
-        "mov rcx, r9",
-        "2:",
-        "mov rax, fs:[0]",
-        "xor r8d, r8d",
-        "lock cmpxchg [rip + {preemptible}], r8",
-        "sete r8b",
-        "jmp {dispatch}",
-        ".cfi_endproc",
-        trap = const libc::SIGTRAP,
-        rip = const register_offset(libc::REG_RIP),
-        table = sym TABLE,
-        start = const offset_of!(Table, start),
-        len = const offset_of!(Table, len),
-        entries = const offset_of!(Table, entries),
-        known = const KNOWN,
-        preemptible = sym PREEMPTIBLE,
-        dispatch = sym dispatch,
-    )
 }
 
 /// # Safety
