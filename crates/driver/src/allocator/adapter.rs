@@ -13,6 +13,7 @@ use crate::event::Hook;
 use crate::subject::adapted::{AdaptedSubject, Grant, Methods};
 use crate::subject::{Contract, Promises};
 use crate::system::guarded::Placement;
+use crate::system::unshare::apart_from_files;
 
 /// The bytes by which `extend` can grow a region.
 const SPARE: usize = 64 << 10;
@@ -213,7 +214,7 @@ impl<'a, H: 'a> Adapter<'a, H> {
         let factory = Maker(Box::new(move |size| {
             let (heap, region) = match placement {
                 Some(placement) => on_a_region(size, placement, &*make).map(|(heap, region)| (heap, Some(region)))?,
-                None => (Box::new(make(null_mut(), 0)), None),
+                None => (Box::new(apart_from_files(make(null_mut(), 0))?), None),
             };
             Ok(AdaptedSubject::new(heap, methods.clone(), region))
         }));

@@ -19,6 +19,7 @@ use crate::subject::{Calls, Contract, Promises};
 use crate::system::fatal::catch_panic;
 use crate::system::guarded::{GuardedRegion, Placement};
 use crate::system::isolate::Isolation;
+use crate::system::unshare::apart_from_files;
 
 /// An allocator to put under test, with the name that results call it by.
 #[derive(Clone)]
@@ -139,7 +140,7 @@ impl<'a> Allocator<'a> {
         make: impl Fn(u64) -> Result<P, String> + 'a,
     ) -> Self {
         let factory = Rc::new(Maker(Box::new(move |size| {
-            Ok(RustSubject { allocator: make(size)?, natural, inspect, region: None })
+            Ok(RustSubject { allocator: apart_from_files(make(size)?)?, natural, inspect, region: None })
         })));
         Self::new(factory, Promises { contract: Contract::Rust { natural }, max_align: None }, extent)
     }

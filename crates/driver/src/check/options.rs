@@ -165,7 +165,7 @@ impl Check {
         self
     }
 
-    /// Forks nothing: for an allocator with threads or shared mappings of its own, or for a
+    /// Forks nothing: for an allocator with threads of its own or a mapping that cannot be copied, or for a
     /// debugger. A crash or a hang then ends the program, growth is not checked, and only an
     /// allocator from [`run_fresh`](Self::run_fresh) can have its fault shrunk.
     #[must_use]

@@ -5,7 +5,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::time::Duration;
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
-use rustix::process::{self, Pid, Resource, Rlimit, Signal, WaitOptions, WaitStatus};
+use rustix::process::{self, Pid, Resource, Rlimit, Signal, WaitId, WaitIdOptions, WaitOptions, WaitStatus};
 
 use super::output::Output;
 use super::watch::StatusPage;
@@ -30,13 +30,25 @@ pub(super) fn wait_for_any<'p>(pipes: impl IntoIterator<Item = BorrowedFd<'p>>, 
 impl Child {
     /// Forks. The child runs `work`, with its output captured, and exits.
     pub(crate) fn start(status_page: &StatusPage, work: impl FnOnce()) -> io::Result<Self> {
+        Self::start_after(status_page, || (), work)
+    }
+
+    /// As `start`, but the child runs `prepare` before it has allocated or freed anything.
+    pub(super) fn start_after(
+        status_page: &StatusPage,
+        prepare: impl FnOnce(),
+        work: impl FnOnce(),
+    ) -> io::Result<Self> {
         let (pipe, output_end) = io::pipe()?;
         let parent = process::getpid();
-        // SAFETY: the child runs only `work`, and leaves by `_exit`. If another thread holds a lock
+        // SAFETY: the child runs only the closures, and leaves by `_exit`. If another thread holds a lock
         // that it needs, it hangs, and is killed.
         match unsafe { libc::fork() } {
             0 => {
-                become_child(parent, &output_end, status_page);
+                become_child(parent, &output_end);
+                prepare();
+                // SAFETY: the child leaves by `_exit`, so nothing unmaps its copy of the status page.
+                unsafe { super::fatal::report_to(status_page) };
                 // The panic hook aborts, so this does not unwind into the parent's code.
                 work();
                 exit_child()
@@ -50,6 +62,12 @@ impl Child {
 
     pub(super) fn pipe(&self) -> BorrowedFd<'_> {
         self.pipe.as_fd()
+    }
+
+    /// Whether the child has ended. It is not reaped.
+    pub(super) fn has_ended(&self) -> bool {
+        let options = WaitIdOptions::EXITED | WaitIdOptions::NOHANG | WaitIdOptions::NOWAIT;
+        !matches!(process::waitid(WaitId::Pid(self.pid), options), Ok(None))
     }
 
     /// The child's status, if it ends within `patience`.
@@ -109,7 +127,7 @@ impl Drop for Child {
     }
 }
 
-fn become_child(parent: Pid, output: &io::PipeWriter, status_page: &StatusPage) {
+fn become_child(parent: Pid, output: &io::PipeWriter) {
     _ = process::set_parent_process_death_signal(Some(Signal::KILL));
     if process::getppid() != Some(parent) {
         exit_child();
@@ -118,8 +136,6 @@ fn become_child(parent: Pid, output: &io::PipeWriter, status_page: &StatusPage) 
     _ = rustix::stdio::dup2_stdout(output).and(rustix::stdio::dup2_stderr(output));
     // SAFETY: a zeroed set is empty. The signals of breakpoints and probes must get through.
     unsafe { libc::sigprocmask(libc::SIG_SETMASK, &std::mem::zeroed(), std::ptr::null_mut()) };
-    // SAFETY: the child leaves by `_exit`, so nothing unmaps its copy of the status page.
-    unsafe { super::fatal::report_to(status_page) };
 }
 
 pub(crate) fn exit_child() -> ! {

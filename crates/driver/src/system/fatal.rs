@@ -55,6 +55,8 @@ fn segmentation_handler() -> Option<Handler> {
 /// # Safety
 /// `status_page` stays mapped until this process ends.
 pub(crate) unsafe fn report_to(status_page: &StatusPage) {
+    // The old hook is not freed, because the global allocator may still be shared with the parent.
+    std::mem::forget(std::panic::take_hook());
     // A test harness would capture the message in memory that the parent never sees.
     std::panic::set_hook(Box::new(|panic| {
         if MAY_PANIC.get() {

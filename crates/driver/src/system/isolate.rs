@@ -11,13 +11,16 @@ use rustix::fs::{MemfdFlags, memfd_create};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::child::{Child, MOMENT, ask_a_copy};
+use super::child::{Child, MOMENT};
 use super::crash_report::{Played, crash, hang};
 use super::link::{Failure, Link, last_answer};
 use super::stall::{Stall, resident_bytes};
+use super::unshare::{self, Copies, OffLimits};
 use super::watch::{StatusPage, Watch};
 
 const STARTS: u32 = 30;
+/// A job that copied a file may have copied a lock that was held, so its early hang counts only after this many.
+const STARTS_ON_A_FILE: u32 = 3;
 const START_PATIENCE: Duration = Duration::from_millis(25);
 /// A hang before this much progress is tried again.
 const EARLY: u64 = 256;
@@ -48,12 +51,16 @@ pub(crate) enum Work<'w> {
 
 impl<'w> Work<'w> {
     pub(crate) fn answering<T: Serialize>(job: impl Fn(&Link) -> Result<T, Failure> + 'w) -> Self {
-        Self::Run(Box::new(move |link| link.answer(&job(link))))
+        Self::Run(Box::new(move |link| {
+            let outcome = job(link);
+            link.answer(&unshare::failure().map_or(outcome, |error| Err(error.into())));
+        }))
     }
 }
 
 struct Attempt {
     child: Child,
+    off_limits: OffLimits,
     status_page: Watch,
     answers: File,
     stall: Stall,
@@ -99,22 +106,23 @@ impl<'a> Isolation<'a> {
             return Err(Failure::Interrupted);
         }
         let may_hang_early = matches!(work, Work::Run(_)) && super::resident::thread_count()? > 1;
-        let attempt = self.attempt(&work, may_hang_early)?;
+        // The first job to use an allocator also finds out whether that opens a file.
+        let is_first_use = self.take_locks.is_some() && StatusPage::own().is_none();
+        let attempt = self.attempt(&work, may_hang_early || is_first_use)?;
         Ok(Running { isolation: self, work, played, attempt, attempts: 1, may_hang_early, may_be_killed: true })
     }
 
     fn attempt(&self, work: &Work, probes_locks: bool) -> io::Result<Attempt> {
         let status_page = Watch::<StatusPage>::new()?;
         let answers = File::from(memfd_create("answers", MemfdFlags::CLOEXEC)?);
-        let child = Child::start(&status_page, || {
-            if probes_locks {
+        let is_in_the_program = StatusPage::own().is_none();
+        let (child, off_limits) = unshare::start_child(&status_page, |copies| {
+            // A copy holds the locks that other processes held in the original.
+            if probes_locks || (is_in_the_program && !copies.is_empty() && matches!(work, Work::Run(_))) {
                 take_common_locks();
-                if let Some(take_locks) = self.take_locks {
-                    ask_a_copy(|| {
-                        take_locks();
-                        0
-                    });
-                }
+            }
+            if probes_locks && let Err(error) = self.probe_the_allocator(copies) {
+                return Link { status_page: &status_page, answers: Some(&answers) }.answer::<()>(&Err(error.into()));
             }
             status_page.beat();
             match work {
@@ -122,7 +130,24 @@ impl<'a> Isolation<'a> {
                 Work::Exec(exec) => exec([status_page.file(), std::os::fd::AsFd::as_fd(&answers)]),
             }
         })?;
-        Ok(Attempt { child, status_page, answers, stall: Stall::new(), looked: Instant::now() })
+        Ok(Attempt { child, off_limits, status_page, answers, stall: Stall::new(), looked: Instant::now() })
+    }
+
+    /// Stalls if one of the allocator's locks is held. This leaves no mark on the allocator, unless that opens a
+    /// shared heap on first use: then it is opened now, and replaced with a copy.
+    fn probe_the_allocator(&self, copies: &Copies) -> io::Result<()> {
+        let Some(take_locks) = self.take_locks else { return Ok(()) };
+        let opens_a_file = copies.ask_apart(|| {
+            take_locks();
+            unshare::has_mapped_a_file().into()
+        });
+        if opens_a_file == Some(1) {
+            take_locks();
+            unshare::copy_mapped_files()?;
+            // The copy may hold the lock of another process that was using the heap.
+            take_locks();
+        }
+        Ok(())
     }
 
     fn run_here<T>(&self, status_page: &StatusPage, played: Played, job: impl FnOnce(&Link) -> T) -> T {
@@ -170,7 +195,7 @@ impl Running<'_> {
         if let Some(own) = StatusPage::own() {
             own.beat();
         }
-        let Attempt { child, status_page, answers, stall, looked } = &mut self.attempt;
+        let Attempt { child, off_limits, status_page, answers, stall, looked } = &mut self.attempt;
         let status = child.poll(patience)?;
         if status.is_none() && !self.isolation.interrupted() {
             if looked.elapsed() < MOMENT {
@@ -194,12 +219,19 @@ impl Running<'_> {
             (None, Some(status)) if status.terminating_signal() == Some(libc::SIGKILL) && self.may_be_killed => {
                 self.may_be_killed = false;
             }
-            (None, Some(status)) => return Err(crash(status, status_page, self.played, &child.last_words())),
+            (None, Some(status)) => {
+                let refusal = off_limits.refusal(status_page).map(Failure::from);
+                return Err(refusal.unwrap_or_else(|| crash(status, status_page, self.played, &child.last_words())));
+            }
             (None, None) if stall.progress == 0 && self.attempts < STARTS => {}
             (None, None) if stall.progress == 0 => {
                 return Err(Failure::SystemRefused("the system refused to start a process in time".to_owned()));
             }
             (None, None) if stall.progress < EARLY && self.may_hang_early => self.may_hang_early = false,
+            (None, None)
+                if stall.progress < EARLY
+                    && status_page.has_copied_a_file.load(Relaxed)
+                    && self.attempts < STARTS_ON_A_FILE => {}
             (None, None) => return Err(hang(self.isolation.timeout, status_page, self.played, Some(child.pid)).into()),
         }
         self.attempts += 1;

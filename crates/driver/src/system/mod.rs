@@ -17,6 +17,7 @@ pub(crate) mod resident;
 mod stack;
 mod stall;
 pub(crate) mod tasks;
+pub(crate) mod unshare;
 pub(crate) mod usage;
 pub(crate) mod watch;
 

@@ -55,6 +55,13 @@ pub(crate) fn is_traced() -> bool {
     status(["TracerPid:"]).is_ok_and(|[tracer]| tracer != 0)
 }
 
+/// Whether any page that this process has mapped may be in swap.
+pub(super) fn has_swapped_pages() -> bool {
+    let system = rustix::system::sysinfo();
+    let swapped = || File::open("/proc/self/smaps_rollup").and_then(|file| required_in(file, ["Swap:"]));
+    system.freeswap != system.totalswap && !matches!(swapped(), Ok([0]))
+}
+
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Resident {
     pub(crate) now: u64,

@@ -32,6 +32,8 @@ pub(crate) struct StatusPage {
     pub(crate) refusals: AtomicU64,
     pub(crate) refused_in_this_call: AtomicBool,
     pub(crate) has_breakpoints: AtomicBool,
+    /// The job copied a heap that others may have been using, so the copy may hold one of their locks.
+    pub(super) has_copied_a_file: AtomicBool,
     thread_slots: [CachePadded<ThreadStatus>; MAX_THREADS],
     pub(super) stacks: Stacks,
     /// The offsets at which a breakpoint was hit.
@@ -146,7 +148,8 @@ unsafe impl<T: Shareable> Sync for Watch<T> {}
 
 impl<T: Shareable> Watch<T> {
     pub(crate) fn new() -> std::io::Result<Self> {
-        let file = memfd_create("watch", MemfdFlags::CLOEXEC)?;
+        // By the start of this name, `unshare` knows to leave the mapping shared.
+        let file = memfd_create("heapquake-watch", MemfdFlags::CLOEXEC)?;
         ftruncate(&file, size_of::<T>() as u64)?;
         Self::in_file(file)
     }
