@@ -9,6 +9,8 @@ mod file;
 pub(crate) mod linear;
 pub(crate) mod profile;
 mod recipe;
+#[cfg(all(test, feature = "full"))]
+mod released_tests;
 pub(crate) mod script;
 pub(crate) mod sequence;
 #[cfg(feature = "full")]
