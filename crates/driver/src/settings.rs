@@ -85,10 +85,14 @@ impl Settings {
             .iter()
             .flat_map(|workload| workload.notes().iter().map(|note| format!("{}: {note}", workload.name())));
         let with_own_threads = self.workloads.iter().filter_map(|workload| {
-            let own = workload.recipe().ok()?.thread_counts(&self.threads);
-            let name = workload.name();
-            (!self.threads.is_empty() && own != self.threads)
-                .then(|| format!("{name}: -t does not apply, since it has {} threads of its own", own[0]))
+            let (recipe, name) = (workload.recipe().ok()?, workload.name());
+            let own = recipe.thread_counts(&self.threads);
+            (!self.threads.is_empty() && own != self.threads).then(|| match recipe {
+                Recipe::Profile(profile) => {
+                    format!("{name}: -t stops at {}, since each of its groups needs a thread", profile.groups.len())
+                }
+                Recipe::Sequence(_) => format!("{name}: -t does not apply, since it has {} threads of its own", own[0]),
+            })
         });
         each.chain(with_own_threads).collect()
     }

@@ -14,6 +14,7 @@ use crate::host::task::{self, TaskRequest};
 use crate::plan::Plan;
 use crate::results::{Run, Verdict};
 use crate::system::link::Failure;
+use crate::workload::profile::Roles;
 use crate::workload::{Recipe, Shape};
 
 pub(crate) const NOTHING_SERVED: &str = "no allocation succeeded, so nothing was checked";
@@ -47,7 +48,7 @@ impl Cell<'_, '_> {
         }
         self.bounds = self.host.bounds(self.shape.heap_size)?;
         if let Recipe::Profile(profile) = self.recipe {
-            if profile.producer_consumer && self.plan.programs.len() < 2 {
+            if profile.roles() == Roles::ProducerConsumer && self.plan.programs.len() < 2 {
                 return skip("a producer and a consumer need two threads".to_owned());
             }
             match self.bounds.total {

@@ -1,7 +1,7 @@
 //! What an allocator can take, which the scenarios fit their plans to.
 
 use crate::call::Align;
-use crate::workload::profile::{Live, Phase, Sizes};
+use crate::workload::profile::{Live, Population, Sizes};
 
 #[derive(Clone, Copy)]
 pub(super) struct Limits {
@@ -29,10 +29,10 @@ impl Limits {
         possible.filter_map(Align::new).chain([Align::NATURAL]).collect()
     }
 
-    /// The phase for that churn, cut down to what fills half of the heap.
-    pub(super) fn churn(self, Churn { blocks, largest }: Churn) -> Phase {
+    /// The population for that churn, cut down to what fills half of the heap.
+    pub(super) fn churn(self, Churn { blocks, largest }: Churn) -> Population {
         let sizes = Sizes::LogUniform { min: 1, max: largest.min(self.largest / 8).max(1) };
         let fitting = self.total.map_or(blocks, |total| total / 2 / (sizes.mean() as u64 + 32));
-        Phase::new(Live::Blocks(blocks.min(fitting).max(1)), sizes)
+        Population::new(Live::Blocks(blocks.min(fitting).max(1)), sizes)
     }
 }

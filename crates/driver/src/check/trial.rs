@@ -60,7 +60,7 @@ impl PlanTrial {
         // A profile's own duration must not overrun the check's.
         plan.duration = plan.duration.map(|duration| duration.min(self.budget.max(plan.least_budget)));
         if !host.settings.allows_threads() {
-            plan.turnover = None;
+            plan.programs.iter_mut().for_each(|program| program.turnover = None);
             plan.respawns = false;
         }
         host.suppressions.fit_plan(&mut plan);

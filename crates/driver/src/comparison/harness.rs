@@ -10,12 +10,12 @@ use crate::settings::Settings;
 use crate::statistics::median;
 use crate::subject::null::NoAllocator;
 use crate::system::clock::Clock;
-use crate::workload::profile::{Length, Live, Phase, Profile, Sizes};
+use crate::workload::profile::{Length, Live, Population, Profile, Sizes};
 
 /// The ops per second at which `plan` plays by itself.
 pub(super) fn bare_loop(settings: &Settings, plan: &Plan, budget: Duration) -> Option<f64> {
     // There is no memory behind its blocks.
-    let plan = &Plan { touch: Touch::FIRST_BYTE, is_steady: false, ..plan.clone() };
+    let plan = &Plan { touch: Touch::FIRST_BYTE, groups: Vec::new(), is_steady: false, ..plan.clone() };
     let pass = settings.isolation().run(crate::system::crash_report::Played::Nothing, |link| {
         let factory = &Maker(Box::new(|_| Ok(NoAllocator)));
         Pass { link, plan, factory, heap_size: 0, budget, memory_limit: settings.memory_limit }.throughput()
@@ -25,8 +25,8 @@ pub(super) fn bare_loop(settings: &Settings, plan: &Plan, budget: Duration) -> O
 
 pub(super) fn measure(settings: &Settings) -> Harness {
     let (clock_cost_ns, clock_step_ns) = Clock::get().cost_and_step();
-    let churn = Phase::new(Live::Blocks(10_000), Sizes::Uniform { min: 16, max: 128 });
-    let plan = Profile::new(1, Some(Length::Ops(2_000_000)), vec![churn]).plan(1, 1, None, 0);
+    let churn = Population::new(Live::Blocks(10_000), Sizes::Uniform { min: 16, max: 128 });
+    let plan = Profile::new(1, Some(Length::Ops(2_000_000)), churn).plan(1, 1, None, 0);
     let rate = median((0..3).filter_map(|_| bare_loop(settings, &plan, Duration::from_millis(20))));
     Harness { clock_cost_ns, clock_step_ns, loop_cost_ns: rate.map_or(0.0, |rate| 1e9 / rate) }
 }

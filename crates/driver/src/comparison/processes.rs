@@ -8,7 +8,7 @@ use crate::engine::processes::{Mode, Orders, ProcessReport};
 use crate::host::task;
 use crate::results::{Run, Verdict};
 use crate::system::link::Failure;
-use crate::workload::profile::Length;
+use crate::workload::profile::{Length, Roles};
 use crate::workload::{Recipe, Shape};
 
 const USUAL_DURATION: Duration = Duration::from_secs(3);
@@ -22,7 +22,8 @@ pub(super) fn run(cell: &Cell, kill_every: Option<Duration>, repeats: usize, run
         return skip("only shared-memory can be shared between processes");
     }
     let mut plan = cell.recipe.plan(Shape { length: Some(Length::Time(Duration::MAX)), ..cell.shape });
-    let any_block_will_do = matches!(cell.recipe, Recipe::Profile(profile) if !profile.in_turn);
+    let any_block_will_do =
+        matches!(cell.recipe, Recipe::Profile(profile) if profile.roles() != Roles::InTurn && !profile.has_barriers());
     if !plan.channels.is_empty() && !any_block_will_do {
         return skip("its threads wait for each other's ops in one fixed order, which a killed process cannot keep");
     }

@@ -18,7 +18,7 @@ use crate::settings::{Group, Progress};
 use crate::shrink::{explain, history, without_a_script};
 use crate::system::link::Failure;
 use crate::system::load::LoadWatch;
-use crate::workload::profile::Length;
+use crate::workload::profile::{Length, Roles};
 use crate::workload::{Recipe, Shape, builtin};
 
 /// A shorter plan than this was meant to be brief, and gets no more than its own warm-up.
@@ -70,7 +70,7 @@ pub(super) struct Repeats {
 }
 
 fn is_in_turn(group: &Group) -> bool {
-    matches!(&group.recipe, Recipe::Profile(profile) if profile.in_turn)
+    matches!(&group.recipe, Recipe::Profile(profile) if profile.roles() == Roles::InTurn)
 }
 
 pub(super) struct Row<'h, 'a> {

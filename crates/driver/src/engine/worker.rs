@@ -79,7 +79,7 @@ impl<'a, O: Observer, E: Ends<O>> Worker<'a, O, E> {
             channels,
             signals,
             status_page: status_page.thread_slot(index),
-            next_turnover: plan.turnover.map_or(ENDLESS, |ops| program.filled + ops),
+            next_turnover: program.turnover.map_or(ENDLESS, |ops| program.filled + ops),
             non_calls: 0,
             caller: Caller::new(observer),
         }
@@ -137,7 +137,8 @@ impl<'a, O: Observer, E: Ends<O>> Worker<'a, O, E> {
             } else if self.signals.is_paused() {
                 break Halt::Paused;
             } else if ops.is_empty() {
-                self.next_turnover = position.saturating_add(self.plan.turnover.unwrap_or(ENDLESS));
+                let turnover = self.plan.programs[self.index].turnover;
+                self.next_turnover = position.saturating_add(turnover.unwrap_or(ENDLESS));
                 break Halt::Respawn;
             }
             for (done, op) in ops.iter().enumerate() {

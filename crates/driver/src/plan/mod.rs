@@ -4,6 +4,7 @@
 //! channels, through which a block passes to the thread that will free it.
 
 pub(crate) mod cursor;
+mod groups;
 mod op;
 mod touch;
 
@@ -11,6 +12,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
+pub(crate) use groups::{NamedGroup, PacedPhase};
 pub(crate) use op::{Kind, Op};
 use serde::{Deserialize, Serialize};
 pub(crate) use touch::Touch;
@@ -49,6 +51,8 @@ pub(crate) struct ThreadProgram {
     pub(crate) end: u64,
     /// More such positions, the same number in every thread, ascending, for the global checks.
     pub(crate) audits: Vec<u64>,
+    /// The thread is replaced after this many positions.
+    pub(crate) turnover: Option<u64>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -58,8 +62,10 @@ pub(crate) struct Plan {
     pub(crate) channels: Vec<usize>,
     /// The factors of each op of the kind `Product`.
     pub(crate) products: Vec<(u64, u64)>,
-    /// A thread is replaced after this many positions.
-    pub(crate) turnover: Option<u64>,
+    /// The groups of a profile that names some. Each thread is then in one.
+    pub(crate) groups: Vec<NamedGroup>,
+    /// The phases of a round, unless each thread keeps one rate throughout.
+    pub(crate) phases: Vec<PacedPhase>,
     /// Whether threads are replaced at all, by turnover or by `Respawn`.
     pub(crate) respawns: bool,
     /// How long an endless plan runs.
@@ -81,6 +87,11 @@ pub(crate) struct Plan {
 impl Plan {
     pub(crate) fn has_threads(&self) -> bool {
         self.programs.len() != 1 || self.respawns
+    }
+
+    /// What this thread writes to each new block.
+    pub(crate) fn touch_of(&self, thread: usize) -> Touch {
+        self.groups.iter().find(|group| group.threads.contains(&thread)).map_or(self.touch, |group| group.touch)
     }
 
     /// The whole rounds that hold the part which counts. An endless plan has one.
@@ -121,25 +132,6 @@ impl ThreadProgram {
 
     pub(crate) fn round_len(&self) -> u64 {
         self.round_total(|ops| ops.len() as u64)
-    }
-
-    /// The position reached after the prelude and `calls` more calls.
-    pub(crate) fn position_after(&self, calls: u64) -> u64 {
-        let calls_in = |ops: &[Op]| ops.iter().filter(|op| op.is_call()).count() as u64;
-        let per_round = self.round_total(calls_in);
-        let mut position = self.prelude as u64 + calls / per_round * self.round_len();
-        let mut left = calls % per_round;
-        for segment in &self.round {
-            let ops = &self.ops[segment.ops.clone()];
-            let whole = (left / calls_in(ops)).min(segment.repeats);
-            position += whole * ops.len() as u64;
-            left -= whole * calls_in(ops);
-            if whole < segment.repeats {
-                let mut call_ends = (1..).zip(ops).filter(|(_, op)| op.is_call()).map(|(end, _)| end);
-                return position + left.checked_sub(1).and_then(|last| call_ends.nth(last as usize)).unwrap_or(0);
-            }
-        }
-        position
     }
 
     pub(crate) fn op_at(&self, position: u64) -> Option<Op> {

@@ -48,7 +48,13 @@ pub(crate) struct Explained {
 pub(crate) fn history(plan: &Plan, fault: &Fault) -> Vec<Event> {
     let most = if fault.kind == FaultKind::UnboundedGrowth { GROWTH_EVENTS } else { MOST_EVENTS };
     let slack = if plan.programs.len() > 1 || fault.kind.is_damage() { 4096 } else { 64 };
-    let limit = |program: &ThreadProgram| fault.operation.map_or(ENDLESS, |position| position + slack).min(program.end);
+    // Groups advance at different speeds, so there the position says nothing of the other threads. They go on until
+    // they wait for the one that met the fault.
+    let faulting = fault.thread.and_then(|thread| plan.programs.get(thread)).filter(|_| plan.groups.len() > 1);
+    let limit = |program: &ThreadProgram| {
+        let position = fault.operation.filter(|_| faulting.is_none_or(|faulting| std::ptr::eq(faulting, program)));
+        position.map_or(ENDLESS, |position| position + slack).min(program.end)
+    };
     let mut events = Vec::new();
     _ = linearise(plan, limit, |event| {
         events.push(event);

@@ -83,7 +83,10 @@ fn identify(file: Peeked) -> Result<Contents, InputError> {
         (1..).zip(lines.clone()).find(|(_, line)| !line.is_empty()).ok_or(InputError::new("the file is empty"))?;
 
     let is_key = |key: &str| {
-        !key.is_empty() && key.chars().all(|letter| letter.is_ascii_alphanumeric() || "_-.\"' \t".contains(letter))
+        // What is pasted may bring odd spaces and quotes along. The parser of profiles says where they are.
+        let is_pasted = |letter: char| letter.is_whitespace() || matches!(letter, '\u{2000}'..='\u{206f}' | '\u{feff}');
+        let fits = |letter: char| letter.is_ascii_alphanumeric() || "_-.\"'".contains(letter) || is_pasted(letter);
+        !key.is_empty() && key.chars().all(fits)
     };
     let mut words = line.split_whitespace();
     let starts_a_script = words.next().is_some_and(|thread| thread.parse::<u64>().is_ok())

@@ -22,7 +22,15 @@ pub(crate) fn linearise<B>(
     while std::mem::take(&mut moved) {
         for (index, program) in plan.programs.iter().enumerate() {
             let Some(&op) = cursors[index].peek(limit(program)).first() else { continue };
-            if op.kind == Kind::Take && channels[program.incoming[op.size as usize]].is_empty() {
+            let must_wait = match op.kind {
+                Kind::Take => channels[program.incoming[op.size as usize]].is_empty(),
+                Kind::Give => {
+                    let channel = program.outgoing[op.size as usize];
+                    channels[channel].len() >= plan.channels[channel]
+                }
+                _ => false,
+            };
+            if must_wait {
                 continue;
             }
             moved = true;
@@ -40,7 +48,8 @@ pub(crate) fn linearise<B>(
                 (_, None) => {}
             }
             let age = cursors[index].position().saturating_sub(program.filled);
-            if op.kind == Kind::Respawn || plan.turnover.is_some_and(|turnover| age > 0 && age.is_multiple_of(turnover))
+            if op.kind == Kind::Respawn
+                || program.turnover.is_some_and(|turnover| age > 0 && age.is_multiple_of(turnover))
             {
                 emit(Event { thread, name: 0, action: Action::Exit })?;
                 (threads[index], next_thread) = (next_thread, next_thread + 1);

@@ -29,7 +29,8 @@ impl Recipe {
     /// The thread counts to run with, given those that the user asked for.
     pub(crate) fn thread_counts(&self, asked: &[usize]) -> Vec<usize> {
         match self {
-            Self::Profile(profile) if asked.is_empty() => vec![profile.threads],
+            Self::Profile(profile) if asked.is_empty() => vec![profile.threads()],
+            Self::Profile(profile) => asked.iter().map(|&threads| threads.max(profile.groups.len())).collect(),
             Self::Sequence(sequence) if asked.is_empty() || sequence.threads > 1 => vec![sequence.threads],
             _ => asked.to_vec(),
         }
@@ -40,7 +41,7 @@ impl Recipe {
         let headers = match self {
             Self::Profile(Profile { heap_size: Some(size), .. }) => return *size,
             Self::Profile(profile) if profile.needs_bounded_heap() => return DEFAULT_HEAP_SIZE,
-            Self::Profile(profile) => profile.phases.iter().map(|phase| phase.live_blocks(0)).max().unwrap_or(0),
+            Self::Profile(profile) => profile.live_blocks(threads),
             Self::Sequence(sequence) => sequence.peak_blocks * sequence.copies(threads) as u64,
         };
         let needed = self.live_bytes(threads, DEFAULT_HEAP_SIZE).saturating_add(32 * headers);
@@ -48,7 +49,7 @@ impl Recipe {
     }
 
     pub(crate) fn rate(&self) -> Option<u64> {
-        if let Self::Profile(profile) = self { profile.rate } else { None }
+        if let Self::Profile(profile) = self { profile.rate() } else { None }
     }
 
     pub(crate) fn live_bytes(&self, threads: usize, heap_size: u64) -> u64 {
@@ -58,13 +59,17 @@ impl Recipe {
         }
     }
 
-    /// Says why, if it would take more memory than `limit`.
-    pub(crate) fn ensure_fits(&self, shape: Shape, limit: u64) -> Result<(), String> {
-        let plan = match self {
+    /// About how many bytes the driver itself needs to play it.
+    pub(crate) fn plan_bytes(&self, shape: Shape) -> u64 {
+        match self {
             Self::Profile(profile) => profile.plan_bytes(shape.threads, shape.heap_size),
             Self::Sequence(sequence) => 64 * sequence.peak_blocks * sequence.copies(shape.threads) as u64,
-        };
-        match plan.saturating_add(self.live_bytes(shape.threads, shape.heap_size)) {
+        }
+    }
+
+    /// Says why, if it would take more memory than `limit`.
+    pub(crate) fn ensure_fits(&self, shape: Shape, limit: u64) -> Result<(), String> {
+        match self.plan_bytes(shape).saturating_add(self.live_bytes(shape.threads, shape.heap_size)) {
             needed if needed > limit => Err(format!(
                 "its live blocks and plan need about {}, above the memory limit of {}; shrink it, or raise --memory-limit",
                 show_size(needed),
@@ -77,9 +82,7 @@ impl Recipe {
     /// Equal for two cells only if they play the same plan on the same size of heap.
     pub(crate) fn fingerprint(&self, shape: Shape) -> String {
         let source = match self {
-            Self::Profile(profile) => {
-                format!("{:?}", Profile { name: None, description: String::new(), ..profile.clone() })
-            }
+            Self::Profile(profile) => profile.fingerprint_text(),
             Self::Sequence(sequence) => sequence.fingerprint().to_string(),
         };
         let mut hasher = fnv::FnvHasher::default();

@@ -25,8 +25,9 @@ pub(super) const PROFILES: &[BuiltIn] = shipped!(".toml":
 );
 
 /// These differ from the others in what they cost, and would show a check nothing new.
-pub(super) const MEASURED_PROFILES: &[BuiltIn] =
-    shipped!(".toml": "ageing", "sleeping-pool", "false-sharing", "huge-buffers", "sparse-buffers");
+pub(super) const MEASURED_PROFILES: &[BuiltIn] = shipped!(".toml":
+    "ageing", "sleeping-pool", "false-sharing", "huge-buffers", "sparse-buffers", "request-server", "pipeline", "cache",
+);
 
 pub(super) const TRACES: &[BuiltIn] = shipped!(".trace":
     "python-threads" = "recorded: CPython 3.11 building and parsing JSON on four threads",

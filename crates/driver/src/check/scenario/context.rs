@@ -127,7 +127,7 @@ impl Context<'_, '_> {
 
     pub(super) fn profile(&mut self, profile: Profile) -> PlanTrial {
         let shape = Shape {
-            threads: profile.threads,
+            threads: profile.threads(),
             seed: self.random.below(u64::MAX),
             length: None,
             heap_size: self.heap_size(),

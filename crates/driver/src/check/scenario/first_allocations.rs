@@ -25,6 +25,6 @@ fn trials(context: &mut Context) -> Vec<Trial> {
 }
 
 pub(super) fn profile(threads: usize, limits: Limits) -> Profile {
-    let phase = limits.churn(Churn { blocks: 4 * threads as u64, largest: 256 });
-    Profile::new(threads, Some(Length::Ops(8 * threads as u64)), vec![phase])
+    let population = limits.churn(Churn { blocks: 4 * threads as u64, largest: 256 });
+    Profile::new(threads, Some(Length::Ops(8 * threads as u64)), population)
 }

@@ -8,7 +8,7 @@ use crate::check::limits::Churn;
 use crate::check::trial::{BRIEF, Trial};
 use crate::engine::passes::ForeignLock;
 use crate::host::bounds::is_address_space_limited;
-use crate::workload::profile::{Phase, Profile};
+use crate::workload::profile::{Population, Profile};
 
 pub(super) const SCENARIO: Scenario = Scenario {
     name: "fork",
@@ -24,13 +24,13 @@ const GROWING_ROUNDS: f64 = 10.0;
 
 fn trials(context: &mut Context) -> Vec<Trial> {
     let busy =
-        Phase { burst: 200, remote_free: 0.2, ..context.limits().churn(Churn { blocks: 1000, largest: 1 << 20 }) };
+        Population { burst: 200, remote_free: 0.2, ..context.limits().churn(Churn { blocks: 1000, largest: 1 << 20 }) };
     // Only an unbounded heap has anything to reserve, and growing takes gigabytes of address space.
     let can_grow = !is_address_space_limited()
         && [Need::Unbounded, Need::OwnProcess].iter().all(|need| need.check(&context.host, context.survey).is_ok());
     let largest = context.limits().largest;
     let rounds = if can_grow { (GROWING_ROUNDS * context.survey.effort).ceil() as usize } else { 0 };
-    let mut trial = |test, budget| context.profile(Profile::new(2, None, vec![busy.clone()])).endless(test, budget);
+    let mut trial = |test, budget| context.profile(Profile::new(2, None, busy.clone())).endless(test, budget);
     // Small requests may reach a lock only when an allocator's timer runs out, which takes longer to meet.
     let mut trials = vec![
         trial(Test::Fork(None), 8 * BRIEF),

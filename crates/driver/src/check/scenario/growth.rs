@@ -9,7 +9,7 @@ use crate::check::limits::Churn;
 use crate::check::trial::{BRIEF, Trial};
 use crate::engine::ordered::Source;
 use crate::event::Action;
-use crate::workload::profile::{Phase, Profile};
+use crate::workload::profile::{Population, Profile, Roles};
 
 pub(super) const SMALL: Scenario = Scenario {
     name: "growth-small",
@@ -93,13 +93,13 @@ fn churn(context: &mut Context, churn: Churn) -> Trial {
     let limits = context.limits();
     let test = Test::Growth(context.growth_limits());
     let alignments = limits.alignments([64]);
-    let every_call = Phase { calloc: 0.1, realloc: 0.2, burst: 8, alignments, ..limits.churn(churn) };
-    context.profile(Profile::new(1, None, vec![every_call])).endless(test, BRIEF)
+    let every_call = Population { calloc: 0.1, realloc: 0.2, burst: 8, alignments, ..limits.churn(churn) };
+    context.profile(Profile::new(1, None, every_call)).endless(test, BRIEF)
 }
 
 fn queue(context: &mut Context) -> Trial {
-    let phase = context.limits().churn(Churn { blocks: 1000, largest: 4096 });
-    let queue = Profile { producer_consumer: true, ..Profile::new(2, None, vec![phase]) };
+    let population = context.limits().churn(Churn { blocks: 1000, largest: 4096 });
+    let queue = Profile::new(2, None, population).with_roles(Roles::ProducerConsumer);
     let test = Test::Growth(context.growth_limits());
     context.profile(queue).endless(test, BRIEF)
 }

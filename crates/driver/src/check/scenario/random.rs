@@ -6,7 +6,7 @@ use crate::call::Align;
 use crate::check::limits::Limits;
 use crate::check::trial::{PlanTrial, Trial};
 use crate::random::Random;
-use crate::workload::profile::{FreeOrder, Length, Live, Phase, Profile, Sizes};
+use crate::workload::profile::{FreeOrder, Length, Live, Phase, Population, Profile, Sizes};
 use crate::workload::{DEFAULT_HEAP_SIZE, Shape};
 
 pub(super) const SCENARIO: Scenario = Scenario {
@@ -53,7 +53,7 @@ fn sizes(random: &mut Random, alignments: &[Align], limits: Limits) -> Sizes {
     }
 }
 
-fn phase(random: &mut Random, limits: Limits) -> Phase {
+fn phase(random: &mut Random, limits: Limits) -> (Phase, Population) {
     let widest = random.pick(&[0, 0, 4, 6, 8, 12, 16]);
     let alignments = limits.alignments((0..widest.min(6)).map(|_| 1 << random.between(0, widest)).collect::<Vec<_>>());
     let sizes = sizes(random, &alignments, limits);
@@ -61,8 +61,8 @@ fn phase(random: &mut Random, limits: Limits) -> Phase {
     let bytes = limits.total.map_or(u64::MAX, |total| total / 4 * random.pick(&[1, 2, 3, 6])).min(MOST_LIVE_BYTES);
     let live = (bytes / (sizes.mean() as u64 + padding + 8)).min(random.pick(&[4, 30, 300, 3000, 3000])).max(2);
     let realloc = random.pick(&[0.0, 0.05, 0.3, 0.7]);
-    Phase {
-        ops: Some(random.pick(&[500, 5000])),
+    let phase = Phase { ops: Some(random.pick(&[500, 5000])), rate: None };
+    let population = Population {
         alignments,
         calloc: random.pick(&[0.0, 0.1, 0.3]),
         realloc,
@@ -70,14 +70,13 @@ fn phase(random: &mut Random, limits: Limits) -> Phase {
         free_order: random.pick(&[FreeOrder::Random, FreeOrder::Random, FreeOrder::Lifo, FreeOrder::Fifo]),
         burst: random.pick(&[1, 3, 30, 3000]),
         remote_free: random.pick(&[0.0, 0.1, 0.5, 1.0]),
-        ..Phase::new(Live::Blocks(live), sizes)
-    }
+        ..Population::new(Live::Blocks(live), sizes)
+    };
+    (phase, population)
 }
 
 fn profile(random: &mut Random, threads: usize, limits: Limits) -> Profile {
     let phases = (0..random.between(1, 3)).map(|_| phase(random, limits)).collect();
-    Profile {
-        turnover: random.pick(&[None, None, None, Some(1500)]),
-        ..Profile::new(threads, Some(Length::Ops(30_000)), phases)
-    }
+    let turnover = random.pick(&[None, None, None, Some(1500)]);
+    Profile::with_phases(threads, Some(Length::Ops(30_000)), phases).with_turnover(turnover)
 }

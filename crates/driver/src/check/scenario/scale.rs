@@ -8,7 +8,7 @@ use crate::check::limits::Churn;
 use crate::check::trial::{PlanTrial, Trial};
 use crate::engine::ordered::{Exploration, Source};
 use crate::event::Action;
-use crate::workload::profile::{Length, Phase, Profile};
+use crate::workload::profile::{Length, Population, Profile};
 
 pub(super) const BLOCKS: Scenario = Scenario {
     name: "many-blocks",
@@ -93,9 +93,9 @@ fn at_once(context: &mut Context) -> Trial {
 fn running_at_once(context: &mut Context) -> Trial {
     let usual = hundreds(context) as usize;
     let threads = context.threads(&[usual]);
-    let phase =
-        Phase { remote_free: 0.5, ..context.limits().churn(Churn { blocks: 8 * threads as u64, largest: 512 }) };
-    let trial = context.profile(Profile::new(threads, Some(Length::Ops(100 * threads as u64)), vec![phase]));
+    let population =
+        Population { remote_free: 0.5, ..context.limits().churn(Churn { blocks: 8 * threads as u64, largest: 512 }) };
+    let trial = context.profile(Profile::new(threads, Some(Length::Ops(100 * threads as u64)), population));
     Trial::Plan(PlanTrial { budget: 2 * trial.budget, ..trial })
 }
 

@@ -5,7 +5,7 @@ use super::definition::{Cadence, Scenario};
 use super::need::Need;
 use crate::check::limits::{Churn, Limits};
 use crate::check::trial::Trial;
-use crate::workload::profile::{Length, Phase, Profile};
+use crate::workload::profile::{Length, Population, Profile};
 
 pub(super) const SCENARIO: Scenario = Scenario {
     name: "thread-exits",
@@ -22,6 +22,7 @@ fn trials(context: &mut Context) -> Vec<Trial> {
 }
 
 fn profile(threads: usize, limits: Limits) -> Profile {
-    let phase = Phase { remote_free: 0.3, realloc: 0.1, ..limits.churn(Churn { blocks: 400, largest: 4096 }) };
-    Profile { turnover: Some(150), ..Profile::new(threads, Some(Length::Ops(20_000)), vec![phase]) }
+    let population =
+        Population { remote_free: 0.3, realloc: 0.1, ..limits.churn(Churn { blocks: 400, largest: 4096 }) };
+    Profile::new(threads, Some(Length::Ops(20_000)), population).with_turnover(Some(150))
 }

@@ -36,8 +36,12 @@ pub(in crate::check) fn named(context: &mut Context, group: &Group, count: usize
     let once = plan(context, group, Some(Length::Ops(1)), budget);
     let script = group.workload.script().map(|script| &script.events);
     if !context.has_threads() && (group.shape.threads > 1 || script.is_some_and(|events| has_threads(events))) {
+        // A profile of groups cannot have fewer threads than groups, and one op of it would leave most of them out.
+        let is_a_profile = matches!(group.recipe, Recipe::Profile(_));
+        let shape =
+            if is_a_profile { Shape { length: Some(Length::Ops(BRIEF_OPS)), ..once.shape } } else { once.shape };
         let played =
-            || history(&once.recipe.plan(once.shape), &crate::fault::Fault::new(crate::fault::FaultKind::Crash, ""));
+            || history(&once.recipe.plan(shape), &crate::fault::Fault::new(crate::fault::FaultKind::Crash, ""));
         return vec![ordered(on_one_thread(&script.cloned().unwrap_or_else(played)))];
     }
     let can_grow = [Need::Unbounded, Need::Reuse, Need::OwnProcess]

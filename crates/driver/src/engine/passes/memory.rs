@@ -125,7 +125,12 @@ impl Pass<'_> {
             gap: AtomicU64::new(ops / MOST_SAMPLES as u64 + 1),
             samples: Mutex::new(Vec::with_capacity(MOST_SAMPLES)),
         };
-        let meter = |_| Meter { timeline, live: LiveMeter::new(&timeline.live), touch: self.plan.touch, calls: 0 };
+        let meter = |thread| Meter {
+            timeline,
+            live: LiveMeter::new(&timeline.live),
+            touch: self.plan.touch_of(thread),
+            calls: 0,
+        };
         let workers = Worker::for_plan(self.plan, &signals, self.link.status_page, meter);
         let play = |worker: &mut Worker<Meter>, order| match order {
             Order::PlayTo(limit) => worker.play(subject, limit),

@@ -94,7 +94,8 @@ impl Pass<'_> {
     pub(crate) fn throughput(&self) -> Result<Throughput, Failure> {
         let (subject, _) = self.subject()?;
         let signals = Signals::new(self.plan);
-        let workers = Worker::for_plan(self.plan, &signals, self.link.status_page, |_| Count(self.plan.touch));
+        let workers =
+            Worker::for_plan(self.plan, &signals, self.link.status_page, |thread| Count(self.plan.touch_of(thread)));
         let play = |worker: &mut _, order| play_only(order, |limit| subject.play_counted(worker, limit));
         assemble(self.plan, self.link, &signals, workers, &play, |pool| {
             let is_warm = self.warm_up(pool)?;
@@ -126,7 +127,7 @@ impl Pass<'_> {
             rate.map(|rate| Pace::new(rate, thread_slot, self.plan.programs.len(), &signals, self.link.status_page))
         };
         let workers = Worker::for_plan(self.plan, &signals, self.link.status_page, |thread_slot| {
-            Time::new(&live, pace(thread_slot), self.plan.touch)
+            Time::new(&live, pace(thread_slot), self.plan.touch_of(thread_slot))
         });
         let play = |worker: &mut _, order| play_only(order, |limit| subject.play_timed(worker, limit));
         assemble(self.plan, self.link, &signals, workers, &play, |pool| {

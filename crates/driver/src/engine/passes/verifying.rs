@@ -139,8 +139,12 @@ impl Pass<'_> {
     ) -> Result<Verified, Failure> {
         let programs = &self.plan.programs;
         let audits = programs.first().map_or(0, |program| program.audits.len());
-        let mut goals =
-            (0..audits).filter(|&audit| programs.iter().all(|program| program.audits[audit] < program.end)).peekable();
+        // A thread with little to do may have reached its end by then.
+        let is_before_the_end = |&audit: &usize| {
+            programs.iter().all(|program| program.audits[audit] <= program.end)
+                && programs.iter().any(|program| program.audits[audit] < program.end)
+        };
+        let mut goals = (0..audits).filter(is_before_the_end).peekable();
         let (budget, mut played) = (self.plan.duration.unwrap_or(self.budget), Duration::ZERO);
         // The live set is built whatever it takes, so that even a slow allocator is checked at its peak.
         let mut filled = false;

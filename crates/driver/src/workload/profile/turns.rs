@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Length, Phase};
+use super::{Length, Population};
 use crate::call::Function;
 use crate::plan::{ENDLESS, Kind, Op, Segment, ThreadProgram};
 use crate::random::Random;
@@ -10,7 +10,7 @@ use crate::random::Random;
 /// Each thread frees the blocks that the one before it hands over, allocates as many, and hands
 /// those on. It then waits for its next turn. The length is rounded up to whole turns of all threads.
 pub(super) fn program(
-    phase: &Phase,
+    population: &Population,
     blocks: u32,
     index: usize,
     threads: usize,
@@ -19,9 +19,9 @@ pub(super) fn program(
 ) -> ThreadProgram {
     let random = &mut Random::new(seed, index as u64 + 1);
     let mut request = |slot| {
-        let function = if random.chance(phase.calloc) { Function::CALLOC } else { Function::MALLOC };
-        let align = random.pick(&phase.alignments);
-        Op::request(function, slot, phase.sizes.draw(random), align)
+        let function = if random.chance(population.calloc) { Function::CALLOC } else { Function::MALLOC };
+        let align = random.pick(&population.alignments);
+        Op::request(function, slot, population.sizes.draw(random), align)
     };
     let work: Vec<Op> =
         (0..blocks).map(&mut request).chain((0..blocks).map(|slot| Op::new(Kind::Give, slot, 0))).collect();
@@ -46,6 +46,6 @@ pub(super) fn program(
         filled: start,
         warm: start,
         end,
-        audits: Vec::new(),
+        ..ThreadProgram::default()
     }
 }

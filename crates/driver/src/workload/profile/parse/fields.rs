@@ -9,8 +9,9 @@ use toml::de::{DeTable, DeValue};
 use crate::input::units::{parse_count, parse_duration, parse_size};
 use crate::input::{InputError, names};
 
-type Read<T> = Result<T, InputError>;
+pub(super) type Read<T> = Result<T, InputError>;
 
+#[derive(Clone, Copy)]
 pub(super) struct Fields<'t> {
     text: &'t str,
     table: &'t DeTable<'t>,
@@ -26,6 +27,33 @@ pub(super) struct Field<'t> {
 
 pub(super) fn error_at(text: &str, offset: usize, cause: impl Display) -> InputError {
     InputError::at_line(text.bytes().take(offset).filter(|&byte| byte == b'\n').count() + 1, cause)
+}
+
+/// The error for text that is not TOML. Characters that pasted text brings along cannot be seen, so they are named.
+pub(super) fn syntax_error(text: &str, error: &toml::de::Error) -> InputError {
+    let offset = error.span().map_or(0, |span| span.start).min(text.len());
+    let line_start = text.as_bytes()[..offset].iter().rposition(|&byte| byte == b'\n').map_or(0, |end| end + 1);
+    let line = text[line_start..].lines().next().unwrap_or_default();
+    let mut quote = None;
+    for (column, letter) in (1..).zip(line.chars()) {
+        let (what, advice) = match (quote, letter) {
+            (None, '#') => break,
+            (None, '\u{a0}' | '\u{2007}' | '\u{202f}') => ("a no-break space", "type a plain space"),
+            (None, '\u{ad}' | '\u{200b}'..='\u{200f}' | '\u{2060}' | '\u{feff}') => {
+                ("an invisible character", "delete it")
+            }
+            (None, '\u{2018}'..='\u{201f}') => ("a curly quote", "type a straight one"),
+            (None, _) if letter.is_whitespace() && !letter.is_ascii() => ("an unusual space", "type a plain space"),
+            _ => {
+                if matches!(letter, '"' | '\'') && quote.is_none_or(|open| open == letter) {
+                    quote = quote.xor(Some(letter));
+                }
+                continue;
+            }
+        };
+        return error_at(text, offset, format!("column {column} has {what} (U+{:04X}); {advice}", u32::from(letter)));
+    }
+    error_at(text, offset, error.message())
 }
 
 impl<'t> Fields<'t> {
@@ -61,6 +89,29 @@ impl<'t> Fields<'t> {
 
     pub(super) fn error(&self, cause: impl Display) -> InputError {
         error_at(self.text, self.start, cause)
+    }
+}
+
+/// Tables that inherit from each other, the most specific first. There is at least one.
+#[derive(Clone)]
+pub(super) struct Scope<'t>(pub(super) Vec<Fields<'t>>);
+
+impl<'t> Scope<'t> {
+    pub(super) fn get(&self, key: &'t str) -> Option<Field<'t>> {
+        self.0.iter().find_map(|table| table.get(key))
+    }
+
+    pub(super) fn optional<T>(&self, key: &'t str, read: impl FnOnce(Field<'t>) -> Read<T>) -> Read<Option<T>> {
+        self.get(key).map(read).transpose()
+    }
+
+    pub(super) fn required(&self, key: &'t str) -> Read<Field<'t>> {
+        self.get(key).map_or_else(|| self.0[0].required(key), Ok)
+    }
+
+    /// The scope of a table that inherits from this one.
+    pub(super) fn inside(&self, table: Fields<'t>) -> Self {
+        Self([&[table], &self.0[..]].concat())
     }
 }
 
@@ -101,6 +152,10 @@ impl<'t> Field<'t> {
         self.within(number / scale, min, max)
     }
 
+    pub(super) fn weight(self) -> Read<f64> {
+        self.number(0.0, 1e15)
+    }
+
     pub(super) fn within<T: PartialOrd + Display>(self, value: T, min: T, max: T) -> Read<T> {
         if min <= value && value <= max {
             Ok(value)
@@ -120,6 +175,19 @@ impl<'t> Field<'t> {
             _ => vec![self],
         };
         if items.is_empty() { Err(self.error("the list is empty")) } else { items.into_iter().map(read).collect() }
+    }
+
+    /// The tables of an array, of which there may be `most`.
+    pub(super) fn tables(self, valid: &[&str], most: usize) -> Read<Vec<Fields<'t>>> {
+        let tables = self.list(|item| item.table(valid))?;
+        if tables.len() > most {
+            return Err(self.error(format!("there may be at most {most}, and these are {}", tables.len())));
+        }
+        Ok(tables)
+    }
+
+    pub(super) fn is_table(self) -> bool {
+        matches!(self.value.get_ref(), DeValue::Table(_))
     }
 
     pub(super) fn table(self, valid: &[&str]) -> Read<Fields<'t>> {
