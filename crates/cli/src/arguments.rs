@@ -67,13 +67,15 @@ Example:
   heapquake record -o app.trace -- python3 app.py
   heapquake run app.trace")]
     Record(RecordArguments),
-    /// Show a trace's sizes, lifetimes, threads and live bytes over time
+    /// Show the sizes, lifetimes, threads and live bytes of a trace or a profile
     #[command(after_help = "\
 Examples:
   heapquake describe app.trace
+  heapquake describe app.toml
   heapquake describe heaptrack.app.1234.zst --json")]
     Describe {
-        /// A recorded trace, or one in another format
+        /// A recorded trace, one in another format, or a profile
+        #[arg(value_name = "WORKLOAD")]
         trace: String,
         /// Print it as JSON
         #[arg(long)]

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use heapquake_driver::internal::{Band, Description, Times, show_size};
+use heapquake_driver::internal::{Band, DescribedGroup, Description, Times, printable, show_size};
 
 use super::table::heading;
 use super::{paragraph, width};
@@ -65,10 +65,16 @@ fn summary(description: &Description) -> String {
         threads +=
             &format!(", at most {} at once. Of the calls, {}", description.most_threads_at_once, busiest.join(", "));
     }
+    let group = |group: &DescribedGroup| match (printable(&group.name), group.first_thread, group.threads) {
+        (name, only, 1) => format!("{name} is thread {only}"),
+        (name, first, threads) => format!("{name} is threads {first} to {}", first + threads - 1),
+    };
+    let groups = description.groups.iter().map(group).collect::<Vec<_>>().join(", ");
     let (peak, blocks) = (description.peak_live_bytes, description.peak_live_blocks as usize);
     [
         line("Calls", format!("{}: {kinds}", description.ops)),
         line("Threads", threads),
+        if groups.is_empty() { groups } else { line("Groups", groups) },
         line("Frees across threads", format!("{remote_frees}, which is {} of the frees", percent(remote_frees, frees))),
         line("Peak live", format!("{} ({peak} bytes), and at most {}", show_size(peak), plural(blocks, "block"))),
     ]

@@ -1,15 +1,22 @@
-//! What a trace does: its calls, sizes, lifetimes, threads and live bytes.
+//! What a trace or a profile does: its calls, sizes, lifetimes, threads and live bytes.
+
+use std::ops::ControlFlow;
 
 use foldhash::HashMap;
 use serde::Serialize;
 
 use super::file::{self, Contents};
+use super::linear::linearise;
+use super::profile::{Length, Profile};
+use super::recipe::{Recipe, Shape};
 use super::script::Script;
 use super::sequence::Sequence;
 use super::trace::Remarks;
 use crate::call::{Align, Function};
 use crate::event::{Action, Event};
 use crate::input::InputError;
+use crate::input::units::show_size;
+use crate::plan::NamedGroup;
 
 /// The timeline has between half as many points and this many.
 const TIMELINE_POINTS: usize = 128;
@@ -17,6 +24,8 @@ const COMMON_SIZES: usize = 8;
 const BUSIEST_THREADS: usize = 8;
 /// Sizes that first appear after so many others are not among the common ones.
 const MOST_SIZES: usize = 1 << 20;
+/// A profile is described by this many calls after its warm-up, at the most.
+const MOST_PROFILE_OPS: u64 = 5_000_000;
 
 /// The requests or blocks whose figure is above that of the band before, and at most `up_to`.
 #[derive(Clone, Copy, Serialize)]
@@ -26,6 +35,16 @@ pub struct Band {
     pub up_to: u64,
     pub count: u64,
     pub bytes: u64,
+}
+
+/// Threads of a profile that do the same work. They are numbered from `first_thread` on.
+#[derive(Serialize)]
+#[expect(missing_docs, reason = "the names say it all")]
+#[non_exhaustive]
+pub struct DescribedGroup {
+    pub name: String,
+    pub first_thread: usize,
+    pub threads: usize,
 }
 
 /// The summary that `describe` prints. Time is counted in calls.
@@ -42,6 +61,8 @@ pub struct Description {
     pub remote_frees: u64,
     pub threads: usize,
     pub most_threads_at_once: usize,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub groups: Vec<DescribedGroup>,
     /// The threads with the most calls, each with its number of them.
     pub busiest_threads: Vec<(u32, u64)>,
     pub peak_live_bytes: u64,
@@ -109,6 +130,10 @@ fn most_frequent<K: Ord + Copy>(entries: impl IntoIterator<Item = (K, u64)>, cou
 }
 
 impl Tally {
+    fn new() -> Self {
+        Self { description: Description { ops_per_point: 1, ..Description::default() }, ..Self::default() }
+    }
+
     fn add(&mut self, Event { thread, name, action }: Event) {
         if action == Action::Exit {
             self.exited.extend(self.running.remove_entry(&thread));
@@ -192,23 +217,56 @@ impl Tally {
     }
 }
 
-/// Reads a trace or a script, by its path or its built-in name.
+/// Plays the profile's plan for the first seed, with its threads taking turns op by op.
+pub(super) fn describe_profile(profile: Profile) -> Result<Description, InputError> {
+    let all_phases = profile.phases.iter().map(|phase| phase.ops).sum::<Option<u64>>().filter(|&ops| ops > 0);
+    let (ops, notes) = match (profile.length, all_phases) {
+        (Some(Length::Ops(ops)), _) | (None, Some(ops)) if ops <= MOST_PROFILE_OPS => (None, Vec::new()),
+        (None, None) => (None, Vec::new()),
+        _ => (Some(MOST_PROFILE_OPS), vec![format!("these are its warm-up and its first {MOST_PROFILE_OPS} calls")]),
+    };
+    let (threads, recipe) = (profile.threads(), Recipe::Profile(profile));
+    let shape = Shape { threads, seed: 1, length: ops.map(Length::Ops), heap_size: recipe.heap_size(threads) };
+    let limit = crate::system::default_memory_limit();
+    if recipe.plan_bytes(shape) > limit {
+        return Err(InputError::new(format!("it has too many live blocks to describe in {}", show_size(limit))));
+    }
+    let (plan, mut tally) = (recipe.plan(shape), Tally::new());
+    _ = linearise::<()>(
+        &plan,
+        |program| program.end,
+        |event| {
+            tally.add(event);
+            ControlFlow::Continue(())
+        },
+    );
+    let groups = plan.groups.into_iter().map(|NamedGroup { name, threads, .. }| DescribedGroup {
+        name,
+        first_thread: threads.start,
+        threads: threads.len(),
+    });
+    Ok(Description { groups: groups.collect(), ..tally.finish(Remarks { notes, times: None }) })
+}
+
+/// Reads a trace, a script or a profile, by its path or its built-in name.
 pub fn describe(name_or_path: &str) -> Result<Description, InputError> {
-    let mut tally =
-        Tally { description: Description { ops_per_point: 1, ..Description::default() }, ..Tally::default() };
-    let remarks = file::read(super::open(name_or_path)?, |contents| match contents {
-        Contents::Profile(_) => Err(super::profile_is_no_trace()),
+    let mut tally = Tally::new();
+    let description = file::read(super::open(name_or_path)?, |contents| match contents {
+        Contents::Profile(text) => describe_profile(Profile::parse(&text)?),
         Contents::Script(text) => {
             let script = Script::parse(&text)?;
             // This refuses a script that uses a block which is not live.
             Sequence::of_script(&script)?;
             script.events.iter().for_each(|&event| tally.add(event));
-            Ok(Remarks::default())
+            Ok(tally.finish(Remarks::default()))
         }
-        Contents::Trace(format, input) => format.read(input, |event| {
-            tally.add(event);
-            Ok(())
-        }),
+        Contents::Trace(format, input) => {
+            let remarks = format.read(input, |event| {
+                tally.add(event);
+                Ok(())
+            })?;
+            Ok(tally.finish(remarks))
+        }
     });
-    Ok(tally.finish(remarks.map_err(|error| error.in_file(name_or_path))?))
+    description.map_err(|error| error.in_file(name_or_path))
 }
