@@ -1,7 +1,7 @@
 //! Stresses a memory allocator from many threads, verifies every block, and measures it.
 //!
 //! [`check()`] is all that a test needs. [`Check`] has its options, and [`Comparison`] also measures
-//! throughput, latency and memory.
+//! throughput, latency and memory. An [`Estimator`] says whether one is faster than another.
 //! The library prints nothing. It runs on Linux.
 //!
 //! The default feature `full` brings comparisons, allocators by name, workload files and the built-in
@@ -57,8 +57,9 @@ pub use check::{Check, check, check_allocator, check_region};
 pub use comparison::Comparison;
 pub use fault::{Fault, FaultKind, Shrunk};
 pub use input::InputError;
-pub use results::{Coverage, Harness, HeapMap, Latency, Machine, MemorySample, Repeat, Results, Run, Verdict};
+pub use results::{Coverage, Harness, HeapMap, Latency, Machine, MemorySample, Metric, Repeat, Results, Run, Verdict};
 pub use settings::Progress;
+pub use statistics::{Estimator, Judgement, Ratio};
 pub use workload::Workload;
 
 /// What the `heapquake` command needs besides. It may change in any release.
@@ -78,7 +79,7 @@ pub mod internal {
     pub use crate::input::names::{printable, shell_word};
     pub use crate::input::text::read_text;
     pub use crate::input::units::{parse_count, parse_duration, parse_size, show_size, three_digits};
-    pub use crate::results::empty_results;
+    pub use crate::results::{empty_results, estimator_for};
     pub use crate::statistics::median;
     pub use crate::step::page::Page;
     pub use crate::step::{Step, StepStyle, Stepper};

@@ -36,7 +36,7 @@ const USUAL_BUDGET: Duration = Duration::from_secs(2);
 /// which flatters its memory figure. So let the `#[global_allocator]` be none of those compared.
 ///
 /// ```
-/// use heapquake_driver::{Allocator, Comparison, Workload};
+/// use heapquake_driver::{Allocator, Comparison, Estimator, Metric, Workload};
 ///
 /// let results = Comparison::new()
 ///     .allocator(Allocator::parse("tlsf+spin")?)
@@ -46,6 +46,10 @@ const USUAL_BUDGET: Duration = Duration::from_secs(2);
 ///     .run()?;
 /// assert_eq!(results.faults().count(), 0);
 /// assert_eq!(results.runs[0].ops, 10_000);
+///
+/// // How many times as long `std` takes as `tlsf+spin`, and whether a difference of over 5% is sure.
+/// let time = Estimator::new().interleaved_runs(Metric::Throughput, &results.runs[0], &results.runs[1]).unwrap();
+/// println!("{:.2} ({:.2} to {:.2}): {:?}", time.ratio, time.low, time.high, time.judge(0.05));
 /// # Ok::<(), heapquake_driver::InputError>(())
 /// ```
 #[derive(Clone, Debug)]

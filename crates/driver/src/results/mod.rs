@@ -3,12 +3,14 @@
 mod file;
 mod machine;
 mod merge;
+mod metric;
 
 use std::collections::BTreeMap;
 
 #[cfg(feature = "full")]
 use hdrhistogram::Histogram;
 pub use machine::Machine;
+pub use metric::{Metric, estimator_for};
 use serde::{Deserialize, Serialize};
 
 use crate::fault::Fault;

@@ -2,6 +2,7 @@
 
 #[path = "../common/mod.rs"]
 mod common;
+mod estimator;
 mod figures;
 mod hashes;
 mod logs;
