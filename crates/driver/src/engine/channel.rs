@@ -1,6 +1,7 @@
 //! Handing blocks from one worker to another. Waiting for one is outside every timed call.
 
-use std::time::Duration;
+use std::cell::Cell;
+use std::time::{Duration, Instant};
 
 use crossbeam_utils::Backoff;
 use rtrb::{Consumer, Producer, RingBuffer};
@@ -9,6 +10,19 @@ use super::observer::{Held, Observer};
 use super::signals::{Bell, Signals};
 use crate::fault::Fault;
 use crate::plan::Plan;
+
+/// A wait that ends within this many rounds of spinning is part of a thread's usual pace, and is not timed.
+const BRIEF_ROUNDS: u32 = 7;
+
+thread_local! {
+    static WAITED: Cell<Duration> = const { Cell::new(Duration::ZERO) };
+}
+
+/// The time that this thread has spent waiting for other threads since it last asked.
+#[inline]
+pub(super) fn take_time_waited() -> Duration {
+    WAITED.take()
+}
 
 /// Why a worker stopped.
 pub(crate) enum Halt {
@@ -110,9 +124,14 @@ impl Waiter<'_> {
     fn until(&self, other: &Bell, ready: impl Fn() -> usize) -> Result<(), Halt> {
         const BATCH: usize = 128;
         let (backoff, mut round) = (Backoff::new(), 0u32);
-        while ready() < if round < 7 { BATCH } else { 1 } {
-            if self.signals.is_paused() {
-                return Err(Halt::Paused);
+        let mut since = None;
+        let outcome = loop {
+            if ready() >= if round < BRIEF_ROUNDS { BATCH } else { 1 } {
+                break Ok(());
+            } else if self.signals.is_paused() {
+                break Err(Halt::Paused);
+            } else if round == BRIEF_ROUNDS {
+                since = Some(Instant::now());
             }
             match round.checked_sub(self.rounds_awake) {
                 None => backoff.snooze(),
@@ -123,7 +142,10 @@ impl Waiter<'_> {
                 }
             }
             round = round.saturating_add(1);
+        };
+        if let Some(since) = since {
+            WAITED.set(WAITED.get() + since.elapsed());
         }
-        Ok(())
+        outcome
     }
 }

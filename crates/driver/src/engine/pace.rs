@@ -2,7 +2,9 @@
 
 use std::time::Duration;
 
+use super::channel::take_time_waited;
 use super::signals::Signals;
+use crate::plan::{ENDLESS, Plan, ThreadProgram};
 use crate::system::clock::Clock;
 use crate::system::watch::StatusPage;
 
@@ -20,43 +22,57 @@ pub(super) struct Pace<'a> {
     /// The clock's reading at the first call.
     origin: Option<u64>,
     issued: u64,
+    /// The part of this thread's lateness that the allocator did not cause: the thread was waiting for a block
+    /// from another, or woke late for its turn. It shrinks as the thread catches up.
+    excused_nanos: u64,
     signals: &'a Signals,
     status_page: &'a StatusPage,
 }
 
+/// Each thread's part of `rate`. It follows the thread's share of the calls, so that all threads end together.
+pub(super) fn thread_rates(plan: &Plan, rate: u64) -> Vec<f64> {
+    let calls = |program: &ThreadProgram| {
+        let rounds =
+            if program.end == ENDLESS { 1.0 } else { (program.end - program.warm) as f64 / program.round_len() as f64 };
+        (rounds * program.round_calls() as f64).max(1.0)
+    };
+    let calls: Vec<f64> = plan.programs.iter().map(calls).collect();
+    let total: f64 = calls.iter().sum();
+    calls.iter().map(|calls| rate as f64 * calls / total).collect()
+}
+
 impl<'a> Pace<'a> {
-    pub(super) fn new(
-        rate: u64,
-        thread_slot: usize,
-        thread_slots: usize,
-        signals: &'a Signals,
-        status_page: &'a StatusPage,
-    ) -> Self {
-        let (nanos_apart, stagger) =
-            (1e9 * thread_slots as f64 / rate as f64, thread_slot as f64 / thread_slots as f64);
+    /// The schedule of the thread in `thread_slot`, among threads with these `rates`.
+    pub(super) fn new(rates: &[f64], thread_slot: usize, signals: &'a Signals, status_page: &'a StatusPage) -> Self {
         Self {
-            nanos_apart,
-            stagger,
-            shares_a_core: thread_slots > crate::system::cores(),
+            nanos_apart: 1e9 / rates[thread_slot],
+            stagger: thread_slot as f64 / rates.len() as f64,
+            shares_a_core: rates.len() > crate::system::cores(),
             origin: None,
             issued: 0,
+            excused_nanos: 0,
             signals,
             status_page,
         }
     }
 
     /// Waits for the next call's turn. Returns the clock's reading then, and by how many nanoseconds
-    /// the call is late; or `None` if the pass ends first.
+    /// earlier calls have made this one late; or `None` if the pass ends first.
     pub(super) fn wait(&mut self, clock: &Clock) -> Option<(u64, u64)> {
         let origin = *self.origin.get_or_insert_with(|| clock.read());
         let due = ((self.issued as f64 + self.stagger) * self.nanos_apart) as u64;
         self.issued += 1;
+        self.excused_nanos = self.excused_nanos.saturating_add(take_time_waited().as_nanos() as u64);
         loop {
             let now = clock.read();
             let elapsed = clock.nanos(origin, now);
-            if elapsed >= due {
-                return Some((now, elapsed - due));
-            } else if self.signals.is_paused() {
+            if let Some(late) = elapsed.checked_sub(due) {
+                self.excused_nanos = self.excused_nanos.min(late);
+                return Some((now, late - self.excused_nanos));
+            }
+            // The thread is early, so whatever delays it from here on is not the allocator.
+            self.excused_nanos = u64::MAX;
+            if self.signals.is_paused() {
                 return None;
             } else if let Some(spare) = Duration::from_nanos(due - elapsed).checked_sub(SLEEP_SLACK) {
                 self.status_page.beat();

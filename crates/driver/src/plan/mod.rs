@@ -134,6 +134,10 @@ impl ThreadProgram {
         self.round_total(|ops| ops.len() as u64)
     }
 
+    pub(crate) fn round_calls(&self) -> u64 {
+        self.round_total(|ops| ops.iter().filter(|op| op.is_call()).count() as u64)
+    }
+
     pub(crate) fn op_at(&self, position: u64) -> Option<Op> {
         let Some(in_rounds) = position.checked_sub(self.prelude as u64) else {
             return Some(self.ops[position as usize]);

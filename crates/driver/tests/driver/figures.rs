@@ -213,3 +213,21 @@ fn threads_that_work_in_turn_are_not_paced() {
     assert_eq!((run.verdict, run.paced_rate), (Verdict::Pass, None));
     assert!(run.warnings.iter().any(|warning| warning.contains("not paced")));
 }
+
+#[test]
+fn a_rate_is_reached_when_threads_do_unequal_work() {
+    // Thread 0 makes nearly all the calls, and at its start frees a block that thread 1 allocates at its end.
+    let mut script =
+        "1 malloc a 16\n1 free a\n".repeat(10) + "1 malloc late 16\n2 malloc b 16\n2 free b\n0 free late\n";
+    script += &"0 malloc c 16\n0 free c\n".repeat(490);
+    let workload = Workload::read("uneven.script", script.as_bytes()).unwrap();
+    let comparison = unhurried().allocator(Allocator::parse("tlsf+mutex").unwrap()).ops(1000).rate(2000);
+    let run = comparison.workload(workload).run().unwrap().runs.remove(0);
+    let was_too_slow = run.warnings.iter().any(|warning| warning.contains("lower the rate"));
+    assert!(
+        !was_too_slow && run.all_calls_ns.as_ref().unwrap().p50 < 50_000_000,
+        "{:?} {:?}",
+        run.warnings,
+        run.all_calls_ns
+    );
+}

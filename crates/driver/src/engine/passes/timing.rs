@@ -8,7 +8,7 @@ use super::pass::{POLL_INTERVAL, Pass};
 use crate::engine::count::Count;
 use crate::engine::live::LiveTotal;
 use crate::engine::observer::Observer;
-use crate::engine::pace::Pace;
+use crate::engine::pace::{Pace, thread_rates};
 use crate::engine::signals::Signals;
 use crate::engine::thread_pool::{Leg, Overseer, ThreadPool, assemble, play_only};
 use crate::engine::time::Time;
@@ -123,9 +123,9 @@ impl Pass<'_> {
     pub(crate) fn latency(&self, rate: Option<u64>) -> Result<Latencies, Failure> {
         let (subject, subject_bytes) = self.subject()?;
         let (signals, live) = (Signals::new(self.plan), LiveTotal::default());
-        let pace = |thread_slot| {
-            rate.map(|rate| Pace::new(rate, thread_slot, self.plan.programs.len(), &signals, self.link.status_page))
-        };
+        let rates = rate.map(|rate| thread_rates(self.plan, rate));
+        let pace =
+            |thread_slot| rates.as_ref().map(|rates| Pace::new(rates, thread_slot, &signals, self.link.status_page));
         let workers = Worker::for_plan(self.plan, &signals, self.link.status_page, |thread_slot| {
             Time::new(&live, pace(thread_slot), self.plan.touch_of(thread_slot))
         });
