@@ -26,6 +26,8 @@ fn build(folder: &str, name: &str) -> Result<(), Box<dyn Error>> {
         &env::var("TARGET")?,
     ]);
     rustc.args(["-Copt-level=3", "-Clto", "-Cpanic=abort", "-Cstrip=symbols", "-Clink-arg=-Wl,-z,defs"]);
+    // C++ exceptions pass through the shim's operators.
+    rustc.arg("-Cforce-unwind-tables");
     rustc.args(env::var("RUSTC_LINKER").map(|linker| format!("-Clinker={linker}")));
     let shim = PathBuf::from(env::var("OUT_DIR")?).join(format!("{name}.so"));
     if rustc.arg(format!("{folder}/lib.rs")).arg("-o").arg(shim).status()?.success() {

@@ -83,6 +83,12 @@ impl Attachment {
         ring.recorded.store(getpid(), Relaxed);
         ring.has_left.store(0, Relaxed);
         ring.is_abandoned.store(0, Relaxed);
+        // After an `exec`, the times are those of the new program alone.
+        for account in &ring.time_accounts {
+            account.0.calls.iter().for_each(|calls| calls.store(0, Relaxed));
+            account.0.allocator_nanos.store(0, Relaxed);
+            account.0.recording_nanos.store(0, Relaxed);
+        }
         ring.queue.begin_program();
         self.ring.store(core::ptr::from_ref(ring).cast_mut(), Release);
     }

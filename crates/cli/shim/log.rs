@@ -2,12 +2,14 @@
 
 use core::ffi::{CStr, c_char, c_int, c_void};
 use core::ptr::null_mut;
+use core::sync::atomic::AtomicU32;
 use core::sync::atomic::Ordering::Relaxed;
-use core::sync::atomic::{AtomicU32, AtomicU64};
 
 use crate::attach;
 use crate::c::*;
-use crate::ring::{ACTIVITY_WORDS, EXIT, Entry, IN_THE_ALLOCATOR, IN_THE_PROGRAM, IN_THE_SHIM, PLACE_MASK, Ring};
+use crate::nesting::is_inside_an_operator;
+use crate::ring::{EXIT, Entry, Ring, TIME_ACCOUNTS, TimeAccount};
+use crate::timing::Timer;
 
 /// A writer gives up on a full ring after this many sleeps in which the oldest cell stays empty.
 const MOST_SLEEPS: u32 = 5000;
@@ -18,13 +20,11 @@ static EXIT_KEY: AtomicU32 = AtomicU32::new(0);
 /// Creates the key whose destructor logs a thread's exit. Returns whether that succeeded.
 pub(crate) fn watch_thread_exits() -> bool {
     // SAFETY: no other thread exists yet, so the key can be written in place.
-    unsafe { pthread_key_create(EXIT_KEY.as_ptr(), at_thread_exit) == 0 }
+    unsafe { pthread_key_create(EXIT_KEY.as_ptr(), Some(at_thread_exit)) == 0 }
 }
 
 extern "C" fn at_thread_exit(_: *mut c_void) {
-    let call = Call::begin();
-    call.write(EXIT, null_mut(), 0);
-    call.end();
+    Call::begin(false).write(EXIT, null_mut(), 0);
 }
 
 /// The kernel's id for this thread, with no system call and no thread-local storage of our own.
@@ -75,17 +75,10 @@ pub(crate) unsafe fn around_exec(program: *const c_char, exec: impl FnOnce() -> 
 struct Writer {
     ring: &'static Ring,
     thread: u32,
-    activity: &'static AtomicU64,
+    account: &'static TimeAccount,
 }
 
 impl Writer {
-    /// Tells the recorder's sampler where this thread is, and counts a step.
-    #[inline]
-    fn set_place(self, place: u64) {
-        let steps = (self.activity.load(Relaxed) | PLACE_MASK).wrapping_add(1);
-        self.activity.store(steps | place, Relaxed);
-    }
-
     /// Waits until the cell of `ticket` is free, or until it is plain that the cell will never be read.
     #[cold]
     fn wait_for_cell(self, ticket: u64) {
@@ -98,8 +91,8 @@ impl Writer {
         // Sleeps are counted in place of time, which goes on while the program is stopped.
         let mut last_read = 0;
         let mut sleeps = 0;
+        let cpu_before = thread_cpu_nanos();
         loop {
-            self.set_place(IN_THE_SHIM);
             if ring.queue.has_room_for(ticket) || sleeps == MOST_SLEEPS || recorder_has_gone() {
                 break;
             }
@@ -114,6 +107,7 @@ impl Writer {
                 sched_yield();
             }
         }
+        self.account.recording_nanos.fetch_add(thread_cpu_nanos() - cpu_before, Relaxed);
         set_errno(errno);
     }
 
@@ -138,40 +132,36 @@ impl Writer {
 }
 
 /// One call of the malloc family, from its entry to its return.
-pub(crate) struct Call(Option<Writer>);
+pub(crate) struct Call {
+    writer: Option<Writer>,
+    timer: Option<Timer>,
+}
 
 impl Call {
     #[inline]
-    pub(crate) fn begin() -> Self {
-        let Some(ring) = attach::ring_for_a_call() else { return Self(None) };
+    pub(crate) fn begin(is_large: bool) -> Self {
+        let Some(ring) = attach::ring_for_a_call().filter(|_| !is_inside_an_operator()) else {
+            return Self { writer: None, timer: None };
+        };
         let thread = thread_id();
-        let writer = Writer { ring, thread, activity: &ring.activity[thread as usize % ACTIVITY_WORDS].0 };
-        Self(Some(writer))
-    }
-
-    #[inline]
-    fn set_place(&self, place: u64) {
-        if let Some(writer) = self.0 {
-            writer.set_place(place);
-        }
+        let account = &ring.time_accounts[thread as usize % TIME_ACCOUNTS].0;
+        Self { writer: Some(Writer { ring, thread, account }), timer: Timer::sample(account, is_large) }
     }
 
     #[inline]
     pub(crate) fn in_the_allocator<T>(&self, call: impl FnOnce() -> T) -> T {
-        self.set_place(IN_THE_ALLOCATOR);
-        call()
-    }
-
-    #[inline]
-    pub(crate) fn write(&self, kind: u32, address: *mut c_void, size: usize) {
-        self.set_place(IN_THE_SHIM);
-        if let Some(writer) = self.0.filter(|writer| writer.ring.is_abandoned.load(Relaxed) == 0) {
-            writer.write(kind, address, size);
+        match self.timer {
+            Some(timer) => timer.allocator(call),
+            None => call(),
         }
     }
 
     #[inline]
-    pub(crate) fn end(self) {
-        self.set_place(IN_THE_PROGRAM);
+    pub(crate) fn write(&self, kind: u32, address: *mut c_void, size: usize) {
+        let Some(writer) = self.writer.filter(|writer| writer.ring.is_abandoned.load(Relaxed) == 0) else { return };
+        match self.timer {
+            Some(timer) => timer.recording(|| writer.write(kind, address, size)),
+            None => writer.write(kind, address, size),
+        }
     }
 }

@@ -3,7 +3,7 @@
 //! The queue's cells outlive the program, so a crash loses only the calls that were under way.
 
 use core::ffi::CStr;
-use core::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
+use core::sync::atomic::{AtomicI64, AtomicU8, AtomicU32, AtomicU64};
 
 use super::queue::{Alone, Queue};
 
@@ -20,13 +20,18 @@ pub(crate) const EXIT: u32 = 5;
 /// The kind of an aligned call is this plus the logarithm of its alignment.
 pub(crate) const ALIGNED: u32 = 64;
 
-/// A thread says where it is in the word of `activity` that its id leads to. The rest of that word
-/// counts its steps, by which the recorder tells that it is running.
-pub(crate) const ACTIVITY_WORDS: usize = 256;
-pub(crate) const IN_THE_PROGRAM: u64 = 0;
-pub(crate) const IN_THE_ALLOCATOR: u64 = 1;
-pub(crate) const IN_THE_SHIM: u64 = 2;
-pub(crate) const PLACE_MASK: u64 = 3;
+pub(crate) const TIME_ACCOUNTS: usize = 256;
+
+/// Where the processor time of some threads went, as estimated from a sample of their calls. A thread has the account
+/// that its id leads to.
+#[repr(C)]
+pub(crate) struct TimeAccount {
+    /// The calls on small blocks and on large ones, by which the sample is drawn. Threads that share the account
+    /// may lose each other's counts, which does no harm.
+    pub(crate) calls: [AtomicU64; 2],
+    pub(crate) allocator_nanos: AtomicI64,
+    pub(crate) recording_nanos: AtomicI64,
+}
 
 /// A process that loaded the shim, and is not recorded.
 #[repr(C)]
@@ -49,6 +54,7 @@ pub(crate) struct Entry {
 /// All zeroes is its starting state.
 #[repr(C)]
 pub(crate) struct Ring {
+    pub(crate) queue: Queue<AtomicU64, Entry, CELLS>,
     pub(crate) recorder: AtomicU32,
     /// The process that is recorded, once the shim is loaded in it.
     pub(crate) recorded: AtomicU32,
@@ -66,6 +72,5 @@ pub(crate) struct Ring {
     /// How many processes were passed over. The table has the first of them.
     pub(crate) passed_over_count: AtomicU32,
     pub(crate) passed_over: [PassedOver; 4096],
-    pub(crate) activity: [Alone<AtomicU64>; ACTIVITY_WORDS],
-    pub(crate) queue: Queue<AtomicU64, Entry, CELLS>,
+    pub(crate) time_accounts: [Alone<TimeAccount>; TIME_ACCOUNTS],
 }

@@ -5,11 +5,12 @@ use std::path::Path;
 use std::process::Command;
 
 use anyhow::{Context, Result, bail};
-use heapquake_driver::internal::shell_word;
+use heapquake_driver::internal::{shell_word, show_size};
 
 use super::Status;
 use crate::arguments::RecordArguments;
 use crate::files::Draft;
+use crate::launch::linked::{allocator_inside, own_interface_used_by};
 use crate::recorder::{self, Child, Following, PassedOver, Recording, Trace};
 use crate::terminal::note;
 use crate::words::{allocators_share, plural};
@@ -26,6 +27,28 @@ fn counts(trace: &Trace) -> String {
 fn cut_short(trace: &Trace, path: &Path) -> Option<String> {
     let cause = trace.recorded.failure.as_ref()?;
     Some(format!("cannot write all of {}: {cause}. It holds the calls until then, and can be used", path.display()))
+}
+
+/// Why the trace has plainly missed some of the program's allocations, if it has. `typed` is the command's first word.
+fn missed_calls(trace: &Trace, typed: &Path) -> Option<String> {
+    // Stacks, static data and an allocator's own overhead can explain this much.
+    const SLACK_BYTES: u64 = 16 << 20;
+    let program = trace.program.as_deref().unwrap_or(typed);
+    let (held, requested) = (trace.peak_anonymous_bytes, trace.requested_bytes);
+    if let Some(allocator) = allocator_inside(program) {
+        Some(format!("it has {allocator} linked in, whose calls are missing from the trace"))
+    } else if let Some(function) = own_interface_used_by(program) {
+        Some(format!("it uses {function}, and such calls are missing from the trace"))
+    } else if held > requested.saturating_mul(3).saturating_add(SLACK_BYTES) {
+        Some(format!(
+            "it held {} of memory, and all the recorded calls ask for {}. The rest is missing from the trace: it came \
+             from an allocator or a pool of the program's own, from mmap, or from static data",
+            show_size(held),
+            show_size(requested)
+        ))
+    } else {
+        None
+    }
 }
 
 fn remarks_on(passed_over: &PassedOver, was_asked: bool) -> Vec<String> {
@@ -73,6 +96,7 @@ pub(super) fn record(arguments: &RecordArguments) -> Result<Status> {
     let (program, rest) = arguments.command.split_first().context("there is no command to record")?;
     let mut command = Command::new(program);
     command.args(rest);
+    let typed = Path::new(program);
     let program = program.display();
     // An earlier trace of that name stays until there is a new one.
     let draft = Draft::beside(&arguments.output)?;
@@ -100,6 +124,9 @@ pub(super) fn record(arguments: &RecordArguments) -> Result<Status> {
     }
     if trace.recorded.operations == 0 {
         note(&format!("note: {program} never called malloc, or has its own linked in statically"));
+    }
+    if let Some(cause) = missed_calls(&trace, typed) {
+        note(&format!("warning: {program} allocates where the recorder cannot see: {cause}"));
     }
     if trace.replacements > 0 {
         note(&format!("note: {program} replaced itself with `exec`; the trace is of the last program"));

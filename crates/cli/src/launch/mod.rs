@@ -1,5 +1,6 @@
 //! Running other programs under an allocator, and leaving none of them behind.
 
+pub(crate) mod linked;
 mod process;
 pub(crate) mod procfs;
 pub(crate) mod tree;

@@ -30,6 +30,12 @@ fn resident_bytes(process: Pid) -> Option<u64> {
     Some(open(process)?.statm().ok()?.resident * procfs::page_size())
 }
 
+/// A process's resident memory, without files and shared mappings.
+pub(crate) fn anonymous_bytes(process: Pid) -> Option<u64> {
+    let pages = open(process)?.statm().ok()?;
+    Some(pages.resident.saturating_sub(pages.shared) * procfs::page_size())
+}
+
 /// A process's resident memory, with each page divided among the processes that share it.
 fn proportional_bytes(process: Pid) -> Option<u64> {
     let rollup = open(process)?.smaps_rollup().ok()?.memory_map_rollup;

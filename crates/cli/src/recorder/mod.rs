@@ -2,13 +2,13 @@
 
 mod children;
 mod cursor;
+mod observer;
 mod process;
 #[path = "../../shim/queue.rs"]
 mod queue;
 mod reader;
 #[path = "../../shim/ring.rs"]
 mod ring;
-mod sampler;
 mod shared_ring;
 
 use std::ffi::OsStr;

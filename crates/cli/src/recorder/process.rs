@@ -1,17 +1,17 @@
 //! Recording one process.
 
+use std::cell::RefCell;
 use std::fs::File;
 use std::io::{self, BufWriter, Seek};
-use std::sync::atomic::AtomicBool;
+use std::path::PathBuf;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Mutex, PoisonError};
 
 use heapquake_driver::internal::{Recorded, Times, write_trace};
 use rustix::process::Pid;
 
+use super::observer::Observer;
 use super::reader::Reader;
 use super::ring::Ring;
-use super::sampler::{INTERVAL, Sampler};
 
 pub(crate) struct Trace {
     pub(crate) recorded: Recorded,
@@ -20,6 +20,12 @@ pub(crate) struct Trace {
     pub(crate) loaded: bool,
     /// How often the program replaced itself with `exec`. The trace is of the last one.
     pub(crate) replacements: u32,
+    /// The last program's file, unless that ended before it could be seen.
+    pub(crate) program: Option<PathBuf>,
+    /// The most memory that it was seen to hold, without its code and other files.
+    pub(crate) peak_anonymous_bytes: u64,
+    /// The sum of all its recorded requests.
+    pub(crate) requested_bytes: u64,
 }
 
 /// Returns the last program's trace, and how many programs came before it.
@@ -43,29 +49,23 @@ fn write_last_program(
 
 /// Writes what `process` puts in `ring` to `out`. Whatever becomes of the trace, the ring is read until `is_over`.
 pub(super) fn record(ring: &Ring, process: Pid, is_over: &mut dyn FnMut() -> bool, out: &File) -> io::Result<Trace> {
-    let sampler = Mutex::new(Sampler::new(ring, process));
-    let sampler = || sampler.lock().unwrap_or_else(PoisonError::into_inner);
-    let is_done = AtomicBool::new(false);
-    let written = std::thread::scope(|scope| {
-        // Without this thread the trace only lacks its times.
-        _ = std::thread::Builder::new().spawn_scoped(scope, || {
-            while !is_done.load(Relaxed) {
-                sampler().look();
-                std::thread::sleep(INTERVAL);
-            }
-        });
-        let mut reader = Reader::new(ring, is_over);
-        let written = write_last_program(&mut reader, || sampler().times(), out);
-        reader.drain();
-        is_done.store(true, Relaxed);
-        written
-    });
+    let observer = RefCell::new(Observer::new(ring, process));
+    // The look comes first, since `is_over` may reap the process, whose clock is then gone.
+    let mut look_and_ask = || {
+        observer.borrow_mut().look();
+        is_over()
+    };
+    let mut reader = Reader::new(ring, &mut look_and_ask);
+    let written = write_last_program(&mut reader, || observer.borrow().times(), out);
+    let requested_bytes = reader.requested_bytes;
+    reader.drain();
     let (mut recorded, replacements) = written?;
     if ring.is_abandoned.load(Relaxed) != 0 {
         let cause = "the recording ends early: a call never finished, as when a signal handler jumps out of malloc";
         recorded.notes.push(cause.to_owned());
     }
     let loaded = ring.recorded.load(Relaxed) != 0 && ring.has_left.load(Relaxed) == 0;
-    let times = sampler().times();
-    Ok(Trace { recorded, times, loaded, replacements })
+    let times = observer.borrow().times();
+    let Observer { program, peak_anonymous_bytes, .. } = observer.into_inner();
+    Ok(Trace { recorded, times, loaded, replacements, program, peak_anonymous_bytes, requested_bytes })
 }

@@ -13,7 +13,11 @@ use super::ring::{self, CELLS, Entry, Ring};
 const NAP: Duration = Duration::from_millis(1);
 
 /// Yields the program's calls in their order, until it ends or replaces itself.
-pub(super) struct Reader<'r>(Cursor<'r, AtomicU64, Entry, CELLS>);
+pub(super) struct Reader<'r> {
+    cursor: Cursor<'r, AtomicU64, Entry, CELLS>,
+    /// The sum of the sizes in this program's calls so far.
+    pub(super) requested_bytes: u64,
+}
 
 fn decode(entry: &Entry) -> Option<(u32, Call)> {
     let (address, size) = (entry.address.load(Relaxed), entry.size.load(Relaxed));
@@ -32,12 +36,16 @@ fn decode(entry: &Entry) -> Option<(u32, Call)> {
 
 impl<'r> Reader<'r> {
     pub(super) fn new(ring: &'r Ring, is_over: &'r mut dyn FnMut() -> bool) -> Self {
-        Self(Cursor::new(&ring.queue, is_over, || std::thread::sleep(NAP)))
+        Self { cursor: Cursor::new(&ring.queue, is_over, || std::thread::sleep(NAP)), requested_bytes: 0 }
     }
 
     /// Moves on to the program that an `exec` started, if there is one.
     pub(super) fn follow_exec(&mut self) -> bool {
-        self.0.follow_exec()
+        let is_replaced = self.cursor.follow_exec();
+        if is_replaced {
+            self.requested_bytes = 0;
+        }
+        is_replaced
     }
 
     /// Reads on to the end, so that the process is never left waiting.
@@ -51,7 +59,9 @@ impl Iterator for Reader<'_> {
 
     fn next(&mut self) -> Option<Self::Item> {
         loop {
-            if let Some(call) = decode(self.0.next_entry()?) {
+            let entry = self.cursor.next_entry()?;
+            self.requested_bytes = self.requested_bytes.saturating_add(entry.size.load(Relaxed));
+            if let Some(call) = decode(entry) {
                 return Some(call);
             }
         }

@@ -9,6 +9,7 @@ use heapquake_driver::internal::{Preload, printable};
 use rustix::process::Pid;
 
 use crate::files::{memory_file, path_for_others};
+use crate::launch::linked::allocator_inside;
 use crate::launch::procfs::{path_in_proc, status};
 
 const LIBRARY: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/probe.so"));
@@ -25,15 +26,6 @@ const RUNNING_WEIGHT: u64 = 100;
 const WAITING_WEIGHT: u64 = 1;
 /// The weight of a last program that wrote no record, and ended before any look found it.
 const UNSEEN_PROGRAM_WEIGHT: u64 = 300;
-
-/// Text that stays in a program which has this allocator inside it, even when it is stripped.
-const SIGNATURES: [(&str, &[u8]); 5] = [
-    ("jemalloc", b"<jemalloc>: "),
-    ("mimalloc", b"mimalloc: "),
-    ("tcmalloc", b"TCMALLOC_RELEASE_RATE"),
-    ("snmalloc", b"snmalloc::"),
-    ("Go's allocator", b"\xff Go buildinf:"),
-];
 
 /// What one process said through the library. ../../probe/lib.rs has the format.
 struct Record {
@@ -66,11 +58,6 @@ fn file_name(path: &str) -> String {
     printable(&Path::new(path).file_name().unwrap_or_default().to_string_lossy())
 }
 
-fn allocator_inside(program: &str) -> Option<&'static str> {
-    let bytes = fs::read(program).ok()?;
-    SIGNATURES.into_iter().find(|(_, text)| memchr::memmem::find(&bytes, text).is_some()).map(|(name, _)| name)
-}
-
 /// The record of a program that uses the preloaded malloc, or else why it does not.
 fn record_of<'r>(program: &str, records: &'r [Record], notes: &mut Vec<String>) -> Result<&'r Record, String> {
     let with = |letter: &str| records.iter().find(|record| record.program == program && record.letter == letter);
@@ -79,7 +66,7 @@ fn record_of<'r>(program: &str, records: &'r [Record], notes: &mut Vec<String>) 
         return Err(format!("{name} has an allocator linked in: it defines its own malloc"));
     }
     let record = with(REACHED).ok_or(format!("{name} is statically linked, setuid, or started without LD_PRELOAD"))?;
-    match (allocator_inside(program), with(BUSY)) {
+    match (allocator_inside(program.as_ref()), with(BUSY)) {
         (Some(allocator), None) => return Err(format!("{name} has {allocator} linked in, and hardly calls malloc")),
         (Some(allocator), Some(_)) => {
             notes.push(format!("{name} has {allocator} linked in too; only its calls of malloc were compared"));

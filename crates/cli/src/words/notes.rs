@@ -61,8 +61,8 @@ fn failed_requests(run: &Run) -> Option<String> {
 
 /// A sentence on the allocator's share of the time, unless the program was too short to tell.
 pub(crate) fn allocators_share(Times { program, allocator }: Times) -> Option<String> {
-    // The recorder takes a hundred samples in this time.
-    const LEAST: Duration = Duration::from_millis(50);
+    // A shorter program is mostly its own start, and the recorder's.
+    const LEAST: Duration = Duration::from_millis(10);
     let percent = (100.0 * allocator.div_duration_f64(program)).min(100.0);
     let share = if percent < 1.0 { "under 1%".to_owned() } else { format!("about {percent:.0}%") };
     let meaning = if percent < 5.0 { ", so a faster one can hardly matter" } else { "" };

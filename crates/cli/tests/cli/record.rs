@@ -181,3 +181,56 @@ fn what_a_trace_passes_over_is_reported_once() {
     assert_eq!(outcome.stderr.matches("note: t: allocations with no size, given the last size seen: 2").count(), 1);
     assert_eq!(outcome.json()["notes"][0], "t: frees of unknown blocks, passed over: 1");
 }
+
+#[test]
+fn each_cpp_operator_is_recorded_once_whoever_defines_it() {
+    let desk = Desk::new();
+    let source = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/c/operators.cpp");
+    let build = |flags: &str| {
+        let words =
+            ["-w", "-std=c++17", "-fno-builtin", source].into_iter().chain(flags.split(' ')).chain(["-lstdc++"]);
+        compile(&desk, &words.collect::<Vec<_>>());
+    };
+    build("-DLIBRARY -shared -fPIC -o own.so");
+    build("-DPLUG_IN -shared -fPIC -o plug-in.so");
+    build("-o plain");
+    build("-o linked ./own.so");
+    let call = "((int (*)(void))dlsym(dlopen(\"./plug-in.so\", RTLD_NOW), \"use_operators\"))()";
+    desk.write("host.c", format!("#include <dlfcn.h>\nint main(void) {{ return dlerror() ? 3 : {call}; }}"));
+    compile(&desk, &["host.c", "-o", "host", "-ldl"]);
+    let wanted = "0 malloc a 7001\n0 free a\n0 malloc b 7002\n0 free b\n0 malloc c 7003\n0 free c\n\
+                  0 malloc d 7004\n0 free d\n0 malloc e 7040 64\n0 free e\n";
+    for program in ["plain", "linked", "host"] {
+        let said = desk.heapquake(&format!("record -o t -- ./{program}")).exits(0).stderr;
+        assert!(!said.contains("unknown") && !said.contains("warning"), "{said}");
+        assert_eq!(own_calls(&desk), wanted, "{program}");
+    }
+}
+
+#[test]
+fn the_allocators_share_is_right_for_threads_that_sleep() {
+    let desk = Desk::new();
+    let source = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/c/busy_threads.c");
+    compile(&desk, &["-w", "-fno-builtin", "-DLIBRARY", "-shared", "-fPIC", source, "-o", "slow.so"]);
+    compile(&desk, &["-w", "-fno-builtin", "-pthread", source, "./slow.so", "-o", "program"]);
+    let said = desk.heapquake("record -o t -- ./program").exits(0).stderr;
+    let percent = said.split_once("took about ").and_then(|(_, rest)| rest.split('%').next()?.parse::<u32>().ok());
+    assert!(percent.is_some_and(|percent| (20..=40).contains(&percent)), "{said}");
+}
+
+#[test]
+fn a_recording_that_has_plainly_missed_calls_says_so() {
+    let desk = Desk::new();
+    let cases = [
+        ("puts(\"<jemalloc>: \");", "has jemalloc linked in"),
+        ("void *mallocx() __attribute__((weak)); return mallocx != 0;", "uses jemalloc's mallocx"),
+        ("memset(sbrk(40 << 20), 1, 40 << 20); usleep(500000);", "of memory, and all the recorded calls ask for"),
+    ];
+    for (body, cause) in cases {
+        let headers = "#include <stdio.h>\n#include <string.h>\n#include <unistd.h>";
+        desk.write("own.c", format!("{headers}\nint main(void) {{ {body} }}"));
+        compile(&desk, &["-w", "own.c", "-o", "own"]);
+        let said = desk.heapquake("record -o t -- ./own").exits(0).stderr.replace('\n', " ");
+        assert!(said.contains("warning:") && said.contains(cause), "{said}");
+    }
+}
