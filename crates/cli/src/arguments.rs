@@ -278,6 +278,19 @@ pub(crate) struct TryArguments {
     /// A line for the shell that succeeds once the server is ready [default: it listens and is idle]
     #[arg(long, value_name = "LINE", requires = "client")]
     pub(crate) ready: Option<String>,
+    /// Read a figure from the output of the client, or else of the program; may be repeated
+    ///
+    /// PATTERN is a regular expression with a group around the number, as in 'lag=lag: ([0-9.]+)'. Lower is better,
+    /// unless NAME is that of a rate or ends in `:higher`. For wrk and redis-benchmark, `p50`, `p99` and `rps` need no
+    /// pattern, and are read by default.
+    #[arg(long = "metric", value_name = "NAME=PATTERN")]
+    pub(crate) metrics: Vec<String>,
+    /// What to optimise: time, cpu, faults, memory, kept, or a metric [default: the first metric or the time, and then memory]
+    #[arg(long, value_name = "NAME")]
+    pub(crate) goal: Option<String>,
+    /// Leave the server idle this long after each client, then read the memory that it keeps [default: up to 1s, in three rounds]
+    #[arg(long, value_name = "TIME", value_parser = parse_duration, requires = "client")]
+    pub(crate) idle: Option<Duration>,
     /// A longer run fails [default: 10s and twenty times the first run]
     #[arg(long, value_name = "TIME", value_parser = parse_duration)]
     pub(crate) timeout: Option<Duration>,
@@ -333,7 +346,7 @@ pub(crate) struct CompareArguments {
     /// Thread counts, such as 1,2 [default: each workload's own]
     #[arg(short, long, value_delimiter = ',', value_name = "N,…", value_parser = count)]
     pub(crate) threads: Vec<usize>,
-    /// Calls in each pass [default: 40k]
+    /// Calls in each pass for latency and memory, and the fewest for throughput [default: 40k]
     #[arg(long, value_name = "N", value_parser = parse_count)]
     pub(crate) ops: Option<u64>,
     /// The seed from which the calls are drawn

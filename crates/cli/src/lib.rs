@@ -2,6 +2,7 @@
 
 // Each module uses only those on the lines above it:
 //
+//   simulation           for tests alone: rounds whose truth is known
 //   files, ranking       writing safely; who leads
 //   jobs                 this program, started anew for one pass
 //   launch               other programs under an allocator, and their processes
@@ -25,6 +26,8 @@ mod ranking;
 mod recorder;
 mod regression;
 mod report;
+#[cfg(test)]
+mod simulation;
 mod terminal;
 mod trial;
 mod words;

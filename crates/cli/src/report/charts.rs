@@ -6,7 +6,8 @@ use heapquake_driver::{MemorySample, Results, Run};
 use plotters::coord::Shift;
 use plotters::prelude::*;
 
-use crate::ranking::{self, Metric};
+use crate::ranking;
+use crate::trial::Trial;
 use crate::words::{self, show_count, show_nanos};
 
 pub(super) const SIZE: (u32, u32) = (480, 320);
@@ -209,6 +210,37 @@ pub(super) fn shortened(name: &str) -> String {
     } else {
         ['…'].iter().chain(&letters[letters.len() + 1 - SHOWN..]).collect()
     }
+}
+
+/// The resident memory of a program under each allocator, if the result has it.
+pub(super) fn memory_over_time(trial: &Trial, colours: &Colours) -> Result<Option<String>> {
+    let timelines: Vec<_> =
+        trial.runs.iter().filter_map(|run| Some((&run.allocator, run.timeline.as_ref()?))).collect();
+    let samples = || timelines.iter().flat_map(|(_, timeline)| &timeline.samples);
+    let Some((_, end)) = bounds(samples().map(|sample| sample.seconds)) else { return Ok(None) };
+    let top = 1.05 * bounds(samples().map(|sample| sample.rss_bytes as f64)).map_or(1.0, |(_, high)| high);
+    let unit = 1024f64.powf((top.log2() / 10.0).floor().max(0.0));
+    let chart = svg(SIZE, |area| {
+        let mut chart = frame(area, 72).build_cartesian_2d(0.0..end, 0.0..top / unit)?;
+        mesh!(chart, if trial.idle_seconds.is_some() { "since the client started" } else { "since the start" })
+            .x_labels(6)
+            .x_label_formatter(&|seconds| show_nanos(1e9 * seconds))
+            .y_labels(6)
+            .y_label_formatter(&|units| show_size((units * unit) as u64))
+            .draw()?;
+        for (allocator, timeline) in &timelines {
+            let colour = colours.named(allocator);
+            let points = timeline
+                .samples
+                .iter()
+                .map(|sample| (sample.seconds.clamp(0.0, end), (sample.rss_bytes as f64).min(top) / unit));
+            let stop = points.clone().find(|&(seconds, _)| seconds >= timeline.load_seconds);
+            chart.draw_series(LineSeries::new(points, colour.stroke_width(2)))?;
+            chart.draw_series(stop.map(|point| Circle::new(point, 4, colour.filled())))?;
+        }
+        Ok(())
+    })?;
+    Ok(Some(chart))
 }
 
 /// `bytes` against the ops played. All charts of one group have one scale, so that they can be compared.

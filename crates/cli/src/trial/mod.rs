@@ -1,13 +1,18 @@
 //! `try`: a real program under several allocators, in interleaved rounds.
 
+mod advice;
+mod candidate;
+mod figure;
 mod input;
-mod judge;
 mod probe;
 mod readiness;
+mod reading;
 mod result;
 mod runner;
 mod server;
 mod stop;
+#[cfg(test)]
+mod tests;
 mod watch;
 pub(crate) mod words;
 
@@ -15,13 +20,17 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, anyhow};
+use advice::Adviser;
+use anyhow::{Result, anyhow, ensure};
+use candidate::Candidate;
+pub(crate) use figure::Figure;
 use heapquake_driver::internal::{Preload, shell_word};
 use probe::Probe;
-use result::Figures;
-pub(crate) use result::{Ratio, Row, Trial};
+use reading::Reader;
+use result::OutputMetric;
+pub(crate) use result::Trial;
 pub(crate) use runner::Program;
-use runner::{Run, Runner};
+use runner::{Run, Runner, Waits};
 use stop::{Stop, with_last_lines};
 
 use crate::launch::{Ending, environment};
@@ -43,22 +52,22 @@ const PLENTY_OF_ROUNDS: usize = 40;
 const MOST_ROUNDS: usize = 2000;
 /// The output counts as stable once `system` has given it so often, and once more after the last round.
 const RUNS_TO_BE_STABLE: usize = 5;
+/// Memory over time is kept for this many rounds. Unless the user asks for more, only these leave a server idle.
+const ROUNDS_WITH_A_TIMELINE: usize = 3;
+/// By default a server stays idle for as long as its client took, within these bounds.
+const USUAL_IDLE_SECONDS: (f64, f64) = (0.25, 1.0);
 
 pub(crate) struct Settings {
     pub(crate) program: Program,
     pub(crate) duration: Option<Duration>,
     pub(crate) rounds: Option<usize>,
     pub(crate) timeout: Option<Duration>,
+    pub(crate) idle: Option<Duration>,
+    pub(crate) metrics: Vec<String>,
+    pub(crate) goal: Option<String>,
     pub(crate) accepts_failure: bool,
     pub(crate) compares_output: bool,
     pub(crate) interrupt: Arc<AtomicBool>,
-}
-
-struct Candidate {
-    allocator: Preload,
-    rounds: Vec<Figures>,
-    output_hashes: Vec<u64>,
-    failure: Option<String>,
 }
 
 struct Session<'a> {
@@ -66,6 +75,7 @@ struct Session<'a> {
     runner: Runner<'a>,
     /// The first is `system`, with which the others are compared.
     candidates: Vec<Candidate>,
+    readers: Vec<Reader>,
     /// How the program ends under `system`, and after how many seconds.
     usual: Option<(Ending, f64)>,
     notes: Vec<String>,
@@ -100,11 +110,52 @@ impl Session<'_> {
         Ok(())
     }
 
-    fn run(&mut self, index: usize, probe: Option<&mut Probe>) -> Result<Run, Stop> {
+    /// How long a server stays idle before the memory that it keeps is read.
+    fn idle(&self) -> Option<Duration> {
+        let (least, most) = USUAL_IDLE_SECONDS;
+        let usual = self.usual.map(|(_, seconds)| Duration::from_secs_f64(seconds.clamp(least, most)));
+        self.settings.program.client.as_ref().and(self.settings.idle.or(usual))
+    }
+
+    fn run(&mut self, index: usize, probe: Option<&mut Probe>, idle: Option<Duration>) -> Result<Run, Stop> {
         let hang = self.usual.map(|(_, seconds)| Duration::from_secs_f64(HANG_SECONDS + HANG_FACTOR * seconds));
-        let run = self.runner.run(&self.candidates[index].allocator, probe, self.settings.timeout.or(hang))?;
+        let is_first = self.usual.is_none();
+        let waits = Waits { limit: self.settings.timeout.or(hang), idle };
+        let mut run = self.runner.run(&self.candidates[index].allocator, probe, waits)?;
         self.ensure_usual(&run)?;
+        if !self.readers.is_empty() {
+            let readings = reading::read_all(&self.readers, &run.output()?)
+                .map_err(|complaint| Stop::Failed(format!("{} {complaint}", self.subject())))?;
+            // The first run shows which of the ready patterns fit this client, and which figures are times.
+            if is_first {
+                self.readers.retain_mut(|reader| {
+                    readings
+                        .get(&reader.metric.name)
+                        .map(|reading| reader.metric.is_a_time = reading.is_a_time)
+                        .is_some()
+                });
+            }
+            run.figures.metrics = readings.into_iter().map(|(name, reading)| (name, reading.value)).collect();
+        }
         Ok(run)
+    }
+
+    fn metrics(&self) -> Vec<OutputMetric> {
+        self.readers.iter().map(|reader| reader.metric.clone()).collect()
+    }
+
+    /// With no `--goal`, it is the first metric that the user named, or a client's rate, or else the time.
+    fn goal<'m>(&self, metrics: &'m [OutputMetric]) -> Result<Figure<'m>> {
+        let implied = self.readers.iter().find(|reader| reader.is_required || reader.is_named("rps"));
+        let name = self.settings.goal.as_ref().or(implied.map(|reader| &reader.metric.name));
+        name.map_or(Ok(Figure::Wall), |name| Figure::named(name, metrics))
+    }
+
+    /// Passes `ask` an adviser on the rounds so far.
+    fn consult<T>(&self, ask: impl FnOnce(&Adviser) -> T) -> Result<T> {
+        let metrics = &self.metrics();
+        let rows = &candidate::rows(&self.candidates, metrics);
+        Ok(ask(&Adviser { rows, metrics, goal: self.goal(metrics)?, values_memory: self.settings.goal.is_none() }))
     }
 
     /// A failure ends one candidate's part, and under `system` the whole trial.
@@ -124,7 +175,7 @@ impl Session<'_> {
     /// Runs the program once, and proves that the allocator serves it.
     fn warm_up(&mut self, index: usize) -> Result<(), Stop> {
         let mut probe = Probe::new()?;
-        if self.run(index, Some(&mut probe))?.left_processes && index == SYSTEM {
+        if self.run(index, Some(&mut probe), None)?.left_processes && index == SYSTEM {
             self.notes.push("the program leaves processes running, which are killed and not waited for".to_owned());
         }
         match probe.evidence(&self.candidates[index].allocator) {
@@ -157,17 +208,23 @@ impl Session<'_> {
         if number % 2 == 1 {
             order.reverse();
         }
+        let always_idles = self.settings.idle.is_some() || self.goal(&self.metrics())? == Figure::KeptMemory;
+        let idle = self.idle().filter(|_| always_idles || number < ROUNDS_WITH_A_TIMELINE);
         let mut runs = Vec::new();
         for index in order {
             (self.progress)(done, &format!("round {}: {}", number + 1, self.candidates[index].allocator.name));
-            let run = self.run(index, None);
+            let run = self.run(index, None, idle);
             if let Some(run) = self.unless_failed(index, run)? {
                 runs.push((index, run));
             }
         }
         for (index, run) in runs {
-            self.candidates[index].rounds.push(run.figures);
-            self.candidates[index].output_hashes.push(run.output_hash);
+            let candidate = &mut self.candidates[index];
+            candidate.rounds.push(run.figures);
+            candidate.output_hashes.push(run.output_hash);
+            if number < ROUNDS_WITH_A_TIMELINE {
+                candidate.timelines.push(run.timeline);
+            }
         }
         Ok(())
     }
@@ -190,7 +247,7 @@ impl Session<'_> {
         }
         // An output with the time of day in it may have changed since `system` last ran.
         for _ in 0..RUNS_TO_BE_STABLE.saturating_sub(self.candidates[SYSTEM].rounds.len()).max(1) {
-            let run = self.run(SYSTEM, None);
+            let run = self.run(SYSTEM, None, None);
             if let Some(run) = self.unless_failed(SYSTEM, run)? {
                 self.candidates[SYSTEM].output_hashes.push(run.output_hash);
             }
@@ -208,22 +265,14 @@ impl Session<'_> {
         Ok(())
     }
 
-    fn rows(&self) -> Vec<Row> {
-        let row = |(index, candidate): (usize, &Candidate)| {
-            let base = (index != SYSTEM).then_some(&self.candidates[SYSTEM].rounds[..]);
-            judge::row(&candidate.allocator.name, candidate.failure.as_deref(), &candidate.rounds, base)
-        };
-        self.candidates.iter().enumerate().map(row).collect()
-    }
-
-    fn is_over(&self, rounds: usize, elapsed: Duration) -> bool {
+    fn is_over(&self, rounds: usize, elapsed: Duration) -> Result<bool> {
         if let Some(wanted) = self.settings.rounds {
-            return rounds >= wanted;
+            return Ok(rounds >= wanted);
         }
         let least = if self.settings.duration.is_some() { LEAST_ROUNDS } else { USUAL_LEAST_ROUNDS };
         let time_is_up = rounds >= least && elapsed >= self.settings.duration.unwrap_or(USUAL_DURATION);
         let may_be_clear = rounds >= ROUNDS_TO_BE_CLEAR && (elapsed >= TIME_TO_BE_CLEAR || rounds >= PLENTY_OF_ROUNDS);
-        time_is_up || rounds >= MOST_ROUNDS || (may_be_clear && judge::is_clear(&self.rows()))
+        Ok(time_is_up || rounds >= MOST_ROUNDS || (may_be_clear && self.consult(|adviser| adviser.is_clear())?))
     }
 
     fn run_all(&mut self) -> Result<(), Stop> {
@@ -234,7 +283,7 @@ impl Session<'_> {
             self.unless_failed(index, warmed)?;
         }
         let mut rounds = 0;
-        while !self.is_over(rounds, started.elapsed()) {
+        while !self.is_over(rounds, started.elapsed())? {
             let done = match self.settings.rounds {
                 Some(wanted) => rounds as f64 / wanted as f64,
                 None => started.elapsed().div_duration_f64(self.settings.duration.unwrap_or(USUAL_DURATION)).min(0.99),
@@ -242,7 +291,8 @@ impl Session<'_> {
             self.round(rounds, done)?;
             rounds += 1;
         }
-        if self.settings.compares_output { self.compare_outputs() } else { Ok(()) }
+        // An output with measurements in it is expected to differ.
+        if self.settings.compares_output && self.readers.is_empty() { self.compare_outputs() } else { Ok(()) }
     }
 }
 
@@ -275,28 +325,34 @@ pub(crate) fn run(
     let words: Vec<String> = settings.program.command.iter().map(|word| shell_word(&word.to_string_lossy())).collect();
     let mut trial = Trial::begin(words.join(" "), notes);
 
-    let candidate = |allocator| Candidate { allocator, rounds: Vec::new(), output_hashes: Vec::new(), failure: None };
+    let has_a_client = settings.program.client.is_some();
     let mut session = Session {
         settings,
         runner: Runner::new(&settings.program, settings.interrupt.clone())?,
-        candidates: allocators.into_iter().map(candidate).collect(),
+        candidates: allocators.into_iter().map(Candidate::new).collect(),
+        readers: reading::readers(&settings.metrics, settings.goal.as_deref(), has_a_client)?,
         usual: None,
         notes: Vec::new(),
         progress,
     };
+    let is_for_kept = session.goal(&session.metrics())? == Figure::KeptMemory;
+    ensure!(has_a_client || !is_for_kept, "--goal kept is what a server keeps after its load, so it needs --while");
     match session.run_all() {
         Ok(()) => {}
         Err(Stop::Interrupted) => trial.interrupted = true,
         Err(Stop::Failed(cause)) => return Err(anyhow!(cause)),
         Err(Stop::Error(error)) => return Err(error),
     }
-    trial.runs = session.rows();
+    trial.metrics = session.metrics();
+    trial.goal = Some(session.goal(&trial.metrics)?.name().to_owned());
+    trial.idle_seconds = session.idle().map(|idle| idle.as_secs_f64());
+    trial.runs = candidate::rows(&session.candidates, &trial.metrics);
     trial.notes.append(&mut session.notes);
     if trial.interrupted {
         trial.advice = "It was interrupted, so there is no recommendation.".to_owned();
         return Ok(trial);
     }
-    let (recommendation, advice) = judge::advise(&trial.runs);
+    let (recommendation, advice) = session.consult(|adviser| adviser.advise())?;
     trial.recommendation = recommendation;
     trial.advice = advice;
     let best =

@@ -1,10 +1,11 @@
 //! What `try` found. Its JSON form is the result file.
 
+use std::collections::BTreeMap;
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use heapquake_driver::internal::{empty_results, read_text};
-use heapquake_driver::{Machine, Verdict};
+use heapquake_driver::{Machine, Ratio, Verdict};
 use serde::{Deserialize, Serialize};
 
 const FORMAT: u64 = 1;
@@ -12,28 +13,54 @@ const FORMAT: u64 = 1;
 const KIND: &str = "try";
 const MAX_BYTES: u64 = 512 << 20;
 
-#[derive(Clone, Copy, Serialize, Deserialize)]
+/// One run.
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Figures {
     pub(crate) wall_seconds: f64,
     pub(crate) cpu_seconds: f64,
     pub(crate) page_faults: u64,
     pub(crate) peak_rss_bytes: u64,
+    /// What a server still holds once it has been idle. Only some rounds wait for that.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) kept_rss_bytes: Option<u64>,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub(crate) metrics: BTreeMap<String, f64>,
 }
 
-/// A figure over that of `system`, with its 95% interval.
-#[derive(Clone, Copy, Serialize, Deserialize)]
-pub(crate) struct Ratio {
-    pub(crate) ratio: f64,
-    pub(crate) low: f64,
-    pub(crate) high: f64,
+/// A figure that is read from the output of the client, or else of the program.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct OutputMetric {
+    pub(crate) name: String,
+    pub(crate) higher_is_better: bool,
+    /// A time is stored in seconds.
+    pub(crate) is_a_time: bool,
 }
 
-#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+/// Each figure over that of `system`, with its 95% interval.
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Ratios {
     pub(crate) wall: Option<Ratio>,
     pub(crate) cpu: Option<Ratio>,
     pub(crate) page_faults: Option<Ratio>,
     pub(crate) peak_rss: Option<Ratio>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) kept_rss: Option<Ratio>,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub(crate) metrics: BTreeMap<String, Ratio>,
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(crate) struct Sample {
+    pub(crate) seconds: f64,
+    pub(crate) rss_bytes: u64,
+}
+
+/// The memory of one run, from the start of the program or of its client.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Timeline {
+    /// When the program or its client ended. Later samples are of an idle server.
+    pub(crate) load_seconds: f64,
+    pub(crate) samples: Vec<Sample>,
 }
 
 /// One allocator. Its figures are medians over the rounds, and a row that fails has none.
@@ -46,7 +73,13 @@ pub(crate) struct Row {
     pub(crate) cpu_seconds: Option<f64>,
     pub(crate) page_faults: Option<u64>,
     pub(crate) peak_rss_bytes: Option<u64>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) kept_rss_bytes: Option<u64>,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub(crate) metrics: BTreeMap<String, f64>,
     pub(crate) against_system: Ratios,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) timeline: Option<Timeline>,
     pub(crate) rounds: Vec<Figures>,
 }
 
@@ -61,6 +94,14 @@ pub(crate) struct Trial {
     pub(crate) machine: Machine,
     /// The program and its arguments, as words of a shell.
     pub(crate) program: String,
+    /// The figure that was optimised, as `--goal` names it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) goal: Option<String>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) metrics: Vec<OutputMetric>,
+    /// How long a server was left idle before the memory that it keeps was read.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) idle_seconds: Option<f64>,
     pub(crate) recommendation: Option<String>,
     /// The conclusion, in sentences.
     pub(crate) advice: String,
@@ -83,6 +124,9 @@ impl Trial {
             interrupted: false,
             machine: results.machine,
             program,
+            goal: None,
+            metrics: Vec::new(),
+            idle_seconds: None,
             recommendation: None,
             advice: String::new(),
             line: None,

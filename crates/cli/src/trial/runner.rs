@@ -4,11 +4,12 @@ use std::ffi::OsString;
 use std::fs::File;
 use std::hash::{DefaultHasher, Hasher};
 use std::io::{self, BufRead, BufReader, Seek};
+use std::os::unix::fs::FileExt;
 use std::process::{Command, Stdio};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, anyhow};
 use heapquake_driver::internal::Preload;
@@ -16,7 +17,7 @@ use heapquake_driver::internal::Preload;
 use super::input::Input;
 use super::probe::{self, Probe};
 use super::readiness::Readiness;
-use super::result::Figures;
+use super::result::{Figures, Timeline};
 use super::server::Server;
 use super::stop::{Stop, with_last_lines};
 use super::watch::{PROBING_TICK, TICK, Watch};
@@ -25,6 +26,8 @@ use crate::launch::{Ending, Process, environment, in_a_shell, last_lines};
 use crate::words::show_nanos;
 
 const LONGEST_START: Duration = Duration::from_secs(60);
+/// Metrics are read from this much of the end of each output stream.
+const MOST_OUTPUT_BYTES: u64 = 4 << 20;
 
 /// What the user asked to run. All but `command` are lines for a shell.
 pub(crate) struct Program {
@@ -38,10 +41,35 @@ pub(crate) struct Program {
 pub(super) struct Run {
     pub(super) figures: Figures,
     pub(super) ending: Ending,
+    pub(super) timeline: Timeline,
+    /// Standard output and standard error.
+    streams: [File; 2],
     pub(super) output_hash: u64,
     pub(super) last_lines: String,
     /// Whether processes were still at work when the program ended.
     pub(super) left_processes: bool,
+}
+
+impl Run {
+    /// What was written to standard output, and then to standard error.
+    pub(super) fn output(&self) -> io::Result<String> {
+        let mut text = String::new();
+        for file in &self.streams {
+            let len = file.metadata()?.len();
+            let mut bytes = vec![0; len.min(MOST_OUTPUT_BYTES) as usize];
+            file.read_exact_at(&mut bytes, len.saturating_sub(MOST_OUTPUT_BYTES))?;
+            text += &String::from_utf8_lossy(&bytes);
+            text += "\n";
+        }
+        Ok(text)
+    }
+}
+
+/// How long a run may take, and how long its server then stays idle before the memory that it keeps is read.
+#[derive(Clone, Copy)]
+pub(super) struct Waits {
+    pub(super) limit: Option<Duration>,
+    pub(super) idle: Option<Duration>,
 }
 
 fn hash_of(mut file: &File) -> io::Result<u64> {
@@ -148,24 +176,14 @@ impl<'a> Runner<'a> {
         })
     }
 
-    /// With a `probe` the figures mean little. A run that takes longer than `limit` fails.
-    pub(super) fn run(
-        &mut self,
-        allocator: &Preload,
-        probe: Option<&mut Probe>,
-        limit: Option<Duration>,
-    ) -> Result<Run, Stop> {
-        let run = self.run_once(allocator, probe, limit);
+    /// With a `probe` the figures mean little. A run that takes longer than its limit fails.
+    pub(super) fn run(&mut self, allocator: &Preload, probe: Option<&mut Probe>, waits: Waits) -> Result<Run, Stop> {
+        let run = self.run_once(allocator, probe, waits);
         // Ctrl-C reaches the program too, and how that ended says nothing about its allocator.
         if self.interrupt.load(Relaxed) { Err(Stop::Interrupted) } else { run }
     }
 
-    fn run_once(
-        &mut self,
-        allocator: &Preload,
-        probe: Option<&mut Probe>,
-        limit: Option<Duration>,
-    ) -> Result<Run, Stop> {
+    fn run_once(&mut self, allocator: &Preload, probe: Option<&mut Probe>, waits: Waits) -> Result<Run, Stop> {
         if let Some(line) = &self.program.prepare {
             self.run_shell_line(line, None)?.map_err(|complaint| anyhow!("the command of --prepare {complaint}"))?;
         }
@@ -184,10 +202,11 @@ impl<'a> Runner<'a> {
 
         let tree = Tree::begin()?;
         let mut first = Process::start(&mut command).with_context(|| cannot_run(program.as_ref()))?;
-        let mut watch = Watch { tree, first: first.id, probe, interrupt: &self.interrupt.clone(), peak_rss_bytes: 0 };
-        let (ending, wall) = match client {
-            None => self.time(&mut first, limit, || watch.look())?,
-            Some(client) => self.serve(Server { process: first, log: server_log }, client, &mut watch, limit)?,
+        let interrupt = self.interrupt.clone();
+        let mut watch = Watch::new(tree, first.id, probe, &interrupt);
+        let ((ending, wall), kept_rss_bytes) = match client {
+            None => (self.time(&mut first, waits.limit, || watch.look())?, None),
+            Some(client) => self.serve(Server { process: first, log: server_log }, client, &mut watch, waits)?,
         };
         if let Some(probe) = &mut watch.probe {
             probe.look_at_the_end(watch.first);
@@ -199,30 +218,50 @@ impl<'a> Runner<'a> {
             cpu_seconds: usage.cpu.as_secs_f64(),
             page_faults: usage.page_faults,
             peak_rss_bytes: usage.peak_rss_bytes.max(watch.peak_rss_bytes),
+            kept_rss_bytes,
+            ..Figures::default()
         };
-        Ok(Run { figures, ending, output_hash: hash_of(&output)?, last_lines: last_lines(&errors), left_processes })
+        Ok(Run {
+            timeline: Timeline { load_seconds: figures.wall_seconds, samples: watch.samples },
+            figures,
+            ending,
+            output_hash: hash_of(&output)?,
+            last_lines: last_lines(&errors),
+            streams: [output, errors],
+            left_processes,
+        })
     }
 
+    /// Returns how the client ended and after what time, and the memory that the idle server keeps.
     fn serve(
         &mut self,
         mut server: Server,
         mut client: Command,
         watch: &mut Watch,
-        limit: Option<Duration>,
-    ) -> Result<(Ending, Duration), Stop> {
+        waits: Waits,
+    ) -> Result<((Ending, Duration), Option<u64>), Stop> {
         self.wait_until_ready(&mut server, watch)?;
+        watch.restart_samples();
         let end = {
             // This ends the client and its children when it is dropped, and leaves the server alone.
             let _clients = Tree::begin()?;
             let mut client = Process::start(&mut client)?;
             watch.tree.leave_out(client.id);
-            self.time(&mut client, limit, || server.ensure_sound(Duration::ZERO).and_then(|()| watch.look()))?
+            self.time(&mut client, waits.limit, || server.ensure_sound(Duration::ZERO).and_then(|()| watch.look()))?
         };
         watch.look()?;
+        let mut kept = None;
+        if let Some(idle) = waits.idle {
+            let stopped = Instant::now();
+            while let Some(left) = idle.checked_sub(stopped.elapsed()).filter(|_| !watch.tree.living().is_empty()) {
+                std::thread::sleep(watch.look()?.min(left));
+            }
+            kept = watch.sample(&watch.tree.living());
+        }
         // A client that loses its server may end a moment before the server's crash is known.
         server.ensure_sound(if end.0 == Ending::Exit(0) { Duration::ZERO } else { 20 * TICK })?;
         server.stop(&watch.tree)?;
-        Ok(end)
+        Ok((end, kept))
     }
 }
 

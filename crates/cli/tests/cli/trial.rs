@@ -145,3 +145,55 @@ fn misuse_tells_a_message_from_a_crash_and_from_nothing() {
     assert_eq!((runs.len(), outcomes), (3 * 36, vec!["stopped", "unnoticed", "crashed"]));
     assert!(runs[0]["message"].as_str().unwrap().contains("double free"));
 }
+
+fn with_service() -> Desk {
+    let desk = Desk::new();
+    compile(&desk, &["-w", concat!(env!("CARGO_MANIFEST_DIR"), "/tests/c/service.c"), "-o", "service"]);
+    desk
+}
+
+#[test]
+fn a_clients_latency_is_the_goal_and_the_advice_names_what_is_kept() {
+    let desk = with_service();
+    let mut command = desk.command("try --rounds 4 --goal p99 --idle 50ms --json -a");
+    command.args(["HOARDS=1 LATENCY=600.00us system", "--while", "./service client", "--", "./service"]);
+    let result = Outcome::from(command.output().unwrap()).exits(0).json();
+    let advice = result["advice"].as_str().unwrap();
+    assert!(advice.contains("p99 is 0.50") && advice.contains("600µs against 1.20ms"), "{advice}");
+    assert!(advice.contains("kept RSS is"), "{advice}");
+    assert_eq!(result["line"], "HOARDS=1 LATENCY=600.00us ./service");
+    let kept = |run: usize| result["runs"][run]["kept_rss_bytes"].as_u64().unwrap() >> 20;
+    assert!(kept(0) < 12 && kept(1) >= 24, "{result}");
+    let page = desk.read(&format!("{}/report.html", desk.saved()[0]));
+    assert!(page.contains("Memory over time") && page.contains("<circle") && page.contains("kept RSS"));
+}
+
+#[test]
+fn a_programs_own_output_has_metrics_too() {
+    let desk = Desk::new();
+    desk.write("job", "echo \"hits: ${HITS:-100}\" >&2\n");
+    let advice = |metric: &str| {
+        let mut command = desk.command("try --rounds 4 --json --metric");
+        let output = command.args([metric, "-a", "HITS=200 system", "--", "sh", "job"]).output().unwrap();
+        Outcome::from(output).exits(0).json()["advice"].as_str().unwrap().to_owned()
+    };
+    assert!(advice("hits:higher=hits: (\\d+)").starts_with("Use HITS=200 system: hits is 2.00×"));
+    assert!(advice("hits=hits: (\\d+)").starts_with("Keep system"));
+}
+
+#[test]
+fn a_metric_or_a_goal_that_cannot_be_had_is_refused() {
+    let desk = Desk::new();
+    for (more, cause) in [
+        (&["--metric", "lag"][..], "expected NAME=PATTERN"),
+        (&["--metric", "lag=lag: [0-9]+"], "needs a group"),
+        (&["--metric", "lag=(["], "--metric lag=(["),
+        (&["--metric", "lag=(.)", "--metric", "LAG=(.)"], "given twice"),
+        (&["--metric", "lag=lag: (.+)"], "printed no number"),
+        (&["--goal", "p99"], "wrk needs --latency"),
+        (&["--goal", "joy"], "expected one of time"),
+        (&["--goal", "kept"], "needs --while"),
+    ] {
+        try_with(&desk, &[more, &["-a", "system"]].concat(), "echo lag: none").refuses(cause);
+    }
+}
