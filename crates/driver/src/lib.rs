@@ -71,7 +71,8 @@ pub mod internal {
     pub use crate::allocator::spec::split_specs;
     pub use crate::allocator::stepping::StepOptions;
     pub use crate::check::{refusal, scenarios, without_guidance};
-    pub use crate::comparison::pairs::{Pairs, measure_pairs, renamed};
+    pub use crate::comparison::pairs::{NextPair, Pairs, measure_pairs, renamed};
+    pub use crate::engine::OwnTime;
     pub use crate::fault::fault_account;
     pub use crate::histogram::decode as decode_histogram;
     pub use crate::host::program::declare_serving;

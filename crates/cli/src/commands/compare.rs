@@ -11,7 +11,8 @@ use heapquake_driver::{Allocator, Comparison, Results, Verdict, Workload};
 use super::Status;
 use super::selection::{catch_interrupt, named, set};
 use crate::arguments::CompareArguments;
-use crate::regression::{Changes, Outcome, paired, stored};
+use crate::regression::paired::Gate;
+use crate::regression::{Changes, Outcome, schedule, stored};
 use crate::terminal;
 
 const ADVICE_FOR_RESULTS: &str = "To tell more, give the two allocators in place of their results, and they are measured in turns. Or raise \
@@ -21,7 +22,7 @@ const ADVICE_FOR_ALLOCATORS: &str = "To tell more, raise --duration, name fewer 
 const USUAL_WORKLOADS: [&str; 2] = ["small-churn", "mixed-sizes"];
 /// With this time, a whole comparison, with its verifying and its last pair, ends within half a minute.
 const USUAL_DURATION: Duration = Duration::from_secs(27);
-/// A longer time could overflow the deadline.
+/// A longer time could overflow.
 const LONGEST_DURATION: Duration = Duration::from_secs(1 << 30);
 const USUAL_THREADS: [usize; 2] = [1, 2];
 const THRESHOLD_FOR_RESULTS: f64 = 0.1;
@@ -63,7 +64,8 @@ fn compare_results(arguments: &CompareArguments) -> Result<Changes> {
 
 /// Measures the two allocators in pairs. Returns `None` if the user interrupted that.
 fn compare_allocators(arguments: &CompareArguments, own: &[Allocator]) -> Result<Option<Changes>> {
-    let deadline = Instant::now() + arguments.duration.unwrap_or(USUAL_DURATION).min(LONGEST_DURATION);
+    let started = Instant::now();
+    let duration = arguments.duration.unwrap_or(USUAL_DURATION).min(LONGEST_DURATION);
     let [old, new] = [&arguments.base, &arguments.new].map(|path| named(&path.to_string_lossy(), own));
     let (old, new) = (old?, new?);
     let new = if old.name() == new.name() { renamed(new, &format!("{} again", old.name())) } else { new };
@@ -84,22 +86,12 @@ fn compare_allocators(arguments: &CompareArguments, own: &[Allocator]) -> Result
     let comparison = comparison.threads(threads).interrupt(catch_interrupt()?);
 
     let threshold = arguments.threshold.unwrap_or(THRESHOLD_FOR_ALLOCATORS);
-    let mut rounds = 0;
-    let mut judge = |results: &Results, all: &mut [Pairs]| {
-        rounds += 1;
-        if Instant::now() >= deadline {
-            for pairs in all {
-                pairs.is_open = false;
-            }
-        } else if paired::LOOKS.contains(&rounds) {
-            paired::close_clear_cells(results, all, threshold);
-        }
+    let mut choose = |results: &Results, all: &mut [Pairs]| {
+        schedule::choose(Gate::new(results, all.len(), threshold), all, started.elapsed(), duration);
     };
-    let (results, all) = measure_pairs(&comparison, &mut judge)?;
-    let changes = paired::compare(&results, &all, threshold);
-    if !results.interrupted
-        && changes.verdict != Outcome::Regression
-        && all.iter().all(|pairs| pairs.repeats.is_empty())
+    let (results, all) = measure_pairs(&comparison, &mut choose)?;
+    let changes = Gate::new(&results, all.len(), threshold).compare(&all);
+    if !results.interrupted && changes.verdict != Outcome::Regression && all.iter().all(|pairs| pairs.short.is_empty())
     {
         let mut runs = all.iter().flat_map(|pairs| &pairs.runs).filter(|run| run.verdict != Verdict::Pass);
         let why =

@@ -1,8 +1,9 @@
 //! One ranking of the allocators over all workloads.
 
-use heapquake_driver::{Results, Run, Verdict};
+use heapquake_driver::{Metric, Results, Run, Verdict};
 
-use super::{Metric, grouped, groups, is_too_noisy};
+use super::groups::{grouped, groups};
+use super::standing::{is_too_noisy, may_be_ranked};
 
 /// The figures that the overall ranking has.
 pub(crate) const RANKED: [Metric; 3] = [Metric::Throughput, Metric::P999, Metric::Memory];
@@ -20,7 +21,7 @@ pub(crate) struct Overall<'r> {
 fn reason_for_no_place(runs: &[&Run], groups: &[Vec<&Run>]) -> Option<&'static str> {
     let group_of = |run: &Run| groups.iter().find(|group| group.iter().any(|other| std::ptr::eq(*other, run)));
     let refuses = |run: &&Run| {
-        run.failed_allocations > 0 && group_of(run).is_some_and(|group| !Metric::Throughput.ranks(run, group))
+        run.failed_allocations > 0 && group_of(run).is_some_and(|group| !may_be_ranked(Metric::Throughput, run, group))
     };
     if runs.iter().any(|run| run.verdict == Verdict::Fail) {
         Some("a fault was found")
@@ -47,7 +48,7 @@ pub(crate) fn overall(results: &Results) -> Overall<'_> {
     for group in groups.iter().filter(|group| !is_too_noisy(group)) {
         let cell_of = |&name: &&str| group.iter().copied().find(|run| run.allocator == name);
         let Some(cells) = names.iter().map(cell_of).collect::<Option<Vec<&Run>>>() else { continue };
-        let counts = |run: &&Run| run.ops_per_second.is_some() && Metric::Throughput.ranks(run, &cells);
+        let counts = |run: &&Run| run.ops_per_second.is_some() && may_be_ranked(Metric::Throughput, run, &cells);
         if !cells.is_empty() && cells.iter().all(counts) {
             common.push(cells);
         }
@@ -68,7 +69,7 @@ pub(crate) fn overall(results: &Results) -> Overall<'_> {
 fn times_the_best(metric: Metric, rows: &[Vec<&Run>]) -> Vec<f64> {
     let log_costs = |row: &Vec<&Run>| {
         let log_cost = |run: &&Run| {
-            Some(metric.cost(metric.of(run)?).ln()).filter(|log| log.is_finite() && metric.ranks(run, row))
+            Some(metric.cost(metric.of(run)?).ln()).filter(|log| log.is_finite() && may_be_ranked(metric, run, row))
         };
         row.iter().map(log_cost).collect::<Option<Vec<f64>>>()
     };

@@ -1,131 +1,154 @@
-//! Judging two allocators that were measured in pairs. Every interval comes from the pairs alone.
+//! Judging two allocators that were measured in pairs.
+//!
+//! The time of a call has two parts, which need different passes. Its steady part moves with the machine's speed, so
+//! it comes from many short pairs. Rare stalls show only in a long pass, over which that speed drifts; but their share
+//! of the pass's own time does not. The ratio of throughputs is the product of the two.
 
-use heapquake_driver::internal::{Pairs, median};
-use heapquake_driver::{Repeat, Results};
+use heapquake_driver::internal::{OwnTime, Pairs, estimator_for, median};
+use heapquake_driver::{Estimator, Judgement, Metric, Ratio, Results};
 
-use super::interval::Sample;
-use super::{CellChange, Change, Changes, FIGURES, Judgement, MEMORY_STEP, Outcome, RISK, news_of};
-use crate::ranking::Metric;
-use crate::words::{plural, workload_name};
+use super::changes::{CellChange, Change, Changes, FIGURES};
+use crate::words::{plural, show_nanos, workload_name};
 
-/// A disturbance spoils one side of a pair now and then, so this share is left out at each end.
-const TRIM: f64 = 0.2;
-/// Being this many times slower is a regression, however few pairs show it.
-const GROSS_SLOWDOWN: f64 = 5.0;
-/// The figures are looked at after these numbers of pairs, and at the end. Each look is another
-/// chance of a false alarm, so they share the risk.
-pub(crate) const LOOKS: [usize; 7] = [12, 24, 48, 96, 192, 384, 768];
+/// A long pass of fewer seconds than this can miss the stalls that the gate is meant to find.
+const FULL_LONG_PASS: f64 = 0.7;
 
-/// A tail rests on few calls, and moves with whatever interrupts them, so it is judged more coarsely.
-fn threshold_for(metric: Metric, threshold: f64) -> f64 {
-    match metric {
-        Metric::P99 => 5.0 * threshold,
-        Metric::P999 => 10.0 * threshold,
-        _ => threshold,
-    }
-}
-
-struct Judge {
+/// How two allocators are judged.
+#[derive(Clone, Copy)]
+pub(crate) struct Gate {
+    estimator: Estimator,
     threshold: f64,
-    /// The chance that any one interval is wrong.
-    risk: f64,
     clock_step: f64,
 }
 
-fn figures(metric: Metric, pair: &[Repeat; 2]) -> Option<[f64; 2]> {
-    let was_measured = metric == Metric::Throughput || pair.iter().all(|repeat| repeat.all_calls_ns.count > 0);
-    Some([metric.of_repeat(&pair[0])?, metric.of_repeat(&pair[1])?]).filter(|_| was_measured)
+/// What the long pairs of a cell say.
+#[derive(Clone, Copy)]
+pub(super) enum Stalls {
+    /// There has been no long pair yet.
+    Unknown,
+    /// The first long pair put the two sides within this factor of each other, which is too little to matter.
+    Alike(f64),
+    /// Stalls multiply the ratio of the steady times by this.
+    Differ(Ratio),
 }
 
-impl Judge {
-    /// The logarithm of new over old. A difference of one step of the instrument is none.
-    fn shift(&self, metric: Metric, pair: &[Repeat; 2]) -> Option<f64> {
-        let [old, new] = figures(metric, pair)?.map(|figure| figure.max(1.0));
-        let step = match metric {
-            Metric::Throughput => 0.0,
-            Metric::Memory => MEMORY_STEP,
-            _ => self.clock_step + 1.0,
-        };
-        Some(((new - (new - old).clamp(-step, step)) / old).ln())
+/// How many times as long a pass took as it would have without its stalls.
+fn stall_factor(time: OwnTime) -> f64 {
+    time.seconds / time.steady_seconds
+}
+
+/// The seconds of a call in each short pair. Where there can be no long pairs, these include the stalls.
+pub(super) fn short_times(pairs: &Pairs) -> impl Iterator<Item = [f64; 2]> {
+    let seconds = |time: OwnTime| if pairs.can_go_on { time.steady_seconds } else { time.seconds };
+    pairs.short.iter().map(move |pair| pair.map(|time| seconds(time) / time.ops.max(1) as f64))
+}
+
+/// The share of each side's time that went to stalls, over all long pairs.
+fn stall_shares(pairs: &Pairs) -> Option<[f64; 2]> {
+    let share = |side: usize| {
+        let sum = |part: fn(OwnTime) -> f64| pairs.long.iter().map(|pair| part(pair[side])).sum::<f64>();
+        1.0 - sum(|time| time.steady_seconds) / sum(|time| time.seconds)
+    };
+    (!pairs.long.is_empty()).then(|| [share(0), share(1)])
+}
+
+fn medians(rounds: &[[f64; 2]]) -> Option<[f64; 2]> {
+    let [base, new] = [0, 1].map(|side| median(rounds.iter().map(|round| round[side])));
+    Some([base?, new?])
+}
+
+impl Gate {
+    pub(crate) fn new(results: &Results, cells: usize, threshold: f64) -> Self {
+        // Each cell has an interval for each figure, and one for its stalls.
+        let estimator = Estimator::new().shared_among(cells * (FIGURES.len() + 1));
+        Self { estimator, threshold, clock_step: results.harness.map_or(0.0, |harness| harness.clock_step_ns) }
     }
 
-    fn change(&self, (metric, figure): (Metric, &'static str), pairs: &Pairs) -> Option<Change> {
-        let sample = Sample::of(pairs.repeats.iter().filter_map(|pair| self.shift(metric, pair)), TRIM)?;
-        let side = |side: usize| median(pairs.repeats.iter().filter_map(|pair| Some(figures(metric, pair)?[side])));
-        let mut change = Change::new(
-            metric,
-            figure,
-            [side(0)?, side(1)?],
-            sample.mean,
-            sample.margin(self.risk),
-            threshold_for(metric, self.threshold),
-        );
-        // An allocator may be so slow that the time is up after a pair or two.
-        if metric == Metric::Throughput && change.ratio < 1.0 / GROSS_SLOWDOWN {
-            change.verdict = Judgement::Worse;
+    /// A tail rests on few calls, and moves with whatever interrupts them, so it is judged more coarsely.
+    fn threshold_for(self, metric: Metric) -> f64 {
+        match metric {
+            Metric::P99 => 5.0 * self.threshold,
+            Metric::P999 => 10.0 * self.threshold,
+            _ => self.threshold,
+        }
+    }
+
+    /// Interruptions are left out of these times, so even a very short pass counts as one of the usual length.
+    fn estimator_of_time(self) -> Estimator {
+        estimator_for(self.estimator, Metric::Throughput, u64::MAX)
+    }
+
+    pub(super) fn steady_time(self, pairs: &Pairs) -> Option<Ratio> {
+        // Stalls are counted apart, so a slow pass is no more than one of many.
+        self.estimator_of_time().levels().paired(short_times(pairs))
+    }
+
+    pub(super) fn stalls(self, pairs: &Pairs) -> Stalls {
+        let factors = || pairs.long.iter().map(|pair| pair.map(stall_factor));
+        match (factors().next(), self.estimator_of_time().paired(factors())) {
+            _ if !pairs.can_go_on => Stalls::Alike(1.0),
+            (Some([old, new]), _) if (new / old).ln().abs() <= self.threshold / 4.0 => Stalls::Alike(new / old),
+            (_, Some(ratio)) => Stalls::Differ(ratio),
+            (_, None) => Stalls::Unknown,
+        }
+    }
+
+    fn throughput(self, pairs: &Pairs) -> Option<Change> {
+        let steady = self.steady_time(pairs)?;
+        let stalls = self.stalls(pairs);
+        let (cost, shares) = match stalls {
+            Stalls::Unknown => (steady, [0.0; 2]),
+            Stalls::Alike(factor) => (steady.widened(factor), stall_shares(pairs).unwrap_or_default()),
+            Stalls::Differ(ratio) => (steady.times(ratio), stall_shares(pairs)?),
+        };
+        let times = medians(&short_times(pairs).collect::<Vec<_>>())?;
+        let rates = [0, 1].map(|side| (1.0 - shares[side]) / times[side]);
+        let mut change = Change::new(Metric::Throughput, rates, cost, self.threshold, self.clock_step);
+        // Stalls that have not been looked for may yet be there.
+        if matches!(stalls, Stalls::Unknown) && change.verdict != Judgement::Worse {
+            change.verdict = Judgement::TooNoisy;
         }
         Some(change)
     }
 
-    fn cell(&self, pairs: &Pairs) -> Option<CellChange> {
+    fn change(self, metric: Metric, pairs: &Pairs) -> Option<Change> {
+        if metric == Metric::Throughput {
+            return self.throughput(pairs);
+        }
+        let figures = pairs.latencies.iter().map(|[old, new]| Some([metric.of_repeat(old)?, metric.of_repeat(new)?]));
+        let rounds: Vec<[f64; 2]> = figures.flatten().collect();
+        let calls = pairs.latencies.first()?[0].all_calls_ns.count;
+        let cost = estimator_for(self.estimator, metric, calls).paired(rounds.iter().copied())?;
+        Some(Change::new(metric, medians(&rounds)?, cost, self.threshold_for(metric), self.clock_step))
+    }
+
+    pub(super) fn cell(self, pairs: &Pairs) -> Option<CellChange> {
         let [old, new] = &pairs.runs;
-        let (has_new_fault, mut news) = news_of(Some(old), Some(new))?;
-        if let (Some(news), Some(fault)) = (&mut news, &new.fault) {
+        let name = format!("{}, {}", workload_name(new), plural(pairs.short.len() + pairs.long.len(), "pair"));
+        let changes = FIGURES.into_iter().filter_map(|metric| self.change(metric, pairs)).collect();
+        let mut cell = CellChange::new(name, Some(old), Some(new), changes)?;
+        if let (Some(news), Some(fault)) = (&mut cell.news, &new.fault) {
             *news += &format!(": {}", fault.message);
         }
-        let changes: Vec<Change> = FIGURES.into_iter().filter_map(|figure| self.change(figure, pairs)).collect();
-        let regressed = has_new_fault || changes.iter().any(|change| change.verdict == Judgement::Worse);
-        let name = format!("{}, {}", workload_name(new), plural(pairs.repeats.len(), "pair"));
-        Some(CellChange { name, allocator: String::new(), is_pooled: false, regressed, news, changes })
+        cell.stalls = stall_shares(pairs);
+        Some(cell)
     }
 
-    /// Judges one figure over all cells together. Each round gives one value, the mean over its cells.
-    fn pooled(&self, (metric, figure): (Metric, &'static str), all: &[&Pairs], cells: &[CellChange]) -> Option<Change> {
-        let of_a_round = |round: usize| {
-            let sum: Option<f64> = all.iter().map(|pairs| self.shift(metric, pairs.repeats.get(round)?)).sum();
-            sum.map(|sum| sum / all.len() as f64)
-        };
-        let sample = Sample::of((0..all.get(1)?.repeats.len()).filter_map(of_a_round), TRIM)?;
-        let changes: Vec<&Change> =
-            cells.iter().flat_map(|cell| &cell.changes).filter(|change| change.metric == metric).collect();
-        Some(Change::pooled(
-            metric,
-            figure,
-            &changes,
-            sample.mean,
-            sample.margin(self.risk),
-            threshold_for(metric, self.threshold),
-        ))
-    }
-}
-
-pub(crate) fn compare(results: &Results, all: &[Pairs], threshold: f64) -> Changes {
-    let measured: Vec<&Pairs> = all.iter().filter(|pairs| !pairs.repeats.is_empty()).collect();
-    let intervals = FIGURES.len() * (measured.len() + usize::from(measured.len() > 1)).max(1);
-    let judge = Judge {
-        threshold,
-        risk: RISK / (intervals * (LOOKS.len() + 1)) as f64,
-        clock_step: results.harness.map_or(0.0, |harness| harness.clock_step_ns),
-    };
-    let mut cells: Vec<CellChange> = all.iter().filter_map(|pairs| judge.cell(pairs)).collect();
-    let pooled = FIGURES.into_iter().filter_map(|figure| judge.pooled(figure, &measured, &cells)).collect();
-    cells.extend(CellChange::pooled(format!("{} pooled", plural(measured.len(), "cell")), pooled));
-    let refuses = |[old, new]: &[Repeat; 2]| old.failed_allocations == 0 && new.failed_allocations > 0;
-    let mut warnings = Vec::new();
-    for pairs in measured.iter().filter(|pairs| pairs.repeats.iter().any(refuses)) {
-        let workload = workload_name(&pairs.runs[1]);
-        warnings.push(format!("on {workload} the new one turns requests down, which flatters its figures."));
-    }
-    Changes::new(threshold, warnings, cells)
-}
-
-/// Leaves the time to the cells that cannot be told yet. One regression settles the whole comparison.
-pub(crate) fn close_clear_cells(results: &Results, all: &mut [Pairs], threshold: f64) {
-    let changes = compare(results, all, threshold);
-    let mut measured = changes.cells.iter().filter(|cell| !cell.changes.is_empty());
-    for pairs in all.iter_mut().filter(|pairs| !pairs.repeats.is_empty()) {
-        let is_unclear =
-            measured.next().is_some_and(|cell| cell.changes.iter().any(|change| change.verdict == Judgement::TooNoisy));
-        pairs.is_open &= is_unclear && changes.verdict == Outcome::CannotTell;
+    pub(crate) fn compare(self, all: &[Pairs]) -> Changes {
+        let mut warnings = Vec::new();
+        let refuses = |[old, new]: &[OwnTime; 2]| old.failed == 0 && new.failed > 0;
+        for pairs in all.iter().filter(|pairs| pairs.short.iter().chain(&pairs.long).any(refuses)) {
+            let workload = workload_name(&pairs.runs[1]);
+            warnings.push(format!("on {workload} the new one turns requests down, which flatters its figures."));
+        }
+        let long_passes =
+            all.iter().filter_map(|pairs| pairs.long.first()).map(|[old, new]| old.seconds.max(new.seconds));
+        if let Some(seconds) = long_passes.reduce(f64::min).filter(|&seconds| seconds < FULL_LONG_PASS) {
+            warnings.push(format!(
+                "a stall that comes less often than every {} may have been missed; a longer --duration looks further.",
+                show_nanos(1e9 * seconds)
+            ));
+        }
+        Changes::new(self.threshold, warnings, all.iter().filter_map(|pairs| self.cell(pairs)).collect())
     }
 }

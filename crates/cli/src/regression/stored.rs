@@ -1,146 +1,101 @@
 //! Judging two results that were measured apart.
 
-use heapquake_driver::{Results, Run, Verdict};
+use heapquake_driver::internal::median;
+use heapquake_driver::{Estimator, Judgement, Metric, Ratio, Results, Run, Verdict};
 
-use super::interval::{Estimate, Sample};
-use super::{CellChange, Change, Changes, FIGURES, Judgement, MEMORY_STEP, RISK, news_of};
-use crate::ranking::Metric;
+use super::changes::{CellChange, Change, Changes, FIGURES};
+use crate::ranking::grouped;
 use crate::words::{self, cell_name, plural};
 
-struct Judge {
+/// The same cell in the base and in the new result.
+type Cell<'r> = [&'r Run; 2];
+
+#[derive(Clone, Copy)]
+struct Gate {
     threshold: f64,
-    /// The chance that any one interval is wrong.
-    risk: f64,
     clock_step: f64,
+    /// Whether other programs took cores during either result.
+    was_busy: bool,
 }
 
-/// How much a figure's logarithm differs between runs of the same code, beyond what their repeats
-/// and the reference show. docs/measuring.md has the method.
-fn unseen(metric: Metric, threads: usize) -> f64 {
-    match (metric, threads) {
-        (Metric::Memory, 1) => 0.01,
-        (Metric::Memory, _) | (Metric::Throughput, 1) => 0.05,
-        (Metric::Throughput, _) => 0.12,
-        (_, 1) => 0.15,
-        _ => 0.3,
-    }
+/// The cores that a cell's threads had, on average.
+fn cores_used(run: &Run) -> Option<f64> {
+    Some(run.cpu_seconds? * run.ops_per_second? / run.ops as f64).filter(|cores| cores.is_normal())
 }
 
-/// The factor beyond which no noise explains a change, so that judging it needs no repeats.
-fn gross_change(metric: Metric, base: &Run, new: &Run) -> f64 {
-    // One interruption can be most of a very short pass.
-    let is_very_short = [base, new].iter().all(|run| (1..10_000).contains(&run.ops));
-    match metric {
-        Metric::Memory => 2.0,
-        _ if is_very_short => 1000.0,
-        Metric::Throughput => 3.0,
-        Metric::P99 => 10.0,
-        _ => 30.0,
-    }
+/// The quartiles of the time of the fixed work beside a cell's repeats, which tells how fast its cores were.
+fn reference_times(run: &Run) -> Option<[f64; 2]> {
+    let mut times: Vec<f64> =
+        run.repeats.iter().filter_map(|repeat| repeat.reference_ns).filter(|&time| time > 0.0).collect();
+    times.sort_by(f64::total_cmp);
+    let last = times.len().checked_sub(1)?;
+    Some([times[last / 4], times[last - last / 4]])
 }
 
-/// The part of `shift` that the machine's `drift` cannot explain.
-fn unexplained(shift: f64, drift: f64) -> f64 {
-    let corrected = shift - drift;
-    if shift * corrected <= 0.0 {
-        0.0
-    } else if shift.abs() < corrected.abs() {
-        shift
-    } else {
-        corrected
-    }
-}
-
-impl Judge {
-    /// The far tail moves by half from run to run, so it is judged more coarsely.
-    fn threshold_for(&self, metric: Metric) -> f64 {
-        if metric == Metric::P999 { 5.0 * self.threshold } else { self.threshold }
+impl Gate {
+    /// The least and the greatest factor by which the machine itself may have slowed between the two runs of a cell.
+    /// That may explain none of a change, so the range holds 1.
+    fn drift(self, metric: Metric, [base, new]: Cell) -> [f64; 2] {
+        let slower_cores =
+            reference_times(base).zip(reference_times(new)).map(|(base, new)| [new[0] / base[1], new[1] / base[0]]);
+        // On a quiet machine, threads that run for less of the time are waiting inside the allocator.
+        let fewer_cores =
+            cores_used(base).zip(cores_used(new)).filter(|_| self.was_busy).map(|(base, new)| [base / new; 2]);
+        let causes = [slower_cores, fewer_cores].into_iter().flatten().filter(|_| metric != Metric::Memory);
+        causes.fold([1.0; 2], |[least, most], [low, high]| [least * low.min(1.0), most * high.max(1.0)])
     }
 
-    /// One figure over all of an allocator's cells, which can show what no single one does.
-    fn pooled(&self, (metric, figure): (Metric, &'static str), cells: &[&CellChange]) -> Option<Change> {
-        let changes: Vec<&Change> =
-            cells.iter().flat_map(|cell| &cell.changes).filter(|change| change.metric == metric).collect();
-        let sample = Sample::of(changes.iter().map(|change| change.own_shift), 0.0)?;
+    /// The factor by which a figure of the same code differs between runs, where neither their repeats nor the drift
+    /// show it. Threads that share data are much faster on some pairs of cores than on others, and other programs
+    /// take a share of the caches.
+    fn between_runs(self, metric: Metric, threads: usize) -> f64 {
+        match (metric, threads == 1 && !self.was_busy) {
+            (Metric::Memory, _) if threads == 1 => 1.02,
+            (Metric::Memory, _) => 1.2,
+            (Metric::Throughput, true) => 1.06,
+            (Metric::Throughput, false) => 1.5,
+            (_, true) => 1.5,
+            (_, false) => 8.0,
+        }
+    }
+
+    /// Judges a ratio of costs whose interval knows only the repeats.
+    fn judge(self, metric: Metric, figures: [f64; 2], repeats: Ratio, drift: [f64; 2], between_runs: f64) -> Change {
+        // The far tail moves by half from run to run, so it is judged more coarsely.
+        let threshold = if metric == Metric::P999 { 5.0 * self.threshold } else { self.threshold };
+        let mut cost = repeats.widened(between_runs);
+        cost.low /= drift[1];
+        cost.high /= drift[0];
+        let mut change = Change::new(metric, figures, cost, threshold, self.clock_step);
+        // Repeats that agree on a figure which has not moved leave only a doubt that no more repeats could remove,
+        // unless a faster machine is seen to hide a loss.
+        let is_steady = repeats.high / drift[0] <= 1.0 + change.threshold;
+        if change.verdict == Judgement::TooNoisy && is_steady && repeats.ratio * (1.0 + change.threshold) >= 1.0 {
+            change.verdict = Judgement::NoChange;
+        }
+        change
+    }
+
+    fn change(self, estimator: Estimator, metric: Metric, cell @ [base, new]: Cell) -> Option<Change> {
+        let repeats = estimator.separate_runs(metric, base, new)?;
+        let figures = [metric.of(base)?, metric.of(new)?];
+        Some(self.judge(metric, figures, repeats, self.drift(metric, cell), self.between_runs(metric, new.threads)))
+    }
+
+    /// One figure over all of an allocator's cells, which can show what no single one does. Each cell is a round.
+    fn pooled(self, estimator: Estimator, metric: Metric, cells: &[Cell]) -> Option<Change> {
+        let rounds: Vec<(Cell, [f64; 2])> =
+            cells.iter().filter_map(|&cell| Some((cell, [metric.of(cell[0])?, metric.of(cell[1])?]))).collect();
+        let costs = rounds.iter().map(|(_, figures)| figures.map(|figure| metric.cost(figure)));
+        let ratio = estimator.levels().paired(costs).filter(|ratio| ratio.is_bounded())?;
+        let geometric_mean = |side: usize| {
+            (rounds.iter().map(|(_, figures)| figures[side].max(1.0).ln()).sum::<f64>() / rounds.len() as f64).exp()
+        };
         // What differs between whole runs falls on all cells alike, so no number of cells removes it.
-        let margin = sample.margin(self.risk)?.hypot(2.0 * unseen(metric, 1));
-        let threshold = self.threshold_for(metric);
-        Some(Change::pooled(metric, figure, &changes, sample.mean, Some(margin), threshold))
-    }
-
-    fn change(&self, (metric, figure): (Metric, &'static str), base: &Run, new: &Run) -> Option<Change> {
-        let (before, after) = (metric.of(base)?, metric.of(new)?);
-        let log_cost = |value: f64| metric.cost(value.max(1.0)).ln();
-        let estimate = |run: &Run, whole: f64| {
-            let repeats = run.repeats.iter().filter_map(|repeat| metric.of_repeat(repeat));
-            Estimate::of(repeats.map(log_cost)).or_else(|| Estimate::of([log_cost(whole)]))
-        };
-        let (base_cost, new_cost) = (estimate(base, before)?, estimate(new, after)?);
-        let shift =
-            if metric == Metric::Throughput { base_cost.mean - new_cost.mean } else { new_cost.mean - base_cost.mean };
-
-        // How much of the shift the machine's own speed could explain. It may explain none, or all
-        // of that, so the interval covers both.
-        let reference =
-            |run: &Run| Estimate::of(run.repeats.iter().filter_map(|repeat| repeat.reference_ns).map(f64::ln));
-        let slowed = reference(base).zip(reference(new)).map_or(0.0, |(base, new)| new.mean - base.mean);
-        let (drift, step) = match metric {
-            Metric::Throughput => (-slowed, 0.0),
-            Metric::Memory => (0.0, MEMORY_STEP),
-            _ => (slowed, self.clock_step),
-        };
-        let margin = base_cost
-            .margin(&new_cost, unseen(metric, new.threads), self.risk)
-            .map(|margin| margin + (step / before.max(after).max(1.0)).ln_1p());
-        let interval =
-            margin.map(|margin| [shift.min(shift - drift) - margin, shift.max(shift - drift) + margin].map(f64::exp));
-
-        let threshold = self.threshold_for(metric);
-        let most = 1.0 + threshold;
-        let least = if metric == Metric::P999 { 1.0 / most } else { 1.0 - threshold };
-        let (rose, fell) = if metric == Metric::Throughput {
-            (Judgement::Better, Judgement::Worse)
-        } else {
-            (Judgement::Worse, Judgement::Better)
-        };
-        let ratios = [shift, shift - drift].map(f64::exp);
-        let gross = Some(gross_change(metric, base, new)).filter(|_| (after - before).abs() > 4.0 * step);
-        let verdict = match interval {
-            _ if gross.is_some_and(|gross| ratios.iter().all(|&ratio| ratio > gross)) => rose,
-            _ if gross.is_some_and(|gross| ratios.iter().all(|&ratio| ratio < 1.0 / gross)) => fell,
-            Some([low, _]) if low > 1.0 && ratios.iter().all(|&ratio| ratio > most) => rose,
-            Some([_, high]) if high < 1.0 && ratios.iter().all(|&ratio| ratio < least) => fell,
-            Some([low, high]) if least <= low && high <= most => Judgement::NoChange,
-            // Repeats that agree, on a figure that has not moved, leave only what no more repeats could remove.
-            Some(_)
-                if (least..=most).contains(&shift.exp())
-                    && base_cost.margin(&new_cost, 1e-9, self.risk)? < most.ln() =>
-            {
-                Judgement::NoChange
-            }
-            _ => Judgement::TooNoisy,
-        };
-        let own_shift = unexplained(shift, drift);
-        Some(Change { metric, figure, base: before, new: after, ratio: shift.exp(), own_shift, interval, verdict })
-    }
-
-    fn cell(&self, base: Option<&Run>, new: Option<&Run>) -> Option<CellChange> {
-        let (regressed, news) = news_of(base, new)?;
-        let changes: Vec<Change> = match (base, new) {
-            (Some(base), Some(new)) => {
-                FIGURES.into_iter().filter_map(|figure| self.change(figure, base, new)).collect()
-            }
-            _ => Vec::new(),
-        };
-        let regressed = regressed || changes.iter().any(|change| change.verdict == Judgement::Worse);
-        (news.is_some() || !changes.is_empty()).then_some(CellChange {
-            name: cell_name(new.or(base)?),
-            allocator: new.or(base)?.allocator.clone(),
-            is_pooled: false,
-            regressed,
-            news,
-            changes,
-        })
+        let usual = |of_a_cell: &dyn Fn(Cell) -> f64| median(rounds.iter().map(|&(cell, _)| of_a_cell(cell)));
+        let drift = [usual(&|cell| self.drift(metric, cell)[0])?, usual(&|cell| self.drift(metric, cell)[1])?];
+        let between_runs = usual(&|[_, new]| self.between_runs(metric, new.threads))?;
+        Some(self.judge(metric, [0, 1].map(geometric_mean), ratio, drift, between_runs))
     }
 }
 
@@ -202,25 +157,33 @@ pub(crate) fn compare(base: &Results, new: &Results, threshold: f64) -> Changes 
         .map(|run| (Some(run), counterpart(run, new)))
         .chain(added.map(|run| (None, Some(run))))
         .collect();
-    let is_measured = |run: Option<&Run>| run.is_some_and(|run| run.ops_per_second.is_some());
-    let measured = pairs.iter().filter(|&&(base, new)| is_measured(base) && is_measured(new));
-    let clock_step = [base, new]
+    let measured: Vec<Cell> = pairs
         .iter()
-        .filter_map(|results| results.harness)
-        .map(|harness| harness.clock_step_ns)
-        .fold(0.0, f64::max);
-    // Bonferroni's correction: many cells must not add up to a false alarm.
-    let judge = Judge { threshold, risk: RISK / (FIGURES.len() * measured.count().max(1)) as f64, clock_step };
-    let mut cells: Vec<CellChange> = pairs.iter().filter_map(|&(base, new)| judge.cell(base, new)).collect();
-    let by_allocator = crate::ranking::grouped(new, |run| &run.allocator);
-    let pool_judge = Judge { risk: RISK / (FIGURES.len() * by_allocator.len().max(1)) as f64, ..judge };
-    let pool = |runs: &Vec<&Run>| {
-        let own: Vec<&CellChange> =
-            cells.iter().filter(|cell| cell.allocator == runs[0].allocator && !cell.changes.is_empty()).collect();
-        let changes: Vec<Change> = FIGURES.into_iter().filter_map(|figure| pool_judge.pooled(figure, &own)).collect();
-        CellChange::pooled(format!("{}, its {} pooled", runs[0].allocator, plural(own.len(), "cell")), changes)
+        .filter_map(|&(base, new)| Some([base?, new?]))
+        .filter(|cell| cell.iter().all(|run| run.ops_per_second.is_some()))
+        .collect();
+    let clock_steps = [base, new].into_iter().filter_map(|results| Some(results.harness?.clock_step_ns));
+    let was_busy = base.runs.iter().chain(&new.runs).any(|run| run.machine_was_busy);
+    let gate = Gate { threshold, clock_step: clock_steps.fold(0.0, f64::max), was_busy };
+
+    let estimator = Estimator::new().shared_among(FIGURES.len() * measured.len());
+    let cell = |&(base, new): &(Option<&Run>, Option<&Run>)| {
+        let change = |metric| gate.change(estimator, metric, [base?, new?]);
+        let cell =
+            CellChange::new(cell_name(new.or(base)?), base, new, FIGURES.into_iter().filter_map(change).collect())?;
+        (cell.news.is_some() || !cell.changes.is_empty()).then_some(cell)
     };
-    let pools: Vec<CellChange> = by_allocator.iter().filter_map(pool).collect();
-    cells.extend(pools);
+    let mut cells: Vec<CellChange> = pairs.iter().filter_map(cell).collect();
+
+    let allocators = grouped(new, |run| &run.allocator);
+    let estimator = Estimator::new().shared_among(FIGURES.len() * allocators.len());
+    for name in allocators.iter().map(|runs| &runs[0].allocator) {
+        let own: Vec<Cell> = measured.iter().copied().filter(|[_, new]| new.allocator == *name).collect();
+        let changes: Vec<Change> =
+            FIGURES.into_iter().filter_map(|metric| gate.pooled(estimator, metric, &own)).collect();
+        if !changes.is_empty() {
+            cells.push(CellChange::pooled(format!("{name}, its {} pooled", plural(own.len(), "cell")), changes));
+        }
+    }
     Changes::new(threshold, warnings(base, new, &pairs), cells)
 }

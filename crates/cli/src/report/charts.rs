@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result};
 use heapquake_driver::internal::{decode_histogram, printable, show_size};
-use heapquake_driver::{MemorySample, Results, Run};
+use heapquake_driver::{MemorySample, Metric, Results, Run};
 use plotters::coord::Shift;
 use plotters::prelude::*;
 
@@ -130,7 +130,7 @@ pub(super) fn latency(group: &[&Run], colours: &Colours, floor: Option<f64>) -> 
 /// A cell with its lowest, median and highest throughput.
 fn throughputs<'r>(runs: &[&'r Run]) -> Vec<(&'r Run, [f64; 3])> {
     let figures = |run: &Run| {
-        Metric::Throughput.range(run).zip(run.ops_per_second).map(|((low, high), middle)| [low, middle, high])
+        ranking::range(Metric::Throughput, run).zip(run.ops_per_second).map(|((low, high), middle)| [low, middle, high])
     };
     let sane = |figures: &[f64; 3]| figures.iter().all(|figure| (1e-9..1e18).contains(figure));
     runs.iter().filter_map(|&run| Some((run, figures(run).filter(sane)?))).collect()

@@ -1,9 +1,33 @@
 //! What `compare` prints.
 
+use heapquake_driver::Judgement;
+
 use super::paragraph;
 use super::table::{Row, heading, render};
-use crate::regression::{Change, Changes, Judgement, Outcome};
+use crate::regression::{CellChange, Change, Changes, Outcome};
 use crate::words::{plural, show};
+
+const JUDGEMENTS: [Judgement; 4] = [Judgement::Better, Judgement::Worse, Judgement::NoChange, Judgement::TooNoisy];
+/// Stalls are mentioned if they take this share of either side's time.
+const NOTABLE_STALLS: f64 = 0.01;
+
+fn in_words(judgement: Judgement) -> &'static str {
+    match judgement {
+        Judgement::Better => "better",
+        Judgement::Worse => "worse",
+        Judgement::NoChange => "no change",
+        _ => "too noisy to tell",
+    }
+}
+
+fn note_on_stalls(cell: &CellChange) -> Option<String> {
+    let [base, new] = cell.stalls.filter(|shares| shares.iter().any(|&share| share >= NOTABLE_STALLS))?;
+    Some(format!(
+        "Stalls of 0.5 ms or more took {:.1}% of the base's time and {:.1}% of the new one's. Throughput includes them.",
+        100.0 * base,
+        100.0 * new
+    ))
+}
 
 fn percent(ratio: f64) -> String {
     format!("{:+.0}%", 100.0 * (ratio - 1.0))
@@ -17,7 +41,10 @@ fn row(change: &Change) -> (&str, Row) {
         show(change.metric, change.new),
         percent(change.ratio),
         interval,
-        change.verdict.words().to_owned(),
+        match change.allowance {
+            Some(step) => format!("within {}", show(change.metric, step)),
+            None => in_words(change.verdict).to_owned(),
+        },
     ];
     (change.figure, Row::Figures(figures.map(Into::into).into()))
 }
@@ -34,10 +61,11 @@ pub(crate) fn changes(changes: &Changes, advice: &str) -> String {
                 &cell.changes.iter().map(row).collect::<Vec<_>>(),
             );
         }
+        text.extend(note_on_stalls(cell).map(|note| paragraph("  ", &note)));
     }
     let count =
         |wanted| changes.cells.iter().flat_map(|cell| &cell.changes).filter(|change| change.verdict == wanted).count();
-    let tally = Judgement::ALL.map(|verdict| format!("{} {}", count(verdict), verdict.words())).join(", ");
+    let tally = JUDGEMENTS.map(|verdict| format!("{} {}", count(verdict), in_words(verdict))).join(", ");
     text += "\n";
     text += &paragraph(
         "",

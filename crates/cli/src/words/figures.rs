@@ -1,9 +1,9 @@
 //! Figures as text, and the row that they make.
 
-use heapquake_driver::Run;
 use heapquake_driver::internal::{show_size, three_digits};
+use heapquake_driver::{Metric, Run};
 
-use crate::ranking::Metric;
+use crate::ranking::{Standing, standings};
 
 pub(crate) const FIGURE_TITLES: [&str; 14] = [
     "allocator",
@@ -68,7 +68,10 @@ pub(crate) fn show(metric: Metric, value: f64) -> String {
 pub(crate) fn figures(run: &Run, group: &[&Run]) -> Vec<Figure> {
     let percent = |share: f64| format!("{:.0}%", 100.0 * share);
     let ranked = |metric: Metric| Figure {
-        leads: group.len() > 1 && metric.leaders(group).iter().any(|leader| std::ptr::eq(*leader, run)),
+        leads: group.len() > 1
+            && standings(metric, group)
+                .iter()
+                .any(|&(other, standing)| std::ptr::eq(other, run) && standing == Standing::Leads),
         ..Figure::new(metric.of(run), |value| show(metric, value))
     };
     let partial = if run.stopped_at_budget { "~" } else { "" };
@@ -91,11 +94,18 @@ pub(crate) fn figures(run: &Run, group: &[&Run]) -> Vec<Figure> {
 }
 
 pub(crate) fn leaders(metric: Metric, group: &[&Run]) -> String {
-    let leaders = metric.leaders(group);
-    let with_figure = |run: &&Run| Some(format!("{} ({})", run.allocator, show(metric, metric.of(run)?)));
-    match &leaders.iter().filter_map(with_figure).collect::<Vec<_>>()[..] {
+    let standings = standings(metric, group);
+    let with = |wanted: Standing| -> Vec<String> {
+        let runs = standings.iter().filter(|(_, standing)| *standing == wanted);
+        runs.filter_map(|(run, _)| Some(format!("{} ({})", run.allocator, show(metric, metric.of(run)?)))).collect()
+    };
+    let leading = match &with(Standing::Leads)[..] {
         [] => "-".to_owned(),
         [only] => only.clone(),
         several => format!("tie: {}", several.join(", ")),
+    };
+    match &with(Standing::Unsure)[..] {
+        [] => leading,
+        unsure => format!("{leading}; not surely ahead of {}", unsure.join(", ")),
     }
 }

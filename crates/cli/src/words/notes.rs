@@ -3,11 +3,11 @@
 use std::time::Duration;
 
 use heapquake_driver::internal::Times;
-use heapquake_driver::{Coverage, Machine, Results, Run, Verdict};
+use heapquake_driver::{Coverage, Machine, Metric, Results, Run, Verdict};
 
 use super::figures::{show_count, show_nanos};
 use super::names::plural;
-use crate::ranking::Overall;
+use crate::ranking::{Overall, Standing, standings};
 
 pub(crate) fn latency_kind(group: &[&Run]) -> &'static str {
     if group.iter().any(|run| run.paced_rate.is_some()) {
@@ -25,6 +25,12 @@ pub(crate) fn notes(group: &[&Run]) -> Vec<String> {
         notes.push(busy.to_owned());
     } else if crate::ranking::is_too_noisy(group) {
         notes.push("These figures are too noisy to rank, so none leads. The machine may have been busy.".to_owned());
+    }
+    let unsure = standings(Metric::Throughput, group).into_iter().filter(|(_, standing)| *standing == Standing::Unsure);
+    let names: Vec<&str> = unsure.map(|(run, _)| run.allocator.as_str()).collect();
+    if !names.is_empty() {
+        notes
+            .push(format!("Slower than the best, but not surely; a higher --repeat tells more: {}.", names.join(", ")));
     }
     let mut list = |title: &str, entry_for: fn(&Run) -> Option<String>| {
         let entries: Vec<String> = group.iter().copied().filter_map(entry_for).collect();

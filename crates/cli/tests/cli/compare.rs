@@ -156,3 +156,56 @@ fn two_libraries_are_measured_in_pairs() {
     assert!(gate("system ./libmine.so").exits(1).json()["cells"][0]["news"].as_str().unwrap().contains("new fault"));
     desk.heapquake("compare ./libmissing.so ./libmine.so").refuses("No such file");
 }
+
+fn with_stalling_library() -> Desk {
+    let desk = Desk::new();
+    let source = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/c/stalling.c");
+    crate::libraries::compile(&desk, &["-O2", "-shared", "-fPIC", "-fno-builtin", source, "-o", "lib.so"]);
+    desk
+}
+
+#[test]
+fn rare_stalls_are_a_regression_and_count_in_the_throughput() {
+    // No short pass reaches the first stall.
+    let stalling = "STALL_IN=3 STALL_EVERY=600000 STALL_NANOS=100000000 STALL_SLEEPS=1 ./lib.so";
+    let desk = with_stalling_library();
+    let mut command = desk.command("compare --strict --json -t 1 --duration 1m ./lib.so");
+    let changes = Outcome::from(command.args([stalling, "small-churn"]).output().unwrap()).exits(1).json();
+    let cell = &changes["cells"][0];
+    assert_eq!(cell["changes"][0]["verdict"], "worse", "{cell}");
+    assert!(cell["changes"][0]["ratio"].as_f64() < Some(0.8) && cell["stalls"][1].as_f64() > Some(0.2), "{cell}");
+}
+
+#[test]
+fn a_small_growth_is_shown_as_it_was_measured() {
+    let desk = with_stalling_library();
+    let mut command = desk.command("compare --json -t 1 --ops 2000 --duration 500ms ./lib.so");
+    let changes = Outcome::from(command.args(["BALLAST_KIB=160 ./lib.so", "small-churn"]).output().unwrap()).json();
+    let changes = changes["cells"][0]["changes"].as_array().unwrap();
+    let memory = changes.iter().find(|change| change["figure"] == "peak memory").unwrap();
+    let [base, new, ratio] = ["base", "new", "ratio"].map(|key| memory[key].as_f64().unwrap());
+    assert!(ratio > 1.3 && (ratio * base / new - 1.0).abs() < 0.15 && memory["verdict"] != "worse", "{memory}");
+
+    let with_memory =
+        |kib: u32| serde_json::from_str(&usual().to_string().replace("50000000", &(kib << 10).to_string()));
+    let shown = compare(vec![with_memory(200).unwrap()], vec![with_memory(380).unwrap()], "").exits(0).stdout;
+    assert!(shown.lines().any(|line| line.contains("+90%") && line.ends_with("within 256 KiB")), "{shown}");
+}
+
+#[test]
+fn what_differs_between_runs_of_one_build_is_no_regression() {
+    // Two threads have landed on cores that are further apart, so every repeat agrees on a far longer tail.
+    let on_two_threads = |time: f64, p99: u32| {
+        let mut cell = cell("a", time, 1.0, &CALM);
+        cell["threads"] = 2.into();
+        cell["all_calls_ns"]["p99"] = p99.into();
+        for repeat in cell["repeats"].as_array_mut().unwrap() {
+            repeat["all_calls_ns"]["p99"] = p99.into();
+        }
+        vec![cell]
+    };
+    assert!(compare(on_two_threads(1.0, 600), on_two_threads(1.4, 4000), "").exits(0).stdout.contains("Cannot tell"));
+    compare(on_two_threads(1.0, 600), on_two_threads(2.0, 600), "").exits(1);
+    // A faster machine may hide a slower allocator.
+    compare(vec![usual()], vec![cell("a", 1.0, 0.6, &CALM)], "--strict").exits(3);
+}

@@ -62,3 +62,14 @@ fn in_a_tie_each_has_its_own_figure() {
     let shown = markdown(&[cell("a", "w", &[1.02e6], json!({})), cell("b", "w", &[1e6], json!({}))]);
     assert!(shown.contains("tie: a (1.02M), b (1.00M)"), "{shown}");
 }
+
+#[test]
+fn a_wide_gap_is_never_a_tie_and_is_sure_only_with_enough_repeats() {
+    let shown = |rates: &[f64]| {
+        let slower: Vec<f64> = rates.iter().rev().map(|rate| rate / 1.5).collect();
+        markdown(&[cell("a", "w", rates, json!({})), cell("b", "w", &slower, json!({}))])
+    };
+    let (few, enough) = (shown(&[3e6]), shown(&[2.9e6, 3.05e6, 3e6, 2.95e6, 3.1e6]));
+    assert!(few.contains("| a (3.00M); not surely ahead of b (2.00M) |") && few.contains("but not surely"), "{few}");
+    assert!(enough.contains("| a (3.00M) |") && !enough.contains("surely"), "{enough}");
+}

@@ -25,7 +25,6 @@ pub(super) struct Measured {
     pub(super) repeat: Repeat,
     seconds: f64,
     pub(super) complete: bool,
-    pub(super) undisturbed_seconds: f64,
     usage: Option<Usage>,
     achieved_rate: f64,
 }
@@ -50,32 +49,36 @@ impl Measured {
     }
 
     pub(super) fn new(throughput: Throughput, latencies: &Latencies, reference_ns: Option<f64>) -> Self {
-        let mut repeat = Repeat {
+        let speed = Repeat {
             ops: throughput.ops,
             failed_allocations: throughput.failed,
             ops_per_second: throughput.ops_per_second(),
-            peak_live_bytes: latencies.peak_live,
-            peak_rss_bytes: latencies.peak_resident,
             reference_ns,
             ..Repeat::default()
         };
-        let mut all = histogram::empty();
-        for (name, encoded) in CallKind::NAMES.into_iter().zip(&latencies.histograms) {
-            if let Some(histogram) = histogram::decode(encoded).filter(|histogram| !histogram.is_empty()) {
-                all += &histogram;
-                repeat.latency_ns.insert(name.to_owned(), Latency::of(&histogram));
-            }
-        }
-        repeat.all_calls_ns = Latency::of(&all);
         Self {
-            repeat,
+            repeat: with_latencies(speed, latencies),
             seconds: throughput.seconds,
             complete: throughput.complete && latencies.complete,
             usage: throughput.usage,
-            undisturbed_seconds: throughput.undisturbed_seconds,
             achieved_rate: latencies.achieved_rate,
         }
     }
+}
+
+/// `repeat` with the figures of a latency pass.
+pub(super) fn with_latencies(mut repeat: Repeat, latencies: &Latencies) -> Repeat {
+    repeat.peak_live_bytes = latencies.peak_live;
+    repeat.peak_rss_bytes = latencies.peak_resident;
+    let mut all = histogram::empty();
+    for (name, encoded) in CallKind::NAMES.into_iter().zip(&latencies.histograms) {
+        if let Some(histogram) = histogram::decode(encoded).filter(|histogram| !histogram.is_empty()) {
+            all += &histogram;
+            repeat.latency_ns.insert(name.to_owned(), Latency::of(&histogram));
+        }
+    }
+    repeat.all_calls_ns = Latency::of(&all);
+    repeat
 }
 
 /// The distribution of all repeats together, so that its maximum is the slowest call of any.

@@ -1,11 +1,12 @@
-//! Measuring two allocators in short alternating pairs, so that whatever else the machine does falls on both.
+//! Measuring two allocators in alternating pairs of passes, so that whatever else the machine does falls on both.
 
 use std::time::Duration;
 
-use super::figures::Measured;
+use super::figures::with_latencies;
 use super::row::{Candidate, Repeats, Reporter, Row};
 use super::{Comparison, harness};
 use crate::cell::Cell;
+use crate::engine::OwnTime;
 use crate::input::InputError;
 use crate::plan::ThreadProgram;
 use crate::random::Random;
@@ -14,34 +15,69 @@ use crate::settings::Group;
 use crate::workload::profile::{Length, Profile};
 use crate::workload::{MAX_OPS, Recipe};
 
-/// A pass is short enough to fit between two disturbances.
+/// The calls of a latency pass, and the fewest of any pass.
 const PAIR_OPS: u64 = 40_000;
-/// Throughput is judged the most finely, so only one pair in this many also measures latency and memory.
-const FULL_PAIRS: usize = 3;
+
+/// What to measure next in a cell.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum NextPair {
+    /// Nothing, in this round.
+    Rest,
+    /// A short pair: the plan, and more of it up to this many calls.
+    Short(u64),
+    /// The same, and then a pair of passes for latency and memory.
+    ShortWithLatency(u64),
+    /// A long pair of this many calls, in which rare stalls can show.
+    Long(u64),
+}
 
 /// One cell of two allocators, and their figures so far.
-#[non_exhaustive]
 pub struct Pairs {
     /// The two verdicts.
     pub runs: [Run; 2],
-    /// The figures of each pair. Some pairs have a throughput alone.
-    pub repeats: Vec<[Repeat; 2]>,
-    /// Whether the cell gets more pairs.
-    pub is_open: bool,
+    /// Whether the plan can go on for longer. A long trace cannot: it is played once, from cold.
+    pub can_go_on: bool,
+    /// The times of the short pairs.
+    pub short: Vec<[OwnTime; 2]>,
+    /// The times of the long pairs.
+    pub long: Vec<[OwnTime; 2]>,
+    /// The pairs that have latencies and peak memory, and nothing else.
+    pub latencies: Vec<[Repeat; 2]>,
+    /// What the next round measures.
+    pub next: NextPair,
 }
 
-fn measure(row: &Row, cell: &Cell, run: &mut Run, is_full: bool) -> Option<Repeat> {
-    let (repeat, seconds) = if is_full {
-        let Measured { repeat, complete, undisturbed_seconds, .. } = row.repeat(cell, run)?;
-        // The latencies and the peak of a part of the plan cannot be set against those of the whole.
-        let speed_alone =
-            Repeat { ops: repeat.ops, failed_allocations: repeat.failed_allocations, ..Repeat::default() };
-        (if complete { repeat } else { speed_alone }, undisturbed_seconds)
-    } else {
-        let pass = row.throughput(cell, run)?;
-        (Repeat { ops: pass.ops, failed_allocations: pass.failed, ..Repeat::default() }, pass.undisturbed_seconds)
-    };
-    Some(Repeat { ops_per_second: repeat.ops as f64 / seconds.max(1e-9), ..repeat })
+impl Pairs {
+    /// Whether both allocators have passed so far, so that the cell can be measured.
+    pub fn is_sound(&self) -> bool {
+        self.runs.iter().all(|run| run.verdict == Verdict::Pass)
+    }
+
+    fn measure(&mut self, row: &Row, cells: &[Cell; 2], order: [usize; 2]) {
+        let (times, ops) = match self.next {
+            NextPair::Rest => return,
+            NextPair::Short(ops) | NextPair::ShortWithLatency(ops) => (&mut self.short, ops),
+            NextPair::Long(ops) => (&mut self.long, ops),
+        };
+        let ops = if self.can_go_on { ops } else { 0 };
+        times.extend(in_order(order, |side| row.own_time(&cells[side], ops, &mut self.runs[side])));
+        if matches!(self.next, NextPair::ShortWithLatency(_)) && self.is_sound() {
+            self.latencies.extend(in_order(order, |side| {
+                let latencies = row.latencies(&cells[side], &mut self.runs[side])?;
+                // The latencies and the peak of a part of the plan cannot be set against those of the whole.
+                latencies.complete.then(|| with_latencies(Repeat::default(), &latencies))
+            }));
+        }
+    }
+}
+
+fn in_order<T>(order: [usize; 2], mut measure: impl FnMut(usize) -> Option<T>) -> Option<[T; 2]> {
+    let mut pair = [None, None];
+    for side in order {
+        pair[side] = measure(side);
+    }
+    let [old, new] = pair;
+    Some([old?, new?])
 }
 
 /// A profile of several phases is played through them all, since a change may slow any one.
@@ -56,11 +92,11 @@ fn pair_ops(group: &Group) -> u64 {
     }
 }
 
-/// Verifies the two allocators of `comparison`, and then adds a pair to each open cell, round after round,
-/// until `judge` has closed them all. The results that are returned hold no cells, and say where it ran.
+/// Verifies the two allocators of `comparison`, and then measures round after round. Before each round, `choose`
+/// sets what comes next in each cell; it ends when all rest. The results hold no cells, and say where it ran.
 pub fn measure_pairs(
     comparison: &Comparison,
-    judge: &mut dyn FnMut(&Results, &mut [Pairs]),
+    choose: &mut dyn FnMut(&Results, &mut [Pairs]),
 ) -> Result<(Results, Vec<Pairs>), InputError> {
     let mut groups = comparison.settings.groups()?;
     for group in groups.iter_mut().filter(|group| group.shape.length.is_none()) {
@@ -77,28 +113,30 @@ pub fn measure_pairs(
         if let Ok([(old, old_run), (new, new_run)]) =
             <[_; 2]>::try_from(row.enter(two.iter_mut(), &mut Reporter::new(&mut |_| (), 1)))
         {
+            all.push(Pairs {
+                runs: [old_run, new_run],
+                can_go_on: old.plan.is_steady && old.plan.duration.is_none(),
+                short: Vec::new(),
+                long: Vec::new(),
+                latencies: Vec::new(),
+                next: NextPair::Rest,
+            });
             cells.push((row, [old, new]));
-            all.push(Pairs { runs: [old_run, new_run], repeats: Vec::new(), is_open: true });
         }
     }
 
     let random = &mut Random::new(comparison.settings.seed, std::process::id().into());
-    let is_wanted = |pairs: &Pairs| pairs.is_open && pairs.runs.iter().all(|run| run.verdict == Verdict::Pass);
-    while all.iter().any(is_wanted) && !results.interrupted {
-        for ((row, cells), pairs) in cells.iter().zip(&mut all).filter(|(_, pairs)| is_wanted(pairs)) {
-            let is_full = pairs.repeats.len().is_multiple_of(FULL_PAIRS);
-            let mut repeats = [None, None];
-            for side in random.pick(&[[0, 1], [1, 0]]) {
-                repeats[side] = measure(row, &cells[side], &mut pairs.runs[side], is_full);
-            }
-            if let [Some(old), Some(new)] = repeats {
-                pairs.repeats.push([old, new]);
-            }
+    let is_wanted = |pairs: &Pairs| pairs.next != NextPair::Rest && pairs.is_sound();
+    while !comparison.settings.isolation().interrupted() {
+        choose(&results, &mut all);
+        if !all.iter().any(is_wanted) {
+            break;
         }
-        judge(&results, &mut all);
-        results.interrupted = comparison.settings.isolation().interrupted();
+        for ((row, cells), pairs) in cells.iter().zip(&mut all).filter(|(_, pairs)| is_wanted(pairs)) {
+            pairs.measure(row, cells, random.pick(&[[0, 1], [1, 0]]));
+        }
     }
-    results.interrupted |= comparison.settings.isolation().interrupted();
+    results.interrupted = comparison.settings.isolation().interrupted();
     Ok((results, all))
 }
 

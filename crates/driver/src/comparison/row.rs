@@ -7,7 +7,8 @@ use super::{Comparison, USUAL_BUDGET, harness, processes};
 use crate::allocator::Allocator;
 use crate::cell::Cell;
 use crate::cell::ordered::OrderedCell;
-use crate::engine::passes::{Memory, Throughput, Verified};
+use crate::engine::OwnTime;
+use crate::engine::passes::{Latencies, Memory, Verified};
 use crate::fault::{Rule, Waived};
 use crate::host::bounds::Bounds;
 use crate::host::{Host, Known, Suppressions, task};
@@ -24,6 +25,7 @@ use crate::workload::{Recipe, Shape, builtin};
 /// A shorter plan than this was meant to be brief, and gets no more than its own warm-up.
 const LEAST_STEADY_OPS: u64 = 100_000;
 const PAIR_BUDGET: Duration = Duration::from_millis(500);
+const LONG_PAIR_BUDGET: Duration = Duration::from_secs(3);
 
 /// An allocator, and what is known of it so far.
 pub(super) struct Candidate<'a> {
@@ -166,12 +168,18 @@ impl<'h, 'a> Row<'h, 'a> {
     }
 
     /// One more repeat of a cell that has passed so far.
-    pub(super) fn repeat(&self, cell: &Cell, run: &mut Run) -> Option<Measured> {
+    fn repeat(&self, cell: &Cell, run: &mut Run) -> Option<Measured> {
         self.file_if_failed(Measured::take(cell, self.budget, self.rate), cell, run)
     }
 
-    pub(super) fn throughput(&self, cell: &Cell, run: &mut Run) -> Option<Throughput> {
-        self.file_if_failed(cell.pass(task::Throughput {}, self.budget), cell, run)
+    /// A pass for the gate. It may be a long one, so its budget is too.
+    pub(super) fn own_time(&self, cell: &Cell, ops: u64, run: &mut Run) -> Option<OwnTime> {
+        let budget = if ops > 0 { self.budget.max(LONG_PAIR_BUDGET) } else { self.budget };
+        self.file_if_failed(cell.pass(task::Metered { ops }, budget), cell, run)
+    }
+
+    pub(super) fn latencies(&self, cell: &Cell, run: &mut Run) -> Option<Latencies> {
+        self.file_if_failed(cell.pass(task::Latency { rate: self.rate }, 2 * self.budget), cell, run)
     }
 
     fn file_if_failed<T>(&self, outcome: Result<T, Failure>, cell: &Cell, run: &mut Run) -> Option<T> {

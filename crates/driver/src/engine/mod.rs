@@ -7,6 +7,8 @@ mod count;
 mod factory;
 mod growth;
 mod live;
+#[cfg(feature = "full")]
+mod meter;
 mod observer;
 pub(crate) mod ordered;
 #[cfg(feature = "full")]
@@ -26,6 +28,8 @@ mod worker;
 
 pub(crate) use factory::{Factory, Maker, Subject};
 pub(crate) use growth::GrowthLimits;
+#[cfg(feature = "full")]
+pub use meter::OwnTime;
 pub(crate) use rules::Terms;
 pub(crate) use sample::HUGE;
 #[cfg(feature = "full")]

@@ -89,6 +89,10 @@ impl<'a, O: Observer, E: Ends<O>> Worker<'a, O, E> {
         &mut self.caller.observer
     }
 
+    pub(super) fn thread_slot(&self) -> usize {
+        self.index
+    }
+
     pub(super) fn position(&self) -> u64 {
         self.cursor.position()
     }

@@ -81,6 +81,8 @@ tasks! {
     #[cfg(feature = "full")]
     Throughput {} -> passes::Throughput = pass.throughput();
     #[cfg(feature = "full")]
+    Metered { ops: u64 } -> crate::engine::OwnTime = pass.own_time(*ops);
+    #[cfg(feature = "full")]
     Latency { rate: Option<u64> } -> passes::Latencies = pass.latency(*rate);
     #[cfg(feature = "full")]
     Memory {} -> passes::Memory = pass.memory();

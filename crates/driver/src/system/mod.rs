@@ -17,6 +17,8 @@ pub(crate) mod resident;
 mod stack;
 mod stall;
 pub(crate) mod tasks;
+#[cfg(feature = "full")]
+pub(crate) mod thread_usage;
 pub(crate) mod unshare;
 pub(crate) mod usage;
 pub(crate) mod watch;

@@ -2,7 +2,7 @@
 
 use super::clock::processor_time;
 
-fn rusage(whom: libc::c_int) -> libc::rusage {
+pub(super) fn rusage(whom: libc::c_int) -> libc::rusage {
     // SAFETY: zeroes are a valid `rusage`, and the pointer is good for the call.
     unsafe {
         let mut usage: libc::rusage = std::mem::zeroed();

@@ -2,11 +2,10 @@
 
 use anyhow::Result;
 use heapquake_driver::internal::show_size;
-use heapquake_driver::{HeapMap, Results, Run, Verdict};
+use heapquake_driver::{HeapMap, Metric, Results, Run, Verdict};
 use maud::{Markup, PreEscaped, html};
 
 use super::name;
-use crate::ranking::Metric;
 use crate::report::charts::{self, Colours};
 use crate::words::{self, FIGURE_TITLES, show_count, show_nanos};
 

@@ -1,5 +1,6 @@
 //! The throughput pass and the latency pass.
 
+use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
@@ -7,10 +8,11 @@ use serde::{Deserialize, Serialize};
 use super::pass::{POLL_INTERVAL, Pass};
 use crate::engine::count::Count;
 use crate::engine::live::LiveTotal;
+use crate::engine::meter::{self, Meter, OwnTime};
 use crate::engine::observer::Observer;
 use crate::engine::pace::{Pace, thread_rates};
 use crate::engine::signals::Signals;
-use crate::engine::thread_pool::{Leg, Overseer, ThreadPool, assemble, play_only};
+use crate::engine::thread_pool::{Leg, Overseer, ThreadPool, assemble, lock, play_only};
 use crate::engine::time::Time;
 use crate::engine::worker::Worker;
 use crate::histogram;
@@ -27,13 +29,22 @@ pub(crate) struct Throughput {
     /// Whether it played the whole plan.
     pub(crate) complete: bool,
     pub(crate) usage: Option<Usage>,
-    /// The lower quartile of its laps, which disturbances leave alone unless they are constant.
-    pub(crate) undisturbed_seconds: f64,
 }
 
 impl Throughput {
     pub(crate) fn ops_per_second(&self) -> f64 {
         self.ops as f64 / self.seconds.max(1e-9)
+    }
+
+    /// The mean of one lap or more, scaled to the calls of the first.
+    fn mean(laps: &[Self]) -> Self {
+        let scale = laps[0].ops.max(1) as f64 / laps.iter().map(|lap| lap.ops.max(1)).sum::<u64>() as f64;
+        let mean = |figure: fn(&Self) -> f64| scale * laps.iter().map(figure).sum::<f64>();
+        let usage = Usage {
+            cpu_seconds: mean(|lap| lap.usage.unwrap_or_default().cpu_seconds),
+            page_faults: mean(|lap| lap.usage.unwrap_or_default().page_faults as f64).round() as u64,
+        };
+        Self { seconds: mean(|lap| lap.seconds), usage: Some(usage), ..laps[0] }
     }
 }
 
@@ -86,11 +97,10 @@ impl Pass<'_> {
             seconds: timed.elapsed.as_secs_f64(),
             complete: is_warm && self.is_whole(&timed),
             usage: Some(usage),
-            undisturbed_seconds: timed.elapsed.as_secs_f64(),
         })
     }
 
-    /// Plays up to `MOST_LAPS` laps, and returns the median one.
+    /// Plays up to `MOST_LAPS` laps, and returns their mean: the slow laps may be those with the subject's rare costs.
     pub(crate) fn throughput(&self) -> Result<Throughput, Failure> {
         let (subject, _) = self.subject()?;
         let signals = Signals::new(self.plan);
@@ -114,8 +124,36 @@ impl Pass<'_> {
                 }
                 laps.push(lap);
             }
-            laps.sort_by(|one, other| one.seconds.total_cmp(&other.seconds));
-            Ok(Throughput { undisturbed_seconds: laps[(laps.len() - 1) / 4].seconds, ..laps[(laps.len() - 1) / 2] })
+            Ok(Throughput::mean(&laps))
+        })
+    }
+
+    /// Plays the part that counts, and goes on in whole rounds up to about `ops` calls. Every call is in the result.
+    pub(crate) fn own_time(&self, ops: u64) -> Result<OwnTime, Failure> {
+        let (subject, _) = self.subject()?;
+        let signals = Signals::new(self.plan);
+        let workers = Worker::for_plan(self.plan, &signals, self.link.status_page, |_| Count(self.plan.touch));
+        let meters: Vec<Mutex<Meter>> = workers.iter().map(|_| Mutex::default()).collect();
+        let play = |worker: &mut Worker<Count>, order| {
+            play_only(order, |limit| {
+                // The thread works on a copy, since the meters of two threads may share a cache line.
+                let shared = &meters[worker.thread_slot()];
+                let mut meter = *lock(shared);
+                let from = worker.position();
+                let halt = meter.play(from, limit, |limit| (subject.play_counted(worker, limit), worker.position()));
+                *lock(shared) = meter;
+                halt
+            })
+        };
+        let round: u64 = self.plan.programs.iter().map(ThreadProgram::round_len).fold(0, u64::saturating_add);
+        let more_rounds = ops.saturating_sub(self.plan.timed_calls()) / round.max(1);
+        assemble(self.plan, self.link, &signals, workers, &play, |pool| {
+            let is_warm = self.warm_up(pool)?;
+            meters.iter().for_each(|meter| *lock(meter) = Meter::default());
+            let lap = self.lap(pool, more_rounds, is_warm)?;
+            let meters: Vec<Meter> = meters.iter().map(|meter| *lock(meter)).collect();
+            let time = meter::own_time(&meters, Duration::from_secs_f64(lap.seconds), crate::system::cores());
+            Ok(OwnTime { ops: lap.ops, failed: lap.failed, ..time })
         })
     }
 

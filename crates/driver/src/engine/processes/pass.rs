@@ -154,14 +154,8 @@ impl Pass<'_> {
         }
         let peak_resident = crate::system::resident::bytes_within(heap.span());
         let histograms = SharedHistograms::merged(statuses.iter().map(|worker_status| &worker_status.histograms));
-        let throughput = Throughput {
-            ops,
-            failed,
-            seconds,
-            complete: orders.ops.is_none_or(|wanted| ops >= wanted),
-            usage: None,
-            undisturbed_seconds: seconds,
-        };
+        let throughput =
+            Throughput { ops, failed, seconds, complete: orders.ops.is_none_or(|wanted| ops >= wanted), usage: None };
         let latencies = Latencies {
             histograms,
             complete: throughput.complete,
