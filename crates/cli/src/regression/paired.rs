@@ -11,7 +11,7 @@ use super::changes::{CellChange, Change, Changes, FIGURES};
 use crate::words::{plural, show_nanos, workload_name};
 
 /// A long pass of fewer seconds than this can miss the stalls that the gate is meant to find.
-const FULL_LONG_PASS: f64 = 0.7;
+const FULL_LONG_PASS: f64 = 0.55;
 
 /// How two allocators are judged.
 #[derive(Clone, Copy)]

@@ -14,8 +14,8 @@ const LEAST_PAIRS: usize = 8;
 const SHORT_PASS: Duration = Duration::from_millis(5);
 /// About what starting a pass and warming it up take.
 const PASS_OVERHEAD: Duration = Duration::from_millis(15);
-/// A stall of 50 ms that costs a tenth of the time comes three times in a long pass.
-const LONG_PASS: Duration = Duration::from_millis(1500);
+/// A stall of 50 ms that costs a tenth of the time comes twice in a long pass.
+const LONG_PASS: Duration = Duration::from_millis(1250);
 /// The first long pair of every cell takes at most this share of the whole time.
 const LONG_PAIRS_SHARE: f64 = 0.4;
 /// Later long pairs are cut to what their stalls need, but not below this.

@@ -10,7 +10,7 @@ use crate::engine::count::Count;
 use crate::engine::live::LiveTotal;
 use crate::engine::meter::{self, Meter, OwnTime};
 use crate::engine::observer::Observer;
-use crate::engine::pace::{Pace, thread_rates};
+use crate::engine::pace::{Pace, Schedule};
 use crate::engine::signals::Signals;
 use crate::engine::thread_pool::{Leg, Overseer, ThreadPool, assemble, lock, play_only};
 use crate::engine::time::Time;
@@ -161,9 +161,10 @@ impl Pass<'_> {
     pub(crate) fn latency(&self, rate: Option<u64>) -> Result<Latencies, Failure> {
         let (subject, subject_bytes) = self.subject()?;
         let (signals, live) = (Signals::new(self.plan), LiveTotal::default());
-        let rates = rate.map(|rate| thread_rates(self.plan, rate));
-        let pace =
-            |thread_slot| rates.as_ref().map(|rates| Pace::new(rates, thread_slot, &signals, self.link.status_page));
+        let schedule = rate.map(|rate| Schedule::new(self.plan, rate));
+        let pace = |thread_slot| {
+            schedule.as_ref().map(|schedule| Pace::new(schedule, thread_slot, &signals, self.link.status_page))
+        };
         let workers = Worker::for_plan(self.plan, &signals, self.link.status_page, |thread_slot| {
             Time::new(&live, pace(thread_slot), self.plan.touch_of(thread_slot))
         });
