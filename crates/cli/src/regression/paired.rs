@@ -52,6 +52,16 @@ fn stall_shares(pairs: &Pairs) -> Option<[f64; 2]> {
     (!pairs.long.is_empty()).then(|| [share(0), share(1)])
 }
 
+/// The product of two estimates from different passes. Their errors are independent, and so add up as squares.
+fn product(mut one: Ratio, other: Ratio) -> Ratio {
+    let below = f64::hypot((one.ratio / one.low).ln(), (other.ratio / other.low).ln());
+    let above = f64::hypot((one.high / one.ratio).ln(), (other.high / other.ratio).ln());
+    one.ratio *= other.ratio;
+    one.low = one.ratio / below.exp();
+    one.high = one.ratio * above.exp();
+    one
+}
+
 fn medians(rounds: &[[f64; 2]]) -> Option<[f64; 2]> {
     let [base, new] = [0, 1].map(|side| median(rounds.iter().map(|round| round[side])));
     Some([base?, new?])
@@ -99,7 +109,7 @@ impl Gate {
         let (cost, shares) = match stalls {
             Stalls::Unknown => (steady, [0.0; 2]),
             Stalls::Alike(factor) => (steady.widened(factor), stall_shares(pairs).unwrap_or_default()),
-            Stalls::Differ(ratio) => (steady.times(ratio), stall_shares(pairs)?),
+            Stalls::Differ(ratio) => (product(steady, ratio), stall_shares(pairs)?),
         };
         let times = medians(&short_times(pairs).collect::<Vec<_>>())?;
         let rates = [0, 1].map(|side| (1.0 - shares[side]) / times[side]);

@@ -13,7 +13,7 @@ const LEAST_PAIRS: usize = 8;
 /// A short pass ends before the machine's speed has changed much.
 const SHORT_PASS: Duration = Duration::from_millis(5);
 /// About what starting a pass and warming it up take.
-const PASS_OVERHEAD: Duration = Duration::from_millis(15);
+const PASS_OVERHEAD: Duration = Duration::from_millis(20);
 /// A stall of 50 ms that costs a tenth of the time comes twice in a long pass.
 const LONG_PASS: Duration = Duration::from_millis(1250);
 /// The first long pair of every cell takes at most this share of the whole time.

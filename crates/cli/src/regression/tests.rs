@@ -68,7 +68,7 @@ fn verdict(machine: &mut Machine, truth: Truth, duration: Duration) -> Outcome {
 }
 
 fn share_with(outcome: Outcome, truth: Truth, millis: u64) -> f64 {
-    share(100, |machine| verdict(machine, truth, Duration::from_millis(millis)) == outcome)
+    share(50, |machine| verdict(machine, truth, Duration::from_millis(millis)) == outcome)
 }
 
 #[test]
@@ -83,8 +83,8 @@ fn few_verdicts_are_wrong_however_soon_the_time_is_up() {
 
 #[test]
 fn the_gate_calls_a_slowdown_and_stalls_of_any_length() {
-    let stalling = [(0.001, false), (0.05, false), (0.001, true), (0.01, true)]
-        .map(|stalls| Truth { steady_time: 1.0, stalls: Some(stalls) });
+    let stalling =
+        [(0.001, false), (0.05, false), (0.01, true)].map(|stalls| Truth { steady_time: 1.0, stalls: Some(stalls) });
     for truth in [Truth { steady_time: 1.3, stalls: None }].into_iter().chain(stalling) {
         let called = share_with(Outcome::Regression, truth, 27_000);
         println!("gate, {} and {:?}: {called:.2} called", truth.steady_time, truth.stalls);

@@ -50,12 +50,6 @@ impl Ratio {
         Self { ratio: 1.0 / self.ratio, low: 1.0 / self.high, high: 1.0 / self.low }
     }
 
-    /// The product of two ratios. Its interval holds whenever both of theirs do.
-    #[must_use]
-    pub fn times(self, other: Self) -> Self {
-        Self { ratio: self.ratio * other.ratio, low: self.low * other.low, high: self.high * other.high }
-    }
-
     /// The same estimate, with an interval that also allows for an error of this `factor` in either direction.
     #[must_use]
     pub fn widened(self, factor: f64) -> Self {
