@@ -81,6 +81,18 @@ Examples:
         #[arg(long)]
         json: bool,
     },
+    /// Write a short profile that behaves like a trace, to share or to scale
+    #[command(after_help = "\
+Example:
+  heapquake fit app.trace -o app.toml
+  heapquake run app.toml -t 8,32")]
+    Fit {
+        /// A recorded trace, or one in another format
+        trace: String,
+        /// Where the profile goes [default: standard output]
+        #[arg(short, long, value_name = "PROFILE")]
+        output: Option<PathBuf>,
+    },
     /// Print a trace as a script
     #[command(after_help = "\
 Example:

@@ -86,6 +86,7 @@ pub mod internal {
     pub use crate::step::{Step, StepStyle, Stepper};
     pub use crate::workload::builtin::workloads;
     pub use crate::workload::description::{Band, DescribedGroup, Description, describe};
+    pub use crate::workload::fit::{Fitted, fit};
     pub use crate::workload::trace::Times;
     pub use crate::workload::trace::recording::{Call, Recorded, write_trace};
     pub use crate::workload::{Recording, recording, script_lines};

@@ -4,6 +4,7 @@ mod check;
 mod compare;
 mod completions;
 mod describe;
+mod fit;
 mod list;
 mod misuse;
 mod record;
@@ -55,6 +56,7 @@ pub(crate) fn dispatch(command: Command, own: &[Allocator]) -> Result<Status> {
         Command::Try(arguments) => trial::try_program(arguments),
         Command::Misuse(arguments) => misuse::misuse(&arguments),
         Command::Describe { trace, json } => describe::describe(&trace, json),
+        Command::Fit { trace, output } => fit::fit(&trace, output.as_deref()),
         Command::Script { trace } => script::script(&trace),
         Command::Completions { shell } => completions::completions(shell),
         Command::List => list::list(own),

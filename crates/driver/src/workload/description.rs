@@ -248,25 +248,33 @@ pub(super) fn describe_profile(profile: Profile) -> Result<Description, InputErr
     Ok(Description { groups: groups.collect(), ..tally.finish(Remarks { notes, times: None }) })
 }
 
-/// Reads a trace, a script or a profile, by its path or its built-in name.
-pub fn describe(name_or_path: &str) -> Result<Description, InputError> {
-    let mut tally = Tally::new();
-    let description = file::read(super::open(name_or_path)?, |contents| match contents {
-        Contents::Profile(text) => describe_profile(Profile::parse(&text)?),
+/// Passes each operation of a trace or a script to `add`.
+pub(super) fn each_event(contents: Contents, mut add: impl FnMut(Event)) -> Result<Remarks, InputError> {
+    match contents {
+        Contents::Profile(_) => Err(super::profile_is_no_trace()),
         Contents::Script(text) => {
             let script = Script::parse(&text)?;
             // This refuses a script that uses a block which is not live.
             Sequence::of_script(&script)?;
-            script.events.iter().for_each(|&event| tally.add(event));
-            Ok(tally.finish(Remarks::default()))
+            script.events.iter().copied().for_each(add);
+            Ok(Remarks::default())
         }
-        Contents::Trace(format, input) => {
-            let remarks = format.read(input, |event| {
-                tally.add(event);
-                Ok(())
-            })?;
-            Ok(tally.finish(remarks))
+        Contents::Trace(format, input) => format.read(input, |event| {
+            add(event);
+            Ok(())
+        }),
+    }
+}
+
+/// Reads a trace, a script or a profile, by its path or its built-in name.
+pub fn describe(name_or_path: &str) -> Result<Description, InputError> {
+    let description = file::read(super::open(name_or_path)?, |contents| {
+        if let Contents::Profile(text) = contents {
+            return describe_profile(Profile::parse(&text)?);
         }
+        let mut tally = Tally::new();
+        let remarks = each_event(contents, |event| tally.add(event))?;
+        Ok(tally.finish(remarks))
     });
     description.map_err(|error| error.in_file(name_or_path))
 }

@@ -6,6 +6,8 @@ pub(crate) mod builtin;
 pub(crate) mod description;
 #[cfg(feature = "full")]
 mod file;
+#[cfg(feature = "full")]
+pub(crate) mod fit;
 pub(crate) mod linear;
 pub(crate) mod profile;
 mod recipe;
