@@ -135,3 +135,16 @@ fn a_missing_lock_passes_alone_and_is_caught_with_two_threads() {
     assert_eq!(verdict(check.clone().threads([1]).seeds(2)).verdict, Verdict::Pass);
     assert_eq!(verdict(check.threads([2]).fail_fast(true)).fault.unwrap().kind, FaultKind::Overlap);
 }
+
+#[test]
+fn a_fault_in_a_rare_group_of_a_late_phase_is_found_and_shrunk() {
+    let keys = "live = 20\n\
+                [[group]]\nname = 'busy'\nthreads = 2\nweight = 50\nfreed_by = { rare = 0.1 }\nqueue = 4\n\
+                [[group]]\nname = 'rare'\nfreed_by = 'busy'\nqueue = 1\nphase = [{}, { alignments = 4096 }]\n\
+                [[phase]]\nops = 20_000\ngroups = 'busy'\n[[phase]]\nops = 2_000";
+    let check = Check::new().workload(profile(keys)).seeds(1).timeout(Duration::from_secs(120));
+    let run = check.run_all(&[opaque(Bug::IgnoresAlignment)], |_| ()).unwrap().runs.remove(0);
+    let fault = run.fault.unwrap();
+    assert_eq!(fault.kind, FaultKind::Misaligned, "{fault}");
+    assert!(fault.shrunk.is_some_and(|shrunk| shrunk.script.lines().count() < 6));
+}

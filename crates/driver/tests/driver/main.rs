@@ -4,6 +4,7 @@
 mod common;
 mod estimator;
 mod figures;
+mod groups;
 mod hashes;
 mod logs;
 mod profiles;
