@@ -56,7 +56,7 @@ pub(super) fn may_be_ranked(metric: Metric, run: &Run, group: &[&Run]) -> bool {
     let reached = median(run.repeats.iter().map(|repeat| repeat.peak_live_bytes as f64));
     let fell_short = reached.zip(usual_peak).is_some_and(|(own, usual)| run.stopped_at_budget && own < 0.8 * usual);
     if metric == Metric::Memory {
-        run.failed_allocations == 0 && !fell_short
+        run.failed_allocations == 0 && !fell_short && !run.live_bytes_strayed
     } else {
         run.failed_allocations == 0 || all_fail()
     }

@@ -75,7 +75,8 @@ pub(crate) fn figures(run: &Run, group: &[&Run]) -> Vec<Figure> {
         ..Figure::new(metric.of(run), |value| show(metric, value))
     };
     let partial = if run.stopped_at_budget { "~" } else { "" };
-    let throughput = ranked(Metric::Throughput);
+    let strayed = if run.live_bytes_strayed && run.peak_rss_bytes.is_some() { "~" } else { "" };
+    let (throughput, memory) = (ranked(Metric::Throughput), ranked(Metric::Memory));
     vec![
         Figure { text: format!("{partial}{}", throughput.text), ..throughput },
         Figure::new(crate::ranking::spread(run), percent),
@@ -84,7 +85,7 @@ pub(crate) fn figures(run: &Run, group: &[&Run]) -> Vec<Figure> {
         ranked(Metric::P999),
         ranked(Metric::P9999),
         Figure::new(run.all_calls_ns.as_ref().map(|latency| latency.max as f64), show_nanos),
-        ranked(Metric::Memory),
+        Figure { text: format!("{strayed}{}", memory.text), ..memory },
         Figure::new(run.kept_rss_bytes.map(|bytes| bytes as f64), |bytes| show_size(bytes as u64)),
         Figure::new(run.fragmentation, percent),
         Figure::new(run.page_faults.map(|faults| faults as f64), show_count),

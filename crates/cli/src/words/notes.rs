@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use heapquake_driver::internal::Times;
+use heapquake_driver::internal::{Times, show_size};
 use heapquake_driver::{Coverage, Machine, Metric, Results, Run, Verdict};
 
 use super::figures::{show_count, show_nanos};
@@ -40,6 +40,10 @@ pub(crate) fn notes(group: &[&Run]) -> Vec<String> {
     };
     list("Partial, since they were too slow for the budget", |run| {
         run.stopped_at_budget.then(|| run.allocator.clone())
+    });
+    list("Memory marked ~ is not ranked, since the peak of live bytes strayed from the recording's", |run| {
+        let replayed = run.replayed_peak_live_bytes.filter(|_| run.live_bytes_strayed)?;
+        Some(format!("{} held {} for {}", run.allocator, show_size(replayed), show_size(run.peak_live_bytes)))
     });
     list("Requests that failed", failed_requests);
     list("Utilisation, the peak of live bytes over the heap's size", |run| {

@@ -20,6 +20,9 @@ const LOOP_SHARE: f64 = 0.5;
 const SHORTEST_PASS: Duration = Duration::from_millis(1);
 /// The kernel's count of resident pages may lag by this much.
 const RESIDENT_SLACK: u64 = 256 << 10;
+/// A replay stands for its program while their peaks of live bytes are within this ratio, or this many bytes.
+const FAITHFUL_RATIO: f64 = 1.25;
+const LIVE_SLACK: u64 = 64 << 10;
 
 pub(super) struct Measured {
     pub(super) repeat: Repeat,
@@ -88,6 +91,11 @@ fn merged<'l>(latencies: impl Iterator<Item = &'l Latency>) -> Option<Latency> {
     (!all.is_empty()).then(|| Latency::of(&all))
 }
 
+fn strays(replayed: u64, recorded: u64) -> bool {
+    let (low, high) = (replayed.min(recorded), replayed.max(recorded));
+    high - low > LIVE_SLACK && high as f64 > FAITHFUL_RATIO * low as f64
+}
+
 pub(super) fn summarise(run: &mut Run, plan: &Plan, mut measured: Vec<Measured>, bare_loop: &[f64]) {
     // One repeat that a busy moment cut short says nothing of the allocator, if most were whole.
     if 2 * measured.iter().filter(|one| one.complete).count() > measured.len() {
@@ -107,6 +115,10 @@ pub(super) fn summarise(run: &mut Run, plan: &Plan, mut measured: Vec<Measured>,
 
     let (live, resident) = (middle(|repeat| repeat.peak_live_bytes), middle(|repeat| repeat.peak_rss_bytes));
     run.peak_live_bytes = plan.peak_bytes.filter(|_| run.failed_allocations == 0).unwrap_or(live);
+    if let Some(recorded) = plan.peak_bytes.filter(|_| !run.stopped_at_budget) {
+        run.replayed_peak_live_bytes = Some(live);
+        run.live_bytes_strayed = run.failed_allocations == 0 && strays(live, recorded);
+    }
     if run.stopped_at_budget {
         run.kept_rss_bytes = None;
     } else if plan.touch.every_page && resident + RESIDENT_SLACK < live / 4 * 3 {
@@ -145,5 +157,24 @@ pub(super) fn summarise(run: &mut Run, plan: &Plan, mut measured: Vec<Measured>,
     run.repeats = measured.into_iter().map(|one| one.repeat).collect();
     for repeat in &mut run.repeats {
         repeat.latency_ns.values_mut().chain([&mut repeat.all_calls_ns]).for_each(|latency| latency.histogram.clear());
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_peak_that_is_far_from_the_recorded_one_is_marked() {
+        let strayed = |recorded: u64, replayed: u64| {
+            let repeat = Repeat { peak_live_bytes: replayed, peak_rss_bytes: replayed, ..Repeat::default() };
+            let measured = Measured { repeat, seconds: 1.0, complete: true, usage: None, achieved_rate: 0.0 };
+            let mut run = Run::new("tlsf", "trace", 2, 1);
+            summarise(&mut run, &Plan { peak_bytes: Some(recorded), ..Plan::default() }, vec![measured], &[]);
+            assert_eq!((run.peak_live_bytes, run.replayed_peak_live_bytes), (recorded, Some(replayed)));
+            run.live_bytes_strayed
+        };
+        assert!(strayed(1_000_000, 1_300_000) && strayed(1_000_000, 700_000));
+        assert!(!strayed(1_000_000, 1_200_000) && !strayed(10_000, 30_000));
     }
 }

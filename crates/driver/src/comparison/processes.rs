@@ -27,7 +27,7 @@ pub(super) fn run(cell: &Cell, kill_every: Option<Duration>, repeats: usize, run
     if !plan.channels.is_empty() && !any_block_will_do {
         return skip("its threads wait for each other's ops in one fixed order, which a killed process cannot keep");
     }
-    plan.peak_bytes = None;
+    (plan.peak_bytes, plan.epochs) = (None, None);
 
     let passes = 1 + 2 * repeats as u32;
     let (ops, budget) = match cell.shape.length {

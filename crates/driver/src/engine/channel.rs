@@ -1,28 +1,12 @@
-//! Handing blocks from one worker to another. Waiting for one is outside every timed call.
+//! Handing blocks from one worker to another.
 
-use std::cell::Cell;
-use std::time::{Duration, Instant};
-
-use crossbeam_utils::Backoff;
 use rtrb::{Consumer, Producer, RingBuffer};
 
 use super::observer::{Held, Observer};
 use super::signals::{Bell, Signals};
+use super::wait::{Paused, Waiter};
 use crate::fault::Fault;
 use crate::plan::Plan;
-
-/// A wait that ends within this many rounds of spinning is part of a thread's usual pace, and is not timed.
-const BRIEF_ROUNDS: u32 = 7;
-
-thread_local! {
-    static WAITED: Cell<Duration> = const { Cell::new(Duration::ZERO) };
-}
-
-/// The time that this thread has spent waiting for other threads since it last asked.
-#[inline]
-pub(super) fn take_time_waited() -> Duration {
-    WAITED.take()
-}
 
 /// Why a worker stopped.
 pub(crate) enum Halt {
@@ -30,6 +14,12 @@ pub(crate) enum Halt {
     Paused,
     Respawn,
     Fault(Box<Fault>),
+}
+
+impl From<Paused> for Halt {
+    fn from(_: Paused) -> Self {
+        Self::Paused
+    }
 }
 
 impl From<Box<Fault>> for Halt {
@@ -58,17 +48,9 @@ pub(crate) struct Channels<'a, T> {
     waiter: Waiter<'a>,
 }
 
-struct Waiter<'a> {
-    signals: &'a Signals,
-    bell: &'a Bell,
-    /// Yielding is quicker than sleeping, until so many threads do it that they crowd out the work.
-    rounds_awake: u32,
-}
-
 impl<'a, T: Copy> Channels<'a, T> {
     /// The ends for each thread. `filler` is passed through each channel, to touch its memory.
     pub(super) fn for_plan(plan: &Plan, signals: &'a Signals, filler: T) -> Vec<Self> {
-        let rounds_awake = if plan.programs.len() > 8 * crate::system::cores() { 9 } else { 2000 };
         let mut ends: Vec<[usize; 2]> = vec![[0; 2]; plan.channels.len()];
         for (index, program) in plan.programs.iter().enumerate() {
             program.outgoing.iter().for_each(|&channel| ends[channel][0] = index);
@@ -83,7 +65,7 @@ impl<'a, T: Copy> Channels<'a, T> {
         let programs = plan.programs.iter().enumerate().map(|(index, program)| Self {
             outgoing: program.outgoing.iter().filter_map(|&channel| channels[channel].0.take()).collect(),
             incoming: program.incoming.iter().filter_map(|&channel| channels[channel].1.take()).collect(),
-            waiter: Waiter { signals, bell: signals.bell(index), rounds_awake },
+            waiter: Waiter { signals, bell: signals.bell(index) },
         });
         programs.collect()
     }
@@ -94,7 +76,7 @@ impl<O: Observer> Ends<O> for Channels<'_, Held<O::Note>> {
     fn give(&mut self, channel: usize, _: &mut O, slot: &mut Held<O::Note>) -> Result<(), Halt> {
         let (producer, bell) = &mut self.outgoing[channel];
         while producer.push(*slot).is_err() {
-            self.waiter.until(bell, || producer.slots())?;
+            wait(&self.waiter, bell, || producer.slots())?;
         }
         *slot = Held::empty();
         bell.ring();
@@ -107,7 +89,7 @@ impl<O: Observer> Ends<O> for Channels<'_, Held<O::Note>> {
         loop {
             match consumer.pop() {
                 Ok(block) => return Ok(block).inspect(|_| bell.ring()),
-                Err(_) => self.waiter.until(bell, || consumer.slots())?,
+                Err(_) => wait(&self.waiter, bell, || consumer.slots())?,
             }
         }
     }
@@ -117,35 +99,9 @@ impl<O: Observer> Ends<O> for Channels<'_, Held<O::Note>> {
     }
 }
 
-impl Waiter<'_> {
-    /// Waits until a channel is `ready` for some blocks. It first waits for a batch, because
-    /// following the other thread block by block would make them fight over a cache line.
-    #[cold]
-    fn until(&self, other: &Bell, ready: impl Fn() -> usize) -> Result<(), Halt> {
-        const BATCH: usize = 128;
-        let (backoff, mut round) = (Backoff::new(), 0u32);
-        let mut since = None;
-        let outcome = loop {
-            if ready() >= if round < BRIEF_ROUNDS { BATCH } else { 1 } {
-                break Ok(());
-            } else if self.signals.is_paused() {
-                break Err(Halt::Paused);
-            } else if round == BRIEF_ROUNDS {
-                since = Some(Instant::now());
-            }
-            match round.checked_sub(self.rounds_awake) {
-                None => backoff.snooze(),
-                Some(sleeps) => {
-                    other.ring();
-                    self.bell
-                        .sleep(Duration::from_millis(1 << sleeps.min(6)), || ready() == 0 && !self.signals.is_paused());
-                }
-            }
-            round = round.saturating_add(1);
-        };
-        if let Some(since) = since {
-            WAITED.set(WAITED.get() + since.elapsed());
-        }
-        outcome
-    }
+/// Waits until a channel is `ready` for some blocks. It first waits for a batch, because
+/// following the other thread block by block would make them fight over a cache line.
+fn wait(waiter: &Waiter, other: &Bell, ready: impl Fn() -> usize) -> Result<(), Paused> {
+    const BATCH: usize = 128;
+    waiter.until(|is_brief| ready() >= if is_brief { BATCH } else { 1 }, || other.ring())
 }

@@ -7,7 +7,8 @@ use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
-use super::channel::{Halt, take_time_waited};
+use super::channel::Halt;
+use super::wait::take_time_waited;
 use crate::system::thread_usage::ThreadUsage;
 
 /// The ops between two readings of the clock.

@@ -1,10 +1,12 @@
 //! Playing a plan on a subject: one worker loop, and an observer for each kind of pass.
 
+mod activity;
 mod audit;
 mod caller;
 mod channel;
 mod count;
 mod factory;
+mod gate;
 mod growth;
 mod live;
 #[cfg(feature = "full")]
@@ -24,6 +26,7 @@ mod thread_pool;
 #[cfg(feature = "full")]
 mod time;
 mod verify;
+mod wait;
 mod worker;
 
 pub(crate) use factory::{Factory, Maker, Subject};

@@ -1,5 +1,6 @@
 //! What a pass does around each call, and what it remembers of each block.
 
+use std::ops::Range;
 use std::ptr::null_mut;
 
 use crate::call::{Align, Family, Function};
@@ -119,6 +120,10 @@ pub(crate) trait Observer: Send {
     unsafe fn widened(&mut self, _block: &mut Held<Self::Note>, _usable: usize) -> Checked {
         Ok(())
     }
+
+    /// Told in a replay, before the thread waits to make its `own_calls` among the `calls` of an epoch. Those are
+    /// numbered over all threads.
+    fn entering_part(&mut self, _calls: Range<u64>, _own_calls: u64) {}
 
     /// Told after each chunk of ops.
     #[inline]

@@ -1,10 +1,11 @@
 //! Issuing calls on a fixed schedule.
 
+use std::ops::Range;
 use std::sync::OnceLock;
 use std::time::Duration;
 
-use super::channel::take_time_waited;
 use super::signals::Signals;
+use super::wait::take_time_waited;
 use crate::plan::{ENDLESS, Plan, ThreadProgram};
 use crate::system::clock::Clock;
 use crate::system::watch::StatusPage;
@@ -17,6 +18,8 @@ const LONGEST_SLEEP: Duration = Duration::from_millis(20);
 pub(super) struct Schedule {
     /// The calls a second of each thread.
     rates: Vec<f64>,
+    /// The number of the replay's call at which the schedule starts.
+    first_call: u64,
     /// The clock's reading at the first call of any thread. One that must first wait for a block then catches up.
     origin: OnceLock<u64>,
 }
@@ -25,10 +28,14 @@ pub(super) struct Schedule {
 /// call that it delayed.
 pub(super) struct Pace<'a> {
     nanos_apart: f64,
+    /// The same for the calls of all threads together.
+    overall_nanos_apart: f64,
+    /// When the calls that are now being issued start to be due, counted from the origin.
+    start_nanos: f64,
     /// Spreads the threads' calls over the gap, as a share of it.
     stagger: f64,
     shares_a_core: bool,
-    origin: &'a OnceLock<u64>,
+    schedule: &'a Schedule,
     issued: u64,
     /// The part of this thread's lateness that the allocator did not cause: the thread was waiting for a block
     /// from another, or woke late for its turn. It shrinks as the thread catches up.
@@ -46,8 +53,18 @@ impl Schedule {
         };
         let calls: Vec<f64> = plan.programs.iter().map(calls).collect();
         let total: f64 = calls.iter().sum();
-        Self { rates: calls.iter().map(|calls| rate as f64 * calls / total).collect(), origin: OnceLock::new() }
+        Self {
+            rates: calls.iter().map(|calls| rate as f64 * calls / total).collect(),
+            first_call: first_timed_call(plan),
+            origin: OnceLock::new(),
+        }
     }
+}
+
+/// The calls in the warm-up of a plan with epochs, which is whole rounds.
+fn first_timed_call(plan: &Plan) -> u64 {
+    let program = &plan.programs[0];
+    plan.epochs.as_ref().map_or(0, |epochs| program.warm / program.round_len() * epochs.calls())
 }
 
 impl<'a> Pace<'a> {
@@ -57,12 +74,14 @@ impl<'a> Pace<'a> {
         signals: &'a Signals,
         status_page: &'a StatusPage,
     ) -> Self {
-        let Schedule { rates, origin } = schedule;
+        let rates = &schedule.rates;
         Self {
             nanos_apart: 1e9 / rates[thread_slot],
+            overall_nanos_apart: 1e9 / rates.iter().sum::<f64>(),
+            start_nanos: 0.0,
             stagger: thread_slot as f64 / rates.len() as f64,
             shares_a_core: rates.len() > crate::system::cores(),
-            origin,
+            schedule,
             issued: 0,
             excused_nanos: u64::MAX,
             signals,
@@ -70,11 +89,19 @@ impl<'a> Pace<'a> {
         }
     }
 
+    /// Spreads the thread's next `own_calls` over the time that the `calls` of an epoch take. A thread of a replay
+    /// is thus busy when it was busy in the recording.
+    pub(super) fn spread_over(&mut self, calls: Range<u64>, own_calls: u64) {
+        self.start_nanos = calls.start.saturating_sub(self.schedule.first_call) as f64 * self.overall_nanos_apart;
+        self.nanos_apart = (calls.end - calls.start) as f64 * self.overall_nanos_apart / own_calls.max(1) as f64;
+        self.issued = 0;
+    }
+
     /// Waits for the next call's turn. Returns the clock's reading then, and by how many nanoseconds
     /// earlier calls have made this one late; or `None` if the pass ends first.
     pub(super) fn wait(&mut self, clock: &Clock) -> Option<(u64, u64)> {
-        let origin = *self.origin.get_or_init(|| clock.read());
-        let due = ((self.issued as f64 + self.stagger) * self.nanos_apart) as u64;
+        let origin = *self.schedule.origin.get_or_init(|| clock.read());
+        let due = (self.start_nanos + (self.issued as f64 + self.stagger) * self.nanos_apart) as u64;
         self.issued += 1;
         self.excused_nanos = self.excused_nanos.saturating_add(take_time_waited().as_nanos() as u64);
         loop {

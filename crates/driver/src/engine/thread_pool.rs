@@ -45,6 +45,8 @@ struct Report {
 pub(super) struct Leg {
     /// From the first thread's start to the last one's end.
     pub(super) elapsed: Duration,
+    /// The part of that time in which no thread of a replay had a call to make.
+    pub(super) idle: Duration,
     /// Whether every thread reached its goal.
     pub(super) arrived: bool,
 }
@@ -257,7 +259,9 @@ impl<'a, O: Observer> ThreadPool<'_, 'a, O> {
         }
         self.stuck = waiting > 0;
         link.status_page.beat();
-        failure.map_or(Ok(Leg { elapsed: span.map_or(Duration::ZERO, |(first, last)| last - first), arrived }), Err)
+        let elapsed = span.map_or(Duration::ZERO, |(first, last)| last - first);
+        let idle = signals.activity().map_or(Duration::ZERO, |activity| elapsed.saturating_sub(activity.take()));
+        failure.map_or(Ok(Leg { elapsed, idle, arrived }), Err)
     }
 
     /// Plays in stretches of about a millisecond, and lets the overseer look in between them.
@@ -292,7 +296,7 @@ impl<'a, O: Observer> ThreadPool<'_, 'a, O> {
                 looked = elapsed;
             }
             if is_last || overseer.budget.is_some_and(|budget| elapsed >= budget) || (is_due && !(overseer.go_on)()) {
-                return Ok(Leg { elapsed, arrived: is_last });
+                return Ok(Leg { elapsed, idle: Duration::ZERO, arrived: is_last });
             }
         }
     }

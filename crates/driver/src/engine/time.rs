@@ -1,6 +1,8 @@
 //! The observer that times each call. Between calls it makes blocks resident, so that the same
 //! pass measures memory.
 
+use std::ops::Range;
+
 use hdrhistogram::Histogram;
 use serde::{Deserialize, Serialize};
 
@@ -38,6 +40,9 @@ impl CallKind {
 /// Times calls, and keeps their latencies.
 pub(crate) trait Stopwatch: Send {
     fn time<R>(&mut self, function: Function, call: impl FnOnce() -> R) -> R;
+
+    /// See [`Observer::entering_part`].
+    fn entering_part(&mut self, _calls: Range<u64>, _own_calls: u64) {}
 }
 
 pub(crate) struct Timed<'a, S> {
@@ -88,6 +93,12 @@ impl Stopwatch for OwnStopwatch<'_> {
         }
         returned
     }
+
+    fn entering_part(&mut self, calls: Range<u64>, own_calls: u64) {
+        if let Some(pace) = &mut self.pace {
+            pace.spread_over(calls, own_calls);
+        }
+    }
 }
 
 impl<S: Stopwatch> Observer for Timed<'_, S> {
@@ -115,6 +126,10 @@ impl<S: Stopwatch> Observer for Timed<'_, S> {
     unsafe fn kept(&mut self, block: &Held<()>) -> Checked {
         self.live.add(block.size());
         Ok(())
+    }
+
+    fn entering_part(&mut self, calls: Range<u64>, own_calls: u64) {
+        self.stopwatch.entering_part(calls, own_calls);
     }
 
     fn rest(&mut self) {

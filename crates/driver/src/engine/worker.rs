@@ -4,6 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::caller::Caller;
 use super::channel::{Channels, Ends, Halt};
+use super::gate::Gate;
 use super::observer::{Held, Observer};
 use super::signals::Signals;
 use crate::call::{Align, Call, Function};
@@ -31,6 +32,9 @@ pub(crate) struct Worker<'a, O: Observer, E = Channels<'a, Held<<O as Observer>:
     signals: &'a Signals,
     status_page: &'a ThreadStatus,
     next_turnover: u64,
+    gate: Option<Gate<'a>>,
+    /// The position of the gate, if there is one.
+    next_gate: u64,
     non_calls: u64,
     caller: Caller<O>,
 }
@@ -71,6 +75,7 @@ impl<'a, O: Observer, E: Ends<O>> Worker<'a, O, E> {
         observer: O,
     ) -> Self {
         let program = &plan.programs[index];
+        let gate = Gate::new(plan, index, signals);
         Self {
             index,
             plan,
@@ -80,6 +85,8 @@ impl<'a, O: Observer, E: Ends<O>> Worker<'a, O, E> {
             signals,
             status_page: status_page.thread_slot(index),
             next_turnover: program.turnover.map_or(ENDLESS, |ops| program.filled + ops),
+            next_gate: gate.as_ref().map_or(ENDLESS, Gate::position),
+            gate,
             non_calls: 0,
             caller: Caller::new(observer),
         }
@@ -132,9 +139,15 @@ impl<'a, O: Observer, E: Ends<O>> Worker<'a, O, E> {
     fn run(&mut self, limit: u64, step: impl Fn(&mut Self, &Op, &mut Held<O::Note>) -> Result<(), Halt>) -> Halt {
         // Out of `self`, the table's address can stay in a register across the calls.
         let mut slots = std::mem::take(&mut self.slots);
+        self.signals.activity().inspect(|activity| activity.start());
         let halt = 'playing: loop {
             let position = self.cursor.position();
-            let ops = self.cursor.peek(limit.min(self.next_turnover));
+            if position == self.next_gate
+                && let Err(halt) = self.pass_gate(limit)
+            {
+                break halt;
+            }
+            let ops = self.cursor.peek(limit.min(self.next_turnover).min(self.next_gate));
             let ops = &ops[..ops.len().min(CHUNK)];
             if position >= limit {
                 break Halt::Arrived;
@@ -157,8 +170,18 @@ impl<'a, O: Observer, E: Ends<O>> Worker<'a, O, E> {
             self.status_page.position.store(self.cursor.position(), Relaxed);
         };
         self.caller.observer.rest();
+        self.signals.activity().inspect(|activity| activity.stop());
         self.slots = slots;
         halt
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn pass_gate(&mut self, limit: u64) -> Result<(), Halt> {
+        let Some(gate) = &mut self.gate else { return Ok(()) };
+        let passed = gate.pass(limit, &mut self.caller.observer);
+        self.next_gate = gate.position();
+        Ok(passed?)
     }
 
     #[cold]

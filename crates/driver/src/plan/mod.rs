@@ -4,6 +4,7 @@
 //! channels, through which a block passes to the thread that will free it.
 
 pub(crate) mod cursor;
+mod epochs;
 mod groups;
 mod op;
 mod touch;
@@ -12,6 +13,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
+pub(crate) use epochs::{Epoch, Epochs, Part};
 pub(crate) use groups::{NamedGroup, PacedPhase};
 pub(crate) use op::{Kind, Op};
 use serde::{Deserialize, Serialize};
@@ -77,6 +79,11 @@ pub(crate) struct Plan {
     pub(crate) widens: bool,
     /// The peak of requested bytes, where the workload has one order that defines it.
     pub(crate) peak_bytes: Option<u64>,
+    /// What keeps the threads in step, in the replay of a trace that has several.
+    pub(crate) epochs: Option<Arc<Epochs>>,
+    /// Whether memory is measured in the first round alone. The repeats of a trace are there for a stable time, and
+    /// leave more in an allocator's caches than the program did.
+    pub(crate) has_memory_of_one_round: bool,
     pub(crate) touch: Touch,
     /// How long the threads sleep, with every block freed, before the memory that is kept is read.
     pub(crate) idle: Duration,
@@ -92,6 +99,11 @@ impl Plan {
     /// What this thread writes to each new block.
     pub(crate) fn touch_of(&self, thread: usize) -> Touch {
         self.groups.iter().find(|group| group.threads.contains(&thread)).map_or(self.touch, |group| group.touch)
+    }
+
+    /// The position up to which memory is measured.
+    pub(crate) fn end_for_memory(&self, program: &ThreadProgram) -> u64 {
+        if self.has_memory_of_one_round { program.end.min(program.round_len()) } else { program.end }
     }
 
     /// The whole rounds that hold the part which counts. An endless plan has one.

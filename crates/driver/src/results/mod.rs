@@ -196,6 +196,12 @@ pub struct Run {
     /// The most bytes that were requested and not yet freed.
     #[serde(default)]
     pub peak_live_bytes: u64,
+    /// For a script or a trace, `peak_live_bytes` is the peak in its own order. This is the peak as it was played.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub replayed_peak_live_bytes: Option<u64>,
+    /// Whether those two peaks are so far apart that the memory figures are not the program's, and rank nothing.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub live_bytes_strayed: bool,
     /// The most memory that was resident, without the driver's own.
     #[serde(default)]
     pub peak_rss_bytes: Option<u64>,
@@ -373,6 +379,8 @@ impl Run {
             ops_per_second: None,
             loop_ops_per_second: None,
             peak_live_bytes: 0,
+            replayed_peak_live_bytes: None,
+            live_bytes_strayed: false,
             peak_rss_bytes: None,
             fragmentation: None,
             utilisation: None,

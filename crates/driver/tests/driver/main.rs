@@ -8,6 +8,7 @@ mod groups;
 mod hashes;
 mod logs;
 mod profiles;
+mod replay;
 mod stored;
 mod traces;
 

@@ -116,7 +116,7 @@ impl Pass<'_> {
             .plan
             .programs
             .iter()
-            .map(|program| if program.end == ENDLESS { program.warm } else { program.end })
+            .map(|program| if program.end == ENDLESS { program.warm } else { self.plan.end_for_memory(program) })
             .sum();
         let timeline = &Timeline {
             live: LiveTotal::default(),
@@ -140,8 +140,10 @@ impl Pass<'_> {
             let baseline = self.baseline(pool, subject_bytes)?;
             let budget = Some(self.plan.duration.unwrap_or(3 * self.budget));
             let go_on = &mut || self.has_memory();
-            let is_whole =
-                self.is_whole(&pool.play_to(|program| program.end, Overseer { budget, every: POLL_INTERVAL, go_on })?);
+            let is_whole = self.is_whole(&pool.play_to(
+                |program| self.plan.end_for_memory(program),
+                Overseer { budget, every: POLL_INTERVAL, go_on },
+            )?);
             let own = |sample: &MemorySample| MemorySample {
                 rss_bytes: sample.rss_bytes.saturating_sub(baseline),
                 ..*sample

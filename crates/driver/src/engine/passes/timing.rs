@@ -25,7 +25,9 @@ use crate::system::usage::Usage;
 pub(crate) struct Throughput {
     pub(crate) ops: u64,
     pub(crate) failed: u64,
+    /// Without `idle_seconds`, in which no thread of a replay had a call to make.
     pub(crate) seconds: f64,
+    pub(crate) idle_seconds: f64,
     /// Whether it played the whole plan.
     pub(crate) complete: bool,
     pub(crate) usage: Option<Usage>,
@@ -94,7 +96,8 @@ impl Pass<'_> {
         Ok(Throughput {
             ops: after.calls - before.calls,
             failed: after.failed - before.failed,
-            seconds: timed.elapsed.as_secs_f64(),
+            seconds: (timed.elapsed - timed.idle).as_secs_f64(),
+            idle_seconds: timed.idle.as_secs_f64(),
             complete: is_warm && self.is_whole(&timed),
             usage: Some(usage),
         })
@@ -152,7 +155,11 @@ impl Pass<'_> {
             meters.iter().for_each(|meter| *lock(meter) = Meter::default());
             let lap = self.lap(pool, more_rounds, is_warm)?;
             let meters: Vec<Meter> = meters.iter().map(|meter| *lock(meter)).collect();
-            let time = meter::own_time(&meters, Duration::from_secs_f64(lap.seconds), crate::system::cores());
+            let mut time = meter::own_time(&meters, Duration::from_secs_f64(lap.seconds), crate::system::cores());
+            if self.plan.epochs.is_some() {
+                // The threads of a replay give their cores up so often that the kernel's counts tell nothing.
+                (time.steady_seconds, time.seconds) = (lap.seconds.max(1e-9), lap.seconds.max(1e-9));
+            }
             Ok(OwnTime { ops: lap.ops, failed: lap.failed, ..time })
         })
     }
@@ -171,10 +178,15 @@ impl Pass<'_> {
         let play = |worker: &mut _, order| play_only(order, |limit| subject.play_timed(worker, limit));
         assemble(self.plan, self.link, &signals, workers, &play, |pool| {
             let baseline = self.baseline(pool, subject_bytes)?;
+            let mut first_peak = None;
+            if self.plan.has_memory_of_one_round && self.plan.programs[0].warm > 0 {
+                self.play_to(pool, |program| self.plan.end_for_memory(program), Some(self.budget))?;
+                first_peak = Some(Resident::read()?.peak);
+            }
             let is_warm = self.warm_up(pool)?;
             pool.each_worker(|worker| worker.observer().restart());
             let lap = self.lap(pool, 0, is_warm)?;
-            let peak_resident = Resident::read()?.peak.saturating_sub(baseline);
+            let peak_resident = first_peak.unwrap_or(Resident::read()?.peak).saturating_sub(baseline);
             let mut merged: [_; 4] = std::array::from_fn(|_| histogram::empty());
             pool.each_worker(|worker| {
                 merged.iter_mut().zip(&worker.observer().stopwatch.histograms).for_each(|(sum, own)| *sum += own);
@@ -182,7 +194,7 @@ impl Pass<'_> {
             Ok(Latencies {
                 histograms: merged.each_ref().map(histogram::encode),
                 complete: lap.complete,
-                achieved_rate: lap.ops_per_second(),
+                achieved_rate: lap.ops as f64 / (lap.seconds + lap.idle_seconds).max(1e-9),
                 peak_live: live.peak(),
                 peak_resident,
             })

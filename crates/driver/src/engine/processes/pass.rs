@@ -154,8 +154,14 @@ impl Pass<'_> {
         }
         let peak_resident = crate::system::resident::bytes_within(heap.span());
         let histograms = SharedHistograms::merged(statuses.iter().map(|worker_status| &worker_status.histograms));
-        let throughput =
-            Throughput { ops, failed, seconds, complete: orders.ops.is_none_or(|wanted| ops >= wanted), usage: None };
+        let throughput = Throughput {
+            ops,
+            failed,
+            seconds,
+            idle_seconds: 0.0,
+            complete: orders.ops.is_none_or(|wanted| ops >= wanted),
+            usage: None,
+        };
         let latencies = Latencies {
             histograms,
             complete: throughput.complete,

@@ -4,10 +4,13 @@
 //! a block that another holds, a `Take` goes at the end of its program and a `Give` in the holder's.
 //! Every wait is for something earlier in the global order, so none can deadlock.
 
+use std::sync::Arc;
+
 use foldhash::{HashMap, HashSet};
 
 use super::Sequence;
 use super::draft::Draft;
+use super::epochs::EpochCutter;
 use crate::call::{Function, IMPOSSIBLE_SIZE};
 use crate::event::{Action, Event};
 use crate::input::InputError;
@@ -42,6 +45,8 @@ pub(super) struct SequenceBuilder {
     /// A block is given as early as it can be, so that its free waits only for its allocation.
     /// Otherwise it waits for all that its holder did before, which keeps a script's order.
     gives_early: bool,
+    /// The threads of a script run freely, since a script is often there to show a race.
+    cutter: Option<EpochCutter>,
     drafts: Vec<Draft>,
     thread_slots: HashMap<u32, u32>,
     idle_thread_slots: Vec<u32>,
@@ -54,6 +59,7 @@ pub(super) struct SequenceBuilder {
     plan: Plan,
     calls: u64,
     bytes: u64,
+    requested_bytes: u64,
     blocks: u64,
     peak_bytes: u64,
     peak_blocks: u64,
@@ -67,7 +73,7 @@ pub(super) struct NotLive;
 
 impl SequenceBuilder {
     pub(super) fn for_a_trace() -> Self {
-        Self { gives_early: true, ..Self::default() }
+        Self { gives_early: true, cutter: Some(EpochCutter::default()), ..Self::default() }
     }
 
     fn thread_slot_of(&mut self, thread: u32) -> u32 {
@@ -151,6 +157,8 @@ impl SequenceBuilder {
         self.plan.max_align = self.plan.max_align.max(op.align);
 
         let new_size = if action.frees() { Some(0) } else { action.size().filter(|&size| size < IMPOSSIBLE_SIZE) };
+        let change = new_size.map_or(0, |size| i128::from(size) - i128::from(place.size));
+        self.requested_bytes = self.requested_bytes.saturating_add(change.max(0) as u64);
         if let Some(size) = new_size {
             self.bytes = self.bytes.saturating_sub(std::mem::replace(&mut place.size, size)).saturating_add(size);
         }
@@ -158,12 +166,20 @@ impl SequenceBuilder {
             (self.peak_bytes, self.peaks) = (self.bytes, self.peaks + 1);
         }
         self.peak_blocks = self.peak_blocks.max(self.blocks);
+        self.add_to_an_epoch(thread_slot as usize, change);
         self.live[name] = (!action.frees()).then_some(place);
         if action.frees() {
             self.blocks -= 1;
             self.drafts[thread_slot as usize].vacant.push(place.slot);
         }
         Ok(())
+    }
+
+    #[inline]
+    fn add_to_an_epoch(&mut self, thread_slot: usize, change: i128) {
+        if let Some(cutter) = &mut self.cutter {
+            cutter.add(thread_slot, self.drafts[thread_slot].len(), change, self.peak_bytes);
+        }
     }
 
     /// `Free` is the quicker op, but it does not know to call `delete`.
@@ -174,6 +190,7 @@ impl SequenceBuilder {
     fn exit(&mut self, thread: u32) {
         if let Some(thread_slot) = self.thread_slots.remove(&thread) {
             self.drafts[thread_slot as usize].push(Op::new(Kind::Respawn, 0, 0), self.peaks);
+            self.add_to_an_epoch(thread_slot as usize, 0);
             self.idle_thread_slots.push(thread_slot);
             self.plan.respawns = true;
         }
@@ -187,10 +204,12 @@ impl SequenceBuilder {
         for place in self.live.into_iter().flatten().chain(self.nameless) {
             leftovers[place.thread_slot as usize].push(Op { slot: place.slot, ..free });
         }
-        let programs =
+        let finished =
             self.drafts.into_iter().zip(leftovers).map(|(draft, leftovers)| draft.finish(self.peaks, &leftovers));
-        let once = Plan { programs: programs.collect(), peak_bytes: Some(self.peak_bytes), ..self.plan };
-        let Self { calls, peak_bytes, peak_blocks, .. } = self;
-        Ok(Sequence { once, threads: self.threads.len(), calls, peak_bytes, peak_blocks })
+        let (programs, at_peak): (Vec<_>, Vec<_>) = finished.unzip();
+        let epochs = self.cutter.and_then(|cutter| cutter.finish(&programs, &at_peak)).map(Arc::new);
+        let once = Plan { programs, epochs, peak_bytes: Some(self.peak_bytes), ..self.plan };
+        let Self { calls, requested_bytes, peak_bytes, peak_blocks, .. } = self;
+        Ok(Sequence { once, threads: self.threads.len(), calls, requested_bytes, peak_bytes, peak_blocks })
     }
 }

@@ -70,8 +70,8 @@ impl Draft {
         (moment.ops + self.gives.iter().enumerate().filter(is_done).count()) as u64
     }
 
-    /// `leftovers` are the frees that must come before a repeat.
-    pub(super) fn finish(mut self, peak: u64, leftovers: &[Op]) -> ThreadProgram {
+    /// `leftovers` are the frees that must come before a repeat. Also returns the position at the peak.
+    pub(super) fn finish(mut self, peak: u64, leftovers: &[Op]) -> (ThreadProgram, u64) {
         self.note_peak(peak);
         let (at_peak, end) = (self.position(self.peak.1), self.position(self.now()));
 
@@ -89,6 +89,6 @@ impl Draft {
         self.ops.extend(leftovers);
         self.ops.shrink_to_fit();
         let round = vec![Segment { ops: 0..self.ops.len(), repeats: 1 }];
-        ThreadProgram { round, ops: Arc::new(self.ops), end, audits: vec![at_peak, end], ..self.program }
+        (ThreadProgram { round, ops: Arc::new(self.ops), end, audits: vec![at_peak, end], ..self.program }, at_peak)
     }
 }
