@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand};
-use heapquake_driver::internal::{parse_count, parse_duration, parse_size};
+use heapquake_driver::internal::{parse_count, parse_duration, parse_size, split_values};
 
 use crate::report::Format;
 
@@ -30,7 +30,9 @@ pub(crate) enum Command {
 Examples:
   heapquake run                                    every heap on five short workloads
   heapquake run mixed-sizes -a tlsf -a system      two allocators, with longer passes
-  heapquake run cache.toml -t 1,2,8 --repeat 9     your own profile at three thread counts")]
+  heapquake run cache.toml -t 1,2,8 --repeat 9     your own profile at three thread counts
+  heapquake run cache.toml --set live=1k,10k,100k  the same with each value, and charts against it
+  heapquake run cache.toml -a jemalloc --soak 1h   one verified pass, with latency and memory over time")]
     Run(RunArguments),
     /// Look for faults over many seeds, and measure nothing
     #[command(after_help = "\
@@ -171,7 +173,13 @@ pub(crate) struct RunArguments {
     /// Play every built-in workload at its full length, however long that takes
     #[arg(long)]
     pub(crate) all: bool,
-    /// Run each pass for this long, instead of for a number of ops
+    /// Run the profile with each value of a key, such as live, sizes.max or worker.threads; with several, every combination
+    #[arg(long = "set", value_name = "KEY=A,B,…", value_parser = setting)]
+    pub(crate) settings: Vec<(String, Vec<String>)>,
+    /// Take this long in all, in one pass for each allocator and workload that verifies and measures as it goes [default workload: mixed-sizes]
+    #[arg(long, value_name = "TIME", value_parser = parse_duration, conflicts_with_all = ["ops", "duration", "repeat", "budget", "processes"])]
+    pub(crate) soak: Option<Duration>,
+    /// Run each pass for this long, instead of for a number of ops. An allocator has 12 passes on a workload, or 4 with --repeat 1; for a total time, see --soak
     #[arg(long, value_name = "TIME", value_parser = parse_duration, conflicts_with = "ops")]
     pub(crate) duration: Option<Duration>,
     /// How often each allocator is measured on each workload [default: 5, and up to 15 if they are quick; 2 to 9 with no workload named]
@@ -396,6 +404,11 @@ fn count(text: &str) -> Result<usize, String> {
 
 fn duration_or_zero(text: &str) -> Result<Duration, String> {
     if matches!(text, "0" | "0s") { Ok(Duration::ZERO) } else { parse_duration(text) }
+}
+
+fn setting(text: &str) -> Result<(String, Vec<String>), String> {
+    let (key, values) = text.split_once('=').ok_or("write a key and its values, as in live=1k,10k")?;
+    Ok((key.to_owned(), split_values(values).into_iter().map(str::to_owned).collect()))
 }
 
 fn shard(text: &str) -> Result<(usize, usize), String> {

@@ -11,7 +11,7 @@ use crate::trial::Trial;
 
 const RESULT: &str = "result.json";
 
-/// Writes the result, its page and its reproducers in a new folder under `parent`, and notes their paths in it.
+/// Writes the result, its page, its reproducers and the log of a soak in a new folder under `parent`, and notes their paths in it.
 pub(crate) fn save(parent: &Path, results: &mut Results) -> Result<PathBuf> {
     let folder = new_folder(parent, &results.started)?;
     for (number, fault) in (1..).zip(results.runs.iter_mut().filter_map(|run| run.fault.as_mut())) {
@@ -26,6 +26,9 @@ pub(crate) fn save(parent: &Path, results: &mut Results) -> Result<PathBuf> {
     }
     write_atomically(&folder.join(RESULT), results.to_json().as_bytes())?;
     write_atomically(&folder.join("report.html"), Format::Html.render(results)?.as_bytes())?;
+    if results.runs.iter().any(|run| !run.intervals.is_empty()) {
+        write_atomically(&folder.join("report.hlog"), Format::Hlog.render(results)?.as_bytes())?;
+    }
     Ok(folder)
 }
 

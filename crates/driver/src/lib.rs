@@ -57,7 +57,9 @@ pub use check::{Check, check, check_allocator, check_region};
 pub use comparison::Comparison;
 pub use fault::{Fault, FaultKind, Shrunk};
 pub use input::InputError;
-pub use results::{Coverage, Harness, HeapMap, Latency, Machine, MemorySample, Metric, Repeat, Results, Run, Verdict};
+pub use results::{
+    Coverage, Harness, HeapMap, Interval, Latency, Machine, MemorySample, Metric, Repeat, Results, Run, Verdict,
+};
 pub use settings::Progress;
 pub use statistics::{Estimator, Judgement, Ratio};
 pub use workload::Workload;
@@ -87,6 +89,7 @@ pub mod internal {
     pub use crate::workload::builtin::workloads;
     pub use crate::workload::description::{Band, DescribedGroup, Description, describe};
     pub use crate::workload::fit::{Fitted, fit};
+    pub use crate::workload::setting::{profile_text, split_values};
     pub use crate::workload::trace::Times;
     pub use crate::workload::trace::recording::{Call, Recorded, write_trace};
     pub use crate::workload::{Recording, recording, script_lines};

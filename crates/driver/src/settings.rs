@@ -8,7 +8,7 @@ use crate::call::IMPOSSIBLE_SIZE;
 use crate::input::InputError;
 use crate::input::names::shell_word;
 use crate::plan::MAX_THREADS;
-use crate::results::Run;
+use crate::results::{Interval, Run};
 use crate::system::isolate::Isolation;
 use crate::workload::profile::Length;
 use crate::workload::{MAX_OPS, Recipe, Shape, Workload};
@@ -27,6 +27,14 @@ pub enum Progress<'a> {
     },
     /// A check has met a fault in this cell, and goes on to shrink it.
     Found(&'a Run),
+    /// A soak has come to the end of an interval.
+    #[non_exhaustive]
+    Soaking {
+        /// The cell, which has no verdict or figures yet.
+        run: &'a Run,
+        /// The figures of the interval.
+        interval: &'a Interval,
+    },
     /// A cell has its verdict and its figures.
     Finished(&'a Run),
 }
@@ -149,6 +157,7 @@ impl Settings {
             for threads in workload.recipe()?.thread_counts(&self.threads) {
                 let twin = groups
                     .iter()
+                    .filter(|group| group.workload.parameters() == workload.parameters())
                     .find(|group| group.workload.name() == workload.name() && group.shape.threads == threads);
                 match twin.map(|twin| twin.workload.argument()) {
                     Some(other) if other != workload.argument() => {
@@ -175,6 +184,9 @@ impl Settings {
         seed: u64,
     ) -> String {
         let mut words: Vec<String> = workload.map(|workload| shell_word(workload.argument())).into_iter().collect();
+        for (key, value) in workload.into_iter().flat_map(Workload::parameters) {
+            words.push(format!("--set {}", shell_word(&format!("{key}={value}"))));
+        }
         words.push(format!("-a {}", shell_word(allocator)));
         if !threads.is_empty() {
             words.push(format!("-t {}", threads.iter().map(usize::to_string).collect::<Vec<_>>().join(",")));

@@ -36,7 +36,10 @@ pub(super) fn run(arguments: &RunArguments, own: &[Allocator]) -> Result<Status>
     let mut comparison =
         configured!(allocators.into_iter().fold(Comparison::new(), Comparison::allocator), selection, workloads);
     set!(comparison: duration = arguments.duration, repeats = arguments.repeat, budget = arguments.budget, rate = arguments.rate,
-        processes = arguments.processes, kill_every = arguments.kill_every);
+        processes = arguments.processes, kill_every = arguments.kill_every, soak = arguments.soak);
+    for (key, values) in &arguments.settings {
+        comparison = comparison.set(key, values);
+    }
     let comparison = comparison.all_workloads(arguments.all);
     files::ensure_writable(&selection.out)?;
 

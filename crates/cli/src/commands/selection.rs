@@ -6,7 +6,7 @@ use std::sync::atomic::AtomicBool;
 use anyhow::{Result, bail};
 use heapquake_driver::internal::{printable, split_specs};
 use heapquake_driver::{Allocator, Results, Verdict};
-use signal_hook::consts::{SIGINT, SIGTERM};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use super::Status;
 use crate::arguments::Selection;
@@ -36,9 +36,15 @@ macro_rules! set {
 }
 pub(super) use {configured, set};
 
+fn is_ignored(signal: i32) -> bool {
+    let status = procfs::process::Process::myself().and_then(|process| process.status());
+    status.is_ok_and(|status| status.sigign & (1 << (signal - 1)) != 0)
+}
+
 pub(super) fn catch_interrupt() -> Result<Arc<AtomicBool>> {
     let flag = Arc::new(AtomicBool::new(false));
-    for signal in [SIGINT, SIGTERM] {
+    // Whoever started the command with `nohup` wants it to outlast the terminal.
+    for signal in [SIGINT, SIGTERM].into_iter().chain((!is_ignored(SIGHUP)).then_some(SIGHUP)) {
         signal_hook::flag::register(signal, flag.clone())?;
     }
     Ok(flag)
@@ -76,7 +82,12 @@ impl Selection {
     /// they cannot be saved, so that nothing is lost.
     pub(super) fn deliver(&self, results: &mut Results, render: fn(&Results) -> String) -> Result<()> {
         let saved = folder::save(&self.out, results);
-        if self.json { terminal::print_data(&results.to_json()) } else { terminal::print(&render(results)) }?;
+        let printed =
+            if self.json { terminal::print_data(&results.to_json()) } else { terminal::print(&render(results)) };
+        // After a hang-up there may be no terminal to print on.
+        if !results.interrupted {
+            printed?;
+        }
         results.notes.iter().for_each(|note| terminal::note(&format!("note: {}", printable(note))));
         terminal::note(&format!("Saved in {}", saved?.display()));
         Ok(())

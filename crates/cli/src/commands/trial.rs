@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use heapquake_driver::Verdict;
-use signal_hook::consts::{SIGHUP, SIGQUIT};
+use signal_hook::consts::SIGQUIT;
 
 use super::Status;
 use super::selection::catch_interrupt;
@@ -15,9 +15,7 @@ pub(super) fn try_program(arguments: TryArguments) -> Result<Status> {
     let allocators = launch::candidates(&arguments.allocators, &mut notes)?;
     files::ensure_writable(&arguments.out)?;
     let interrupt = catch_interrupt()?;
-    for signal in [SIGHUP, SIGQUIT] {
-        signal_hook::flag::register(signal, interrupt.clone())?;
-    }
+    signal_hook::flag::register(SIGQUIT, interrupt.clone())?;
     let TryArguments { command, prepare, client, ready, .. } = arguments;
     let settings = Settings {
         program: Program { command, prepare, client, ready },

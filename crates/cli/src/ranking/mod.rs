@@ -6,6 +6,6 @@ mod standing;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use groups::{grouped, groups};
+pub(crate) use groups::{grouped, grouped_runs, groups};
 pub(crate) use overall::{Overall, RANKED, overall};
 pub(crate) use standing::{Standing, is_too_noisy, range, spread, standings};

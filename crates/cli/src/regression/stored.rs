@@ -32,6 +32,11 @@ fn reference_times(run: &Run) -> Option<[f64; 2]> {
     Some([times[last / 4], times[last - last / 4]])
 }
 
+/// The memory of a replay that strayed from its recording may differ for that reason alone.
+fn is_judged(metric: Metric, cell: Cell) -> bool {
+    metric != Metric::Memory || !cell.iter().any(|run| run.live_bytes_strayed)
+}
+
 impl Gate {
     /// The least and the greatest factor by which the machine itself may have slowed between the two runs of a cell.
     /// That may explain none of a change, so the range holds 1.
@@ -77,15 +82,18 @@ impl Gate {
     }
 
     fn change(self, estimator: Estimator, metric: Metric, cell @ [base, new]: Cell) -> Option<Change> {
-        let repeats = estimator.separate_runs(metric, base, new)?;
+        let repeats = estimator.separate_runs(metric, base, new).filter(|_| is_judged(metric, cell))?;
         let figures = [metric.of(base)?, metric.of(new)?];
         Some(self.judge(metric, figures, repeats, self.drift(metric, cell), self.between_runs(metric, new.threads)))
     }
 
     /// One figure over all of an allocator's cells, which can show what no single one does. Each cell is a round.
     fn pooled(self, estimator: Estimator, metric: Metric, cells: &[Cell]) -> Option<Change> {
-        let rounds: Vec<(Cell, [f64; 2])> =
-            cells.iter().filter_map(|&cell| Some((cell, [metric.of(cell[0])?, metric.of(cell[1])?]))).collect();
+        let rounds: Vec<(Cell, [f64; 2])> = cells
+            .iter()
+            .filter(|&&cell| is_judged(metric, cell))
+            .filter_map(|&cell| Some((cell, [metric.of(cell[0])?, metric.of(cell[1])?])))
+            .collect();
         let costs = rounds.iter().map(|(_, figures)| figures.map(|figure| metric.cost(figure)));
         let ratio = estimator.levels().paired(costs).filter(|ratio| ratio.is_bounded())?;
         let geometric_mean = |side: usize| {
@@ -101,8 +109,10 @@ impl Gate {
 
 /// The same cell in `others`. Unmeasured cells may differ in threads, which a check varies.
 fn counterpart<'r>(run: &Run, others: &'r Results) -> Option<&'r Run> {
-    let alike =
-        || others.runs.iter().filter(|other| other.allocator == run.allocator && other.workload == run.workload);
+    let is_alike = |other: &&Run| {
+        other.allocator == run.allocator && other.workload == run.workload && other.parameters == run.parameters
+    };
+    let alike = || others.runs.iter().filter(is_alike);
     alike()
         .find(|other| other.threads == run.threads)
         .or_else(|| alike().next().filter(|_| others.harness.is_none() && run.ops_per_second.is_none()))
@@ -132,6 +142,15 @@ fn warnings(base: &Results, new: &Results, pairs: &[(Option<&Run>, Option<&Run>)
         if base.definition != new.definition {
             warnings.push(format!(
                 "the definition of the workload {} differs, or its seed or options do.",
+                words::workload_name(new)
+            ));
+        }
+        let is_a_replay_with_threads = |run: &Run| run.threads > 1 && run.replayed_peak_live_bytes.is_some();
+        if base.live_bytes_strayed || new.live_bytes_strayed {
+            warnings.push(format!("the live bytes of {} strayed, so its memory is not judged.", cell_name(new)));
+        } else if is_a_replay_with_threads(new) && base.peak_rss_bytes.is_some() && !is_a_replay_with_threads(base) {
+            warnings.push(format!(
+                "the base did not keep the threads of {} in step, so a change may be the replay's.",
                 words::workload_name(new)
             ));
         }

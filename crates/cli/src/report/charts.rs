@@ -84,7 +84,7 @@ macro_rules! mesh {
 pub(super) use mesh;
 
 /// The bounds of values that are positive and finite, as a log axis needs.
-fn bounds(values: impl Iterator<Item = f64>) -> Option<(f64, f64)> {
+pub(super) fn bounds(values: impl Iterator<Item = f64>) -> Option<(f64, f64)> {
     let sane = values.filter(|value| (1e-9..1e18).contains(value));
     sane.fold(None, |found, value| {
         Some(found.map_or((value, value), |(low, high): (f64, f64)| (low.min(value), high.max(value))))
@@ -134,44 +134,6 @@ fn throughputs<'r>(runs: &[&'r Run]) -> Vec<(&'r Run, [f64; 3])> {
     };
     let sane = |figures: &[f64; 3]| figures.iter().all(|figure| (1e-9..1e18).contains(figure));
     runs.iter().filter_map(|&run| Some((run, figures(run).filter(sane)?))).collect()
-}
-
-/// A line for each allocator, over the thread counts of one workload.
-pub(super) fn throughput_by_threads(runs: &[&Run], colours: &Colours) -> Result<String> {
-    let mut counts: Vec<usize> = runs.iter().map(|run| run.threads).collect();
-    counts.sort_unstable();
-    counts.dedup();
-    let cells = throughputs(runs);
-    let (low, high) = bounds(cells.iter().flat_map(|(_, figures)| *figures)).unwrap_or((1.0, 10.0));
-    // Only powers of ten get a label, so the axis runs from one to another.
-    let bottom = 10f64.powf((0.9 * low).log10().floor());
-    let top = 10f64.powf((1.1 * high).log10().ceil());
-    let place = |run: &Run| counts.partition_point(|&count| count < run.threads) as f64;
-    svg(SIZE, |area| {
-        let mut chart = frame(area, 62)
-            .build_cartesian_2d(-0.2..counts.len() as f64 - 0.8, (0.99 * bottom..1.01 * top).log_scale())?;
-        let threads =
-            |at: &f64| counts.get(*at as usize).filter(|_| at.fract() == 0.0).map(usize::to_string).unwrap_or_default();
-        mesh!(chart, "threads")
-            .x_labels(counts.len())
-            .x_label_formatter(&threads)
-            .y_labels(8)
-            .y_label_formatter(&|&rate| show_count(rate))
-            .draw()?;
-        for &allocator in &colours.0 {
-            let mut own: Vec<_> = cells.iter().filter(|(run, _)| run.allocator == allocator).collect();
-            own.sort_by_key(|(run, _)| run.threads);
-            let Some(colour) = own.first().map(|(run, _)| colours.of(run)) else { continue };
-            chart.draw_series(LineSeries::new(
-                own.iter().map(|(run, figures)| (place(run), figures[1])),
-                colour.stroke_width(2),
-            ))?;
-            chart.draw_series(own.iter().map(|&&(run, [low, middle, high])| {
-                ErrorBar::new_vertical(place(run), low, middle, high, colour.filled(), 6)
-            }))?;
-        }
-        Ok(())
-    })
 }
 
 /// A bar for each allocator, where there is one thread count.

@@ -1,5 +1,7 @@
 //! A row for each cell.
 
+use std::collections::BTreeSet;
+
 use anyhow::Result;
 use heapquake_driver::{Latency, Results, Run};
 
@@ -64,14 +66,17 @@ pub(super) fn table(results: &Results) -> Result<String> {
     let latency_titles = CALLS.iter().flat_map(|call| FIGURES.map(|(title, _)| format!("{call}_{title}")));
     let titles = COLUMNS.map(|(title, _)| title.to_owned());
     let later_titles = LATER_COLUMNS.map(|(title, _)| title.to_owned());
-    table.write_record(titles.into_iter().chain(latency_titles).chain(later_titles))?;
+    let keys: BTreeSet<&String> = results.runs.iter().flat_map(|run| run.parameters.keys()).collect();
+    let key_titles = keys.iter().map(|key| format!("parameters.{key}"));
+    table.write_record(titles.into_iter().chain(latency_titles).chain(later_titles).chain(key_titles))?;
     for run in &results.runs {
         let latency = |wanted| super::latencies(run).find(|&(call, _)| call == wanted).map(|(_, latency)| latency);
         let latencies =
             CALLS.into_iter().flat_map(|call| FIGURES.map(|(_, figure)| optional(latency(call).map(figure))));
         let values = COLUMNS.map(|(_, value)| value(run));
         let later_values = LATER_COLUMNS.map(|(_, value)| value(run));
-        table.write_record(values.into_iter().chain(latencies).chain(later_values))?;
+        let parameters = keys.iter().map(|&key| optional(run.parameters.get(key).map(|value| text(value))));
+        table.write_record(values.into_iter().chain(latencies).chain(later_values).chain(parameters))?;
     }
     Ok(String::from_utf8(table.into_inner()?)?)
 }

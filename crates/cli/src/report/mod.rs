@@ -1,5 +1,6 @@
 //! Results in other forms, a file for each.
 
+mod against;
 mod charts;
 mod csv;
 mod hgrm;
@@ -7,10 +8,14 @@ mod hlog;
 mod html;
 pub(crate) mod junit;
 mod markdown;
+mod over_time;
+mod scale;
 mod scatter;
 pub(crate) mod trial;
 
-use anyhow::Result;
+use anyhow::{Context, Result, ensure};
+use hdrhistogram::Histogram;
+use heapquake_driver::internal::decode_histogram;
 use heapquake_driver::{Latency, Results, Run};
 pub(crate) use hgrm::files as hgrm_files;
 pub(crate) use html::step::page as step_page;
@@ -23,11 +28,11 @@ pub(crate) enum Format {
     /// Markdown, for a pull request
     #[value(alias = "markdown")]
     Md,
-    /// A row for each allocator, workload and thread count
+    /// A row for each allocator, workload, thread count and point of a sweep
     Csv,
     /// HdrHistogram's percentile tables: a file for each, if -o names a folder
     Hgrm,
-    /// HdrHistogram's interval log
+    /// HdrHistogram's interval log; for a soak, latency and memory over time
     Hlog,
     /// JUnit XML, with a test case for each verdict
     Junit,
@@ -73,18 +78,29 @@ fn latencies(run: &Run) -> impl Iterator<Item = (&str, &Latency)> {
     each.chain(run.all_calls_ns.iter().map(|latency| ("all", latency)))
 }
 
-/// Every histogram, with a label that is safe as a file's name and as a tag in a log.
-fn histograms(results: &Results) -> Result<Vec<(String, hdrhistogram::Histogram<u64>)>> {
+const NO_LATENCIES: &str = "these results hold no latencies; `run` measures them, and `check` does not";
+
+/// A name for `what` of a cell, which is safe as a file's name and as a tag in a log.
+fn label(run: &Run, what: &str) -> String {
     const UNSAFE: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'+');
-    let mut all = Vec::new();
-    for run in &results.runs {
-        for (call, latency) in latencies(run).filter(|(_, latency)| !latency.histogram.is_empty()) {
-            let parts = [&run.workload, &run.allocator, &format!("{}t", run.threads), call];
-            let label = parts.map(|part| utf8_percent_encode(part, UNSAFE).to_string()).join("_");
-            let histogram = heapquake_driver::internal::decode_histogram(&latency.histogram);
-            all.push((label.clone(), histogram.ok_or_else(|| anyhow::anyhow!("the histogram of {label} is damaged"))?));
-        }
-    }
-    anyhow::ensure!(!all.is_empty(), "these results hold no latencies; `run` measures them, and `check` does not");
+    let safe = |part: &str| utf8_percent_encode(part, UNSAFE).to_string();
+    let point: String = run.parameters.iter().map(|(key, value)| format!("_{}={}", safe(key), safe(value))).collect();
+    format!("{}{point}_{}_{}t_{}", safe(&run.workload), safe(&run.allocator), run.threads, safe(what))
+}
+
+/// A cell's histograms, each with its label.
+fn histograms_of(run: &Run) -> Result<Vec<(String, Histogram<u64>)>> {
+    let decode = |(call, latency): (&str, &Latency)| {
+        let label = label(run, call);
+        let histogram =
+            decode_histogram(&latency.histogram).with_context(|| format!("the histogram of {label} is damaged"))?;
+        Ok((label, histogram))
+    };
+    latencies(run).filter(|(_, latency)| !latency.histogram.is_empty()).map(decode).collect()
+}
+
+fn histograms(results: &Results) -> Result<Vec<(String, Histogram<u64>)>> {
+    let all = results.runs.iter().map(histograms_of).collect::<Result<Vec<_>>>()?.concat();
+    ensure!(!all.is_empty(), NO_LATENCIES);
     Ok(all)
 }

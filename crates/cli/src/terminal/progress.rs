@@ -1,7 +1,7 @@
-//! A bar on a terminal, and a line for each fault in a pipe. Both go to standard error.
+//! A bar on a terminal, and in a pipe a line for each fault and for each tenth of a soak. Both go to standard error.
 
-use heapquake_driver::internal::printable;
-use heapquake_driver::{Progress, Run};
+use heapquake_driver::internal::{printable, show_size};
+use heapquake_driver::{Interval, Progress, Run};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use super::{note, paragraph};
@@ -27,10 +27,35 @@ pub(crate) fn bar() -> impl FnMut(f64, &str) {
     move |done, on| advance(&bar, done, on)
 }
 
+fn interval_figures(interval: &Interval) -> String {
+    let rate = words::show_count(interval.ops as f64 / interval.seconds);
+    let p99 = words::show_nanos(interval.all_calls_ns.p99 as f64);
+    format!("{rate} ops/s, p99 {p99}, RSS {}", show_size(interval.rss_bytes))
+}
+
 pub(crate) fn display() -> impl FnMut(Progress) {
     let bar = new_bar();
+    // The figures of the soak that is running, and how far it was when they were last put in a log.
+    let (mut figures, mut logged_seconds) = (String::new(), 0.0);
+    let mut cell = String::new();
     move |progress| match progress {
-        Progress::Working { done, on, .. } => advance(&bar, done, on),
+        Progress::Working { done, on, .. } => {
+            if cell != on {
+                (cell, figures) = (on.to_owned(), String::new());
+            }
+            advance(&bar, done, &format!("{on}{figures}"));
+        }
+        Progress::Soaking { run, interval, .. } => {
+            figures = format!(": {}", interval_figures(interval));
+            let (seconds, whole) = (interval.start_seconds + interval.seconds, run.soak_seconds.unwrap_or_default());
+            if interval.start_seconds == 0.0 {
+                logged_seconds = 0.0;
+            }
+            if bar.is_hidden() && seconds - logged_seconds >= (whole / 10.0).clamp(1.0, 60.0) {
+                logged_seconds = seconds;
+                note(&printable(&format!("{}, {seconds:.0}s of {whole:.0}s{figures}", words::cell_name(run))));
+            }
+        }
         Progress::Found(run @ Run { fault: Some(fault), .. }) => {
             let text = format!("Found {} in {}: {}", fault.kind, words::cell_name(run), fault.message);
             bar.suspend(|| note(paragraph("", &text).trim_end()));

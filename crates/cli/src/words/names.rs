@@ -30,7 +30,7 @@ pub(crate) fn in_a_few_words(run: &Run) -> String {
 }
 
 pub(crate) fn workload_name(run: &Run) -> String {
-    format!("{}, {}", run.workload, workers(run))
+    format!("{}, {}", run.workload_with_parameters(), workers(run))
 }
 
 fn workers(run: &Run) -> String {
@@ -46,7 +46,7 @@ pub(crate) fn cell_name(run: &Run) -> String {
 }
 
 pub(crate) fn group_title(group: &[&Run]) -> String {
-    format!("{}, {}", group[0].workload, conditions(group))
+    format!("{}, {}", group[0].workload_with_parameters(), conditions(group))
 }
 
 pub(crate) fn conditions(group: &[&Run]) -> String {

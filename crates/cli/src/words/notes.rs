@@ -28,9 +28,16 @@ pub(crate) fn notes(group: &[&Run]) -> Vec<String> {
     }
     let unsure = standings(Metric::Throughput, group).into_iter().filter(|(_, standing)| *standing == Standing::Unsure);
     let names: Vec<&str> = unsure.map(|(run, _)| run.allocator.as_str()).collect();
-    if !names.is_empty() {
+    if !names.is_empty() && group.iter().all(|run| run.soak_seconds.is_none()) {
         notes
             .push(format!("Slower than the best, but not surely; a higher --repeat tells more: {}.", names.join(", ")));
+    }
+    if let Some(seconds) = group.iter().find_map(|run| run.soak_seconds) {
+        notes.push(format!(
+            "Each figure is from one soak of about {}, in which every block was filled and checked. That is part of \
+             the ops/s, and leaves the caches colder than in a plain run.",
+            show_nanos(1e9 * seconds)
+        ));
     }
     let mut list = |title: &str, entry_for: fn(&Run) -> Option<String>| {
         let entries: Vec<String> = group.iter().copied().filter_map(entry_for).collect();

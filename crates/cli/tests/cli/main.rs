@@ -8,7 +8,9 @@ mod record;
 mod report;
 mod run;
 mod shapes;
+mod soak;
 mod step;
+mod sweep;
 mod trial;
 mod verdicts;
 

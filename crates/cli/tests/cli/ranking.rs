@@ -73,3 +73,12 @@ fn a_wide_gap_is_never_a_tie_and_is_sure_only_with_enough_repeats() {
     assert!(few.contains("| a (3.00M); not surely ahead of b (2.00M) |") && few.contains("but not surely"), "{few}");
     assert!(enough.contains("| a (3.00M) |") && !enough.contains("surely"), "{enough}");
 }
+
+#[test]
+fn the_memory_of_a_replay_that_strayed_is_marked_and_not_ranked() {
+    let strayed = json!({"live_bytes_strayed": true, "peak_live_bytes": 4 << 20, "replayed_peak_live_bytes": 1024,
+        "peak_rss_bytes": 2048});
+    let shown = markdown(&[cell("strayed", "w", &[1e6], strayed), cell("faithful", "w", &[1e6], json!({}))]);
+    assert!(shown.contains(r"| \~2.00 KiB |") && shown.contains("| faithful (1.00 MiB) |"), "{shown}");
+    assert!(shown.contains("strayed held 1.00 KiB for 4.00 MiB"), "{shown}");
+}

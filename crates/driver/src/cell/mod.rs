@@ -5,6 +5,8 @@ pub(crate) mod ordered;
 use std::time::Duration;
 
 use crate::allocator::Threads;
+#[cfg(feature = "full")]
+use crate::engine::passes::Soaked;
 use crate::engine::passes::{Checks, ForeignLock, Verified};
 use crate::engine::{GrowthLimits, HUGE, Terms};
 use crate::fault::{Fault, FaultKind, Rule};
@@ -93,6 +95,15 @@ impl Cell<'_, '_> {
                 failure
             }),
         }
+    }
+
+    /// Verifies and times one pass that lasts for `time`. Its samples go to the host's `watch`.
+    #[cfg(feature = "full")]
+    pub(crate) fn soak(&self, time: Duration, rate: Option<u64>) -> Result<Soaked, Failure> {
+        let checks = checks(&self.host, self.shape.heap_size, self.plan.has_threads())?;
+        let mut plan = self.plan.clone();
+        plan.programs.iter_mut().for_each(|program| program.warm = program.filled);
+        self.host.run(task::Soak { checks, rate }, plan, self.shape.heap_size, time)
     }
 
     pub(crate) fn verify(&self, budget: Duration, yield_seed: Option<u64>) -> Result<Verified, Failure> {

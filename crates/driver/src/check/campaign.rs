@@ -107,7 +107,13 @@ impl<'c, 'a> Campaign<'c, 'a> {
 
     fn host(&self) -> Host<'_, 'a> {
         let (allocator, known) = (self.allocator, self.known);
-        Host { allocator, settings: &self.check.settings, known, suppressions: &self.findings.suppressions }
+        Host {
+            allocator,
+            settings: &self.check.settings,
+            known,
+            suppressions: &self.findings.suppressions,
+            watch: None,
+        }
     }
 
     pub(super) fn run(mut self) -> (Vec<Run>, Option<Coverage>) {
@@ -148,6 +154,7 @@ impl<'c, 'a> Campaign<'c, 'a> {
             ..self.check.settings.clone()
         };
         let host = Host {
+            watch: None,
             allocator: self.allocator,
             settings: &hasty,
             known: self.known,
@@ -278,7 +285,7 @@ impl<'c, 'a> Campaign<'c, 'a> {
             settings.timeout = settings.timeout.min(KNOWN_HANG_TIMEOUT);
         }
         self.tasks.start(work, move || {
-            task(Host { allocator, settings: &settings, known, suppressions: &suppressions }, &survey)
+            task(Host { allocator, settings: &settings, known, suppressions: &suppressions, watch: None }, &survey)
         });
     }
 

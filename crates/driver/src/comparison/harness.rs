@@ -14,8 +14,10 @@ use crate::workload::profile::{Length, Live, Population, Profile, Sizes};
 
 /// The ops per second at which `plan` plays by itself.
 pub(super) fn bare_loop(settings: &Settings, plan: &Plan, budget: Duration) -> Option<f64> {
+    // The loop has no slow changes that a long pass could show.
+    let duration = plan.duration.map(|duration| duration.min(Duration::from_millis(250)));
     // There is no memory behind its blocks.
-    let plan = &Plan { touch: Touch::FIRST_BYTE, groups: Vec::new(), is_steady: false, ..plan.clone() };
+    let plan = &Plan { touch: Touch::FIRST_BYTE, groups: Vec::new(), is_steady: false, duration, ..plan.clone() };
     let pass = settings.isolation().run(crate::system::crash_report::Played::Nothing, |link| {
         let factory = &Maker(Box::new(|_| Ok(NoAllocator)));
         Pass { link, plan, factory, heap_size: 0, budget, memory_limit: settings.memory_limit }.throughput()

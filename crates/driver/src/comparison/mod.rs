@@ -4,11 +4,16 @@ mod figures;
 mod harness;
 pub(crate) mod pairs;
 mod processes;
+mod progress;
 mod row;
+mod soak;
+mod sweep;
 
 use std::time::Duration;
 
-use row::{Candidate, Repeats, Reporter, Row};
+use progress::Reporter;
+use row::{Candidate, Repeats, Row};
+use sweep::Sweep;
 
 use crate::allocator::{Allocator, Threads};
 use crate::input::InputError;
@@ -63,6 +68,8 @@ pub struct Comparison<'a> {
     kill_every: Option<Duration>,
     shrink_time: Duration,
     plays_all: bool,
+    sweep: Sweep,
+    soak: Option<Duration>,
 }
 
 impl Default for Comparison<'_> {
@@ -84,6 +91,8 @@ impl<'a> Comparison<'a> {
             kill_every: None,
             shrink_time: Duration::from_secs(5),
             plays_all: false,
+            sweep: Sweep::default(),
+            soak: None,
         }
     }
 
@@ -110,6 +119,41 @@ impl<'a> Comparison<'a> {
     #[must_use]
     pub fn duration(mut self, duration: Duration) -> Self {
         self.settings.length = Some(Length::Time(duration.min(YEAR)));
+        self
+    }
+
+    /// Runs each profile with each of `values` for `key`, and with every combination if several keys are set.
+    ///
+    /// A key is written as in the profile, with dots to reach inside: `live`, `sizes.max`, `worker.threads` for the
+    /// group or phase of that name, or `phase.2.live`. A value is TOML in which words need no quotes: `4KiB`, `[16, 64]`.
+    /// Each cell has its values in [`Run::parameters`](crate::Run::parameters).
+    ///
+    /// ```
+    /// use heapquake_driver::{Allocator, Comparison, Workload};
+    ///
+    /// let results = Comparison::new()
+    ///     .allocator(Allocator::parse("tlsf")?)
+    ///     .workload(Workload::load("small-churn")?)
+    ///     .set("live", [100, 1000])
+    ///     .ops(10_000)
+    ///     .repeats(1)
+    ///     .run()?;
+    /// assert_eq!(results.runs[1].parameters["live"], "1000");
+    /// # Ok::<(), heapquake_driver::InputError>(())
+    /// ```
+    #[must_use]
+    pub fn set(mut self, key: &str, values: impl IntoIterator<Item = impl ToString>) -> Self {
+        let values = values.into_iter().map(|value| value.to_string().trim().to_owned());
+        self.sweep.0.push((key.trim().to_owned(), values.collect()));
+        self
+    }
+
+    /// Gives each cell one long pass, which verifies every block and times every call, in place of the usual ones.
+    /// The cells share `time` equally. Each has its latency and memory over time in
+    /// [`Run::intervals`](crate::Run::intervals). The default workload is `mixed-sizes`.
+    #[must_use]
+    pub fn soak(mut self, time: Duration) -> Self {
+        self.soak = Some(time.min(YEAR));
         self
     }
 
@@ -169,6 +213,45 @@ impl<'a> Comparison<'a> {
         self.run_telling(&mut progress)
     }
 
+    /// Whether a cell is verified and measured in one go, and not in repeats that take turns with other cells'.
+    fn has_one_step(&self) -> bool {
+        self.in_processes || self.soak.is_some()
+    }
+
+    /// The options that take the place of a profile's keys.
+    fn options(&self, threads: Option<usize>, length: Option<Length>) -> Vec<(&'static str, String)> {
+        let length = length.map(|length| match length {
+            Length::Ops(ops) => ("ops", ops.to_string()),
+            Length::Time(time) => ("duration", humantime::format_duration(time).to_string()),
+        });
+        let options = [
+            threads.map(|threads| ("threads", threads.to_string())),
+            length,
+            self.rate.map(|rate| ("rate", rate.to_string())),
+            self.settings.heap_size.map(|size| ("heap_size", size.to_string())),
+        ];
+        options.into_iter().flatten().collect()
+    }
+
+    fn validate_sweep_and_soak(&self) -> Result<(), InputError> {
+        let has_its_own_passes = self.in_processes || self.settings.length.is_some() || self.repeats.is_some();
+        if self.soak.is_some_and(|time| has_its_own_passes || time.is_zero()) {
+            return Err(InputError::new("a soak is one pass on threads, which lasts for a time above zero"));
+        }
+        if !self.sweep.is_empty() && self.settings.workloads.is_empty() {
+            return Err(InputError::new("name the profile whose keys are to be set"));
+        }
+        let options =
+            self.options(self.settings.threads.first().copied(), self.soak.map(Length::Time).or(self.settings.length));
+        let sets_length = options.iter().any(|(key, _)| matches!(*key, "ops" | "duration"));
+        let mut taken =
+            options.iter().map(|&(key, _)| key).chain(["ops", "duration"].into_iter().filter(|_| sets_length));
+        match taken.find(|key| self.sweep.has(key)) {
+            Some(key) => Err(InputError::new(format!("`{key}` cannot be set, since another option takes its place"))),
+            None => Ok(()),
+        }
+    }
+
     fn validate(&self, repeats: usize) -> Result<(), InputError> {
         if !(1..=MAX_REPEATS).contains(&repeats) {
             return Err(InputError::new(format!("repeats: {repeats} is not between 1 and {MAX_REPEATS}")));
@@ -192,6 +275,9 @@ impl<'a> Comparison<'a> {
         } else if settings.workloads.is_empty() {
             settings.workloads = builtin::surveyed()?;
         }
+        let points = settings.workloads.iter().map(|workload| self.sweep.points(workload));
+        settings.workloads = points.collect::<Result<Vec<_>, _>>()?.concat();
+        settings.length = self.soak.map(Length::Time).or(settings.length);
         let mut groups = settings.groups()?;
         if !is_a_survey {
             return Ok(groups);
@@ -210,11 +296,15 @@ impl<'a> Comparison<'a> {
     }
 
     fn run_telling(&self, progress: &mut dyn FnMut(Progress)) -> Result<Results, InputError> {
-        if self.in_processes && self.settings.workloads.is_empty() {
+        self.validate_sweep_and_soak()?;
+        if self.has_one_step() && self.settings.workloads.is_empty() && (self.in_processes || !self.plays_all) {
             return self.clone().workload(crate::Workload::load("mixed-sizes")?).run_telling(progress);
         }
         let is_for_one_thread = |allocator: &Allocator| allocator.capabilities.threads == Threads::One;
-        if self.settings.threads.is_empty() && self.allocators.iter().any(is_for_one_thread) {
+        if self.settings.threads.is_empty()
+            && !self.sweep.changes_threads()
+            && self.allocators.iter().any(is_for_one_thread)
+        {
             return self.clone().threads([1]).run_telling(progress);
         }
         let is_a_survey = self.settings.workloads.is_empty() && self.settings.length.is_none() && !self.plays_all;
@@ -226,7 +316,6 @@ impl<'a> Comparison<'a> {
             None => Repeats { least: USUAL_REPEATS, most: MOST_USUAL_REPEATS, time },
         };
         self.validate(repeats.least)?;
-        let cells = groups.len() * self.allocators.len();
         let survey_budget = is_a_survey.then_some(SURVEY_BUDGET);
 
         // A workload's cells stay on one machine if they can, so that they can be compared.
@@ -235,9 +324,14 @@ impl<'a> Comparison<'a> {
             (if groups.len() >= shards { row } else { row * self.allocators.len() + column }) % shards == shard
         };
 
+        let columns = 0..self.allocators.len();
+        let cells: usize =
+            (0..groups.len()).map(|row| columns.clone().filter(|&column| is_ours(row, column)).count()).sum();
+        // A cell is verified, has two passes in each repeat, and then one for its memory over time.
+        let passes = if self.has_one_step() { 1 } else { 2 + 2 * repeats.least };
+        let reporter = Reporter::new(progress, cells * passes);
         let mut results = Results::begin(self.settings.notes());
         results.harness = Some(harness::measure(&self.settings));
-        let mut reporter = Reporter::new(progress, cells.div_ceil(shards) * (1 + repeats.least));
         let mut candidates: Vec<_> = self.allocators.iter().cloned().map(Candidate::new).collect();
         for (row, group) in
             groups.iter().enumerate().filter(|&(row, _)| (0..self.allocators.len()).any(|column| is_ours(row, column)))
@@ -247,7 +341,7 @@ impl<'a> Comparison<'a> {
                 .enumerate()
                 .filter(|&(column, _)| is_ours(row, column))
                 .map(|(_, candidate)| candidate);
-            for run in Row::new(self, group, repeats, survey_budget).run(ours, &mut reporter) {
+            for run in Row::new(self, group, repeats, survey_budget).run(ours, &reporter) {
                 reporter.finished(&run);
                 results.runs.push(run);
             }

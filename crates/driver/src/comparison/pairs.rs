@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use super::figures::with_latencies;
-use super::row::{Candidate, Repeats, Reporter, Row};
+use super::progress::Reporter;
+use super::row::{Candidate, Repeats, Row};
 use super::{Comparison, harness};
 use crate::cell::Cell;
 use crate::engine::OwnTime;
@@ -111,7 +112,7 @@ pub fn measure_pairs(
     let (mut cells, mut all) = (Vec::new(), Vec::new());
     for (row, two) in rows.iter().zip(&mut candidates) {
         if let Ok([(old, old_run), (new, new_run)]) =
-            <[_; 2]>::try_from(row.enter(two.iter_mut(), &mut Reporter::new(&mut |_| (), 1)))
+            <[_; 2]>::try_from(row.enter(two.iter_mut(), &Reporter::new(&mut |_| (), 1)))
         {
             all.push(Pairs {
                 runs: [old_run, new_run],

@@ -3,7 +3,8 @@
 use std::time::{Duration, Instant};
 
 use super::figures::{Measured, summarise};
-use super::{Comparison, USUAL_BUDGET, harness, processes};
+use super::progress::Reporter;
+use super::{Comparison, USUAL_BUDGET, harness, processes, soak};
 use crate::allocator::Allocator;
 use crate::cell::Cell;
 use crate::cell::ordered::OrderedCell;
@@ -15,7 +16,7 @@ use crate::host::{Host, Known, Suppressions, task};
 use crate::input::units::YEAR;
 use crate::plan::Plan;
 use crate::results::{Run, Verdict};
-use crate::settings::{Group, Progress};
+use crate::settings::Group;
 use crate::shrink::{explain, history, without_a_script};
 use crate::system::link::Failure;
 use crate::system::load::LoadWatch;
@@ -37,29 +38,6 @@ pub(super) struct Candidate<'a> {
 impl<'a> Candidate<'a> {
     pub(super) fn new(allocator: Allocator<'a>) -> Self {
         Self { allocator, known: Known::default(), has_failed: false }
-    }
-}
-
-/// Counts passes for the caller's progress display.
-pub(super) struct Reporter<'r> {
-    tell: &'r mut dyn FnMut(Progress),
-    done: usize,
-    total: usize,
-}
-
-impl<'r> Reporter<'r> {
-    pub(super) fn new(tell: &'r mut dyn FnMut(Progress), total: usize) -> Self {
-        Self { tell, done: 0, total }
-    }
-
-    fn starting(&mut self, run: &Run) {
-        let on = &format!("{} on {}", run.allocator, run.workload);
-        (self.tell)(Progress::Working { done: self.done as f64 / self.total as f64, on });
-        self.done += 1;
-    }
-
-    pub(super) fn finished(&mut self, run: &Run) {
-        (self.tell)(Progress::Finished(run));
     }
 }
 
@@ -125,10 +103,10 @@ impl<'h, 'a> Row<'h, 'a> {
     pub(super) fn run<'c>(
         &'c self,
         candidates: impl Iterator<Item = &'c mut Candidate<'a>>,
-        reporter: &mut Reporter,
+        reporter: &Reporter,
     ) -> Vec<Run> {
         let entries = self.enter(candidates, reporter);
-        match self.comparison.in_processes {
+        match self.comparison.has_one_step() {
             true => entries.into_iter().map(|(_, run)| run).collect(),
             false => self.measure(entries, reporter),
         }
@@ -138,24 +116,29 @@ impl<'h, 'a> Row<'h, 'a> {
     pub(super) fn enter<'c>(
         &'c self,
         candidates: impl Iterator<Item = &'c mut Candidate<'a>>,
-        reporter: &mut Reporter,
+        reporter: &Reporter,
     ) -> Vec<(Cell<'c, 'a>, Run)> {
         let Group { recipe, shape, .. } = self.group;
         let (settings, plan) = (&self.comparison.settings, &self.plan);
         let mut entries = Vec::new();
         for Candidate { allocator, known, has_failed } in candidates {
             let mut run = self.new_run(allocator);
-            reporter.starting(&run);
+            let soak_time = self.comparison.soak.map(|time| reporter.share_of(time));
+            reporter.starting(&run, 1, soak_time.or(plan.duration));
             let mut cell = Cell {
-                host: Host { allocator, settings, known, suppressions: &self.suppressions },
+                host: Host { allocator, settings, known, suppressions: &self.suppressions, watch: None },
                 recipe,
                 shape: *shape,
                 plan,
                 bounds: Bounds::NONE,
             };
-            let outcome = cell.prepare().and_then(|()| match self.comparison.in_processes {
-                true => processes::run(&cell, self.comparison.kill_every, self.repeats.least, &mut run),
-                false => self.verify(&cell, has_failed, &mut run),
+            let outcome = cell.prepare().and_then(|()| match soak_time {
+                Some(time) => soak::run(&cell, time, reporter, &mut run)
+                    .map_err(|failure| self.with_a_script(&cell, failure, has_failed)),
+                None if self.comparison.in_processes => reporter.during(&cell, |cell| {
+                    processes::run(cell, self.comparison.kill_every, self.repeats.least, &mut run)
+                }),
+                None => reporter.during(&cell, |cell| self.verify(cell, has_failed, &mut run)),
             });
             match outcome {
                 Ok(()) => {}
@@ -192,11 +175,31 @@ impl<'h, 'a> Row<'h, 'a> {
         }
     }
 
+    /// The keys of the profile that options have taken the place of.
+    fn changed_keys(&self) -> Vec<(String, String)> {
+        let Group { recipe, shape, .. } = self.group;
+        let other_threads = Some(shape.threads).filter(|&threads| recipe.thread_counts(&[]) != [threads]);
+        let options = self.comparison.options(other_threads.filter(|_| self.plan.groups.is_empty()), shape.length);
+        let mut keys: Vec<_> = options.into_iter().map(|(key, value)| (key.to_owned(), value)).collect();
+        if other_threads.is_some() {
+            let groups = (1..).zip(&self.plan.groups);
+            keys.extend(
+                groups.map(|(number, group)| (format!("group.{number}.threads"), group.threads.len().to_string())),
+            );
+        }
+        keys
+    }
+
     fn new_run(&self, allocator: &Allocator) -> Run {
         let Group { workload, recipe, shape } = self.group;
         let mut run = Run::new(allocator.name(), workload.name(), shape.threads, shape.seed);
         run.description = workload.description().to_owned();
+        run.parameters = workload.parameters().clone();
+        run.profile = workload.profile_with(&self.changed_keys());
         run.definition = recipe.fingerprint(*shape);
+        if self.comparison.soak.is_some() {
+            run.definition += "+soak";
+        }
         if let Some(rate) = self.comparison.rate {
             run.definition += &format!("@{rate}");
         }
@@ -211,8 +214,9 @@ impl<'h, 'a> Row<'h, 'a> {
         run
     }
 
-    fn verify(&self, cell: &Cell, has_failed: &mut bool, run: &mut Run) -> Result<(), Failure> {
-        let verified = cell.verify(self.verifying_budget, None).map_err(|failure| match failure {
+    /// Shrinks a fault that was found by verifying.
+    fn with_a_script(&self, cell: &Cell, failure: Failure, has_failed: &mut bool) -> Failure {
+        match failure {
             // One reproducer for each allocator is enough, and leaves time for the others.
             Failure::Fault(fault) if std::mem::replace(has_failed, true) => without_a_script(
                 &cell.host,
@@ -230,7 +234,13 @@ impl<'h, 'a> Row<'h, 'a> {
                 explain(ordered, fault, &events, self.comparison.shrink_time).fault.into()
             }
             other => other,
-        })?;
+        }
+    }
+
+    fn verify(&self, cell: &Cell, has_failed: &mut bool, run: &mut Run) -> Result<(), Failure> {
+        let verified = cell
+            .verify(self.verifying_budget, None)
+            .map_err(|failure| self.with_a_script(cell, failure, has_failed))?;
         run.add_verified(&verified);
         run.heap_size = cell.bounds.total;
         if cell.host.allocator.capabilities.reports_use {
@@ -250,7 +260,7 @@ impl<'h, 'a> Row<'h, 'a> {
         Ok(verified.used_bytes.filter(|&used| used > 0 && verified.failed == 0).map(|used| peak as f64 / used as f64))
     }
 
-    fn measure(&self, mut entries: Vec<(Cell, Run)>, reporter: &mut Reporter) -> Vec<Run> {
+    fn measure(&self, mut entries: Vec<(Cell, Run)>, reporter: &Reporter) -> Vec<Run> {
         let mut measured: Vec<Vec<Measured>> = entries.iter().map(|_| Vec::new()).collect();
         let mut bare_loop = Vec::new();
         let Repeats { least, most, time } = self.repeats;
@@ -263,13 +273,13 @@ impl<'h, 'a> Row<'h, 'a> {
             for index in (0..measured.len()).cycle().skip(repeat).take(measured.len()) {
                 let (cell, run) = &mut entries[index];
                 if repeat < least {
-                    reporter.starting(run);
+                    reporter.starting(run, 2, self.plan.duration);
                 }
                 // Unless the user has counted the repeats, one that is far too slow gets no more time.
                 let is_far_too_slow = least < most
                     && measured[index].iter().any(|one| !one.complete && one.repeat.ops < self.plan.timed_calls() / 4);
                 if run.verdict == Verdict::Pass && !is_far_too_slow {
-                    measured[index].extend(self.repeat(cell, run));
+                    measured[index].extend(reporter.during(cell, |cell| self.repeat(cell, run)));
                 }
             }
             if entries.iter().any(|(_, run)| run.verdict == Verdict::Pass) {
@@ -280,8 +290,9 @@ impl<'h, 'a> Row<'h, 'a> {
         let was_busy =
             is_long && load.was_too_busy_for(if is_in_turn(self.group) { 1 } else { self.plan.programs.len() });
         let finished = entries.into_iter().zip(measured).filter_map(|((cell, mut run), measured)| {
+            reporter.starting(&run, 1, self.plan.duration);
             if run.verdict == Verdict::Pass && measured.iter().any(|one| one.complete) {
-                match cell.pass(task::Memory {}, self.budget) {
+                match reporter.during(&cell, |cell| cell.pass(task::Memory {}, self.budget)) {
                     Ok(Memory { timeline, kept }) => {
                         run.timeline = timeline;
                         run.kept_rss_bytes = kept;
@@ -314,11 +325,16 @@ impl<'h, 'a> Row<'h, 'a> {
     /// The command that runs one cell again.
     fn command(&self, allocator: &Allocator) -> String {
         let (Comparison { settings, in_processes, kill_every, .. }, shape) = (self.comparison, self.group.shape);
-        let threads = if *in_processes { &[][..] } else { &[shape.threads] };
+        let sets_threads = self.comparison.sweep.changes_threads();
+        let threads =
+            if *in_processes || (sets_threads && settings.threads.is_empty()) { &[][..] } else { &[shape.threads] };
         let selection = settings.arguments(Some(&self.group.workload), allocator.name(), threads, shape.seed);
         let mut line = format!("heapquake run {selection}");
         if *in_processes {
             line += &format!(" --processes {}", shape.threads);
+        }
+        if let Some(time) = self.comparison.soak {
+            line += &format!(" --soak {}ms", time.as_millis().max(1));
         }
         if let Some(every) = kill_every {
             line += &format!(" --kill-every {}us", every.as_micros().max(1));

@@ -1,7 +1,8 @@
 //! Issuing calls on a fixed schedule.
 
 use std::ops::Range;
-use std::sync::OnceLock;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::signals::Signals;
@@ -21,7 +22,10 @@ pub(super) struct Schedule {
     /// The number of the replay's call at which the schedule starts.
     first_call: u64,
     /// The clock's reading at the first call of any thread. One that must first wait for a block then catches up.
-    origin: OnceLock<u64>,
+    /// It is zero until then, and again after a pause.
+    origin: AtomicU64,
+    /// How far the schedule had come before the pause.
+    earlier_nanos: AtomicU64,
 }
 
 /// One thread's schedule. A late call does not move the later ones, so a stall is charged to every
@@ -56,8 +60,27 @@ impl Schedule {
         Self {
             rates: calls.iter().map(|calls| rate as f64 * calls / total).collect(),
             first_call: first_timed_call(plan),
-            origin: OnceLock::new(),
+            origin: AtomicU64::new(0),
+            earlier_nanos: AtomicU64::new(0),
         }
+    }
+
+    /// The calls a second of this thread, on average.
+    pub(super) fn rate_of(&self, thread_slot: usize) -> f64 {
+        self.rates[thread_slot]
+    }
+
+    /// Goes on from `elapsed` at the next call. No thread may be playing.
+    pub(super) fn resume_at(&self, elapsed: Duration) {
+        self.origin.store(0, Relaxed);
+        self.earlier_nanos.store(elapsed.as_nanos() as u64, Relaxed);
+    }
+
+    fn origin(&self, clock: &Clock) -> u64 {
+        if self.origin.load(Relaxed) == 0 {
+            _ = self.origin.compare_exchange(0, clock.read(), Relaxed, Relaxed);
+        }
+        self.origin.load(Relaxed)
     }
 }
 
@@ -100,13 +123,13 @@ impl<'a> Pace<'a> {
     /// Waits for the next call's turn. Returns the clock's reading then, and by how many nanoseconds
     /// earlier calls have made this one late; or `None` if the pass ends first.
     pub(super) fn wait(&mut self, clock: &Clock) -> Option<(u64, u64)> {
-        let origin = *self.schedule.origin.get_or_init(|| clock.read());
+        let origin = self.schedule.origin(clock);
         let due = (self.start_nanos + (self.issued as f64 + self.stagger) * self.nanos_apart) as u64;
         self.issued += 1;
         self.excused_nanos = self.excused_nanos.saturating_add(take_time_waited().as_nanos() as u64);
         loop {
             let now = clock.read();
-            let elapsed = clock.nanos(origin, now);
+            let elapsed = self.schedule.earlier_nanos.load(Relaxed) + clock.nanos(origin, now);
             if let Some(late) = elapsed.checked_sub(due) {
                 self.excused_nanos = self.excused_nanos.min(late);
                 return Some((now, late - self.excused_nanos));

@@ -63,19 +63,26 @@ pub(crate) struct OwnStopwatch<'a> {
 
 impl<'a> Time<'a> {
     pub(super) fn new(live: &'a LiveTotal, next_pace: Option<Pace<'a>>, touch: Touch) -> Self {
-        let mut histograms = std::array::from_fn(|_| crate::histogram::empty());
-        // Touches their pages, which would otherwise count as the allocator's.
-        histograms.iter_mut().for_each(Histogram::reset);
-        Self {
-            stopwatch: OwnStopwatch { clock: Clock::get().clone(), histograms, next_pace, pace: None },
-            live: LiveMeter::new(live),
-            touch,
-        }
+        Self { stopwatch: OwnStopwatch::new(next_pace), live: LiveMeter::new(live), touch }
     }
 
     pub(super) fn restart(&mut self) {
-        self.stopwatch.pace = self.stopwatch.next_pace.take();
-        self.stopwatch.histograms.iter_mut().for_each(Histogram::reset);
+        self.stopwatch.restart();
+    }
+}
+
+impl<'a> OwnStopwatch<'a> {
+    pub(super) fn new(next_pace: Option<Pace<'a>>) -> Self {
+        let mut histograms = std::array::from_fn(|_| crate::histogram::empty());
+        // Touches their pages, which would otherwise count as the allocator's.
+        histograms.iter_mut().for_each(Histogram::reset);
+        Self { clock: Clock::get().clone(), histograms, next_pace, pace: None }
+    }
+
+    /// Forgets the calls so far. The schedule starts at the first restart, and ends at the second.
+    pub(super) fn restart(&mut self) {
+        self.pace = self.next_pace.take();
+        self.histograms.iter_mut().for_each(Histogram::reset);
     }
 }
 

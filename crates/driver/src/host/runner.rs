@@ -20,7 +20,7 @@ use crate::settings::Settings;
 use crate::subject::library::{Library, Loading};
 use crate::system::crash_report::Played;
 use crate::system::intercept;
-use crate::system::isolate::Work;
+use crate::system::isolate::{Watcher, Work};
 use crate::system::link::{Failure, Link};
 
 const NEEDS_A_PROCESS: &str = "this can be tested only in a process of its own";
@@ -41,6 +41,7 @@ pub(crate) struct Host<'h, 'a> {
     pub(crate) settings: &'h Settings,
     pub(crate) known: &'h Known,
     pub(crate) suppressions: &'h Suppressions,
+    pub(crate) watch: Option<Watcher<'h>>,
 }
 
 /// Opens a library in a forked process.
@@ -186,7 +187,10 @@ impl Host<'_, '_> {
             _ => Work::answering(in_a_copy),
         };
         let mut running = isolation.start(played, work)?;
-        let outcome = running.finish();
+        let outcome = match self.watch {
+            Some(watch) => running.finish_watched(watch),
+            None => running.finish(),
+        };
         let status_page = running.status_page();
         if let Some(reached) = self.known.reached.borrow_mut().as_mut() {
             reached.extend(status_page.reached.iter().map(|offset| offset as u32));

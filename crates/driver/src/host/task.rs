@@ -87,5 +87,7 @@ tasks! {
     #[cfg(feature = "full")]
     Memory {} -> passes::Memory = pass.memory();
     #[cfg(feature = "full")]
+    Soak { checks: Checks, rate: Option<u64> } -> passes::Soaked = pass.soak(checks, *rate);
+    #[cfg(feature = "full")]
     InProcesses { orders: crate::engine::processes::Orders } -> crate::engine::processes::ProcessReport = pass.in_processes(*orders);
 }

@@ -23,6 +23,10 @@ impl InputError {
         Self { line: Some(line), ..Self::new(cause) }
     }
 
+    pub(crate) fn cause(&self) -> &str {
+        &self.cause
+    }
+
     pub(crate) fn in_file(self, file: impl fmt::Display) -> Self {
         Self { file: Some(file.to_string()), ..self }
     }

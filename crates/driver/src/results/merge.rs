@@ -50,6 +50,7 @@ impl Results {
                 let are_other_faults =
                     known.fault.as_ref().zip(run.fault.as_ref()).is_some_and(|(one, other)| one.kind != other.kind);
                 (&known.allocator, &known.workload, known.threads) == (&run.allocator, &run.workload, run.threads)
+                    && known.parameters == run.parameters
                     && !are_other_faults
             };
             match self.runs[..earlier].iter_mut().find(same) {

@@ -120,6 +120,12 @@ pub struct Run {
     /// A line on what the workload does. It may be empty.
     #[serde(default, skip_serializing_if = "String::is_empty")]
     pub description: String,
+    /// The keys that a sweep set, with this cell's values as they were typed.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub parameters: BTreeMap<String, String>,
+    /// The keys of the profile that was run, after the sweep's and the options' changes. Other workloads have none.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub profile: Option<serde_json::Value>,
     /// The number of threads.
     pub threads: usize,
     /// Set where those threads were processes.
@@ -230,6 +236,12 @@ pub struct Run {
     /// Memory from the plan's start to its end.
     #[serde(default)]
     pub timeline: Vec<MemorySample>,
+    /// Set in a soak, to this cell's share of its time. The figures are then those of one verified pass.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub soak_seconds: Option<f64>,
+    /// The course of a soak.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub intervals: Vec<Interval>,
     /// A bounded heap at the fullest that the verifying pass saw it.
     #[serde(default)]
     pub heap_map: Option<HeapMap>,
@@ -299,6 +311,25 @@ pub struct MemorySample {
     pub live_bytes: u64,
 }
 
+/// A stretch of a soak.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Interval {
+    /// When it began, counted from the start of the cell's first interval.
+    pub start_seconds: f64,
+    /// How long it lasted.
+    pub seconds: f64,
+    /// The calls in it.
+    pub ops: u64,
+    /// Their latencies.
+    pub all_calls_ns: Latency,
+    /// The memory that was resident at its end, without the driver's own.
+    pub rss_bytes: u64,
+    /// The bytes that were live then.
+    pub live_bytes: u64,
+}
+
 /// Where a heap's live bytes lie.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -353,6 +384,8 @@ impl Run {
             allocator: allocator.to_owned(),
             workload: workload.to_owned(),
             description: String::new(),
+            parameters: BTreeMap::new(),
+            profile: None,
             threads,
             processes: None,
             kills: None,
@@ -390,8 +423,16 @@ impl Run {
             all_calls_ns: None,
             repeats: Vec::new(),
             timeline: Vec::new(),
+            soak_seconds: None,
+            intervals: Vec::new(),
             heap_map: None,
         }
+    }
+
+    /// The workload's name, and after it the point of a sweep, as in `cache [live=1000]`.
+    pub fn workload_with_parameters(&self) -> String {
+        let settings: Vec<String> = self.parameters.iter().map(|(key, value)| format!("{key}={value}")).collect();
+        if settings.is_empty() { self.workload.clone() } else { format!("{} [{}]", self.workload, settings.join(" ")) }
     }
 }
 

@@ -13,7 +13,7 @@ use serde::de::DeserializeOwned;
 
 use super::child::{Child, MOMENT};
 use super::crash_report::{Played, crash, hang};
-use super::link::{Failure, Link, last_answer};
+use super::link::{Failure, Link, last_answer, lines_from};
 use super::stall::{Stall, resident_bytes};
 use super::unshare::{self, Copies, OffLimits};
 use super::watch::{StatusPage, Watch};
@@ -41,6 +41,9 @@ pub(crate) struct Isolation<'a> {
 
 type Exec<'w> = dyn Fn([BorrowedFd; 2]) + 'w;
 
+/// Is given a running job's new lines, which may be none.
+pub(crate) type Watcher<'w> = &'w dyn Fn(&[u8]);
+
 /// What a forked child does.
 pub(crate) enum Work<'w> {
     /// The child goes on as a copy of this process.
@@ -63,6 +66,8 @@ struct Attempt {
     off_limits: OffLimits,
     status_page: Watch,
     answers: File,
+    /// How many bytes of the answers a watcher has been shown.
+    shown: u64,
     stall: Stall,
     looked: Instant,
 }
@@ -130,7 +135,7 @@ impl<'a> Isolation<'a> {
                 Work::Exec(exec) => exec([status_page.file(), std::os::fd::AsFd::as_fd(&answers)]),
             }
         })?;
-        Ok(Attempt { child, off_limits, status_page, answers, stall: Stall::new(), looked: Instant::now() })
+        Ok(Attempt { child, off_limits, status_page, answers, shown: 0, stall: Stall::new(), looked: Instant::now() })
     }
 
     /// Stalls if one of the allocator's locks is held. This leaves no mark on the allocator, unless that opens a
@@ -189,13 +194,26 @@ impl Running<'_> {
         }
     }
 
+    /// Like [`finish`](Self::finish), and calls `watch` every moment with the lines that the job has written since.
+    pub(crate) fn finish_watched<T: DeserializeOwned>(&mut self, watch: Watcher) -> Result<T, Failure> {
+        loop {
+            let outcome = self.poll(MOMENT).transpose();
+            let lines = lines_from(&self.attempt.answers, self.attempt.shown);
+            self.attempt.shown += lines.len() as u64;
+            watch(&lines);
+            if let Some(outcome) = outcome {
+                return outcome;
+            }
+        }
+    }
+
     /// The job's answer, if it ends within `patience`.
     pub(super) fn poll<T: DeserializeOwned>(&mut self, patience: Duration) -> Result<Option<T>, Failure> {
         // Watching a child is progress, for a process that is itself watched.
         if let Some(own) = StatusPage::own() {
             own.beat();
         }
-        let Attempt { child, off_limits, status_page, answers, stall, looked } = &mut self.attempt;
+        let Attempt { child, off_limits, status_page, answers, stall, looked, .. } = &mut self.attempt;
         let status = child.poll(patience)?;
         if status.is_none() && !self.isolation.interrupted() {
             if looked.elapsed() < MOMENT {

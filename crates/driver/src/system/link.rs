@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::io::{self, Read, Seek, Write};
+use std::os::unix::fs::FileExt;
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -68,7 +69,12 @@ impl Link<'_> {
     }
 
     pub(crate) fn answer<T: Serialize>(&self, outcome: &Result<T, Failure>) {
-        if let (Some(mut file), Ok(mut line)) = (self.answers, serde_json::to_vec(outcome)) {
+        self.tell(outcome);
+    }
+
+    /// Writes a line that whoever watches the job can read while it runs.
+    pub(crate) fn tell(&self, news: &impl Serialize) {
+        if let (Some(mut file), Ok(mut line)) = (self.answers, serde_json::to_vec(news)) {
             line.push(b'\n');
             _ = file.write_all(&line);
         }
@@ -87,6 +93,14 @@ impl Link<'_> {
         }
         fault.into()
     }
+}
+
+/// The whole lines from `offset` on. The file's position is shared with the child, and is left alone.
+pub(super) fn lines_from(answers: &File, offset: u64) -> Vec<u8> {
+    let mut text = vec![0; answers.metadata().map_or(0, |file| file.len().saturating_sub(offset)) as usize];
+    let len = answers.read_at(&mut text, offset).unwrap_or(0);
+    text.truncate(text[..len].iter().rposition(|&byte| byte == b'\n').map_or(0, |last| last + 1));
+    text
 }
 
 pub(super) fn last_answer<T: DeserializeOwned>(mut answers: &File) -> Option<Result<T, Failure>> {

@@ -67,13 +67,36 @@ pub(crate) struct Resident {
     pub(crate) now: u64,
     /// Since the process was forked, or the peak was reset.
     pub(crate) peak: u64,
+    /// The kernel's own peak, and the pages of code that it includes.
+    peak_with_code: u64,
+    code: u64,
+}
+
+/// The peak over a long time, in which the kernel may take back pages of code that its own peak had counted.
+#[derive(Default)]
+pub(crate) struct LongPeak {
+    most_code: u64,
+    most_seen: u64,
+}
+
+impl LongPeak {
+    pub(crate) fn after(&mut self, reading: Resident) -> u64 {
+        self.most_code = self.most_code.max(reading.code);
+        self.most_seen = self.most_seen.max(reading.now);
+        reading.peak_with_code.saturating_sub(self.most_code).max(self.most_seen)
+    }
 }
 
 impl Resident {
     pub(crate) fn read() -> io::Result<Self> {
         let [private, shared, code, peak] =
             status(["RssAnon:", "RssShmem:", "RssFile:", "VmHWM:"])?.map(|kib| kib << 10);
-        Ok(Self { now: private + shared, peak: peak.saturating_sub(code).max(private + shared) })
+        Ok(Self {
+            now: private + shared,
+            peak: peak.saturating_sub(code).max(private + shared),
+            peak_with_code: peak,
+            code,
+        })
     }
 }
 
@@ -134,6 +157,13 @@ mod tests {
         let groups: String = (1_000_000..1_005_000).map(|group| format!(" {group}")).collect();
         let text = format!("Name:\tRssAnon: 1\nGroups:{groups}\nRssAnon:\t   1234 kB\nThreads:\t3\n");
         assert_eq!(required_in(text.as_bytes(), ["Threads:", "RssAnon:"]).unwrap(), [3, 1234]);
+    }
+
+    #[test]
+    fn code_that_is_paged_out_does_not_raise_a_long_peak() {
+        let reading = |now, code| Resident { now, peak: 0, peak_with_code: 150, code };
+        let mut peak = LongPeak::default();
+        assert_eq!([reading(90, 50), reading(90, 10), reading(120, 10)].map(|one| peak.after(one)), [100, 100, 120]);
     }
 
     #[test]

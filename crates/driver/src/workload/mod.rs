@@ -16,12 +16,15 @@ mod released_tests;
 pub(crate) mod script;
 pub(crate) mod sequence;
 #[cfg(feature = "full")]
+pub(crate) mod setting;
+#[cfg(feature = "full")]
 mod shipped;
 #[cfg(feature = "full")]
 pub(crate) mod trace;
 #[cfg(feature = "full")]
 mod unpack;
 
+use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::Read;
 use std::path::Path;
@@ -33,6 +36,8 @@ use profile::Profile;
 pub(crate) use recipe::{DEFAULT_HEAP_SIZE, Recipe, Shape};
 use script::Script;
 use sequence::Sequence;
+#[cfg(feature = "full")]
+use setting::Document;
 #[cfg(feature = "full")]
 use trace::{Remarks, Times, TraceFormat};
 
@@ -50,6 +55,9 @@ pub struct Workload {
     notes: Vec<String>,
     #[cfg(feature = "full")]
     recording: Option<Recording>,
+    /// The TOML of a profile, and the keys that a sweep has changed in it.
+    profile_text: Option<Arc<str>>,
+    parameters: BTreeMap<String, String>,
     script: Option<Arc<Script>>,
     /// A script that only `step` can play, such as one that frees a block twice, loads but makes no plan.
     recipe: Result<Recipe, InputError>,
@@ -124,6 +132,8 @@ impl Workload {
             description: String::new(),
             notes: Vec::new(),
             recording: None,
+            profile_text: None,
+            parameters: BTreeMap::new(),
             script: None,
             recipe,
         };
@@ -133,7 +143,7 @@ impl Workload {
                 let profile = Profile::parse(&text)?;
                 let (name, description) =
                     (profile.name.as_deref().unwrap_or(name).to_owned(), profile.description.clone());
-                Self { name, description, ..new(Ok(Recipe::Profile(profile))) }
+                Self { name, description, profile_text: Some(text.into()), ..new(Ok(Recipe::Profile(profile))) }
             }
             Contents::Script(text) => {
                 let script = Script::parse(&text)?;
@@ -147,6 +157,44 @@ impl Workload {
                 Self { notes, recording, ..new(Ok(of_sequence(sequence))) }
             }
         })
+    }
+
+    /// The same profile with each of these keys set to its value.
+    #[cfg(feature = "full")]
+    pub(crate) fn with(&self, settings: &[(&str, &str)]) -> Result<Self, InputError> {
+        let refuse = |settings: &[(&str, &str)], cause: &str| {
+            let typed: Vec<_> = settings.iter().map(|(key, value)| names::excerpt(&format!("{key}={value}"))).collect();
+            InputError::new(format!("cannot set {}: {cause}", typed.join(" and "))).in_file(&self.argument)
+        };
+        let text = self.profile_text.as_ref().ok_or_else(|| refuse(settings, "only a profile has keys"))?;
+        let mut document = Document::parse(text).map_err(|cause| refuse(settings, &cause))?;
+        for &(key, value) in settings {
+            document.set(key, value).map_err(|cause| refuse(&[(key, value)], &cause))?;
+        }
+        // The error's line is one of the changed text, which no one has seen.
+        let changed = Self::of(&self.name, Contents::Profile(document.text())).map_err(|error| {
+            let has_a_path = settings.iter().any(|(key, _)| key.contains('.'));
+            match document.names().join(", ") {
+                names if has_a_path && !names.is_empty() => {
+                    refuse(settings, &format!("{} (its groups and phases are {names})", error.cause()))
+                }
+                _ => refuse(settings, error.cause()),
+            }
+        })?;
+        let parameters = settings.iter().map(|&(key, value)| (key.to_owned(), value.to_owned())).collect();
+        Ok(Self { argument: self.argument.clone(), parameters, ..changed })
+    }
+
+    /// The keys of a profile, with these `options` of the command in place of its own.
+    #[cfg(feature = "full")]
+    pub(crate) fn profile_with(&self, options: &[(String, String)]) -> Option<serde_json::Value> {
+        let mut document = Document::parse(self.profile_text.as_ref()?).ok()?;
+        options.iter().try_for_each(|(key, value)| document.set(key, value)).ok()?;
+        document.to_json()
+    }
+
+    pub(crate) fn parameters(&self) -> &BTreeMap<String, String> {
+        &self.parameters
     }
 
     /// The name under which results are filed.

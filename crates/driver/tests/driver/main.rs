@@ -9,6 +9,7 @@ mod hashes;
 mod logs;
 mod profiles;
 mod replay;
+mod soak;
 mod stored;
 mod traces;
 

@@ -52,7 +52,7 @@ fn threads_that_took_turns_do_so_when_they_are_paced() {
 #[test]
 fn a_check_plays_a_trace_in_a_heap_that_only_its_shape_fits() {
     let check = Check::new().workload(service(600)).heap_size(1 << 20).seeds(2).timeout(Duration::from_secs(60));
-    let results = check.allocator(Allocator::parse("tlsf+spin").unwrap()).run().unwrap();
+    let results = check.run_all(&[Allocator::parse("tlsf+spin").unwrap()], |_| ()).unwrap();
     let run = &results.runs[0];
     assert_eq!((run.verdict, run.failed_allocations), (Verdict::Pass, 0));
     assert!(run.verified_ops >= 1200);

@@ -16,7 +16,6 @@ use crate::engine::thread_pool::{Order, Overseer, assemble, lock};
 use crate::engine::worker::Worker;
 use crate::plan::{ENDLESS, Touch};
 use crate::results::MemorySample;
-use crate::system::child::MOMENT;
 use crate::system::link::Failure;
 use crate::system::resident::Resident;
 
@@ -150,12 +149,7 @@ impl Pass<'_> {
             };
             let samples = lock(&timeline.samples).iter().map(own).collect();
             pool.leg(|_| Order::FreeAll, Overseer { budget: None, every: POLL_INTERVAL, go_on: &mut || true })?;
-            // The workers stay alive and asleep meanwhile, as those of a pool do.
-            let deadline = Instant::now() + self.plan.idle;
-            while let Some(left) = deadline.checked_duration_since(Instant::now()) {
-                std::thread::sleep(left.min(MOMENT));
-                self.link.status_page.beat();
-            }
+            self.stay_idle(self.plan.idle);
             let kept = Resident::read()?.now.saturating_sub(baseline);
             Ok(Memory { timeline: samples, kept: is_whole.then_some(kept) })
         })

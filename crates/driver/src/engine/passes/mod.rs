@@ -10,6 +10,8 @@ mod memory;
 mod pass;
 mod questions;
 #[cfg(feature = "full")]
+mod soak;
+#[cfg(feature = "full")]
 mod timing;
 mod verifying;
 
@@ -19,6 +21,8 @@ pub(crate) use fork_beside::{ForeignLock, NEIGHBOUR_SOURCE};
 pub(crate) use memory::Memory;
 pub(crate) use pass::Pass;
 pub(crate) use questions::{Answer, PLENTY, PLENTY_OF_BLOCKS, Question, bisect};
+#[cfg(feature = "full")]
+pub(crate) use soak::{SoakSample, Soaked};
 #[cfg(feature = "full")]
 pub(crate) use timing::{Latencies, Throughput};
 pub(crate) use verifying::{Checks, Verified};

@@ -1,11 +1,12 @@
 //! What every pass has.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use crate::engine::factory::{Factory, Subject};
 use crate::engine::observer::Observer;
 use crate::engine::thread_pool::{Overseer, ThreadPool};
 use crate::plan::Plan;
+use crate::system::child::MOMENT;
 use crate::system::link::{Failure, Link};
 use crate::system::resident::Resident;
 
@@ -47,6 +48,16 @@ impl<'a> Pass<'a> {
     #[cfg(feature = "full")]
     pub(super) fn is_whole(&self, played: &crate::engine::thread_pool::Leg) -> bool {
         played.arrived || (self.plan.duration.is_some() && self.has_memory())
+    }
+
+    /// The workers stay alive and asleep meanwhile, as those of a pool do.
+    #[cfg(feature = "full")]
+    pub(super) fn stay_idle(&self, time: Duration) {
+        let deadline = Instant::now() + time;
+        while let Some(left) = deadline.checked_duration_since(Instant::now()) {
+            std::thread::sleep(left.min(MOMENT));
+            self.link.status_page.beat();
+        }
     }
 
     pub(super) fn has_memory(&self) -> bool {

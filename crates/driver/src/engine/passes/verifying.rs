@@ -9,13 +9,14 @@ use super::pass::{POLL_INTERVAL, Pass};
 use crate::engine::audit::{Live, check_heap, explain_by_overlap, find_overlap, heap_map};
 use crate::engine::factory::Subject;
 use crate::engine::live::LiveTotal;
-use crate::engine::rules::{Rules, Terms};
+use crate::engine::observer::Observer;
+use crate::engine::rules::{Filling, Rules, Terms};
 use crate::engine::signals::Signals;
 use crate::engine::thread_pool::{Order, Overseer, ThreadPool, assemble};
 use crate::engine::verify::Verify;
 use crate::engine::worker::{Tally, Worker};
 use crate::fault::{Fault, FaultKind, Rule};
-use crate::plan::ThreadProgram;
+use crate::plan::{Plan, ThreadProgram};
 use crate::results::HeapMap;
 use crate::system::link::Failure;
 
@@ -60,20 +61,25 @@ impl From<Tally> for Verified {
     }
 }
 
-struct Auditor<'a> {
+pub(super) struct Auditor<'a> {
     rules: &'a Rules<'a>,
     subject: &'a dyn Subject,
     live: Vec<Live>,
-    map: Option<HeapMap>,
+    pub(super) map: Option<HeapMap>,
 }
 
-impl Auditor<'_> {
-    fn collect(&mut self, pool: &ThreadPool<Verify>) {
+impl<'a> Auditor<'a> {
+    pub(super) fn new(rules: &'a Rules<'a>, subject: &'a dyn Subject, plan: &Plan) -> Self {
+        let most_live = plan.programs.iter().map(|program| program.slots).chain(plan.channels.iter().copied()).sum();
+        Self { rules, subject, live: vec![(1, Default::default()); most_live], map: None }
+    }
+
+    fn collect(&mut self, pool: &ThreadPool<impl Observer<Note = Filling>>) {
         self.live.clear();
         pool.each_worker(|worker| worker.visit_blocks(|block| self.live.push((block.start.addr(), block.note))));
     }
 
-    fn audit(&mut self, pool: &ThreadPool<Verify>) -> Result<(), Fault> {
+    pub(super) fn audit(&mut self, pool: &ThreadPool<impl Observer<Note = Filling>>) -> Result<(), Fault> {
         self.collect(pool);
         find_overlap(self.rules, &mut self.live)?;
         self.rules.status_page.beat();
@@ -85,7 +91,7 @@ impl Auditor<'_> {
         Ok(())
     }
 
-    fn diagnose(&mut self, pool: &ThreadPool<Verify>, failure: Failure) -> Failure {
+    pub(super) fn diagnose(&mut self, pool: &ThreadPool<impl Observer<Note = Filling>>, failure: Failure) -> Failure {
         match failure {
             Failure::Fault(_) if let Some(complaint) = self.subject.complaint() => complaint.into(),
             Failure::Fault(fault) if fault.kind == FaultKind::Corruption && !pool.stuck => {
@@ -111,9 +117,7 @@ impl Pass<'_> {
             Order::PlayTo(limit) => worker.play(subject, limit),
             Order::FreeAll => worker.free_all(subject),
         };
-        let most_live =
-            self.plan.programs.iter().map(|program| program.slots).chain(self.plan.channels.iter().copied()).sum();
-        let mut auditor = Auditor { rules, subject, live: vec![(1, Default::default()); most_live], map: None };
+        let mut auditor = Auditor::new(rules, subject, self.plan);
         let verified = assemble(self.plan, self.link, &signals, workers, &play, |pool| {
             self.play_audited(pool, &mut auditor, &live).map_err(|failure| auditor.diagnose(pool, failure))
         })?;
