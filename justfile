@@ -81,7 +81,7 @@ lint:
     cargo clippy -p heapquake-alloc --features portable -- -D warnings
 
 # Run every benchmark, on an otherwise idle machine
-bench: bench-harness bench-method bench-gate bench-traces bench-regions bench-general bench-programs bench-processes
+bench: bench-harness bench-method bench-gate bench-traces bench-replays bench-regions bench-general bench-programs bench-processes
 
 # How often the check catches each planted bug, what it covers, and whether it raises a false alarm
 bench-checks: bench-planted bench-coverage bench-alarms
@@ -132,6 +132,10 @@ bench-gate:
 # What recording costs, and how fast and how large replay is
 bench-traces:
     cargo bench -p heapquake --bench traces
+
+# The memory of replays beside that of their programs
+bench-replays: release (install "libjemalloc2" "libtcmalloc-minimal4" "git" "python3" "xz-utils" "zstd")
+    labs/programs/replays.py target/release/heapquake
 
 # The strategies against talc, rlsf and others
 bench-regions:
