@@ -125,7 +125,7 @@ release:
 bench-harness:
     cargo bench -p heapquake --bench harness
 
-# How often `compare` raises a false alarm, and how often it finds a small slowdown
+# How often `compare` raises a false alarm, and how often it finds a small slowdown, rare stalls or a longer tail
 bench-gate:
     cargo bench -p heapquake --bench gate
 
