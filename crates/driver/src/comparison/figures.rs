@@ -11,6 +11,7 @@ use crate::host::task;
 use crate::plan::Plan;
 use crate::results::{Latency, Repeat, Run};
 use crate::statistics::median;
+use crate::system::core_distance::round_trip_nanos;
 use crate::system::link::Failure;
 use crate::system::usage::Usage;
 
@@ -26,7 +27,6 @@ const LIVE_SLACK: u64 = 64 << 10;
 
 pub(super) struct Measured {
     pub(super) repeat: Repeat,
-    seconds: f64,
     pub(super) complete: bool,
     usage: Option<Usage>,
     achieved_rate: f64,
@@ -35,7 +35,16 @@ pub(super) struct Measured {
 impl Measured {
     pub(super) fn take(cell: &Cell, budget: Duration, rate: Option<u64>) -> Result<Self, Failure> {
         let speed_before = reference_nanos();
-        let throughput: Throughput = cell.pass(task::Throughput {}, budget)?;
+        let mut throughput: Throughput = cell.pass(task::Throughput {}, budget)?;
+        if cell.plan.is_uniform && throughput.failed > 0 {
+            // The heap may have run out only because it played on past the plan's end.
+            let plan = &Plan { is_uniform: false, ..cell.plan.clone() };
+            throughput = Cell { plan, ..*cell }.pass(task::Throughput {}, budget)?;
+        }
+        // A plan that is too short for a steady state is too short for these to mean anything.
+        let has_contention = cell.plan.is_steady && cell.plan.programs.len() > 1;
+        throughput.evenness = throughput.evenness.filter(|_| has_contention && cell.recipe.has_alike_threads());
+        let core_round_trip_ns = has_contention.then(round_trip_nanos).flatten();
         let reference_ns = Some(speed_before.midpoint(reference_nanos()));
         // The clock adds its own time to each call, which must not make a cell partial.
         let scheduled =
@@ -48,7 +57,14 @@ impl Measured {
                 cell.pass(task::Latency { rate: None }, budget)?;
             latencies = Latencies { complete, peak_live, peak_resident, ..latencies };
         }
-        Ok(Self::new(throughput, &latencies, reference_ns))
+        let mut measured = Self::new(throughput, &latencies, reference_ns);
+        measured.repeat.core_round_trip_ns = core_round_trip_ns;
+        Ok(measured)
+    }
+
+    /// Whether the budget ended it long before the end of `plan`.
+    pub(super) fn is_far_too_slow(&self, plan: &Plan) -> bool {
+        !self.complete && self.repeat.ops < plan.timed_calls() / 4
     }
 
     pub(super) fn new(throughput: Throughput, latencies: &Latencies, reference_ns: Option<f64>) -> Self {
@@ -56,12 +72,14 @@ impl Measured {
             ops: throughput.ops,
             failed_allocations: throughput.failed,
             ops_per_second: throughput.ops_per_second(),
+            throughput_seconds: Some(throughput.laps * throughput.seconds),
+            latency_seconds: Some(latencies.seconds),
+            evenness: throughput.evenness.map(|share| (1000.0 * share).round() / 1000.0),
             reference_ns,
             ..Repeat::default()
         };
         Self {
             repeat: with_latencies(speed, latencies),
-            seconds: throughput.seconds,
             complete: throughput.complete && latencies.complete,
             usage: throughput.usage,
             achieved_rate: latencies.achieved_rate,
@@ -101,12 +119,19 @@ pub(super) fn summarise(run: &mut Run, plan: &Plan, mut measured: Vec<Measured>,
     if 2 * measured.iter().filter(|one| one.complete).count() > measured.len() {
         measured.retain(|one| one.complete);
     }
+    // A cell that was measured only while the cores had moved has no other figures to give.
+    if measured.iter().all(|one| one.repeat.cores_had_moved) {
+        measured.iter_mut().for_each(|one| one.repeat.cores_had_moved = false);
+    }
+    run.repeats = measured.iter().map(|one| one.repeat.clone()).collect();
+    measured.retain(|one| !one.repeat.cores_had_moved);
     let middle = |figure: fn(&Repeat) -> u64| {
         median(measured.iter().map(|one| figure(&one.repeat) as f64)).unwrap_or(0.0) as u64
     };
     run.ops = middle(|repeat| repeat.ops);
     run.failed_allocations = middle(|repeat| repeat.failed_allocations);
     run.ops_per_second = median(measured.iter().map(|one| one.repeat.ops_per_second));
+    run.evenness = median(measured.iter().filter_map(|one| one.repeat.evenness));
     run.loop_ops_per_second = median(bare_loop.iter().copied());
     run.stopped_at_budget = measured.iter().any(|one| !one.complete);
     let usages = || measured.iter().filter_map(|one| one.usage);
@@ -141,20 +166,18 @@ pub(super) fn summarise(run: &mut Run, plan: &Plan, mut measured: Vec<Measured>,
     }
 
     let loop_share = run.ops_per_second.zip(run.loop_ops_per_second).map_or(0.0, |(own, bare)| own / bare);
-    if median(measured.iter().map(|one| one.seconds)).is_some_and(|seconds| seconds < SHORTEST_PASS.as_secs_f64()) {
+    let seconds = median(measured.iter().filter_map(|one| one.repeat.throughput_seconds));
+    if seconds.is_some_and(|seconds| seconds < SHORTEST_PASS.as_secs_f64()) {
         run.warnings.push("a pass took under a millisecond, so its throughput is mostly noise; raise --ops".to_owned());
     } else if loop_share > LOOP_SHARE {
-        let percent = (100.0 * loop_share).min(100.0);
-        run.warnings.push(format!(
-            "the harness alone takes {percent:.0}% of this time, so the allocator is faster than it looks"
-        ));
+        let warning = "the harness alone takes over half of this time, so the allocator is faster than it looks";
+        run.warnings.push(warning.to_owned());
     }
     let achieved = median(measured.iter().map(|one| one.achieved_rate)).unwrap_or(0.0);
     if run.paced_rate.is_some_and(|rate| achieved < 0.95 * rate as f64) {
         run.warnings
             .push(format!("it reached only {achieved:.0} paced ops/s, so its latency is a backlog; lower the rate"));
     }
-    run.repeats = measured.into_iter().map(|one| one.repeat).collect();
     for repeat in &mut run.repeats {
         repeat.latency_ns.values_mut().chain([&mut repeat.all_calls_ns]).for_each(|latency| latency.histogram.clear());
     }
@@ -168,7 +191,7 @@ mod tests {
     fn a_peak_that_is_far_from_the_recorded_one_is_marked() {
         let strayed = |recorded: u64, replayed: u64| {
             let repeat = Repeat { peak_live_bytes: replayed, peak_rss_bytes: replayed, ..Repeat::default() };
-            let measured = Measured { repeat, seconds: 1.0, complete: true, usage: None, achieved_rate: 0.0 };
+            let measured = Measured { repeat, complete: true, usage: None, achieved_rate: 0.0 };
             let mut run = Run::new("tlsf", "trace", 2, 1);
             summarise(&mut run, &Plan { peak_bytes: Some(recorded), ..Plan::default() }, vec![measured], &[]);
             assert_eq!((run.peak_live_bytes, run.replayed_peak_live_bytes), (recorded, Some(replayed)));

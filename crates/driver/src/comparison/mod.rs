@@ -5,29 +5,30 @@ mod harness;
 pub(crate) mod pairs;
 mod processes;
 mod progress;
+mod rounds;
 mod row;
 mod soak;
+mod survey;
 mod sweep;
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use progress::Reporter;
-use row::{Candidate, Repeats, Row};
+use rounds::Measuring;
+use row::{Candidate, Row};
+use survey::{Repeats, Schedule};
 use sweep::Sweep;
 
 use crate::allocator::{Allocator, Threads};
 use crate::input::InputError;
 use crate::input::units::YEAR;
-use crate::results::Results;
+use crate::results::{Results, Run};
 use crate::settings::{Group, Progress, Settings, setters};
-use crate::workload::profile::{Length, Profile};
-use crate::workload::{Recipe, builtin};
+use crate::workload::builtin;
+use crate::workload::profile::Length;
 
 const MAX_REPEATS: usize = 1000;
-/// With no workload named, plans are cut to this many ops, so that a first look is quick.
-const SURVEY_OPS: u64 = 250_000;
-const SURVEY_BUDGET: Duration = Duration::from_millis(200);
-const SURVEY_REPEATS: Repeats = Repeats { least: 2, most: 9, time: Duration::from_secs(8) };
 const USUAL_REPEATS: usize = 5;
 /// A comparison that is quick goes on to more repeats, which narrow its intervals.
 const MOST_USUAL_REPEATS: usize = 15;
@@ -108,7 +109,8 @@ impl<'a> Comparison<'a> {
 
     setters!();
 
-    /// Plays every built-in workload at its full length. Otherwise, with none named, five short ones are played.
+    /// Plays every built-in workload at its full length. Otherwise, with none named, three short ones are
+    /// played, on 1, 2, 4 … threads up to the number of cores, and on twice as many.
     #[must_use]
     pub fn all_workloads(mut self, yes: bool) -> Self {
         self.plays_all = yes;
@@ -158,14 +160,14 @@ impl<'a> Comparison<'a> {
     }
 
     /// Sets how often each cell is measured. The default is 5, and up to 15 if they take under 8 s
-    /// in all; or 2 to 9 with no workload named.
+    /// in all; with no workload named, as many as fit in about a minute, from 2 to 15.
     #[must_use]
     pub fn repeats(mut self, repeats: usize) -> Self {
         self.repeats = Some(repeats);
         self
     }
 
-    /// Stops a pass after this long, which makes its cell partial. The default is 2 s, or 200 ms with
+    /// Stops a pass after this long, which makes its cell partial. The default is 2 s, or 100 ms with
     /// neither workload nor length named.
     #[must_use]
     pub fn budget(mut self, budget: Duration) -> Self {
@@ -274,25 +276,31 @@ impl<'a> Comparison<'a> {
             settings.workloads.splice(0..0, builtin::measured()?);
         } else if settings.workloads.is_empty() {
             settings.workloads = builtin::surveyed()?;
+            if settings.threads.is_empty() {
+                settings.threads = survey::thread_counts(crate::system::cores());
+            }
         }
         let points = settings.workloads.iter().map(|workload| self.sweep.points(workload));
         settings.workloads = points.collect::<Result<Vec<_>, _>>()?.concat();
-        settings.length = self.soak.map(Length::Time).or(settings.length);
-        let mut groups = settings.groups()?;
-        if !is_a_survey {
-            return Ok(groups);
-        }
-        for (number, Group { recipe, shape, .. }) in groups.iter_mut().enumerate() {
-            // Threads that fight over a lock give figures that move twofold from one minute to the next,
-            // so only the first workload, which is about locks, has more than one.
-            if number > 0 && settings.threads.is_empty() {
-                shape.threads = 1;
+        let drawn = is_a_survey.then_some(Length::Ops(survey::DRAWN_CALLS));
+        settings.length = self.soak.map(Length::Time).or(settings.length).or(drawn);
+        settings.groups()
+    }
+
+    /// Verifies the cells of `rows`, and then measures them all in turns.
+    fn run_together(
+        &self,
+        rows: &[(Row<'_, 'a>, Vec<&Candidate<'a>>)],
+        repeats: Repeats,
+        reporter: &Reporter,
+    ) -> Vec<Run> {
+        let verified = rows.iter().map(|(row, candidates)| (row, row.enter(candidates.iter().copied(), reporter)));
+        match self.has_one_step() {
+            true => verified.flat_map(|(_, cells)| cells).map(|(_, run)| run).collect(),
+            false => {
+                rounds::measure(verified.map(|(row, cells)| Measuring::new(row, cells)).collect(), repeats, reporter)
             }
-            if let Recipe::Profile(Profile { length: Some(Length::Ops(ops)), .. }) = *recipe {
-                shape.length = Some(Length::Ops(ops.min(SURVEY_OPS)));
-            }
         }
-        Ok(groups)
     }
 
     fn run_telling(&self, progress: &mut dyn FnMut(Progress)) -> Result<Results, InputError> {
@@ -309,14 +317,6 @@ impl<'a> Comparison<'a> {
         }
         let is_a_survey = self.settings.workloads.is_empty() && self.settings.length.is_none() && !self.plays_all;
         let groups = self.groups(is_a_survey)?;
-        let time = TIME_FOR_REPEATS / groups.len().max(1) as u32;
-        let repeats = match self.repeats.or(self.in_processes.then_some(1)) {
-            Some(count) => Repeats { least: count, most: count, time },
-            None if is_a_survey => SURVEY_REPEATS,
-            None => Repeats { least: USUAL_REPEATS, most: MOST_USUAL_REPEATS, time },
-        };
-        self.validate(repeats.least)?;
-        let survey_budget = is_a_survey.then_some(SURVEY_BUDGET);
 
         // A workload's cells stay on one machine if they can, so that they can be compared.
         let (shard, shards) = self.settings.shard;
@@ -324,24 +324,41 @@ impl<'a> Comparison<'a> {
             (if groups.len() >= shards { row } else { row * self.allocators.len() + column }) % shards == shard
         };
 
-        let columns = 0..self.allocators.len();
-        let cells: usize =
-            (0..groups.len()).map(|row| columns.clone().filter(|&column| is_ours(row, column)).count()).sum();
+        let candidates: Vec<_> = self.allocators.iter().cloned().map(Candidate::new).collect();
+        let ours_in = |row: usize| -> Vec<&Candidate> {
+            candidates.iter().enumerate().filter(|&(column, _)| is_ours(row, column)).map(|(_, ours)| ours).collect()
+        };
+        let mut our_groups: Vec<_> = groups.iter().enumerate().map(|(row, group)| (group, ours_in(row))).collect();
+        our_groups.retain(|(_, ours)| !ours.is_empty());
+        let cells: usize = our_groups.iter().map(|(_, ours)| ours.len()).sum();
+
+        let schedule = is_a_survey.then(|| {
+            let counts: BTreeSet<usize> = our_groups.iter().map(|(group, _)| group.shape.threads).collect();
+            Schedule::new(
+                &Vec::from_iter(counts.iter().copied()),
+                cells.div_ceil(counts.len().max(1)),
+                crate::system::cores(),
+            )
+        });
+        let time = TIME_FOR_REPEATS / groups.len().max(1) as u32;
+        let usual = Repeats { least: USUAL_REPEATS, most: MOST_USUAL_REPEATS, time, for_laggards: None };
+        let counted = self.repeats.or(self.in_processes.then_some(1)).map(Repeats::exactly);
+        let repeats = counted.or(schedule.as_ref().map(|schedule| schedule.repeats)).unwrap_or(usual);
+        self.validate(repeats.least)?;
+
         // A cell is verified, has two passes in each repeat, and then one for its memory over time.
-        let passes = if self.has_one_step() { 1 } else { 2 + 2 * repeats.least };
+        let passes = if self.has_one_step() { 1 } else { 2 + 2 * repeats.expected() };
         let reporter = Reporter::new(progress, cells * passes);
+        if is_a_survey && counted.is_none() {
+            reporter.expect(survey::WHOLE_TIME);
+        }
         let mut results = Results::begin(self.settings.notes());
         results.harness = Some(harness::measure(&self.settings));
-        let mut candidates: Vec<_> = self.allocators.iter().cloned().map(Candidate::new).collect();
-        for (row, group) in
-            groups.iter().enumerate().filter(|&(row, _)| (0..self.allocators.len()).any(|column| is_ours(row, column)))
-        {
-            let ours = candidates
-                .iter_mut()
-                .enumerate()
-                .filter(|&(column, _)| is_ours(row, column))
-                .map(|(_, candidate)| candidate);
-            for run in Row::new(self, group, repeats, survey_budget).run(ours, &reporter) {
+        // A survey's rows take turns too, so that each figure is drawn from its whole minute.
+        for together in our_groups.chunks(if is_a_survey { usize::MAX } else { 1 }) {
+            let rows =
+                together.iter().map(|(group, ours)| (Row::new(self, group, repeats, schedule.as_ref()), ours.clone()));
+            for run in self.run_together(&rows.collect::<Vec<_>>(), repeats, &reporter) {
                 reporter.finished(&run);
                 results.runs.push(run);
             }

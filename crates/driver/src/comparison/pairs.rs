@@ -1,10 +1,9 @@
 //! Measuring two allocators in alternating pairs of passes, so that whatever else the machine does falls on both.
 
-use std::time::Duration;
-
 use super::figures::with_latencies;
 use super::progress::Reporter;
-use super::row::{Candidate, Repeats, Row};
+use super::row::{Candidate, Row};
+use super::survey::Repeats;
 use super::{Comparison, harness};
 use crate::cell::Cell;
 use crate::engine::OwnTime;
@@ -105,14 +104,14 @@ pub fn measure_pairs(
     }
     let mut results = Results::begin(comparison.settings.notes());
     results.harness = Some(harness::measure(&comparison.settings));
-    let once = Repeats { least: 1, most: 1, time: Duration::ZERO };
+    let once = Repeats::exactly(1);
     let rows: Vec<Row> = groups.iter().map(|group| Row::new(comparison, group, once, None).paired()).collect();
     let new_candidates = |_| comparison.allocators.iter().cloned().map(Candidate::new).collect::<Vec<_>>();
-    let mut candidates: Vec<_> = rows.iter().map(new_candidates).collect();
+    let candidates: Vec<_> = rows.iter().map(new_candidates).collect();
     let (mut cells, mut all) = (Vec::new(), Vec::new());
-    for (row, two) in rows.iter().zip(&mut candidates) {
+    for (row, two) in rows.iter().zip(&candidates) {
         if let Ok([(old, old_run), (new, new_run)]) =
-            <[_; 2]>::try_from(row.enter(two.iter_mut(), &Reporter::new(&mut |_| (), 1)))
+            <[_; 2]>::try_from(row.enter(two.iter(), &Reporter::new(&mut |_| (), 1)))
         {
             all.push(Pairs {
                 runs: [old_run, new_run],
@@ -153,7 +152,7 @@ mod tests {
 
     #[test]
     fn a_pair_plays_every_phase() {
-        let settings = crate::settings::Settings::new(Duration::MAX);
+        let settings = crate::settings::Settings::new(std::time::Duration::MAX);
         let ops = |name| pair_ops(&settings.group(crate::Workload::load(name).unwrap(), 1).unwrap());
         assert_eq!(ops("small-churn"), PAIR_OPS);
         assert!(ops("ageing") > 10 * PAIR_OPS);

@@ -23,6 +23,8 @@ struct State<'r> {
     on: String,
     /// How long the running passes take together, if they last for a time.
     length: Option<Duration>,
+    /// How long all passes should take, where that decides how many there are.
+    expected: Option<Duration>,
     first_started: Instant,
     started: Instant,
     told: Instant,
@@ -33,7 +35,8 @@ impl State<'_> {
         let elapsed = self.started.elapsed();
         let share = self.length.map_or(0.0, |length| elapsed.div_duration_f64(length).min(1.0));
         let done = (self.done as f64 + share * self.running as f64) / self.total as f64;
-        (self.tell)(Progress::Working { done: done.min(1.0), on: &self.on });
+        let by_time = self.expected.map_or(0.0, |time| self.first_started.elapsed().div_duration_f64(time).min(0.99));
+        (self.tell)(Progress::Working { done: done.max(by_time).min(1.0), on: &self.on });
         self.told = Instant::now();
     }
 }
@@ -48,10 +51,16 @@ impl<'r> Reporter<'r> {
             running: 0,
             on: String::new(),
             length: None,
+            expected: None,
             first_started: now,
             started: now,
             told: now,
         }))
+    }
+
+    /// Says that the passes will end after about this long, even if fewer than the total have run by then.
+    pub(super) fn expect(&self, time: Duration) {
+        self.0.borrow_mut().expected = Some(time);
     }
 
     /// So many `passes` of a cell start, of which `each` may last for a time.

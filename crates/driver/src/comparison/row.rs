@@ -1,9 +1,10 @@
-//! The cells of one workload: each is verified, and then all are measured in turns.
+//! The cells of one workload at one thread count, and the passes of each.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::figures::{Measured, summarise};
 use super::progress::Reporter;
+use super::survey::{self, Repeats, Schedule};
 use super::{Comparison, USUAL_BUDGET, harness, processes, soak};
 use crate::allocator::Allocator;
 use crate::cell::Cell;
@@ -32,21 +33,13 @@ const LONG_PAIR_BUDGET: Duration = Duration::from_secs(3);
 pub(super) struct Candidate<'a> {
     allocator: Allocator<'a>,
     known: Known,
-    has_failed: bool,
+    has_failed: std::cell::Cell<bool>,
 }
 
 impl<'a> Candidate<'a> {
     pub(super) fn new(allocator: Allocator<'a>) -> Self {
-        Self { allocator, known: Known::default(), has_failed: false }
+        Self { allocator, known: Known::default(), has_failed: false.into() }
     }
-}
-
-/// Past `least`, another repeat starts only if it should end within `time` of the first one's start.
-#[derive(Clone, Copy)]
-pub(super) struct Repeats {
-    pub(super) least: usize,
-    pub(super) most: usize,
-    pub(super) time: Duration,
 }
 
 fn is_in_turn(group: &Group) -> bool {
@@ -64,6 +57,7 @@ pub(super) struct Row<'h, 'a> {
     repeats: Repeats,
     budget: Duration,
     rate: Option<u64>,
+    is_in_a_survey: bool,
 }
 
 impl<'h, 'a> Row<'h, 'a> {
@@ -71,13 +65,18 @@ impl<'h, 'a> Row<'h, 'a> {
         comparison: &'h Comparison<'a>,
         group: &'h Group,
         repeats: Repeats,
-        survey_budget: Option<Duration>,
+        survey: Option<&Schedule>,
     ) -> Self {
         let plan = group.recipe.plan(group.shape);
-        let budget = comparison.budget.or(survey_budget).unwrap_or(USUAL_BUDGET.max(plan.least_budget));
+        let budget =
+            comparison.budget.or(survey.map(|_| survey::BUDGET)).unwrap_or(USUAL_BUDGET.max(plan.least_budget));
         let is_as_shipped = builtin::has(&group.workload) && comparison.settings.length.is_none();
-        let timed_plan =
-            if is_as_shipped || plan.timed_calls() >= LEAST_STEADY_OPS { plan.steadied() } else { plan.clone() };
+        let mut timed_plan = match survey {
+            Some(_) => plan.cut(survey::WARM_UP_CALLS, survey::COUNTED_CALLS),
+            None if is_as_shipped || plan.timed_calls() >= LEAST_STEADY_OPS => plan.steadied(),
+            None => plan.clone(),
+        };
+        timed_plan.is_uniform = timed_plan.is_steady && plan.duration.is_none() && group.recipe.is_uniform();
         // A wrong `errno` changes no figure, so it is left to `check`.
         let waived = Waived::default().with(Rule::ErrnoOfFailure).with(Rule::ErrnoOfFree);
         Self {
@@ -85,11 +84,12 @@ impl<'h, 'a> Row<'h, 'a> {
             group,
             plan,
             timed_plan,
-            verifying_budget: if survey_budget.is_some() { budget / 4 } else { 2 * budget },
+            verifying_budget: if survey.is_some() { budget / 4 } else { 2 * budget },
             suppressions: Suppressions { waived, ..Suppressions::default() },
             repeats,
             budget,
             rate: comparison.rate.or(group.recipe.rate()).filter(|_| !is_in_turn(group)),
+            is_in_a_survey: survey.is_some(),
         }
     }
 
@@ -99,23 +99,10 @@ impl<'h, 'a> Row<'h, 'a> {
         Self { timed_plan: self.plan.steadied(), budget, verifying_budget: 2 * PAIR_BUDGET, ..self }
     }
 
-    /// After an interrupt, only the cells with a verdict and figures are returned.
-    pub(super) fn run<'c>(
-        &'c self,
-        candidates: impl Iterator<Item = &'c mut Candidate<'a>>,
-        reporter: &Reporter,
-    ) -> Vec<Run> {
-        let entries = self.enter(candidates, reporter);
-        match self.comparison.has_one_step() {
-            true => entries.into_iter().map(|(_, run)| run).collect(),
-            false => self.measure(entries, reporter),
-        }
-    }
-
     /// Verifies each candidate. The cells that are returned have the plan for measuring.
     pub(super) fn enter<'c>(
         &'c self,
-        candidates: impl Iterator<Item = &'c mut Candidate<'a>>,
+        candidates: impl Iterator<Item = &'c Candidate<'a>>,
         reporter: &Reporter,
     ) -> Vec<(Cell<'c, 'a>, Run)> {
         let Group { recipe, shape, .. } = self.group;
@@ -151,7 +138,7 @@ impl<'h, 'a> Row<'h, 'a> {
     }
 
     /// One more repeat of a cell that has passed so far.
-    fn repeat(&self, cell: &Cell, run: &mut Run) -> Option<Measured> {
+    pub(super) fn repeat(&self, cell: &Cell, run: &mut Run) -> Option<Measured> {
         self.file_if_failed(Measured::take(cell, self.budget, self.rate), cell, run)
     }
 
@@ -197,6 +184,9 @@ impl<'h, 'a> Row<'h, 'a> {
         run.parameters = workload.parameters().clone();
         run.profile = workload.profile_with(&self.changed_keys());
         run.definition = recipe.fingerprint(*shape);
+        if self.is_in_a_survey {
+            run.definition += "+survey";
+        }
         if self.comparison.soak.is_some() {
             run.definition += "+soak";
         }
@@ -215,10 +205,10 @@ impl<'h, 'a> Row<'h, 'a> {
     }
 
     /// Shrinks a fault that was found by verifying.
-    fn with_a_script(&self, cell: &Cell, failure: Failure, has_failed: &mut bool) -> Failure {
+    fn with_a_script(&self, cell: &Cell, failure: Failure, has_failed: &std::cell::Cell<bool>) -> Failure {
         match failure {
             // One reproducer for each allocator is enough, and leaves time for the others.
-            Failure::Fault(fault) if std::mem::replace(has_failed, true) => without_a_script(
+            Failure::Fault(fault) if has_failed.replace(true) => without_a_script(
                 &cell.host,
                 fault,
                 "only an allocator's first fault gets one here; `check` gives each its own",
@@ -237,7 +227,7 @@ impl<'h, 'a> Row<'h, 'a> {
         }
     }
 
-    fn verify(&self, cell: &Cell, has_failed: &mut bool, run: &mut Run) -> Result<(), Failure> {
+    fn verify(&self, cell: &Cell, has_failed: &std::cell::Cell<bool>, run: &mut Run) -> Result<(), Failure> {
         let verified = cell
             .verify(self.verifying_budget, None)
             .map_err(|failure| self.with_a_script(cell, failure, has_failed))?;
@@ -260,54 +250,42 @@ impl<'h, 'a> Row<'h, 'a> {
         Ok(verified.used_bytes.filter(|&used| used > 0 && verified.failed == 0).map(|used| peak as f64 / used as f64))
     }
 
-    fn measure(&self, mut entries: Vec<(Cell, Run)>, reporter: &Reporter) -> Vec<Run> {
-        let mut measured: Vec<Vec<Measured>> = entries.iter().map(|_| Vec::new()).collect();
-        let mut bare_loop = Vec::new();
-        let Repeats { least, most, time } = self.repeats;
-        let started = Instant::now();
-        let load = LoadWatch::start();
-        for repeat in (0..most)
-            .take_while(|&repeat| repeat < least || started.elapsed() / repeat as u32 * (repeat as u32 + 1) < time)
-        {
-            // Each repeat starts with another allocator, so that none always follows the same one.
-            for index in (0..measured.len()).cycle().skip(repeat).take(measured.len()) {
-                let (cell, run) = &mut entries[index];
-                if repeat < least {
-                    reporter.starting(run, 2, self.plan.duration);
+    /// The ops per second of this plan with no allocator.
+    pub(super) fn bare_loop(&self) -> Option<f64> {
+        harness::bare_loop(&self.comparison.settings, &self.plan, self.budget)
+    }
+
+    /// Whether other programs have taken cores that these cells needed. A brief plan can fit in between them.
+    pub(super) fn was_disturbed(&self, load: &LoadWatch) -> bool {
+        let is_long = self.timed_plan.timed_calls() >= LEAST_STEADY_OPS || self.timed_plan.is_steady;
+        is_long && load.was_too_busy_for(if is_in_turn(self.group) { 1 } else { self.plan.programs.len() })
+    }
+
+    /// Runs the passes that a cell has only once, and fills its figures in. `None` if an interrupt has left it none.
+    pub(super) fn finish(
+        &self,
+        cell: &Cell,
+        mut run: Run,
+        measured: Vec<Measured>,
+        bare_loop: &[f64],
+        reporter: &Reporter,
+    ) -> Option<Run> {
+        reporter.starting(&run, 1, self.plan.duration);
+        if run.verdict == Verdict::Pass && measured.iter().any(|one| one.complete) {
+            match reporter.during(cell, |cell| cell.pass(task::Memory {}, self.budget)) {
+                Ok(Memory { timeline, kept }) => {
+                    run.timeline = timeline;
+                    run.kept_rss_bytes = kept;
                 }
-                // Unless the user has counted the repeats, one that is far too slow gets no more time.
-                let is_far_too_slow = least < most
-                    && measured[index].iter().any(|one| !one.complete && one.repeat.ops < self.plan.timed_calls() / 4);
-                if run.verdict == Verdict::Pass && !is_far_too_slow {
-                    measured[index].extend(reporter.during(cell, |cell| self.repeat(cell, run)));
-                }
-            }
-            if entries.iter().any(|(_, run)| run.verdict == Verdict::Pass) {
-                bare_loop.extend(harness::bare_loop(&self.comparison.settings, &self.plan, self.budget));
+                Err(failure) => self.file(cell, failure, &mut run),
             }
         }
-        let is_long = self.timed_plan.timed_calls() >= LEAST_STEADY_OPS || self.timed_plan.is_steady;
-        let was_busy =
-            is_long && load.was_too_busy_for(if is_in_turn(self.group) { 1 } else { self.plan.programs.len() });
-        let finished = entries.into_iter().zip(measured).filter_map(|((cell, mut run), measured)| {
-            reporter.starting(&run, 1, self.plan.duration);
-            if run.verdict == Verdict::Pass && measured.iter().any(|one| one.complete) {
-                match reporter.during(&cell, |cell| cell.pass(task::Memory {}, self.budget)) {
-                    Ok(Memory { timeline, kept }) => {
-                        run.timeline = timeline;
-                        run.kept_rss_bytes = kept;
-                    }
-                    Err(failure) => self.file(&cell, failure, &mut run),
-                }
-            }
-            match run.verdict {
-                Verdict::Pass if measured.is_empty() => return None,
-                Verdict::Pass => summarise(&mut run, &self.plan, measured, &bare_loop),
-                _ => {}
-            }
-            Some(Run { machine_was_busy: was_busy, ..run })
-        });
-        finished.collect()
+        match run.verdict {
+            Verdict::Pass if measured.is_empty() => return None,
+            Verdict::Pass => summarise(&mut run, &self.plan, measured, bare_loop),
+            _ => {}
+        }
+        Some(run)
     }
 
     fn file(&self, cell: &Cell, failure: Failure, run: &mut Run) {

@@ -1,7 +1,7 @@
 //! The threads of one pass, which run their programs a leg at a time.
 
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender, channel};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::thread;
@@ -39,6 +39,8 @@ struct Report {
     started: Instant,
     ended: Instant,
     outcome: Result<bool, Failure>,
+    /// Only the first thread to stop has it.
+    evenness: Option<f64>,
 }
 
 /// A stretch that all threads started together.
@@ -49,6 +51,8 @@ pub(super) struct Leg {
     pub(super) idle: Duration,
     /// Whether every thread reached its goal.
     pub(super) arrived: bool,
+    /// When the first thread stopped: the progress of the least advanced thread, over that of the most advanced.
+    pub(super) evenness: Option<f64>,
 }
 
 /// Looks in on a leg every so often, and says whether it should go on.
@@ -75,6 +79,22 @@ struct Shared<'c, 'a, O: Observer> {
     signals: &'a Signals,
     at_the_line: AtomicUsize,
     faulted: AtomicBool,
+    /// Each thread's position at the start of this leg, and whether any has stopped since.
+    starts: Vec<AtomicU64>,
+    has_stopped: AtomicBool,
+}
+
+impl<O: Observer> Shared<'_, '_, O> {
+    /// Where each thread last said that it was.
+    fn positions(&self) -> impl Iterator<Item = u64> {
+        self.link.status_page.thread_slots().map(|status| status.position.load(Relaxed))
+    }
+
+    fn evenness(&self) -> Option<f64> {
+        let progress = self.positions().zip(&self.starts).map(|(now, start)| now.saturating_sub(start.load(Relaxed)));
+        let (least, most) = progress.fold((u64::MAX, 0), |(least, most), own| (least.min(own), most.max(own)));
+        (most > 0).then(|| least as f64 / most as f64)
+    }
 }
 
 pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -103,8 +123,16 @@ pub(super) fn assemble<'a, O: Observer, T>(
     lead: impl FnOnce(&mut ThreadPool<'_, 'a, O>) -> Result<T, Failure>,
 ) -> Result<T, Failure> {
     let workers = workers.into_iter().map(|worker| Mutex::new(worker).into()).collect();
-    let shared =
-        &Shared { workers, play, link, signals, at_the_line: AtomicUsize::new(0), faulted: AtomicBool::new(false) };
+    let shared = &Shared {
+        workers,
+        play,
+        link,
+        signals,
+        at_the_line: AtomicUsize::new(0),
+        faulted: AtomicBool::new(false),
+        starts: plan.programs.iter().map(|_| AtomicU64::new(0)).collect(),
+        has_stopped: AtomicBool::new(false),
+    };
     let (report, reports) = channel();
     let mut pool = ThreadPool { plan, shared, orders: Vec::new(), reports, stuck: false };
     let lead = |pool: &mut ThreadPool<'_, 'a, O>| {
@@ -206,7 +234,9 @@ impl<O: Observer> PoolThread<'_, '_, O> {
     }
 
     fn finish(&self, started: Instant, outcome: Result<bool, Failure>) {
-        _ = self.report.send(Report { started, ended: Instant::now(), outcome });
+        let ended = Instant::now();
+        let evenness = if self.shared.has_stopped.swap(true, Relaxed) { None } else { self.shared.evenness() };
+        _ = self.report.send(Report { started, ended, outcome, evenness });
     }
 }
 
@@ -224,6 +254,8 @@ impl<'a, O: Observer> ThreadPool<'_, 'a, O> {
             return self.leg_on_this_thread(order(&self.plan.programs[0]), overseer);
         }
         at_the_line.store(0, Relaxed);
+        self.shared.has_stopped.store(false, Relaxed);
+        self.shared.starts.iter().zip(self.shared.positions()).for_each(|(start, now)| start.store(now, Relaxed));
         self.orders
             .iter()
             .zip(&self.plan.programs)
@@ -232,11 +264,13 @@ impl<'a, O: Observer> ThreadPool<'_, 'a, O> {
         let mut deadline = overseer.budget.map(|budget| Instant::now() + budget);
         let (mut span, mut arrived, mut failure) = (None::<(Instant, Instant)>, true, None);
         let mut waiting = self.orders.len();
+        let mut evenness = None;
         while waiting > 0 {
             let left = deadline.map_or(Duration::MAX, |deadline| deadline.saturating_duration_since(Instant::now()));
             let wait = if failure.is_some() { GRACE_AFTER_A_FAULT } else { overseer.every.min(left) };
             match self.reports.recv_timeout(wait) {
-                Ok(Report { started, ended, outcome }) => {
+                Ok(Report { started, ended, outcome, evenness: at_its_end }) => {
+                    evenness = evenness.or(at_its_end);
                     waiting -= 1;
                     span = Some(span.map_or((started, ended), |(first, last)| (first.min(started), last.max(ended))));
                     arrived &= matches!(outcome, Ok(true));
@@ -261,7 +295,7 @@ impl<'a, O: Observer> ThreadPool<'_, 'a, O> {
         link.status_page.beat();
         let elapsed = span.map_or(Duration::ZERO, |(first, last)| last - first);
         let idle = signals.activity().map_or(Duration::ZERO, |activity| elapsed.saturating_sub(activity.take()));
-        failure.map_or(Ok(Leg { elapsed, idle, arrived }), Err)
+        failure.map_or(Ok(Leg { elapsed, idle, arrived, evenness }), Err)
     }
 
     /// Plays in stretches of about a millisecond, and lets the overseer look in between them.
@@ -296,7 +330,7 @@ impl<'a, O: Observer> ThreadPool<'_, 'a, O> {
                 looked = elapsed;
             }
             if is_last || overseer.budget.is_some_and(|budget| elapsed >= budget) || (is_due && !(overseer.go_on)()) {
-                return Ok(Leg { elapsed, idle: Duration::ZERO, arrived: is_last });
+                return Ok(Leg { elapsed, idle: Duration::ZERO, arrived: is_last, evenness: None });
             }
         }
     }

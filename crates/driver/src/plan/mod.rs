@@ -7,6 +7,7 @@ pub(crate) mod cursor;
 mod epochs;
 mod groups;
 mod op;
+mod part;
 mod touch;
 
 use std::ops::Range;
@@ -89,6 +90,8 @@ pub(crate) struct Plan {
     pub(crate) idle: Duration,
     /// Whether the warm-up is long enough for a steady state, so the part that counts may be played again.
     pub(crate) is_steady: bool,
+    /// Whether all threads do the same work all the time, so that a timed pass may stop them anywhere.
+    pub(crate) is_uniform: bool,
 }
 
 impl Plan {

@@ -74,10 +74,10 @@ pub fn estimator_for(estimator: Estimator, metric: Metric, ops: u64) -> Estimato
     if metric == Metric::Throughput { estimator } else { estimator.levels() }
 }
 
-/// The cost in each repeat of a cell, or that of the whole cell if it lists none.
-fn costs(metric: Metric, run: &Run) -> Option<Vec<f64>> {
+/// The cost in each of these repeats of a cell, or that of the whole cell if there are none.
+fn costs<'r>(metric: Metric, run: &Run, repeats: impl IntoIterator<Item = &'r Repeat>) -> Option<Vec<f64>> {
     let whole = metric.of(run)?;
-    let repeats: Vec<f64> = run.repeats.iter().filter_map(|repeat| metric.of_repeat(repeat)).collect();
+    let repeats: Vec<f64> = repeats.into_iter().filter_map(|repeat| metric.of_repeat(repeat)).collect();
     let figures = if repeats.is_empty() { vec![whole] } else { repeats };
     Some(figures.into_iter().map(|figure| metric.cost(figure)).collect())
 }
@@ -86,7 +86,7 @@ impl Estimator {
     /// The cost of `new` over that of `base`, for two cells of one `Comparison` on the same workload and threads,
     /// whose repeats were interleaved. Above 1, `new` is worse. Returns `None` unless both cells have the figure.
     pub fn interleaved_runs(self, metric: Metric, base: &Run, new: &Run) -> Option<Ratio> {
-        let (base_costs, new_costs) = (costs(metric, base)?, costs(metric, new)?);
+        let (base_costs, new_costs) = (costs(metric, base, &base.repeats)?, costs(metric, new, &new.repeats)?);
         if base_costs.len() != new_costs.len() {
             return self.separate_runs(metric, base, new);
         }
@@ -95,6 +95,15 @@ impl Estimator {
 
     /// The same for cells that were measured at different times. See [`Estimator::unpaired`] for what that leaves out.
     pub fn separate_runs(self, metric: Metric, base: &Run, new: &Run) -> Option<Ratio> {
-        estimator_for(self, metric, base.ops.max(new.ops)).unpaired(costs(metric, base)?, costs(metric, new)?)
+        estimate_apart(self, metric, &[base], &[new])
     }
+}
+
+/// The cost of `new` over that of `base`, where each side is one cell or the same cell in several results.
+pub fn estimate_apart(estimator: Estimator, metric: Metric, base: &[&Run], new: &[&Run]) -> Option<Ratio> {
+    let all_costs = |runs: &[&Run]| -> Vec<f64> {
+        runs.iter().filter_map(|run| costs(metric, run, run.counted_repeats())).flatten().collect()
+    };
+    let ops = base.iter().chain(new).map(|run| run.ops).max()?;
+    estimator_for(estimator, metric, ops).unpaired(all_costs(base), all_costs(new))
 }

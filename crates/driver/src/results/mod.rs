@@ -2,7 +2,7 @@
 
 mod file;
 mod machine;
-mod merge;
+pub(crate) mod merge;
 mod metric;
 
 use std::collections::BTreeMap;
@@ -10,7 +10,7 @@ use std::collections::BTreeMap;
 #[cfg(feature = "full")]
 use hdrhistogram::Histogram;
 pub use machine::Machine;
-pub use metric::{Metric, estimator_for};
+pub use metric::{Metric, estimate_apart, estimator_for};
 use serde::{Deserialize, Serialize};
 
 use crate::fault::Fault;
@@ -21,7 +21,7 @@ use crate::histogram;
 const FORMAT: u64 = 1;
 
 /// How this release measures. Figures of different methods cannot be compared.
-const METHOD: u64 = 2;
+const METHOD: u64 = 3;
 
 fn first_method() -> u64 {
     1
@@ -41,8 +41,15 @@ pub struct Results {
     pub version: String,
     /// The way of measuring. In method 1 passes were short, stopped on time and wrote one byte of a block.
     /// In method 2 all play the same ops after a warm-up, write every page, and have their histograms merged.
+    /// In method 3 a quick allocator plays on for 20 ms, and threads that all do the same work are stopped together.
     #[serde(default = "first_method", skip_serializing_if = "is_the_first_method")]
     pub method: u64,
+    /// A name for this result. The command's default is the short form of `commit`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub label: Option<String>,
+    /// The git commit that was checked out where the command ran.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub commit: Option<String>,
     /// The command line.
     #[serde(default)]
     pub command: String,
@@ -159,7 +166,7 @@ pub struct Run {
     /// Differs between cells whose workload, seed or options differ.
     #[serde(default)]
     pub definition: String,
-    /// The calls in a throughput pass; in a check, all that were verified.
+    /// The calls of the plan, to which the figures of a throughput pass are scaled; in a check, all that were verified.
     #[serde(default)]
     pub ops: u64,
     /// The requests among them that returned null.
@@ -199,6 +206,10 @@ pub struct Run {
     /// The same for the same plan with no allocator.
     #[serde(default)]
     pub loop_ops_per_second: Option<f64>,
+    /// Where all threads have the same work: the calls of the least advanced one over those of the most advanced,
+    /// when the first stopped. It is 1 if all progressed alike, and 0 if one was starved.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub evenness: Option<f64>,
     /// The most bytes that were requested and not yet freed.
     #[serde(default)]
     pub peak_live_bytes: u64,
@@ -278,7 +289,7 @@ pub struct Latency {
 #[serde(default)]
 #[non_exhaustive]
 pub struct Repeat {
-    /// The calls in the throughput pass.
+    /// The calls of the plan. A quick allocator plays them several times over.
     pub ops: u64,
     /// The requests among them that returned null.
     pub failed_allocations: u64,
@@ -286,6 +297,22 @@ pub struct Repeat {
     pub ops_per_second: f64,
     /// The time of a step of fixed work, just before and after it: the machine's speed then.
     pub reference_ns: Option<f64>,
+    /// How long the timed part of the throughput pass lasted.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub throughput_seconds: Option<f64>,
+    /// How long the timed part of the latency pass lasted.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub latency_seconds: Option<f64>,
+    /// See [`Run::evenness`].
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub evenness: Option<f64>,
+    /// With several threads, the time in which a cache line went between two cores and back, between the two passes.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub core_round_trip_ns: Option<f64>,
+    /// Whether that time was far from the usual one of its workload and thread count. The cell's figures then leave
+    /// this repeat out.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub cores_had_moved: bool,
     /// In the latency pass.
     pub peak_live_bytes: u64,
     /// In the latency pass, without the driver's own memory.
@@ -359,6 +386,8 @@ impl Results {
         Self {
             format: FORMAT,
             method: METHOD,
+            label: None,
+            commit: None,
             version: env!("CARGO_PKG_VERSION").to_owned(),
             command: words.collect::<Vec<_>>().join(" "),
             started: humantime::format_rfc3339_seconds(std::time::SystemTime::now()).to_string(),
@@ -411,6 +440,7 @@ impl Run {
             kept_rss_bytes: None,
             ops_per_second: None,
             loop_ops_per_second: None,
+            evenness: None,
             peak_live_bytes: 0,
             replayed_peak_live_bytes: None,
             live_bytes_strayed: false,
@@ -427,6 +457,11 @@ impl Run {
             intervals: Vec::new(),
             heap_map: None,
         }
+    }
+
+    /// The repeats from which its figures come.
+    pub fn counted_repeats(&self) -> impl Iterator<Item = &Repeat> {
+        self.repeats.iter().filter(|repeat| !repeat.cores_had_moved)
     }
 
     /// The workload's name, and after it the point of a sweep, as in `cache [live=1000]`.

@@ -3,6 +3,8 @@
 mod cgroup;
 pub(crate) mod child;
 pub(crate) mod clock;
+#[cfg(feature = "full")]
+pub(crate) mod core_distance;
 pub(crate) mod crash_report;
 pub(crate) mod errno;
 pub(crate) mod fatal;

@@ -5,7 +5,7 @@ use super::shipped::{MEASURED_PROFILES, PROFILES, TRACES, find, names};
 use crate::input::InputError;
 
 /// What a first look plays.
-const SURVEYED: [&str; 5] = ["small-churn", "mixed-sizes", "growing-buffers", "fragmentation", "large-blocks"];
+const SURVEYED: [&str; 3] = ["small-churn", "mixed-sizes", "remote-frees"];
 
 pub(crate) fn surveyed() -> Result<Vec<Workload>, InputError> {
     SURVEYED.into_iter().map(Workload::load).collect()

@@ -3,7 +3,7 @@
 use std::hash::Hasher;
 use std::sync::Arc;
 
-use super::profile::{Length, Profile};
+use super::profile::{Length, Profile, Roles};
 use super::sequence::Sequence;
 use crate::input::units::show_size;
 use crate::plan::Plan;
@@ -46,6 +46,16 @@ impl Recipe {
         };
         let needed = self.live_bytes(threads, DEFAULT_HEAP_SIZE).saturating_add(32 * headers);
         needed.saturating_mul(4).clamp(DEFAULT_HEAP_SIZE, 1 << 40).next_power_of_two()
+    }
+
+    /// Whether every thread has the same work, so that one which falls behind is being held back.
+    pub(crate) fn has_alike_threads(&self) -> bool {
+        matches!(self, Self::Profile(profile) if !profile.has_barriers() && profile.roles() == Roles::Alike)
+    }
+
+    /// Whether that work is also the same from start to end.
+    pub(crate) fn is_uniform(&self) -> bool {
+        self.has_alike_threads() && matches!(self, Self::Profile(profile) if profile.phases.len() == 1)
     }
 
     pub(crate) fn rate(&self) -> Option<u64> {

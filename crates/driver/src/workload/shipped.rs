@@ -27,6 +27,7 @@ pub(super) const PROFILES: &[BuiltIn] = shipped!(".toml":
 /// These differ from the others in what they cost, and would show a check nothing new.
 pub(super) const MEASURED_PROFILES: &[BuiltIn] = shipped!(".toml":
     "ageing", "sleeping-pool", "false-sharing", "huge-buffers", "sparse-buffers", "request-server", "pipeline", "cache",
+    "remote-frees",
 );
 
 pub(super) const TRACES: &[BuiltIn] = shipped!(".trace":

@@ -6,6 +6,7 @@ mod estimator;
 mod figures;
 mod groups;
 mod hashes;
+mod laps;
 mod logs;
 mod profiles;
 mod replay;

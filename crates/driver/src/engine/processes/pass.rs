@@ -155,6 +155,8 @@ impl Pass<'_> {
         let peak_resident = crate::system::resident::bytes_within(heap.span());
         let histograms = SharedHistograms::merged(statuses.iter().map(|worker_status| &worker_status.histograms));
         let throughput = Throughput {
+            laps: 1.0,
+            evenness: None,
             ops,
             failed,
             seconds,
@@ -163,6 +165,7 @@ impl Pass<'_> {
             usage: None,
         };
         let latencies = Latencies {
+            seconds: throughput.seconds,
             histograms,
             complete: throughput.complete,
             achieved_rate: throughput.ops_per_second(),
