@@ -82,6 +82,8 @@ pub mod internal {
     pub use crate::input::names::{printable, shell_word};
     pub use crate::input::text::read_text;
     pub use crate::input::units::{parse_count, parse_duration, parse_size, show_size, three_digits};
+    pub use crate::results::merge::merge_all;
+    pub use crate::results::outline::load_outline;
     pub use crate::results::{empty_results, estimate_apart, estimator_for};
     pub use crate::statistics::median;
     pub use crate::step::page::Page;

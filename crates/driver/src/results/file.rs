@@ -1,7 +1,7 @@
 //! Reading and writing the result file.
 
 use std::fs::File;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use serde::Deserialize;
 
@@ -9,7 +9,12 @@ use super::{FORMAT, Results};
 use crate::input::InputError;
 use crate::input::text::read_text;
 
-const MAX_BYTES: u64 = 512 << 20;
+pub(super) const MAX_BYTES: u64 = 512 << 20;
+
+/// `path`, or the result file in it if it is a folder.
+pub(super) fn file_at(path: &Path) -> PathBuf {
+    if path.is_dir() { path.join("result.json") } else { path.to_owned() }
+}
 
 impl Results {
     /// The result file's text.
@@ -43,8 +48,7 @@ impl Results {
 
     /// Reads a result file, or the `result.json` in a folder.
     pub fn load(path: impl AsRef<Path>) -> Result<Self, InputError> {
-        let path = path.as_ref();
-        let path = if path.is_dir() { path.join("result.json") } else { path.to_owned() };
+        let path = file_at(path.as_ref());
         let text = File::open(&path).map_err(InputError::new).and_then(|file| read_text(file, MAX_BYTES));
         text.and_then(|text| Self::from_json(&text)).map_err(|error| error.in_file(path.display()))
     }

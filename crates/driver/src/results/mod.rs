@@ -4,6 +4,7 @@ mod file;
 mod machine;
 pub(crate) mod merge;
 mod metric;
+pub(crate) mod outline;
 
 use std::collections::BTreeMap;
 
