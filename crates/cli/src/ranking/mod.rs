@@ -7,5 +7,5 @@ mod standing;
 mod tests;
 
 pub(crate) use groups::{grouped, grouped_runs, groups};
-pub(crate) use overall::{Overall, RANKED, overall};
+pub(crate) use overall::{Overall, Placed, RANKED, overall};
 pub(crate) use standing::{Standing, is_too_noisy, range, spread, standings};

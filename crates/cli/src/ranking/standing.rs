@@ -23,13 +23,13 @@ pub(crate) enum Standing {
 /// The lowest and the highest of a cell's repeats.
 pub(crate) fn range(metric: Metric, run: &Run) -> Option<(f64, f64)> {
     let middle = metric.of(run)?;
-    let repeats = run.repeats.iter().filter_map(|repeat| metric.of_repeat(repeat));
+    let repeats = run.counted_repeats().filter_map(|repeat| metric.of_repeat(repeat));
     Some(repeats.fold((middle, middle), |(low, high), value| (low.min(value), high.max(value))))
 }
 
 /// Half the range of a cell's throughput, as a share of its median.
 pub(crate) fn spread(run: &Run) -> Option<f64> {
-    let (low, high) = range(Metric::Throughput, run).filter(|_| run.repeats.len() > 1)?;
+    let (low, high) = range(Metric::Throughput, run).filter(|_| run.counted_repeats().count() > 1)?;
     Some((high - low) / run.ops_per_second? / 2.0)
 }
 

@@ -14,9 +14,10 @@ pub(super) const SIZE: (u32, u32) = (480, 320);
 /// These read on white and on black alike.
 pub(super) const INK: RGBColor = RGBColor(0x7a, 0x80, 0x88);
 #[rustfmt::skip]
-const PALETTE: [u32; 16] = [
+const PALETTE: [u32; 20] = [
     0x2f7ed8, 0xf28c28, 0x2ca02c, 0xe0383e, 0x9467d8, 0x17b8cf, 0xe377c2, 0xa8a81c,
     0x9c6644, 0x00897b, 0xc2188f, 0x8aa5e6, 0x7cc96b, 0xf0a08c, 0x5a55c8, 0xd4b25a,
+    0x5f7480, 0xb34700, 0x3ddbb0, 0x8a3fa0,
 ];
 
 type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;

@@ -43,13 +43,14 @@ const COLUMNS: [Column<Run>; 16] = [
 ];
 
 /// These follow the latencies, so that every earlier column keeps its place.
-const LATER_COLUMNS: [Column<Run>; 6] = [
+const LATER_COLUMNS: [Column<Run>; 7] = [
     ("page_faults", |run| optional(run.page_faults)),
     ("cpu_seconds", |run| optional(run.cpu_seconds)),
     ("kept_rss_bytes", |run| optional(run.kept_rss_bytes)),
     ("utilisation", |run| optional(run.utilisation)),
     ("machine_was_busy", |run| run.machine_was_busy.to_string()),
     ("live_bytes_strayed", |run| run.live_bytes_strayed.to_string()),
+    ("evenness", |run| optional(run.evenness)),
 ];
 
 const FIGURES: [Column<Latency>; 6] = [

@@ -1,10 +1,10 @@
 //! Markdown, for a pull request.
 
-use heapquake_driver::internal::{printable, three_digits};
+use heapquake_driver::internal::printable;
 use heapquake_driver::{Results, Run, Verdict};
 
 use crate::ranking::{self, RANKED};
-use crate::words::{self, FIGURE_TITLES};
+use crate::words::{self, FIGURE_TITLES, Table};
 
 /// Keeps a user's text from becoming markup, a link, a mention or a new cell.
 pub(super) fn escaped(text: &str) -> String {
@@ -32,6 +32,13 @@ pub(super) fn header(titles: &[&str], figures: bool) -> String {
     row(titles) + &row((0..titles.len()).map(|column| if column > 0 && figures { "--:" } else { "---" }))
 }
 
+fn table(Table { titles, rows }: &Table) -> String {
+    let lines = rows.iter().map(|(name, figures)| {
+        row([escaped(name)].into_iter().chain(figures.iter().map(|figure| escaped(&figure.text))))
+    });
+    header(&titles.iter().map(String::as_str).collect::<Vec<_>>(), true) + &lines.collect::<String>()
+}
+
 fn figures(run: &Run, group: &[&Run]) -> String {
     let cells: Vec<String> = match run.verdict {
         Verdict::Pass if run.ops_per_second.is_some() => words::figures(run, group)
@@ -56,12 +63,11 @@ pub(super) fn document(results: &Results) -> String {
     let measured = results.runs.iter().any(|run| run.ops_per_second.is_some());
     if measured {
         let overall = ranking::overall(results);
+        text += &format!("## {}\n\n", words::overall_title(&overall));
+        text.extend(words::overall_warnings(&overall).iter().map(|warning| format!("**{}**\n\n", escaped(warning))));
         if overall.placed.len() > 1 {
-            text += &header(&["Overall", "time per op", "p99.9", "peak RSS"], true);
-            for (name, ratios) in &overall.placed {
-                let figures = ratios.map(|ratio| ratio.map_or("-".to_owned(), three_digits));
-                text += &row([escaped(name)].into_iter().chain(figures));
-            }
+            text += &table(&words::overall_table(&overall));
+            text.extend(words::overall_by_threads(&overall).map(|by_threads| format!("\n{}", table(&by_threads))));
         }
         text += &format!("\n{}\n\n", escaped(&words::overall_notes(&overall).join(" ")));
         text += &header(&["Who leads", "throughput", "tail latency (p99.9)", "memory"], false);
@@ -82,5 +88,7 @@ pub(super) fn document(results: &Results) -> String {
         };
         text.extend(results.runs.iter().map(|run| row(verdict(run))));
     }
+    text.extend(results.notes.iter().map(|note| format!("\nNote: {}\n", escaped(note))));
+    text.extend(results.label.iter().map(|label| format!("\nLabel: {}\n", escaped(label))));
     text + &format!("\nMachine: {}\n\n{}", escaped(&words::machine(results)), code(&results.command).trim_end()) + "\n"
 }

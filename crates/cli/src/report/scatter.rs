@@ -5,7 +5,7 @@ use heapquake_driver::internal::three_digits;
 use plotters::prelude::*;
 
 use super::charts::{Colours, INK, SIZE, frame, label, mesh, shortened, svg};
-use crate::ranking::Overall;
+use crate::ranking::{Overall, Placed};
 
 const LINE_HEIGHT: i32 = 15;
 const LETTER_WIDTH: i32 = 7;
@@ -38,8 +38,8 @@ impl Label {
 
 /// Returns `None` with fewer than two points. The axes hold the logarithms of the ratios.
 pub(super) fn speed_against_memory(overall: &Overall, colours: &Colours) -> Result<Option<String>> {
-    let point = |(name, [time, _, memory]): &(&str, [Option<f64>; 3])| {
-        Some((name.to_string(), memory.as_ref()?.log2(), time.as_ref()?.log2()))
+    let point = |Placed { allocator, ratios: [time, _, memory], .. }: &Placed| {
+        Some((allocator.to_string(), memory.as_ref()?.log2(), time.as_ref()?.log2()))
     };
     let points: Vec<_> = overall.placed.iter().filter_map(point).collect();
     if points.len() < 2 {

@@ -4,14 +4,28 @@ use anstyle::{AnsiColor, Style};
 use heapquake_driver::internal::printable;
 
 use super::{paragraph, width};
-use crate::words::Figure;
+use crate::words::{Figure, Table};
 
 const BEST: Style = AnsiColor::Green.on_default().bold();
 const HEADING: Style = Style::new().bold();
 
 /// Where a table is too wide, these columns go, in this order. The result and the page have them all.
-const DISPENSABLE: [&str; 11] =
-    ["ops", "frag", "p99.99", "p50", "CPU/op", "max", "kept", "faults", "null returns", "base", "plans"];
+const DISPENSABLE: [&str; 14] = [
+    "ops",
+    "frag",
+    "p99.99",
+    "p50",
+    "CPU/op",
+    "max",
+    "kept",
+    "faults",
+    "even",
+    "null returns",
+    "base",
+    "plans",
+    "p99",
+    "peak RSS",
+];
 /// Columns go before a name of up to this length is given a line of its own.
 const USUAL_NAME: usize = 14;
 
@@ -23,6 +37,24 @@ pub(crate) enum Row {
 
 pub(crate) fn heading(text: &str) -> String {
     format!("\n{HEADING}{}{HEADING:#}\n", paragraph("", text).trim_end())
+}
+
+/// Renders a table whose first `essential` columns must all be shown. If they do not fit in a line, the table is cut
+/// into several, and the last has the remaining columns too.
+pub(crate) fn render_in_parts(Table { titles, mut rows }: Table, essential: usize) -> String {
+    /// The room for the names, and for p99.9.
+    const OTHERS: usize = USUAL_NAME + 8;
+    let figures = rows.iter().flat_map(|(_, figures)| &figures[..essential]);
+    let widest = figures.map(|figure| figure.text.chars().count() + 2).max().unwrap_or(1);
+    let parts = essential.div_ceil((width().saturating_sub(OTHERS) / widest).max(1)).max(1);
+    let (mut titles, mut text) = (titles.iter().map(String::as_str).collect::<Vec<_>>(), Vec::new());
+    for part in 1..=parts {
+        let columns = if part < parts { essential.div_ceil(parts) } else { titles.len() - 1 };
+        let own_titles: Vec<&str> = [titles[0]].into_iter().chain(titles.drain(1..=columns)).collect();
+        let own_rows = rows.iter_mut().map(|(name, figures)| (*name, Row::Figures(figures.drain(..columns).collect())));
+        text.push(render(&own_titles, &own_rows.collect::<Vec<_>>()));
+    }
+    text.join("\n")
 }
 
 /// `titles` starts with that of the names. A name too long for its column gets a line of its own.

@@ -5,7 +5,7 @@ use heapquake_driver::{Metric, Run};
 
 use crate::ranking::{Standing, standings};
 
-pub(crate) const FIGURE_TITLES: [&str; 14] = [
+pub(crate) const FIGURE_TITLES: [&str; 15] = [
     "allocator",
     "ops/s",
     "±",
@@ -19,6 +19,7 @@ pub(crate) const FIGURE_TITLES: [&str; 14] = [
     "frag",
     "faults",
     "CPU/op",
+    "even",
     "ops",
 ];
 
@@ -30,7 +31,7 @@ pub(crate) struct Figure {
 }
 
 impl Figure {
-    fn new(value: Option<f64>, show: impl Fn(f64) -> String) -> Self {
+    pub(super) fn new(value: Option<f64>, show: impl Fn(f64) -> String) -> Self {
         Self { text: value.map_or("-".to_owned(), show), value, leads: false }
     }
 }
@@ -90,8 +91,17 @@ pub(crate) fn figures(run: &Run, group: &[&Run]) -> Vec<Figure> {
         Figure::new(run.fragmentation, percent),
         Figure::new(run.page_faults.map(|faults| faults as f64), show_count),
         Figure::new(run.cpu_seconds.map(|seconds| 1e9 * seconds / run.ops.max(1) as f64), show_nanos),
+        Figure::new(run.evenness, percent),
         Figure::new(Some(run.ops as f64), show_count),
     ]
+}
+
+/// As in "a, b and 5 more". The tables have them all.
+fn first_few(entries: &[String], most: usize) -> String {
+    match entries.split_at_checked(most) {
+        Some((first, rest)) if rest.len() > 1 => format!("{} and {} more", first.join(", "), rest.len()),
+        _ => entries.join(", "),
+    }
 }
 
 pub(crate) fn leaders(metric: Metric, group: &[&Run]) -> String {
@@ -101,12 +111,13 @@ pub(crate) fn leaders(metric: Metric, group: &[&Run]) -> String {
         runs.filter_map(|(run, _)| Some(format!("{} ({})", run.allocator, show(metric, metric.of(run)?)))).collect()
     };
     let leading = match &with(Standing::Leads)[..] {
+        [] if crate::ranking::is_too_noisy(group) => "too busy or noisy to tell".to_owned(),
         [] => "-".to_owned(),
         [only] => only.clone(),
-        several => format!("tie: {}", several.join(", ")),
+        several => format!("tie: {}", first_few(several, 3)),
     };
     match &with(Standing::Unsure)[..] {
         [] => leading,
-        unsure => format!("{leading}; not surely ahead of {}", unsure.join(", ")),
+        unsure => format!("{leading}; not surely ahead of {}", first_few(unsure, 1)),
     }
 }

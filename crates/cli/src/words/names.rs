@@ -1,7 +1,9 @@
 //! What cells, their verdicts and their commands are called.
 
+use std::collections::{BTreeMap, BTreeSet};
+
 use heapquake_driver::internal::shell_word;
-use heapquake_driver::{Run, Shrunk, Verdict};
+use heapquake_driver::{Results, Run, Shrunk, Verdict};
 
 use super::figures::show_count;
 
@@ -39,6 +41,40 @@ fn workers(run: &Run) -> String {
         Some(count) => format!("{count} processes"),
         None => plural(run.threads, "thread"),
     }
+}
+
+/// As in "1, 2 and 4 threads".
+pub(crate) fn thread_counts<'r>(cells: impl IntoIterator<Item = &'r Run>) -> String {
+    let cells: Vec<&Run> = cells.into_iter().collect();
+    let Some(most) = cells.iter().max_by_key(|run| run.threads) else { return String::new() };
+    let fewer: BTreeSet<usize> = cells.iter().map(|run| run.threads).filter(|&count| count < most.threads).collect();
+    let fewer: Vec<String> = fewer.iter().map(usize::to_string).collect();
+    if fewer.is_empty() { workers(most) } else { format!("{} and {}", fewer.join(", "), workers(most)) }
+}
+
+/// What makes two cells of different results the same cell.
+pub(crate) fn cell_key(run: &Run) -> (&str, &str, &BTreeMap<String, String>, usize) {
+    (&run.allocator, &run.workload, &run.parameters, run.threads)
+}
+
+/// When a result was started, to the minute.
+fn start_of(results: &Results) -> String {
+    results.started.replacen('T', " ", 1).chars().take("2000-01-01 00:00".len()).collect()
+}
+
+/// A result's label, or else when it was started.
+pub(crate) fn result_name(results: &Results) -> String {
+    results.label.clone().unwrap_or_else(|| start_of(results))
+}
+
+/// The same without the year, for an axis.
+pub(crate) fn short_name(results: &Results) -> String {
+    results.label.clone().unwrap_or_else(|| start_of(results).chars().skip("2000-".len()).collect())
+}
+
+pub(crate) fn dated_name(results: &Results) -> String {
+    let start = start_of(results);
+    results.label.as_ref().map_or(start.clone(), |label| format!("{label} ({start})"))
 }
 
 pub(crate) fn cell_name(run: &Run) -> String {

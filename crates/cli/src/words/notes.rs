@@ -5,9 +5,10 @@ use std::time::Duration;
 use heapquake_driver::internal::{Times, show_size};
 use heapquake_driver::{Coverage, Machine, Metric, Results, Run, Verdict};
 
+use super::contention::{speeds_on_other_cores, starvation, two_speeds};
 use super::figures::{show_count, show_nanos};
 use super::names::plural;
-use crate::ranking::{Overall, Standing, standings};
+use crate::ranking::{Standing, standings};
 
 pub(crate) fn latency_kind(group: &[&Run]) -> &'static str {
     if group.iter().any(|run| run.paced_rate.is_some()) {
@@ -63,8 +64,14 @@ pub(crate) fn notes(group: &[&Run]) -> Vec<String> {
         let count = show_count(count as f64);
         notes.push(format!("{count} blocks went from one process to another, and each is accounted for."));
     }
-    for run in group {
-        notes.extend(run.warnings.iter().map(|warning| format!("{}: {warning}.", run.allocator)));
+    notes.extend([starvation(group), speeds_on_other_cores(group), two_speeds(group)].into_iter().flatten());
+    let mut warnings: Vec<&String> = Vec::new();
+    for warning in group.iter().flat_map(|run| &run.warnings) {
+        if !warnings.contains(&warning) {
+            warnings.push(warning);
+            let names = group.iter().filter(|run| run.warnings.contains(warning)).map(|run| run.allocator.as_str());
+            notes.push(format!("{}: {warning}.", names.collect::<Vec<_>>().join(", ")));
+        }
     }
     notes
 }
@@ -121,31 +128,15 @@ pub(crate) fn extent_of_check(results: &Results, runs: &[&Run]) -> Vec<String> {
     lines
 }
 
-/// What the overall ranking rests on, and who is not in it.
-pub(crate) fn overall_notes(overall: &Overall) -> Vec<String> {
-    let workloads: Vec<String> = overall.workloads.iter().map(|run| super::workload_name(run)).collect();
-    let mut notes = vec![match workloads.is_empty() {
-        true => "There is no overall ranking: no workload was played whole by all, on a machine that was quiet enough."
-            .to_owned(),
-        false => format!("Times the best, by geometric mean over what all of them played: {}.", workloads.join("; ")),
-    }];
-    let mut reasons: Vec<&str> = overall.unplaced.iter().map(|&(_, reason)| reason).collect();
-    reasons.sort_unstable();
-    reasons.dedup();
-    for reason in reasons {
-        let names: Vec<&str> =
-            overall.unplaced.iter().filter(|other| other.1 == reason).map(|&(name, _)| name).collect();
-        notes.push(format!("No place for {}: {reason}.", names.join(", ")));
-    }
-    notes
-}
-
 pub(crate) fn legend(results: &Results) -> String {
     let mut text = "± is half the range of the repeats, kept is what stays resident once every block is freed, and frag is the share of the peak RSS that is not live. Faults are page faults. Latencies are over all calls".to_owned();
     text += match results.runs.iter().any(|run| run.paced_rate.is_some()) {
         true => "; where they are paced they count from when a call was due, and elsewhere from its start.",
         false => ", and are service times: from a call's start to its return.",
     };
+    if results.runs.iter().any(|run| run.evenness.is_some()) {
+        text += " Even is the calls of the least advanced thread over those of the most advanced.";
+    }
     if results.runs.iter().any(|run| run.stopped_at_budget) {
         text += " ~ marks a partial row, which stopped at the time budget and is not ranked: raise --budget for it.";
     }

@@ -7,6 +7,7 @@ mod ranking;
 mod record;
 mod report;
 mod run;
+mod scaling;
 mod shapes;
 mod soak;
 mod step;

@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use crate::Desk;
 
-fn cell(allocator: &str, workload: &str, rates: &[f64], more: Value) -> Value {
+pub(crate) fn cell(allocator: &str, workload: &str, rates: &[f64], more: Value) -> Value {
     let mut cell = json!({"allocator": allocator, "workload": workload, "threads": 1, "seed": 1, "verdict": "pass",
         "ops_per_second": rates[rates.len() / 2], "peak_rss_bytes": 1 << 20,
         "repeats": rates.iter().map(|rate| json!({"ops_per_second": rate, "peak_rss_bytes": 1 << 20})).collect::<Value>()});
@@ -12,7 +12,7 @@ fn cell(allocator: &str, workload: &str, rates: &[f64], more: Value) -> Value {
     cell
 }
 
-fn markdown(runs: &[Value]) -> String {
+pub(crate) fn markdown(runs: &[Value]) -> String {
     let desk = Desk::new();
     desk.write("result", json!({"format": 1, "method": 2, "runs": runs}).to_string());
     desk.heapquake("report result --format md").exits(0).stdout

@@ -4,14 +4,13 @@ pub(super) mod step;
 mod workload;
 
 use anyhow::Result;
-use heapquake_driver::internal::three_digits;
 use heapquake_driver::{Results, Run, Verdict};
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 
 use super::charts::Colours;
 use super::scatter;
 use crate::ranking::{self, RANKED};
-use crate::words;
+use crate::words::{self, Table};
 
 /// Even if a name slipped through as markup, it could load nothing.
 const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; script-src 'unsafe-inline'; img-src data:";
@@ -71,11 +70,25 @@ fn styled_document(title: &str, style: &'static str, body: Markup) -> String {
     page.into_string() + "\n"
 }
 
-fn name(allocator: &str, colours: &Colours) -> Markup {
+pub(super) fn name(allocator: &str, colours: &Colours) -> Markup {
     html! { i.swatch style={ "background:" (colours.hex(allocator)) } {} (allocator) }
 }
 
-fn key(colours: &Colours) -> Markup {
+fn table(Table { titles, rows }: &Table, colours: &Colours) -> Markup {
+    html! {
+        div.scroll { table.sortable {
+            thead { tr { @for title in titles { th { (title) } } } }
+            tbody { @for (allocator, figures) in rows {
+                tr {
+                    td { (name(allocator, colours)) }
+                    @for figure in figures { td.best[figure.leads] data-value=[figure.value] { (figure.text) } }
+                }
+            } }
+        } }
+    }
+}
+
+pub(super) fn key(colours: &Colours) -> Markup {
     html! {
         nav #key aria-label="Allocators to show" {
             @for allocator in &colours.0 {
@@ -132,24 +145,19 @@ fn overall_ranking(results: &Results, colours: &Colours) -> Result<Markup> {
     let overall = ranking::overall(results);
     let chart = scatter::speed_against_memory(&overall, colours)?;
     Ok(html! {
-        h2 { "Ranking" }
+        h2 { (words::overall_title(&overall)) }
+        @for warning in words::overall_warnings(&overall) { p.warning { (warning) } }
         @if !overall.placed.is_empty() {
             div.answer {
-                div.scroll { table.sortable {
-                    thead { tr { th { "allocator" } th aria-sort="ascending" { "time per op" } th { "p99.9" } th { "peak RSS" } } }
-                    tbody {
-                        @for (allocator, ratios) in &overall.placed {
-                            tr {
-                                td { (name(allocator, colours)) }
-                                @for ratio in ratios { td data-value=[ratio] { (ratio.map_or("-".to_owned(), |ratio| three_digits(ratio) + "×")) } }
-                            }
-                        }
-                    }
-                } }
+                (table(&words::overall_table(&overall), colours))
                 @if let Some(chart) = chart { figure { figcaption { "Speed against memory. The best corner is the lower left." } (PreEscaped(chart)) } }
             }
         }
-        @for note in words::overall_notes(&overall) { p.note { (note) } }
+        @for note in words::overall_notes(&overall) { p { (note) } }
+        @if let Some(by_threads) = words::overall_by_threads(&overall) {
+            h3 { "At each thread count by itself, in times the best" }
+            (table(&by_threads, colours))
+        }
     })
 }
 
@@ -211,13 +219,14 @@ fn method(results: &Results) -> Markup {
             "A cell is one allocator on one workload at one thread count. Each is first verified: every byte of every block, and the whole heap at barriers. "
             "Throughput is then measured with no clock in the loop, and latency and memory in a pass of their own. "
             @if results.method > 1 { "Every allocator plays the same ops, after the same warm-up, and the latencies are those of all repeats together. " }
+            @if results.method > 2 { "A quick allocator plays them again until it has been timed for 20 ms, and its memory is judged on the first time through. " }
             "Every pass is a fresh process, and the repeats of the allocators are interleaved. "
             "Figures are medians over the repeats, and intervals run from the lowest repeat to the highest. "
             "Cells tie when they are within 3%, or within 30% with intervals that overlap. A heap that turned requests down does not lead."
         }
         p { (words::legend(results)) }
         @for note in &results.notes { p.note { (note) } }
-        p { "Heapquake " (results.version) ", method " (results.method) ", " (results.started) }
+        p { "Heapquake " (results.version) ", method " (results.method) ", " (results.started) @if let Some(label) = &results.label { ", " (label) } }
         pre { (results.command) }
     }
 }

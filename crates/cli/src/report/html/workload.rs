@@ -10,7 +10,7 @@ use crate::ranking::grouped_runs;
 use crate::report::against::{self, Variable};
 use crate::report::charts::{self, Colours};
 use crate::report::over_time;
-use crate::words::{self, FIGURE_TITLES, show_count, show_nanos};
+use crate::words::{self, FIGURE_TITLES, Scaling, show_count, show_nanos};
 
 /// `runs` are the workload's cells at every thread count and every point of a sweep.
 pub(super) fn section(number: usize, runs: &[&Run], results: &Results, colours: &Colours) -> Result<Markup> {
@@ -28,6 +28,10 @@ pub(super) fn section(number: usize, runs: &[&Run], results: &Results, colours: 
             h2 { (runs[0].workload) }
             @if !runs[0].description.is_empty() { p { (runs[0].description) } }
             @for &variable in &variables { (against(variable, &variables, runs, colours)?) }
+            @if let Some(scaling) = Scaling::new(runs).filter(|_| variables == [Variable::Threads]) {
+                h3 { "In " (scaling.caption()) }
+                (super::table(&scaling.table(), colours))
+            }
             @for group in &groups {
                 h3 { @for (key, value) in &group[0].parameters { (key) "=" (value) ", " } (words::conditions(group)) }
                 (table(group, colours))
