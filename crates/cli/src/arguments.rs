@@ -28,7 +28,7 @@ pub(crate) enum Command {
     /// Check allocators, then measure and compare their throughput, latency and memory
     #[command(after_help = "\
 Examples:
-  heapquake run                                    every heap on five short workloads
+  heapquake run                                    every heap and malloc, from 1 thread to twice the cores
   heapquake run mixed-sizes -a tlsf -a system      two allocators, with longer passes
   heapquake run cache.toml -t 1,2,8 --repeat 9     your own profile at three thread counts
   heapquake run cache.toml --set live=1k,10k,100k  the same with each value, and charts against it
@@ -107,7 +107,8 @@ Example:
     #[command(after_help = "\
 Examples:
   heapquake report results/reference --format md
-  heapquake report shard-1 shard-2 -o report.html")]
+  heapquake report shard-1 shard-2 -o report.html
+  heapquake report --history results -o history.html")]
     Report(ReportArguments),
     /// Say what changed between two allocators or two results; exit with 1 on a regression
     #[command(after_help = "\
@@ -134,8 +135,8 @@ pub(crate) struct Selection {
     /// NAME[:key=value]…[+SHARING] as `heapquake list` shows them, or the path of a library or a C file, after any VARIABLE=value; may be repeated, or a list
     #[arg(short, long = "allocator", value_name = "SPEC")]
     pub(crate) allocators: Vec<String>,
-    /// Thread counts, such as 1,2,8 [default: each workload's own]
-    #[arg(short, long, value_delimiter = ',', value_name = "N,…", value_parser = count)]
+    /// Thread counts, such as 1,2,max; max is one for each core [default: each workload's own; for `run` with none named, 1, 2, 4 … max, and twice max]
+    #[arg(short, long, value_delimiter = ',', value_name = "N,…", value_parser = thread_count)]
     pub(crate) threads: Vec<usize>,
     /// The calls that a workload makes, over all threads [default: each workload's own]
     #[arg(long, value_name = "N", value_parser = parse_count)]
@@ -158,6 +159,9 @@ pub(crate) struct Selection {
     /// Do part K of N: of the measurements for `run`, of the seeds for `check`
     #[arg(long, value_name = "K/N", default_value = "1/1", value_parser = shard)]
     pub(crate) shard: (usize, usize),
+    /// A name for this result in a history [default: the git commit, where there is one]
+    #[arg(long, value_name = "TEXT")]
+    pub(crate) label: Option<String>,
     /// Where the folder with the result goes
     #[arg(long, value_name = "DIR", default_value = "results")]
     pub(crate) out: PathBuf,
@@ -182,10 +186,10 @@ pub(crate) struct RunArguments {
     /// Run each pass for this long, instead of for a number of ops. An allocator has 12 passes on a workload, or 4 with --repeat 1; for a total time, see --soak
     #[arg(long, value_name = "TIME", value_parser = parse_duration, conflicts_with = "ops")]
     pub(crate) duration: Option<Duration>,
-    /// How often each allocator is measured on each workload [default: 5, and up to 15 if they are quick; 2 to 9 with no workload named]
+    /// How often each allocator is measured on each workload [default: 5, and up to 15 if they are quick; with no workload named, 2 to 15, as fit in about a minute]
     #[arg(long, value_name = "N", value_parser = count)]
     pub(crate) repeat: Option<usize>,
-    /// Stop a slow pass after this long, which leaves its figures unranked [default: 2s, or 200ms with no workload named]
+    /// Stop a slow pass after this long, which leaves its figures unranked [default: 2s, or 100ms with no workload named]
     #[arg(long, value_name = "TIME", value_parser = parse_duration)]
     pub(crate) budget: Option<Duration>,
     /// Pace the latency pass at this many ops a second, and count from when each call was due
@@ -346,6 +350,9 @@ pub(crate) struct ReportArguments {
     /// Result files, or the folders that hold them
     #[arg(required = true, value_name = "RESULT")]
     pub(crate) results: Vec<PathBuf>,
+    /// Follow each figure across the results, in order of time, and mark the changes that are sure
+    #[arg(long)]
+    pub(crate) history: bool,
     /// [default: what the extension of -o says, or html]
     #[arg(short, long, ignore_case = true)]
     pub(crate) format: Option<Format>,
@@ -363,8 +370,8 @@ pub(crate) struct CompareArguments {
     /// What two allocators play [default: small-churn and mixed-sizes, on 1 and 2 threads]
     #[arg(value_name = "WORKLOAD")]
     pub(crate) workloads: Vec<String>,
-    /// Thread counts, such as 1,2 [default: each workload's own]
-    #[arg(short, long, value_delimiter = ',', value_name = "N,…", value_parser = count)]
+    /// Thread counts, such as 1,max [default: each workload's own]
+    #[arg(short, long, value_delimiter = ',', value_name = "N,…", value_parser = thread_count)]
     pub(crate) threads: Vec<usize>,
     /// Calls in each pass for latency and memory, and the fewest for throughput [default: 40k]
     #[arg(long, value_name = "N", value_parser = parse_count)]
@@ -400,6 +407,13 @@ fn alignment(text: &str) -> Result<usize, String> {
 
 fn count(text: &str) -> Result<usize, String> {
     parse_count(text).map(|count| usize::try_from(count).unwrap_or(usize::MAX))
+}
+
+fn thread_count(text: &str) -> Result<usize, String> {
+    match text.trim().eq_ignore_ascii_case("max") {
+        true => Ok(std::thread::available_parallelism().map_or(1, usize::from)),
+        false => count(text),
+    }
 }
 
 fn duration_or_zero(text: &str) -> Result<Duration, String> {

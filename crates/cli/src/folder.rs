@@ -44,10 +44,13 @@ pub(crate) fn trial_at(path: &Path) -> Result<Option<Trial>> {
     Trial::load(&if path.is_dir() { path.join(RESULT) } else { path.to_owned() })
 }
 
-/// The folders that were saved under `path`, oldest first; or `path`, if it is no such parent.
+/// The folders that were saved under `path`, oldest first, or else the JSON files in it; or `path`, if it is no such parent.
 pub(crate) fn results_at(path: &Path) -> Vec<PathBuf> {
-    let entries = path.read_dir().into_iter().flatten().flatten();
-    let mut saved: Vec<_> = entries.map(|entry| entry.path()).filter(|folder| folder.join(RESULT).is_file()).collect();
+    let entries = path.read_dir().into_iter().flatten().flatten().map(|entry| entry.path());
+    let (mut saved, others): (Vec<_>, Vec<_>) = entries.partition(|folder| folder.join(RESULT).is_file());
+    if saved.is_empty() {
+        saved.extend(others.into_iter().filter(|file| file.extension().is_some_and(|found| found == "json")));
+    }
     saved.sort();
     if saved.is_empty() || path.join(RESULT).exists() { vec![path.to_owned()] } else { saved }
 }

@@ -12,10 +12,12 @@
 //   trial                a real program under each allocator, with the probe (../probe)
 //   report               results in other forms
 //   terminal, folder     tables and progress; what a command leaves on disk
+//   collection           many saved results, read at once
 //   arguments            what was typed
 //   commands             one file for each command
 
 mod arguments;
+mod collection;
 mod commands;
 mod files;
 mod folder;

@@ -8,7 +8,7 @@ use heapquake_driver::internal::{default_allocators, refusal, without_guidance};
 use heapquake_driver::{Allocator, Check, Workload};
 
 use super::Status;
-use super::selection::{configured, set, status};
+use super::selection::{Commit, configured, set, status};
 use crate::arguments::CheckArguments;
 use crate::report::{Format, junit};
 use crate::{files, terminal};
@@ -54,8 +54,9 @@ pub(super) fn check(arguments: &CheckArguments, own: &[Allocator]) -> Result<Sta
         files::write_atomically(path, junit::unfinished().as_bytes())?;
     }
 
+    let commit = Commit::checked_out();
     let mut results = check.run_all(&allocators, terminal::progress::display())?;
-    let delivered = selection.deliver(&mut results, terminal::verdicts::check);
+    let delivered = selection.deliver(&mut results, commit, terminal::verdicts::check);
     if let Some(path) = &arguments.junit {
         files::write_atomically(path, Format::Junit.render(&results)?.as_bytes())?;
     }

@@ -2,56 +2,68 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use clap::ValueEnum;
 use heapquake_driver::Results;
+use heapquake_driver::internal::merge_all;
 
 use super::Status;
 use crate::arguments::ReportArguments;
+use crate::collection::Collection;
 use crate::files::write_atomically;
-use crate::folder::{results_at, trial_at};
-use crate::report::{Format, hgrm_files, trial};
+use crate::regression::History;
+use crate::report::{Format, hgrm_files, history, trial};
 use crate::terminal::{note, print_data};
 use crate::trial::Trial;
 
 enum Reported {
     Cells(Results),
+    /// In order of time.
+    History(Vec<Results>),
     Trial(Trial),
 }
 
+fn note_trials_left_out(count: usize) {
+    if count > 0 {
+        note(&format!("note: results of `try` are not merged, so {count} of them are left out; name one by itself"));
+    }
+}
+
 impl Reported {
-    fn load(paths: &[PathBuf]) -> Result<Self> {
-        let mut parts = Vec::new();
-        let mut trials = Vec::new();
-        for path in paths.iter().flat_map(|path| results_at(path)) {
-            match trial_at(&path)? {
-                Some(trial) => trials.push(trial),
-                None => parts.push(Results::load(path)?),
-            }
-        }
-        let left_out = trials.len().saturating_sub(usize::from(parts.is_empty()));
-        if left_out > 0 {
-            note(&format!(
-                "note: results of `try` are not merged, so {left_out} of them are left out; name one by itself"
-            ));
-        }
+    fn load(paths: &[PathBuf], format: Format) -> Result<Self> {
+        // What people read has each cell once. What programs read has every measurement.
+        let is_for_people = matches!(format, Format::Html | Format::Md | Format::Svg);
+        let mut collection = if is_for_people { Collection::in_outline(paths)? } else { Collection::whole(paths)? };
+        let parts = &collection.results;
+        note_trials_left_out(collection.trials.len().saturating_sub(usize::from(parts.is_empty())));
         if parts.iter().any(|part| part.machine != parts[0].machine) {
             note("warning: these results come from different machines, so their figures may not be comparable");
         }
-        let cells = parts.into_iter().reduce(Results::merge).map(Self::Cells);
-        cells.or(trials.pop().map(Self::Trial)).context("no result was named")
+        if is_for_people && !parts.is_empty() {
+            return collection.newest().map(Self::Cells);
+        }
+        let cells = merge_all(collection.results).map(Self::Cells);
+        cells.or(collection.trials.pop().map(Self::Trial)).context("no result was named")
+    }
+
+    fn load_history(paths: &[PathBuf]) -> Result<Self> {
+        let Collection { mut results, trials, .. } = Collection::in_outline(paths)?;
+        ensure!(!results.is_empty(), "a history follows results of `run` and `check`, and these are all of `try`");
+        note_trials_left_out(trials.len());
+        results.sort_by(|one, other| one.started.cmp(&other.started));
+        Ok(Self::History(results))
     }
 
     fn render(&self, format: Format) -> Result<String> {
         match self {
             Self::Cells(results) => format.render(results),
+            Self::History(results) => history::render(format, &History::new(results)),
             Self::Trial(trial) => trial::render(format, trial),
         }
     }
 }
 
 pub(super) fn report(arguments: &ReportArguments) -> Result<Status> {
-    let reported = Reported::load(&arguments.results)?;
     let fits = |path: &Path, format: Format| {
         path.extension().is_some_and(|found| found.eq_ignore_ascii_case(format.extension()))
     };
@@ -66,6 +78,10 @@ pub(super) fn report(arguments: &ReportArguments) -> Result<Status> {
             bail!("the ending of {} names no format; choose one with --format", path.display())
         }
         (format, _) => format.unwrap_or(Format::Html),
+    };
+    let reported = match arguments.history {
+        true => Reported::load_history(&arguments.results)?,
+        false => Reported::load(&arguments.results, format)?,
     };
     match (arguments.output.as_deref().filter(|&path| path != Path::new("-")), &reported) {
         (None, _) => print_data(&reported.render(format)?)?,

@@ -5,7 +5,7 @@ use heapquake_driver::internal::{default_allocators, preloadable_allocators, rec
 use heapquake_driver::{Allocator, Comparison, Workload};
 
 use super::Status;
-use super::selection::{configured, set, status};
+use super::selection::{Commit, configured, set, status};
 use crate::arguments::RunArguments;
 use crate::words::allocators_share;
 use crate::{files, terminal};
@@ -30,7 +30,7 @@ pub(super) fn run(arguments: &RunArguments, own: &[Allocator]) -> Result<Status>
     } else if !workloads.is_empty() && workloads.iter().all(|workload| recording(workload).is_some()) {
         preloadable_allocators()
     } else {
-        default_allocators()
+        [default_allocators(), preloadable_allocators()].concat()
     };
     let allocators = selection.allocators(own, defaults)?;
     let mut comparison =
@@ -43,8 +43,9 @@ pub(super) fn run(arguments: &RunArguments, own: &[Allocator]) -> Result<Status>
     let comparison = comparison.all_workloads(arguments.all);
     files::ensure_writable(&selection.out)?;
 
+    let commit = Commit::checked_out();
     let mut results = comparison.run_with_progress(terminal::progress::display())?;
     results.notes.extend(notes);
-    selection.deliver(&mut results, terminal::comparison::comparison)?;
+    selection.deliver(&mut results, commit, terminal::comparison::comparison)?;
     status(&results)
 }

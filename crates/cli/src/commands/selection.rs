@@ -1,5 +1,6 @@
 //! What `run` and `check` do alike, before and after their work.
 
+use std::process::{Command, Stdio};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
@@ -58,6 +59,23 @@ pub(super) fn named<'a>(spec: &str, own: &[Allocator<'a>]) -> Result<Allocator<'
     }
 }
 
+/// A git commit's name in full, and as git shortens it.
+pub(super) struct Commit {
+    full: String,
+    short: String,
+}
+
+impl Commit {
+    /// That of the working folder, if git is installed and the folder is in a repository.
+    pub(super) fn checked_out() -> Option<Self> {
+        let ask = |form: &str| {
+            let output = Command::new("git").args(["rev-parse", form, "HEAD"]).stdin(Stdio::null()).output().ok()?;
+            output.status.success().then(|| String::from_utf8_lossy(&output.stdout).trim().to_owned())
+        };
+        Some(Self { full: ask("--verify")?, short: ask("--short")? })
+    }
+}
+
 impl Selection {
     /// Those named, or else `own` and `defaults`.
     pub(super) fn allocators<'a>(&self, own: &[Allocator<'a>], defaults: Vec<&str>) -> Result<Vec<Allocator<'a>>> {
@@ -80,7 +98,15 @@ impl Selection {
 
     /// Saves the results, and prints them as JSON or through `render`. They are printed even if
     /// they cannot be saved, so that nothing is lost.
-    pub(super) fn deliver(&self, results: &mut Results, render: fn(&Results) -> String) -> Result<()> {
+    pub(super) fn deliver(
+        &self,
+        results: &mut Results,
+        commit: Option<Commit>,
+        render: fn(&Results) -> String,
+    ) -> Result<()> {
+        let (full, short) = commit.map(|Commit { full, short }| (full, short)).unzip();
+        results.label = self.label.clone().filter(|label| !label.trim().is_empty()).or(short);
+        results.commit = full;
         let saved = folder::save(&self.out, results);
         let printed =
             if self.json { terminal::print_data(&results.to_json()) } else { terminal::print(&render(results)) };

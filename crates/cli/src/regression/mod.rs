@@ -1,6 +1,7 @@
 //! What changed between two results, or between two allocators.
 
 mod changes;
+mod history;
 pub(crate) mod paired;
 pub(crate) mod schedule;
 pub(crate) mod stored;
@@ -8,3 +9,4 @@ pub(crate) mod stored;
 mod tests;
 
 pub(crate) use changes::{CellChange, Change, Changes, Outcome};
+pub(crate) use history::{Event, History, News, Point, Series};

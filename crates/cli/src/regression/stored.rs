@@ -1,6 +1,6 @@
 //! Judging two results that were measured apart.
 
-use heapquake_driver::internal::median;
+use heapquake_driver::internal::{estimate_apart, median};
 use heapquake_driver::{Estimator, Judgement, Metric, Ratio, Results, Run, Verdict};
 
 use super::changes::{CellChange, Change, Changes, FIGURES};
@@ -11,7 +11,7 @@ use crate::words::{self, cell_name, plural};
 type Cell<'r> = [&'r Run; 2];
 
 #[derive(Clone, Copy)]
-struct Gate {
+pub(super) struct Gate {
     threshold: f64,
     clock_step: f64,
     /// Whether other programs took cores during either result.
@@ -37,7 +37,29 @@ fn is_judged(metric: Metric, cell: Cell) -> bool {
     metric != Metric::Memory || !cell.iter().any(|run| run.live_bytes_strayed)
 }
 
+/// How far apart the cores were for the repeats that a cell's figures come from.
+fn core_distance(run: &Run) -> Option<f64> {
+    median(run.counted_repeats().filter_map(|repeat| repeat.core_round_trip_ns)).filter(|&time| time > 0.0)
+}
+
+/// The same as [`Gate::drift`] between two sets of many results, from the usual state of the machine in each.
+fn usual_drift(metric: Metric, before: &[&Run], after: &[&Run]) -> [f64; 2] {
+    let states: [fn(&Run) -> Option<f64>; 2] =
+        [|run| reference_times(run).map(|[low, high]| low.midpoint(high)), core_distance];
+    let ratios = states.into_iter().filter(|_| metric != Metric::Memory).filter_map(|state| {
+        let [base, new] = [before, after].map(|runs| median(runs.iter().filter_map(|run| state(run))));
+        Some(new? / base?)
+    });
+    ratios.fold([1.0; 2], |[least, most], ratio| [least * ratio.min(1.0), most * ratio.max(1.0)])
+}
+
 impl Gate {
+    pub(super) fn new<'r>(threshold: f64, results: impl Iterator<Item = &'r Results> + Clone) -> Self {
+        let clock_steps = results.clone().filter_map(|results| Some(results.harness?.clock_step_ns));
+        let was_busy = results.flat_map(|results| &results.runs).any(|run| run.machine_was_busy);
+        Self { threshold, clock_step: clock_steps.fold(0.0, f64::max), was_busy }
+    }
+
     /// The least and the greatest factor by which the machine itself may have slowed between the two runs of a cell.
     /// That may explain none of a change, so the range holds 1.
     fn drift(self, metric: Metric, [base, new]: Cell) -> [f64; 2] {
@@ -46,7 +68,9 @@ impl Gate {
         // On a quiet machine, threads that run for less of the time are waiting inside the allocator.
         let fewer_cores =
             cores_used(base).zip(cores_used(new)).filter(|_| self.was_busy).map(|(base, new)| [base / new; 2]);
-        let causes = [slower_cores, fewer_cores].into_iter().flatten().filter(|_| metric != Metric::Memory);
+        let further_cores = core_distance(base).zip(core_distance(new)).map(|(base, new)| [new / base; 2]);
+        let causes =
+            [slower_cores, fewer_cores, further_cores].into_iter().flatten().filter(|_| metric != Metric::Memory);
         causes.fold([1.0; 2], |[least, most], [low, high]| [least * low.min(1.0), most * high.max(1.0)])
     }
 
@@ -85,6 +109,37 @@ impl Gate {
         let repeats = estimator.separate_runs(metric, base, new).filter(|_| is_judged(metric, cell))?;
         let figures = [metric.of(base)?, metric.of(new)?];
         Some(self.judge(metric, figures, repeats, self.drift(metric, cell), self.between_runs(metric, new.threads)))
+    }
+
+    /// One cell in some results before a point in a history, and in some after it. `figures` are the two levels, and
+    /// `scatter` is the factor by which the history's own noise may have moved them.
+    pub(super) fn step(
+        self,
+        estimator: Estimator,
+        metric: Metric,
+        [before, after]: [&[&Run]; 2],
+        figures: [f64; 2],
+        scatter: f64,
+    ) -> Option<Change> {
+        /// With this many results on each side, each result can be a round, and its repeats no longer matter.
+        const ENOUGH_RESULTS: usize = 8;
+        let results = before.len().min(after.len());
+        // What differs from run to run averages out over several on each side.
+        let between_runs =
+            self.between_runs(metric, after[0].threads).powf((results as f64).sqrt().recip()).max(scatter);
+        let judge = |ratio, drift| self.judge(metric, figures, ratio, drift, between_runs);
+        if results >= ENOUGH_RESULTS {
+            let costs =
+                |runs: &[&Run]| runs.iter().filter_map(|run| Some(metric.cost(metric.of(run)?))).collect::<Vec<_>>();
+            let change =
+                judge(estimator.levels().unpaired(costs(before), costs(after))?, usual_drift(metric, before, after));
+            if change.verdict != Judgement::TooNoisy {
+                return Some(change);
+            }
+        }
+        let pairs = || before.iter().rev().zip(after).map(|(&base, &new)| [base, new]);
+        let drift = |end: usize| median(pairs().map(|cell| self.drift(metric, cell)[end]));
+        Some(judge(estimate_apart(estimator, metric, before, after)?, [drift(0)?, drift(1)?]))
     }
 
     /// One figure over all of an allocator's cells, which can show what no single one does. Each cell is a round.
@@ -181,9 +236,7 @@ pub(crate) fn compare(base: &Results, new: &Results, threshold: f64) -> Changes 
         .filter_map(|&(base, new)| Some([base?, new?]))
         .filter(|cell| cell.iter().all(|run| run.ops_per_second.is_some()))
         .collect();
-    let clock_steps = [base, new].into_iter().filter_map(|results| Some(results.harness?.clock_step_ns));
-    let was_busy = base.runs.iter().chain(&new.runs).any(|run| run.machine_was_busy);
-    let gate = Gate { threshold, clock_step: clock_steps.fold(0.0, f64::max), was_busy };
+    let gate = Gate::new(threshold, [base, new].into_iter());
 
     let estimator = Estimator::new().shared_among(FIGURES.len() * measured.len());
     let cell = |&(base, new): &(Option<&Run>, Option<&Run>)| {

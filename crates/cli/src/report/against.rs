@@ -124,7 +124,7 @@ pub(super) fn chart(runs: &[&Run], variable: Variable, metric: Metric, colours: 
 }
 
 /// The start and the end of `value`, in at most `room` letters.
-fn abridged(value: &str, room: usize) -> String {
+pub(super) fn abridged(value: &str, room: usize) -> String {
     let letters: Vec<char> = printable(value).chars().collect();
     if letters.len() <= room {
         return letters.iter().collect();

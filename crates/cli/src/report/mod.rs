@@ -4,6 +4,7 @@ mod against;
 mod charts;
 mod csv;
 mod hgrm;
+pub(crate) mod history;
 mod hlog;
 mod html;
 pub(crate) mod junit;

@@ -1,6 +1,7 @@
 //! The `heapquake` command, as a user runs it.
 
 mod compare;
+mod history;
 mod libraries;
 mod planted;
 mod ranking;
