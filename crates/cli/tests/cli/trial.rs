@@ -197,3 +197,16 @@ fn a_metric_or_a_goal_that_cannot_be_had_is_refused() {
         try_with(&desk, &[more, &["-a", "system"]].concat(), "echo lag: none").refuses(cause);
     }
 }
+
+#[test]
+fn a_stored_result_with_metrics_opens_whole() {
+    let desk = Desk::new();
+    let sample = include_str!("../samples/try-1-metrics.json");
+    desk.write("try.json", sample);
+    let report = |format: &str| desk.heapquake(&format!("report try.json -f {format}")).exits(0);
+    assert_eq!(report("json").json(), serde_json::from_str::<Value>(sample).unwrap());
+    assert!(report("csv").stdout.contains(",kept_rss_bytes,") && report("md").stdout.contains("| p99 |"));
+    desk.write("try.json", sample.replace("p99", "=<b>"));
+    assert!(["html", "md", "svg"].iter().all(|format| !report(format).stdout.contains("<b>")));
+    assert!(report("html").stdout.contains("Memory over time") && report("csv").stdout.contains(",'=<b>,"));
+}
