@@ -26,7 +26,7 @@ pub(crate) struct Gate {
 pub(super) enum Stalls {
     /// There has been no long pair yet.
     Unknown,
-    /// The first long pair put the two sides within this factor of each other, which is too little to matter.
+    /// The long pairs put the two sides within this factor of each other, which is too little to matter.
     Alike(f64),
     /// Stalls multiply the ratio of the steady times by this.
     Differ(Ratio),
@@ -95,9 +95,13 @@ impl Gate {
 
     pub(super) fn stalls(self, pairs: &Pairs) -> Stalls {
         let factors = || pairs.long.iter().map(|pair| pair.map(stall_factor));
+        let is_small = |factor: f64| factor.ln().abs() <= self.threshold / 4.0;
+        // Where both sides stall, one pair can agree by chance: the machine may have held the old one up.
+        let are_alike =
+            |old: f64| (is_small(old) || pairs.long.len() > 1) && factors().all(|[old, new]| is_small(new / old));
         match (factors().next(), self.estimator_of_time().paired(factors())) {
             _ if !pairs.can_go_on => Stalls::Alike(1.0),
-            (Some([old, new]), _) if (new / old).ln().abs() <= self.threshold / 4.0 => Stalls::Alike(new / old),
+            (Some([old, new]), _) if are_alike(old) => Stalls::Alike(new / old),
             (_, Some(ratio)) => Stalls::Differ(ratio),
             (_, None) => Stalls::Unknown,
         }
