@@ -44,8 +44,12 @@ impl Summary {
             return Self::of(logs);
         }
         let middle = median(logs.iter().copied()).unwrap_or_default();
-        let deviation = median(logs.iter().map(|log| (log - middle).abs())).unwrap_or_default();
-        let reach = NEAR.max(OUTLIER_DEVIATIONS * deviation);
+        let mut distances: Vec<f64> = logs.iter().map(|log| (log - middle).abs()).collect();
+        distances.sort_by(f64::total_cmp);
+        // Three quarters always stay. On a machine with two speeds the values form clusters, and the largest of
+        // them would look precise by itself.
+        let three_quarters = distances[logs.len() - 1 - logs.len() / 4];
+        let reach = NEAR.max(OUTLIER_DEVIATIONS * median(distances).unwrap_or_default()).max(three_quarters);
         Self::of(&logs.iter().copied().filter(|log| (log - middle).abs() <= reach).collect::<Vec<_>>())
     }
 
