@@ -2,7 +2,6 @@
 
 use std::collections::HashMap;
 
-use heapquake_driver::internal::median;
 use heapquake_driver::{Estimator, Judgement, Metric, Results, Run, Verdict};
 use rayon::prelude::*;
 
@@ -14,8 +13,10 @@ use crate::words;
 const THRESHOLD: f64 = 0.1;
 /// A change is judged on at most this many results on each side.
 const WINDOW: usize = 24;
-/// With this many results, a figure's own scatter from one to the next is known.
-const ENOUGH_FOR_SCATTER: usize = 8;
+/// What tells a figure's own scatter from one result to the next: the results that it takes, a percentile of the
+/// distances between neighbours, and that percentile for normal values, in standard deviations. The higher one sees
+/// a figure that keeps jumping between two levels.
+const SCATTER_QUANTILES: [(usize, usize, f64); 2] = [(8, 50, 0.954), (24, 80, 1.812)];
 /// A change must exceed this many deviations of that scatter, since so many places are looked at.
 const DEVIATIONS: f64 = 5.0;
 
@@ -146,10 +147,11 @@ fn mean(values: &[f64]) -> f64 {
 /// The standard deviation of `logs` about their level, from the differences between neighbours, which a few steps
 /// hardly affect.
 fn scatter(logs: &[f64]) -> f64 {
-    /// The median distance between two normal draws, in standard deviations.
-    const MEDIAN_DISTANCE: f64 = 0.954;
-    let distance = median(logs.windows(2).map(|pair| (pair[1] - pair[0]).abs()));
-    distance.filter(|_| logs.len() >= ENOUGH_FOR_SCATTER).map_or(0.0, |distance| distance / MEDIAN_DISTANCE)
+    let mut distances: Vec<f64> = logs.windows(2).map(|pair| (pair[1] - pair[0]).abs()).collect();
+    distances.sort_by(f64::total_cmp);
+    let known = SCATTER_QUANTILES.iter().filter(|&&(least_results, ..)| logs.len() >= least_results);
+    let deviations = known.map(|&(_, percent, normal)| distances[distances.len() * percent / 100] / normal);
+    deviations.fold(0.0, f64::max)
 }
 
 /// The end of the stretch from `start` that stays nearer to its own mean than half of its way from `old_level`.

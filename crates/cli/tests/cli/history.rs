@@ -83,6 +83,14 @@ fn a_step_is_marked_at_its_result_and_noise_is_not() {
 }
 
 #[test]
+fn a_figure_that_keeps_jumping_between_two_levels_has_not_changed() {
+    // It jumps at every third result, except for one long stay at the higher level.
+    let is_high = |number: usize| (60..75).contains(&number) || number % 6 < 3;
+    let desk = saved((0..150).map(|number| vec![cell("a", if is_high(number) { 9e6 } else { 3e6 })]));
+    assert_eq!(changes(&desk), [""; 0]);
+}
+
+#[test]
 fn three_results_show_a_gross_change_and_a_fault() {
     let failed = json!({"allocator": "b", "workload": "w", "threads": 1, "seed": 1, "verdict": "fail",
         "fault": {"kind": "overlap", "message": "m"}});

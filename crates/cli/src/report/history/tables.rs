@@ -84,8 +84,7 @@ pub(super) fn entries(history: &History) -> (Vec<Entry>, Option<String>) {
                 result_name(&results[first.since])
             ),
             lines: shown.iter().map(line).collect(),
-            rest: (!rest.is_empty())
-                .then(|| format!("And {worse} more for the worse, and {} for the better.", rest.len() - worse)),
+            rest: (!rest.is_empty()).then(|| format!("And {} more, {worse} of them for the worse.", rest.len())),
         }
     };
     let all = history.events_by_result();
