@@ -151,6 +151,7 @@ mod tests {
     }
 
     /// Two threads write to one cell in their turns. The first is then preempted, and goes on only by a release.
+    #[expect(clippy::arc_with_non_send_sync, reason = "loom's own `Arc` would order the threads' accesses")]
     fn model<const WEAK: bool>() {
         let [first, second] = [0, 1].map(ThreadSlot);
         loom::model(move || {
