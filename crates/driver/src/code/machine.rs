@@ -113,6 +113,7 @@ pub(super) unsafe fn probe(context: *mut c_void) -> super::Probe {
     let steady = (libc::REG_R8..=libc::REG_RSP).filter(|&register| register != libc::REG_RAX);
     super::Probe {
         is_waiting: is_after_a_wait || is_before_a_wait || matches(2, &PAUSE) || matches(0, &PAUSE),
+        is_at_a_system_call: matches(2, &SYSCALL) || is_before_a_wait,
         instruction: next,
         registers: steady
             .fold(0, |hash: u64, register| hash.wrapping_mul(0x100_0000_01b3) ^ registers[register as usize] as u64),

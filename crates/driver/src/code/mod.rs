@@ -2,24 +2,34 @@
 
 pub(crate) mod behind;
 pub(crate) mod breakpoints;
+#[cfg(feature = "full")]
+pub(crate) mod dispatch;
 pub(crate) mod elf;
 pub(crate) mod exchange;
 #[cfg_attr(not(feature = "full"), path = "no_lines.rs")]
 mod lines;
 pub(crate) mod map;
 pub(crate) mod names;
+#[cfg(feature = "full")]
+pub(crate) mod sampler;
 pub(crate) mod sanitizer;
 pub(crate) mod trap;
 
 /// All that depends on the processor.
 #[cfg_attr(not(all(target_arch = "x86_64", target_pointer_width = "64")), path = "unsupported.rs")]
 pub(crate) mod machine;
+/// The part of that which explains slow calls.
+#[cfg(feature = "full")]
+#[cfg_attr(not(all(target_arch = "x86_64", target_pointer_width = "64")), path = "no_waits.rs")]
+pub(crate) mod waits;
 
 /// Where a signal found a thread.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Probe {
     /// Whether the thread is asleep in the kernel, yielding, or in a spin loop's `pause`.
     pub(crate) is_waiting: bool,
+    /// Whether the instruction, or the one before it, is a system call.
+    pub(crate) is_at_a_system_call: bool,
     pub(crate) instruction: usize,
     /// A hash of the registers that a spin loop leaves alone, and any other loop changes.
     pub(crate) registers: u64,

@@ -10,18 +10,23 @@ use crate::fault::Stack;
 /// The driver's own frames begin where a function has this in its name.
 const DRIVER: [&str; 3] = ["heapquake_driver::", "heapquake::", "start_thread"];
 
+pub(crate) fn is_the_drivers(function: &str) -> bool {
+    DRIVER.iter().any(|name| function.contains(name))
+}
+
 pub(crate) fn file_name(path: &str) -> &str {
     path.rsplit('/').next().unwrap_or(path)
 }
 
-pub(crate) struct Names {
-    file: String,
+/// The functions in a file's symbol table.
+pub(crate) struct Functions {
+    /// The file that has the fullest names.
+    source: String,
     functions: Vec<(Range<u64>, String)>,
-    lines: Lines,
 }
 
-impl Names {
-    /// A file that cannot be read has no names.
+impl Functions {
+    /// A file that cannot be read has none.
     pub(crate) fn of(path: &str) -> Self {
         let functions_in = |path: &str| {
             let bytes = map_file(path).ok()?;
@@ -41,15 +46,34 @@ impl Names {
             Some(fuller) => fuller,
             None => (functions, path.to_owned()),
         };
-        Self { file: file_name(path).to_owned(), functions, lines: Lines::of(&source) }
+        Self { source, functions }
+    }
+
+    /// The function that `address` lies in, and the offset in it.
+    pub(crate) fn holding(&self, address: u64) -> Option<(String, u64)> {
+        let (addresses, name) = self.functions.iter().find(|(addresses, _)| addresses.contains(&address))?;
+        Some((demangled(name), address - addresses.start))
+    }
+}
+
+pub(crate) struct Names {
+    file: String,
+    functions: Functions,
+    lines: Lines,
+}
+
+impl Names {
+    /// A file that cannot be read has no names.
+    pub(crate) fn of(path: &str) -> Self {
+        let functions = Functions::of(path);
+        Self { file: file_name(path).to_owned(), lines: Lines::of(&functions.source), functions }
     }
 
     /// The functions that `address` lies in, the innermost first, each with its line if that is known.
     /// All but the last were inlined.
     pub(crate) fn frames(&self, address: u64) -> Vec<String> {
-        let holder = self.functions.iter().find(|(addresses, _)| addresses.contains(&address));
-        let outermost = match holder {
-            Some((addresses, name)) => format!("{}+{:#x}", demangled(name), address - addresses.start),
+        let outermost = match self.functions.holding(address) {
+            Some((name, offset)) => format!("{name}+{offset:#x}"),
             None => format!("{}+{address:#x}", self.file),
         };
         let in_words = |place: Option<(String, u32)>| {
@@ -67,7 +91,7 @@ impl Names {
 fn allocators_part(mut frames: Vec<String>) -> Vec<String> {
     // The hook that ends the process is the driver's too, and the allocator's frames lie beyond it.
     let hook = frames.iter().position(|frame| frame.contains("panic_with_hook"));
-    let called = frames.drain(hook.unwrap_or(0)..).take_while(|frame| !DRIVER.iter().any(|name| frame.contains(name)));
+    let called = frames.drain(hook.unwrap_or(0)..).take_while(|frame| !is_the_drivers(frame));
     let mut called: Vec<String> = called.collect();
     let raising = hook.and_then(|_| called.iter().rposition(|frame| frame.contains("panicking::")));
     called.split_off(raising.map_or(0, |last| last + 1))

@@ -16,5 +16,5 @@ pub(super) unsafe fn registers(_: *mut c_void) -> super::exchange::Registers {
 }
 
 pub(super) unsafe fn probe(_: *mut c_void) -> super::Probe {
-    super::Probe { is_waiting: false, instruction: 0, registers: 0 }
+    super::Probe { is_waiting: false, is_at_a_system_call: false, instruction: 0, registers: 0 }
 }

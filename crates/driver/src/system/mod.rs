@@ -16,7 +16,9 @@ pub(crate) mod load;
 pub(crate) mod module;
 mod output;
 pub(crate) mod resident;
-mod stack;
+#[cfg(feature = "full")]
+pub(crate) mod scheduling;
+pub(crate) mod stack;
 mod stall;
 pub(crate) mod tasks;
 #[cfg(feature = "full")]

@@ -42,23 +42,35 @@ unsafe extern "C" {
     fn _Unwind_GetIPInfo(context: *mut c_void, was_interrupted: *mut c_int) -> usize;
 }
 
-extern "C" fn visit_frame(context: *mut c_void, state: *mut c_void) -> c_int {
-    let mut was_interrupted = 0;
-    // SAFETY: the unwinder passes its context, and `state` is the pair in `record_own`.
-    let (address, (record, frames)) =
-        unsafe { (_Unwind_GetIPInfo(context, &mut was_interrupted), &mut *state.cast::<(&Record, usize)>()) };
-    // All that lies above the frame which a signal interrupted is a handler's.
-    if was_interrupted != 0 {
-        record.len.store(0, Relaxed);
-        *frames = 0;
+/// Takes the address of a frame, and whether a signal interrupted it. It says whether to stop.
+type Visitor<'v> = &'v mut dyn FnMut(usize, bool) -> bool;
+
+/// Walks the calling thread's stack outwards. If the stack is damaged, this may crash.
+fn walk(mut visit: Visitor) {
+    extern "C" fn visit_frame(context: *mut c_void, visit: *mut c_void) -> c_int {
+        let mut was_interrupted = 0;
+        // SAFETY: the unwinder passes its context, and the visitor below.
+        let (address, visit) =
+            unsafe { (_Unwind_GetIPInfo(context, &mut was_interrupted), &mut *visit.cast::<Visitor>()) };
+        // A return address may already belong to the next line.
+        visit(address.wrapping_sub(usize::from(was_interrupted == 0)), was_interrupted != 0).into()
     }
-    // A return address may already belong to the next line.
-    let address = address.wrapping_sub(usize::from(was_interrupted == 0));
-    if let Some(module) = Module::holding(address) {
-        _ = writeln!(record, "{:x} {}", address - module.bias, module.path);
-    }
-    *frames += 1;
-    (*frames >= MOST_FRAMES).into()
+    // SAFETY: `visit_frame` takes a visitor.
+    unsafe { _Unwind_Backtrace(visit_frame, (&raw mut visit).cast()) };
+}
+
+/// The frame that a signal interrupted, and its callers. Zeroes stand for those that are missing.
+#[cfg(feature = "full")]
+pub(crate) fn innermost_frames<const COUNT: usize>() -> [usize; COUNT] {
+    let (mut frames, mut found) = ([0; COUNT], 0);
+    walk(&mut |address, was_interrupted| {
+        if was_interrupted || found > 0 {
+            frames[found] = address;
+            found += 1;
+        }
+        found == COUNT
+    });
+    frames
 }
 
 impl Stacks {
@@ -88,8 +100,18 @@ impl Stacks {
 pub(super) fn record_own(stacks: &Stacks, in_call: bool) {
     let Some(record) = stacks.records.get(stacks.started.fetch_add(1, Relaxed)) else { return };
     record.in_call.store(in_call, Relaxed);
-    let mut state = (record, 0usize);
-    // SAFETY: `visit_frame` takes this pair. If the stack is damaged it may crash, as the process is about to.
-    unsafe { _Unwind_Backtrace(visit_frame, (&raw mut state).cast()) };
+    let mut frames = 0;
+    walk(&mut |address, was_interrupted| {
+        // All that lies above the frame which a signal interrupted is a handler's.
+        if was_interrupted {
+            record.len.store(0, Relaxed);
+            frames = 0;
+        }
+        if let Some(module) = Module::holding(address) {
+            _ = writeln!(&mut { record }, "{:x} {}", address - module.bias, module.path);
+        }
+        frames += 1;
+        frames >= MOST_FRAMES
+    });
     stacks.finished.fetch_add(1, Relaxed);
 }
