@@ -58,7 +58,8 @@ pub use comparison::Comparison;
 pub use fault::{Fault, FaultKind, Shrunk};
 pub use input::InputError;
 pub use results::{
-    Coverage, Harness, HeapMap, Interval, Latency, Machine, MemorySample, Metric, Repeat, Results, Run, Verdict,
+    Cause, Coverage, Harness, HeapMap, Interval, Latency, LatencyOfSizes, Machine, MemorySample, Metric, Repeat,
+    Results, Run, TailCause, Verdict,
 };
 pub use settings::Progress;
 pub use statistics::{Estimator, Judgement, Ratio};

@@ -10,6 +10,7 @@ mod row;
 mod soak;
 mod survey;
 mod sweep;
+mod tail;
 
 use std::collections::BTreeSet;
 use std::time::Duration;

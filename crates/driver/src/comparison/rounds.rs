@@ -6,6 +6,7 @@ use super::figures::Measured;
 use super::progress::Reporter;
 use super::row::Row;
 use super::survey::Repeats;
+use super::tail::Symbols;
 use crate::cell::Cell;
 use crate::results::{Run, Verdict};
 use crate::statistics::median;
@@ -76,7 +77,7 @@ impl<'c, 'a> Measuring<'c, 'a> {
         }
     }
 
-    fn finish(mut self, was_busy: bool, reporter: &Reporter) -> Vec<Run> {
+    fn finish(mut self, was_busy: bool, symbols: &mut Symbols, reporter: &Reporter) -> Vec<Run> {
         let repeats = self.entries.iter_mut().flat_map(|entry| &mut entry.measured).map(|one| &mut one.repeat);
         let mut repeats: Vec<_> = repeats.collect();
         let usual = usual_round_trip(repeats.iter().filter_map(|repeat| repeat.core_round_trip_ns).collect());
@@ -85,7 +86,14 @@ impl<'c, 'a> Measuring<'c, 'a> {
             repeat.cores_had_moved = ratio.max(1.0 / ratio) > MOVED;
         }
         let finish = |Entry { cell, run, measured, .. }| {
-            self.row.finish(&cell, Run { machine_was_busy: was_busy, ..run }, measured, &self.bare_loop, reporter)
+            self.row.finish(
+                &cell,
+                Run { machine_was_busy: was_busy, ..run },
+                measured,
+                &self.bare_loop,
+                symbols,
+                reporter,
+            )
         };
         self.entries.into_iter().filter_map(finish).collect()
     }
@@ -111,7 +119,8 @@ pub(super) fn measure(mut rows: Vec<Measuring>, repeats: Repeats, reporter: &Rep
         last_round = started.elapsed() - before;
     }
     let were_busy: Vec<bool> = rows.iter().map(|measuring| measuring.row.was_disturbed(&load)).collect();
-    rows.into_iter().zip(were_busy).flat_map(|(row, was_busy)| row.finish(was_busy, reporter)).collect()
+    let symbols = &mut Symbols::default();
+    rows.into_iter().zip(were_busy).flat_map(|(row, was_busy)| row.finish(was_busy, symbols, reporter)).collect()
 }
 
 #[cfg(test)]

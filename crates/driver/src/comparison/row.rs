@@ -5,6 +5,7 @@ use std::time::Duration;
 use super::figures::{Measured, summarise};
 use super::progress::Reporter;
 use super::survey::{self, Repeats, Schedule};
+use super::tail::{self, Symbols};
 use super::{Comparison, USUAL_BUDGET, harness, processes, soak};
 use crate::allocator::Allocator;
 use crate::cell::Cell;
@@ -58,6 +59,7 @@ pub(super) struct Row<'h, 'a> {
     budget: Duration,
     rate: Option<u64>,
     is_in_a_survey: bool,
+    explains_the_tail: bool,
 }
 
 impl<'h, 'a> Row<'h, 'a> {
@@ -90,6 +92,7 @@ impl<'h, 'a> Row<'h, 'a> {
             budget,
             rate: comparison.rate.or(group.recipe.rate()).filter(|_| !is_in_turn(group)),
             is_in_a_survey: survey.is_some(),
+            explains_the_tail: survey.is_none_or(|schedule| schedule.explained.contains(&group.shape.threads)),
         }
     }
 
@@ -268,6 +271,7 @@ impl<'h, 'a> Row<'h, 'a> {
         mut run: Run,
         measured: Vec<Measured>,
         bare_loop: &[f64],
+        symbols: &mut Symbols,
         reporter: &Reporter,
     ) -> Option<Run> {
         reporter.starting(&run, 1, self.plan.duration);
@@ -284,6 +288,10 @@ impl<'h, 'a> Row<'h, 'a> {
             Verdict::Pass if measured.is_empty() => return None,
             Verdict::Pass => summarise(&mut run, &self.plan, measured, bare_loop),
             _ => {}
+        }
+        if self.explains_the_tail {
+            let explained = tail::explain(cell, self.budget, symbols, &mut run);
+            self.file_if_failed(explained, cell, &mut run);
         }
         Some(run)
     }

@@ -58,7 +58,6 @@ impl Repeats {
 pub(super) struct Schedule {
     pub(super) repeats: Repeats,
     /// The thread counts at which the tail is explained.
-    #[cfg_attr(not(test), expect(dead_code, reason = "no pass explains the tail yet"))]
     pub(super) explained: Vec<usize>,
 }
 

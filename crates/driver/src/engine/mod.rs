@@ -22,6 +22,8 @@ pub(crate) mod processes;
 mod rules;
 mod sample;
 mod signals;
+#[cfg(feature = "full")]
+pub(crate) mod tail;
 mod thread_pool;
 #[cfg(feature = "full")]
 mod time;

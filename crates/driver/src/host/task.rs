@@ -85,6 +85,12 @@ tasks! {
     #[cfg(feature = "full")]
     Latency { rate: Option<u64> } -> passes::Latencies = pass.latency(*rate);
     #[cfg(feature = "full")]
+    Slices {} -> crate::engine::tail::Slices = pass.slices();
+    #[cfg(feature = "full")]
+    Accounts { threshold: u64, page_fault_nanos: u64 } -> crate::engine::tail::Accounts = pass.accounts(*threshold, *page_fault_nanos);
+    #[cfg(feature = "full")]
+    Samples { threshold: u64 } -> crate::engine::tail::Samples = pass.samples(*threshold);
+    #[cfg(feature = "full")]
     Memory {} -> passes::Memory = pass.memory();
     #[cfg(feature = "full")]
     Soak { checks: Checks, rate: Option<u64> } -> passes::Soaked = pass.soak(checks, *rate);

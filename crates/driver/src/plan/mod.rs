@@ -99,9 +99,13 @@ impl Plan {
         self.programs.len() != 1 || self.respawns
     }
 
+    pub(crate) fn group_of(&self, thread: usize) -> Option<&NamedGroup> {
+        self.groups.iter().find(|group| group.threads.contains(&thread))
+    }
+
     /// What this thread writes to each new block.
     pub(crate) fn touch_of(&self, thread: usize) -> Touch {
-        self.groups.iter().find(|group| group.threads.contains(&thread)).map_or(self.touch, |group| group.touch)
+        self.group_of(thread).map_or(self.touch, |group| group.touch)
     }
 
     /// The position up to which memory is measured.

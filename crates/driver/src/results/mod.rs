@@ -5,6 +5,7 @@ mod machine;
 pub(crate) mod merge;
 mod metric;
 pub(crate) mod outline;
+mod tail;
 
 use std::collections::BTreeMap;
 
@@ -13,6 +14,7 @@ use hdrhistogram::Histogram;
 pub use machine::Machine;
 pub use metric::{Metric, estimate_apart, estimator_for};
 use serde::{Deserialize, Serialize};
+pub use tail::{Cause, TailCause};
 
 use crate::fault::Fault;
 #[cfg(feature = "full")]
@@ -242,6 +244,24 @@ pub struct Run {
     /// For all calls together.
     #[serde(default)]
     pub all_calls_ns: Option<Latency>,
+    /// For each band of sizes that was used, the smallest first. This and the next two come from a pass of their own.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub latency_by_size: Vec<LatencyOfSizes>,
+    /// For each group of threads that the profile names.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub latency_by_group: BTreeMap<String, Latency>,
+    /// For equal parts of the plan, from its start to its end.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub latency_over_time: Vec<Latency>,
+    /// What the time of the calls above the 99.9th percentile went to, the largest share first.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub tail_causes: Vec<TailCause>,
+    /// How often the calls of one pass made each system call. The allocator's own threads are not counted.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub system_calls: BTreeMap<String, u64>,
+    /// With several threads: the share of their time that went to waiting for a lock of the allocator's.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub waiting_share: Option<f64>,
     /// The figures of each repeat.
     #[serde(default)]
     pub repeats: Vec<Repeat>,
@@ -283,6 +303,16 @@ pub struct Latency {
     /// The whole histogram, in HdrHistogram's compressed V2 form and base64. Repeats have none.
     #[serde(skip_serializing_if = "String::is_empty")]
     pub histogram: String,
+}
+
+/// The latency of the calls whose blocks lie in one band of sizes.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct LatencyOfSizes {
+    /// The largest size in the band, in bytes. The last band has `u64::MAX`.
+    pub up_to: u64,
+    /// It has no histogram.
+    pub latency: Latency,
 }
 
 /// One throughput pass and one latency pass.
@@ -452,6 +482,12 @@ impl Run {
             paced_rate: None,
             latency_ns: BTreeMap::new(),
             all_calls_ns: None,
+            latency_by_size: Vec::new(),
+            latency_by_group: BTreeMap::new(),
+            latency_over_time: Vec::new(),
+            tail_causes: Vec::new(),
+            system_calls: BTreeMap::new(),
+            waiting_share: None,
             repeats: Vec::new(),
             timeline: Vec::new(),
             soak_seconds: None,
@@ -475,6 +511,10 @@ impl Run {
 #[cfg(feature = "full")]
 impl Latency {
     pub(crate) fn of(histogram: &Histogram<u64>) -> Self {
+        Self { histogram: histogram::encode(histogram), ..Self::percentiles_of(histogram) }
+    }
+
+    pub(crate) fn percentiles_of(histogram: &Histogram<u64>) -> Self {
         Self {
             count: histogram.len(),
             p50: histogram.value_at_quantile(0.5),
@@ -482,7 +522,7 @@ impl Latency {
             p99_9: histogram.value_at_quantile(0.999),
             p99_99: histogram.value_at_quantile(0.9999),
             max: histogram.max(),
-            histogram: histogram::encode(histogram),
+            histogram: String::new(),
         }
     }
 }

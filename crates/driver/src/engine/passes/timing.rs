@@ -140,6 +140,17 @@ impl Pass<'_> {
         })
     }
 
+    /// Warms up, has every observer `restart`, and plays the part that counts.
+    pub(in crate::engine) fn measured_lap<O: Observer>(
+        &self,
+        pool: &mut ThreadPool<O>,
+        restart: impl Fn(&mut O),
+    ) -> Result<Throughput, Failure> {
+        let is_warm = self.warm_up(pool)?;
+        pool.each_worker(|worker| restart(worker.observer()));
+        self.lap(pool, 0, is_warm)
+    }
+
     /// Plays one more lap after the whole plan, unless the `laps` so far are long enough. The observers are told to
     /// `restart` just before it.
     fn next_lap<O: Observer>(
@@ -261,9 +272,7 @@ impl Pass<'_> {
                 self.play_to(pool, |program| self.plan.end_for_memory(program), Some(self.budget))?;
                 first_peak = Some(Resident::read()?.peak);
             }
-            let is_warm = self.warm_up(pool)?;
-            pool.each_worker(|worker| worker.observer().restart());
-            let lap = self.lap(pool, 0, is_warm)?;
+            let lap = self.measured_lap(pool, Time::restart)?;
             let peak_resident = first_peak.unwrap_or(Resident::read()?.peak).saturating_sub(baseline);
             // Memory is judged on the plan alone, which every allocator has played.
             let peak_live = live.peak();
