@@ -128,6 +128,34 @@ pub(super) fn latency(group: &[&Run], colours: &Colours, floor: Option<f64>) -> 
     svg(SIZE, |area| draw_latency(area, group, colours, floor))
 }
 
+/// A line of latencies for each cell. `points` gives each with its place among the `labels`.
+pub(super) fn latency_along(
+    title: &str,
+    labels: &[String],
+    group: &[&Run],
+    colours: &Colours,
+    points: impl Fn(&Run) -> Vec<(usize, f64)>,
+) -> Result<String> {
+    let lines: Vec<_> = group.iter().map(|run| (colours.of(run), points(run))).collect();
+    let (low, high) = bounds(lines.iter().flat_map(|(_, line)| line).map(|point| point.1)).unwrap_or((10.0, 100.0));
+    svg(SIZE, |area| {
+        let mut chart = frame(area, 62)
+            .build_cartesian_2d(-0.2..labels.len() as f64 - 0.8, (low * 0.6..high.max(10.0 * low) * 1.3).log_scale())?;
+        let label_at = |at: &f64| labels.get(*at as usize).filter(|_| at.fract() == 0.0).cloned().unwrap_or_default();
+        mesh!(chart, title)
+            .x_labels(labels.len().min(6))
+            .x_label_formatter(&label_at)
+            .y_labels(8)
+            .y_label_formatter(&|&nanos| show_nanos(nanos))
+            .draw()?;
+        for (colour, line) in lines {
+            let line = line.into_iter().map(|(place, nanos)| (place as f64, nanos.max(1.0)));
+            chart.draw_series(LineSeries::new(line, colour.filled().stroke_width(2)).point_size(2))?;
+        }
+        Ok(())
+    })
+}
+
 /// A cell with its lowest, median and highest throughput.
 fn throughputs<'r>(runs: &[&'r Run]) -> Vec<(&'r Run, [f64; 3])> {
     let figures = |run: &Run| {

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use anyhow::Result;
 use heapquake_driver::{Latency, Results, Run};
 
-use crate::words::verdict;
+use crate::words::{cause, verdict};
 
 const CALLS: [&str; 5] = ["all", "malloc", "calloc", "realloc", "free"];
 
@@ -43,7 +43,7 @@ const COLUMNS: [Column<Run>; 16] = [
 ];
 
 /// These follow the latencies, so that every earlier column keeps its place.
-const LATER_COLUMNS: [Column<Run>; 7] = [
+const LATER_COLUMNS: [Column<Run>; 9] = [
     ("page_faults", |run| optional(run.page_faults)),
     ("cpu_seconds", |run| optional(run.cpu_seconds)),
     ("kept_rss_bytes", |run| optional(run.kept_rss_bytes)),
@@ -51,6 +51,8 @@ const LATER_COLUMNS: [Column<Run>; 7] = [
     ("machine_was_busy", |run| run.machine_was_busy.to_string()),
     ("live_bytes_strayed", |run| run.live_bytes_strayed.to_string()),
     ("evenness", |run| optional(run.evenness)),
+    ("waiting_share", |run| optional(run.waiting_share.map(|share| format!("{share:.3}")))),
+    ("tail_cause", |run| optional(run.tail_causes.first().map(|first| text(&cause(first))))),
 ];
 
 const FIGURES: [Column<Latency>; 6] = [

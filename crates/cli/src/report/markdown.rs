@@ -78,6 +78,8 @@ pub(super) fn document(results: &Results) -> String {
         for group in &groups {
             text += &format!("\n## {}\n\n{}", escaped(&words::group_title(group)), header(&FIGURE_TITLES, true));
             text.extend(group.iter().map(|run| figures(run, group)));
+            let tails = group.iter().filter_map(|run| Some(format!("{}: {}", run.allocator, words::tail(run)?)));
+            text.extend(tails.map(|line| format!("\n- {}\n", escaped(&line))));
             text.extend(words::notes(group).iter().map(|note| format!("\nNote: {}\n", escaped(note))));
         }
         text += &format!("\nBold is the best, or a tie with it. {}\n", escaped(&words::legend(results)));

@@ -11,6 +11,12 @@ fn indented(notes: &[String]) -> String {
     notes.iter().map(|note| paragraph("  ", note)).collect()
 }
 
+/// A line for each cell whose tail has a cause.
+fn tails(group: &[&Run]) -> String {
+    let lines = group.iter().filter_map(|run| Some(format!("{}: {}", run.allocator, words::tail(run)?)));
+    lines.map(|line| paragraph("  ", &line)).collect()
+}
+
 /// Every figure of a workload at one thread count.
 fn full_table(group: &[&Run]) -> String {
     let row = |run: &Run| match run.verdict {
@@ -18,12 +24,18 @@ fn full_table(group: &[&Run]) -> String {
         _ => Row::Words(words::in_a_few_words(run)),
     };
     let rows: Vec<_> = group.iter().map(|run| (&*run.allocator, row(run))).collect();
-    heading(&words::group_title(group)) + &render(&FIGURE_TITLES, &rows) + &indented(&words::notes(group))
+    heading(&words::group_title(group))
+        + &render(&FIGURE_TITLES, &rows)
+        + &tails(group)
+        + &indented(&words::notes(group))
 }
 
 fn scaling_table(scaling: &Scaling) -> String {
     let title = format!("{}: {}", scaling.focus()[0].workload_with_parameters(), scaling.caption());
-    heading(&title) + &render_in_parts(scaling.table(), scaling.groups.len()) + &indented(&scaling.notes())
+    heading(&title)
+        + &render_in_parts(scaling.table(), scaling.groups.len())
+        + &tails(scaling.focus())
+        + &indented(&scaling.notes())
 }
 
 fn overall_ranking(results: &Results) -> String {

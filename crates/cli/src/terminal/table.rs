@@ -10,7 +10,7 @@ const BEST: Style = AnsiColor::Green.on_default().bold();
 const HEADING: Style = Style::new().bold();
 
 /// Where a table is too wide, these columns go, in this order. The result and the page have them all.
-const DISPENSABLE: [&str; 14] = [
+const DISPENSABLE: [&str; 15] = [
     "ops",
     "frag",
     "p99.99",
@@ -23,6 +23,7 @@ const DISPENSABLE: [&str; 14] = [
     "null returns",
     "base",
     "plans",
+    "waiting",
     "p99",
     "peak RSS",
 ];

@@ -3,12 +3,14 @@
 use heapquake_driver::internal::{median, three_digits};
 use heapquake_driver::{Repeat, Run};
 
-use super::figures::{show_count, show_nanos};
+use super::figures::{percent, show_count, show_nanos};
 
 /// A thread that makes less than this share of the busiest one's calls is starved. Time slices alone can halve
 /// a thread's share of a short pass, so the bound is lower where threads outnumber cores.
 const STARVED: f64 = 1.0 / 3.0;
 const STARVED_WITHOUT_A_CORE: f64 = 1.0 / 6.0;
+/// A smaller share of waiting is within the error of the samples.
+const NOTABLE_WAITING: f64 = 0.03;
 /// Speeds that differ by this factor are two.
 const TWO_SPEEDS: f64 = 1.5;
 /// Repeats within this factor of each other have one speed.
@@ -20,6 +22,14 @@ pub(super) fn listing(title: &str, entries: impl Iterator<Item = String>) -> Opt
     (!entries.is_empty()).then(|| format!("{title}: {}.", entries.join(", ")))
 }
 
+pub(super) fn waiting(group: &[&Run]) -> Option<String> {
+    let entries = group.iter().filter_map(|run| {
+        let share = run.waiting_share.filter(|&share| share >= NOTABLE_WAITING)?;
+        Some(format!("{} {}", run.allocator, percent(share)))
+    });
+    listing("Time that the threads spent waiting for a lock", entries)
+}
+
 /// On a busy machine it may be another program that starves a thread.
 pub(super) fn starves_a_thread(run: &Run) -> bool {
     let least = if run.oversubscribed { STARVED_WITHOUT_A_CORE } else { STARVED };
@@ -28,7 +38,7 @@ pub(super) fn starves_a_thread(run: &Run) -> bool {
 
 pub(super) fn starvation(group: &[&Run]) -> Option<String> {
     let starving = group.iter().filter(|run| starves_a_thread(run));
-    let entries = starving.filter_map(|run| Some(format!("{} {:.0}%", run.allocator, 100.0 * run.evenness?)));
+    let entries = starving.filter_map(|run| Some(format!("{} {}", run.allocator, percent(run.evenness?))));
     listing("These starve a thread, which flatters their throughput. Its calls over the busiest thread's", entries)
 }
 

@@ -42,6 +42,10 @@ impl From<String> for Figure {
     }
 }
 
+pub(crate) fn percent(share: f64) -> String {
+    format!("{:.0}%", 100.0 * share)
+}
+
 fn scaled(value: f64, units: [&str; 4]) -> String {
     match (1..4).rev().find(|&power| value >= 0.9995 * 1000f64.powi(power)) {
         Some(power) => three_digits(value / 1000f64.powi(power)) + units[power as usize],
@@ -67,7 +71,6 @@ pub(crate) fn show(metric: Metric, value: f64) -> String {
 
 /// The entries under [`FIGURE_TITLES`], after the name.
 pub(crate) fn figures(run: &Run, group: &[&Run]) -> Vec<Figure> {
-    let percent = |share: f64| format!("{:.0}%", 100.0 * share);
     let ranked = |metric: Metric| Figure {
         leads: group.len() > 1
             && standings(metric, group)

@@ -6,9 +6,11 @@ mod names;
 mod notes;
 mod overall;
 mod scaling;
+mod tail;
 
 pub(crate) use figures::*;
 pub(crate) use names::*;
 pub(crate) use notes::*;
 pub(crate) use overall::*;
 pub(crate) use scaling::*;
+pub(crate) use tail::*;

@@ -5,7 +5,7 @@ use std::time::Duration;
 use heapquake_driver::internal::{Times, show_size};
 use heapquake_driver::{Coverage, Machine, Metric, Results, Run, Verdict};
 
-use super::contention::{speeds_on_other_cores, starvation, two_speeds};
+use super::contention::{speeds_on_other_cores, starvation, two_speeds, waiting};
 use super::figures::{show_count, show_nanos};
 use super::names::plural;
 use crate::ranking::{Standing, standings};
@@ -64,7 +64,9 @@ pub(crate) fn notes(group: &[&Run]) -> Vec<String> {
         let count = show_count(count as f64);
         notes.push(format!("{count} blocks went from one process to another, and each is accounted for."));
     }
-    notes.extend([starvation(group), speeds_on_other_cores(group), two_speeds(group)].into_iter().flatten());
+    notes.extend(
+        [waiting(group), starvation(group), speeds_on_other_cores(group), two_speeds(group)].into_iter().flatten(),
+    );
     let mut warnings: Vec<&String> = Vec::new();
     for warning in group.iter().flat_map(|run| &run.warnings) {
         if !warnings.contains(&warning) {
@@ -135,7 +137,7 @@ pub(crate) fn legend(results: &Results) -> String {
         false => ", and are service times: from a call's start to its return.",
     };
     if results.runs.iter().any(|run| run.evenness.is_some()) {
-        text += " Even is the calls of the least advanced thread over those of the most advanced.";
+        text += " Even is the calls of the least advanced thread over those of the most advanced, and waiting is the share of their time that threads spent on a lock.";
     }
     if results.runs.iter().any(|run| run.stopped_at_budget) {
         text += " ~ marks a partial row, which stopped at the time budget and is not ranked: raise --budget for it.";

@@ -2,7 +2,8 @@
 
 use heapquake_driver::{Run, Verdict};
 
-use super::figures::{FIGURE_TITLES, Figure, figures};
+use super::contention::waiting;
+use super::figures::{FIGURE_TITLES, Figure, figures, percent};
 use super::names::thread_counts;
 use super::notes::notes;
 use super::overall::Table;
@@ -43,11 +44,17 @@ impl<'r> Scaling<'r> {
     /// A column of throughputs for each group, and then those of the focus.
     pub(crate) fn table(&self) -> Table<'r> {
         let counts = self.groups.iter().map(|group| group[0].threads.to_string());
-        let titles = ["allocator".to_owned()].into_iter().chain(counts).chain(AT_THE_FOCUS.map(str::to_owned));
+        let titles = ["allocator".to_owned()]
+            .into_iter()
+            .chain(counts)
+            .chain(AT_THE_FOCUS.map(str::to_owned))
+            .chain(["waiting".to_owned()]);
         let allocators = grouped_runs(self.groups.iter().flatten().copied(), |run| &run.allocator);
         let row = |allocator: &'r str| {
             let throughputs = self.groups.iter().flat_map(|group| columns(allocator, group, &["ops/s"]));
-            (allocator, throughputs.chain(columns(allocator, self.focus(), &AT_THE_FOCUS)).collect())
+            let waiting = self.focus().iter().find(|run| run.allocator == allocator).and_then(|run| run.waiting_share);
+            let at_the_focus = columns(allocator, self.focus(), &AT_THE_FOCUS);
+            (allocator, throughputs.chain(at_the_focus).chain([Figure::new(waiting, percent)]).collect())
         };
         Table { titles: titles.collect(), rows: allocators.iter().map(|runs| row(&runs[0].allocator)).collect() }
     }
@@ -61,7 +68,9 @@ impl<'r> Scaling<'r> {
                 .filter_map(|run| Some(format!("{} was skipped: {}.", run.allocator, run.reason.as_ref()?)));
             let crowded =
                 group[0].oversubscribed.then(|| "Threads outnumber cores, so waiting for one is included.".to_owned());
-            for note in crowded.into_iter().chain(notes(group)).chain(skipped) {
+            // The table has a column for waiting.
+            let own = notes(group).into_iter().filter(|note| Some(note) != waiting(group).as_ref());
+            for note in crowded.into_iter().chain(own).chain(skipped) {
                 match all.iter_mut().find(|(known, _)| *known == note) {
                     Some((_, cells)) => cells.push(group[0]),
                     None => all.push((note, vec![group[0]])),

@@ -13,6 +13,7 @@ mod shapes;
 mod soak;
 mod step;
 mod sweep;
+mod tail;
 mod trial;
 mod verdicts;
 

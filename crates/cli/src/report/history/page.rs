@@ -8,7 +8,8 @@ use super::chart::chart;
 use super::tables::{self, FIGURES, LEGEND};
 use crate::regression::{History, Series};
 use crate::report::charts::Colours;
-use crate::report::html::{document, key, name};
+use crate::report::html::parts::name;
+use crate::report::html::{document, key};
 use crate::words;
 
 const CHARTS: [(Metric, &str); 3] = [

@@ -1,16 +1,19 @@
 //! One self-contained page.
 
+pub(super) mod parts;
 pub(super) mod step;
+mod tail;
 mod workload;
 
 use anyhow::Result;
 use heapquake_driver::{Results, Run, Verdict};
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 
+use self::parts::{name, table};
 use super::charts::Colours;
 use super::scatter;
 use crate::ranking::{self, RANKED};
-use crate::words::{self, Table};
+use crate::words::{self};
 
 /// Even if a name slipped through as markup, it could load nothing.
 const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; script-src 'unsafe-inline'; img-src data:";
@@ -68,24 +71,6 @@ fn styled_document(title: &str, style: &'static str, body: Markup) -> String {
         }
     };
     page.into_string() + "\n"
-}
-
-pub(super) fn name(allocator: &str, colours: &Colours) -> Markup {
-    html! { i.swatch style={ "background:" (colours.hex(allocator)) } {} (allocator) }
-}
-
-fn table(Table { titles, rows }: &Table, colours: &Colours) -> Markup {
-    html! {
-        div.scroll { table.sortable {
-            thead { tr { @for title in titles { th { (title) } } } }
-            tbody { @for (allocator, figures) in rows {
-                tr {
-                    td { (name(allocator, colours)) }
-                    @for figure in figures { td.best[figure.leads] data-value=[figure.value] { (figure.text) } }
-                }
-            } }
-        } }
-    }
 }
 
 pub(super) fn key(colours: &Colours) -> Markup {

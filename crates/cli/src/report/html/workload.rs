@@ -3,14 +3,15 @@
 use anyhow::Result;
 use heapquake_driver::internal::{profile_text, show_size};
 use heapquake_driver::{HeapMap, Metric, Results, Run, Verdict};
-use maud::{Markup, PreEscaped, html};
+use maud::{Markup, html};
 
-use super::name;
+use super::parts::{self, figure, name};
+use super::tail;
 use crate::ranking::grouped_runs;
 use crate::report::against::{self, Variable};
 use crate::report::charts::{self, Colours};
 use crate::report::over_time;
-use crate::words::{self, FIGURE_TITLES, Scaling, show_count, show_nanos};
+use crate::words::{self, FIGURE_TITLES, Scaling};
 
 /// `runs` are the workload's cells at every thread count and every point of a sweep.
 pub(super) fn section(number: usize, runs: &[&Run], results: &Results, colours: &Colours) -> Result<Markup> {
@@ -30,16 +31,18 @@ pub(super) fn section(number: usize, runs: &[&Run], results: &Results, colours: 
             @for &variable in &variables { (against(variable, &variables, runs, colours)?) }
             @if let Some(scaling) = Scaling::new(runs).filter(|_| variables == [Variable::Threads]) {
                 h3 { "In " (scaling.caption()) }
-                (super::table(&scaling.table(), colours))
+                (parts::table(&scaling.table(), colours))
             }
             @for group in &groups {
                 h3 { @for (key, value) in &group[0].parameters { (key) "=" (value) ", " } (words::conditions(group)) }
                 (table(group, colours))
                 @for note in words::notes(group) { p.note { (note) } }
                 @if group.iter().any(|run| run.ops_per_second.is_some()) {
+                    (tail::causes(group, colours))
                     div.charts {
                         (figure(words::latency_kind(group), charts::latency(group, colours, floor)?))
                         (figure("Throughput, with the range of the repeats", charts::throughput_bars(group, colours)?))
+                        (tail::charts(group, colours)?)
                         @for series in &over_time::SERIES {
                             @if let Some(chart) = over_time::chart(group, series, colours)? { (figure(series.caption, chart)) }
                         }
@@ -49,7 +52,7 @@ pub(super) fn section(number: usize, runs: &[&Run], results: &Results, colours: 
                         }
                     }
                     (heap_maps(group, colours))
-                    (by_call(group, colours))
+                    (tail::tables(group, colours))
                 }
                 @if let Some(profile) = group[0].profile.as_ref().and_then(profile_text) {
                     details { summary { "The profile that was run" } pre { (profile) } }
@@ -84,10 +87,6 @@ fn against(variable: Variable, variables: &[Variable], runs: &[&Run], colours: &
     })
 }
 
-fn figure(caption: &str, svg: String) -> Markup {
-    html! { figure { figcaption { (caption) } (PreEscaped(svg)) } }
-}
-
 fn table(group: &[&Run], colours: &Colours) -> Markup {
     html! {
         div.scroll { table.sortable {
@@ -105,30 +104,6 @@ fn table(group: &[&Run], colours: &Colours) -> Markup {
                 }
             }
         } }
-    }
-}
-
-fn by_call(group: &[&Run], colours: &Colours) -> Markup {
-    html! {
-        details {
-            summary { "Latency of each kind of call" }
-            div.scroll { table.sortable {
-                thead { tr { @for title in ["allocator", "call", "count", "p50", "p99", "p99.9", "p99.99", "max"] { th { (title) } } } }
-                tbody {
-                    @for run in group { @for (call, latency) in &run.latency_ns {
-                        @let percentiles = [Metric::P50, Metric::P99, Metric::P999, Metric::P9999].map(|metric| metric.percentile(latency));
-                        tr data-series=(colours.hex(&run.allocator)) {
-                            td { (name(&run.allocator, colours)) }
-                            td { (call) }
-                            td data-value=(latency.count) { (show_count(latency.count as f64)) }
-                            @for nanos in percentiles.into_iter().chain([Some(latency.max as f64)]) {
-                                td data-value=[nanos] { (nanos.map_or("-".to_owned(), show_nanos)) }
-                            }
-                        }
-                    } }
-                }
-            } }
-        }
     }
 }
 
