@@ -49,11 +49,11 @@ fn map_first_ring() -> Option<&'static Ring> {
 }
 
 /// Runs once in each program, before it has a second thread.
-pub(crate) fn attach() {
+pub(crate) fn attach(watch_thread_exits: fn() -> bool) {
     let errno = set_errno(0);
     if let Some(first) = map_first_ring()
         && let Some(attachment) = Attachment::new()
-        && crate::log::watch_thread_exits()
+        && watch_thread_exits()
     {
         FIRST_RING.store(core::ptr::from_ref(first).cast_mut(), Relaxed);
         attachment.join(first, false);

@@ -85,7 +85,7 @@ pub(crate) extern "C" fn start() {
             function.store(unsafe { dlsym(RTLD_NEXT, name.as_ptr()) }, Release);
         }
         find_operators();
-        attach::attach();
+        attach::attach(crate::log::watch_thread_exits);
     }
 }
 

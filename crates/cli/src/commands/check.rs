@@ -7,8 +7,8 @@ use anyhow::{Result, bail};
 use heapquake_driver::internal::{default_allocators, refusal, without_guidance};
 use heapquake_driver::{Allocator, Check, Workload};
 
-use super::Status;
 use super::selection::{Commit, configured, set, status};
+use super::status::Status;
 use crate::arguments::CheckArguments;
 use crate::report::{Format, junit};
 use crate::{files, terminal};

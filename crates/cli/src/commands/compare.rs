@@ -8,8 +8,8 @@ use anyhow::{Result, bail, ensure};
 use heapquake_driver::internal::{Pairs, measure_pairs, renamed};
 use heapquake_driver::{Allocator, Comparison, Results, Verdict, Workload};
 
-use super::Status;
 use super::selection::{catch_interrupt, named, set};
+use super::status::Status;
 use crate::arguments::CompareArguments;
 use crate::regression::paired::Gate;
 use crate::regression::{Changes, Outcome, schedule, stored};

@@ -4,7 +4,7 @@ use anyhow::Result;
 use clap::CommandFactory;
 use clap_complete::Shell;
 
-use super::Status;
+use super::status::Status;
 use crate::arguments::Arguments;
 
 pub(super) fn completions(shell: Shell) -> Result<Status> {

@@ -3,7 +3,7 @@
 use anyhow::Result;
 use heapquake_driver::internal::printable;
 
-use super::Status;
+use super::status::Status;
 use crate::terminal::{self, note};
 
 pub(super) fn describe(trace: &str, as_json: bool) -> Result<Status> {

@@ -5,7 +5,7 @@ use std::path::Path;
 use anyhow::{Result, ensure};
 use heapquake_driver::internal::{printable, show_size};
 
-use super::Status;
+use super::status::Status;
 use crate::files::{ensure_can_be_written, write_atomically};
 use crate::terminal::{self, note};
 

@@ -4,7 +4,7 @@ use anyhow::Result;
 use heapquake_driver::Allocator;
 use heapquake_driver::internal::{allocators, scenarios, workloads};
 
-use super::Status;
+use super::status::Status;
 use crate::terminal::{self, paragraph};
 
 pub(super) fn list(own: &[Allocator]) -> Result<Status> {

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 
-use super::Status;
+use super::status::Status;
 use crate::arguments::MisuseArguments;
 use crate::misuse::attempt_all;
 use crate::{launch, terminal};

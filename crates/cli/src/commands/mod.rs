@@ -12,38 +12,15 @@ mod report;
 mod run;
 mod script;
 mod selection;
+mod status;
 mod step;
 mod trial;
 
 use anyhow::Result;
 use heapquake_driver::Allocator;
+pub(crate) use status::Status;
 
 use crate::arguments::Command;
-
-/// The exit status.
-#[derive(Clone, Copy)]
-pub(crate) enum Status {
-    Passed,
-    Found,
-    Unusable,
-    CannotTell,
-    Interrupted,
-    /// That of a recorded program.
-    Of(u8),
-}
-
-impl Status {
-    pub(crate) fn code(self) -> u8 {
-        match self {
-            Self::Passed => 0,
-            Self::Found => 1,
-            Self::Unusable => 2,
-            Self::CannotTell => 3,
-            Self::Interrupted => 130,
-            Self::Of(code) => code,
-        }
-    }
-}
 
 pub(crate) fn dispatch(command: Command, own: &[Allocator]) -> Result<Status> {
     match command {

@@ -7,7 +7,7 @@ use std::process::Command;
 use anyhow::{Context, Result, bail};
 use heapquake_driver::internal::{shell_word, show_size};
 
-use super::Status;
+use super::status::Status;
 use crate::arguments::RecordArguments;
 use crate::files::Draft;
 use crate::launch::linked::{allocator_inside, own_interface_used_by};

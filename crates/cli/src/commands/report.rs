@@ -7,7 +7,7 @@ use clap::ValueEnum;
 use heapquake_driver::Results;
 use heapquake_driver::internal::merge_all;
 
-use super::Status;
+use super::status::Status;
 use crate::arguments::ReportArguments;
 use crate::collection::Collection;
 use crate::files::write_atomically;

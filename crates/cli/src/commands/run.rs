@@ -4,8 +4,8 @@ use anyhow::Result;
 use heapquake_driver::internal::{default_allocators, preloadable_allocators, recording};
 use heapquake_driver::{Allocator, Comparison, Workload};
 
-use super::Status;
 use super::selection::{Commit, configured, set, status};
+use super::status::Status;
 use crate::arguments::RunArguments;
 use crate::words::allocators_share;
 use crate::{files, terminal};

@@ -5,7 +5,7 @@ use std::io::{BufWriter, Write};
 use anyhow::Result;
 use heapquake_driver::internal::script_lines;
 
-use super::Status;
+use super::status::Status;
 use crate::terminal::{note, unless_closed};
 
 pub(super) fn script(trace: &str) -> Result<Status> {

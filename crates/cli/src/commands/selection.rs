@@ -9,7 +9,7 @@ use heapquake_driver::internal::{printable, split_specs};
 use heapquake_driver::{Allocator, Results, Verdict};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
-use super::Status;
+use super::status::Status;
 use crate::arguments::Selection;
 use crate::{folder, terminal};
 

@@ -6,7 +6,7 @@ use std::path::Path;
 use anyhow::Result;
 use heapquake_driver::internal::{StepOptions, StepStyle};
 
-use super::Status;
+use super::status::Status;
 use crate::arguments::StepArguments;
 use crate::terminal::{note, print_data, unless_closed};
 use crate::{files, report};

@@ -4,8 +4,8 @@ use anyhow::Result;
 use heapquake_driver::Verdict;
 use signal_hook::consts::SIGQUIT;
 
-use super::Status;
 use super::selection::catch_interrupt;
+use super::status::Status;
 use crate::arguments::TryArguments;
 use crate::trial::{self, Program, Settings};
 use crate::{files, folder, launch, terminal};

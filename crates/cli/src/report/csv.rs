@@ -73,7 +73,8 @@ pub(super) fn table(results: &Results) -> Result<String> {
     let key_titles = keys.iter().map(|key| format!("parameters.{key}"));
     table.write_record(titles.into_iter().chain(latency_titles).chain(later_titles).chain(key_titles))?;
     for run in &results.runs {
-        let latency = |wanted| super::latencies(run).find(|&(call, _)| call == wanted).map(|(_, latency)| latency);
+        let latency =
+            |wanted| super::histograms::latencies(run).find(|&(call, _)| call == wanted).map(|(_, latency)| latency);
         let latencies =
             CALLS.into_iter().flat_map(|call| FIGURES.map(|(_, figure)| optional(latency(call).map(figure))));
         let values = COLUMNS.map(|(_, value)| value(run));

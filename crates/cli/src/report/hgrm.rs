@@ -13,7 +13,7 @@ pub(crate) fn files(results: &Results) -> Result<Vec<(String, String)>> {
         let name = if label.len() > LONGEST_NAME { format!("{}~{number}", &label[..LONGEST_NAME]) } else { label };
         (name + ".hgrm", table(&histogram))
     };
-    Ok(super::histograms(results)?.into_iter().enumerate().map(file).collect())
+    Ok(super::histograms::histograms(results)?.into_iter().enumerate().map(file).collect())
 }
 
 fn table(histogram: &Histogram<u64>) -> String {

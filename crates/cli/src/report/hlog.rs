@@ -21,15 +21,15 @@ struct Entry {
 fn entries_of_a_soak(run: &Run, start: Duration) -> Result<Vec<Entry>> {
     let mut entries = Vec::new();
     for interval in &run.intervals {
-        let damaged = || format!("an interval of {} is damaged", super::label(run, "all"));
+        let damaged = || format!("an interval of {} is damaged", super::histograms::label(run, "all"));
         let time = |seconds: f64| Duration::try_from_secs_f64(seconds.min(1e9)).with_context(damaged);
         let (start, length) = (start + time(interval.start_seconds)?, time(interval.seconds)?);
         let histogram = decode_histogram(&interval.all_calls_ns.histogram).with_context(damaged)?;
-        entries.push(Entry { start, length, label: super::label(run, "all"), histogram });
+        entries.push(Entry { start, length, label: super::histograms::label(run, "all"), histogram });
         for (name, bytes) in [("rss-bytes", interval.rss_bytes), ("live-bytes", interval.live_bytes)] {
             let mut histogram = Histogram::new(3)?;
             histogram.record(bytes.min(i64::MAX as u64 / 2))?;
-            entries.push(Entry { start, length, label: super::label(run, name), histogram });
+            entries.push(Entry { start, length, label: super::histograms::label(run, name), histogram });
         }
     }
     Ok(entries)
@@ -41,7 +41,7 @@ fn entries(results: &Results) -> Result<Vec<Entry>> {
     for run in &results.runs {
         let soak = entries_of_a_soak(run, start)?;
         let soak_length = soak.last().map(|last| (last.start + last.length).saturating_sub(start));
-        for (label, histogram) in super::histograms_of(run)? {
+        for (label, histogram) in super::histograms::histograms_of(run)? {
             match soak_length {
                 // The intervals stand for all calls, so that none is in the log twice under one tag.
                 Some(_) if label.ends_with("_all") => {}
@@ -60,7 +60,7 @@ fn entries(results: &Results) -> Result<Vec<Entry>> {
 
 pub(super) fn log(results: &Results) -> Result<String> {
     let entries = entries(results)?;
-    ensure!(!entries.is_empty(), super::NO_LATENCIES);
+    ensure!(!entries.is_empty(), super::histograms::NO_LATENCIES);
     let (mut bytes, mut serializer) = (Vec::new(), V2DeflateSerializer::new());
     let mut log = IntervalLogWriterBuilder::new()
         .add_comment("[Histogram log format version 1.3]")

@@ -1,10 +1,11 @@
 //! Measuring two allocators in alternating pairs of passes, so that whatever else the machine does falls on both.
 
 use super::figures::with_latencies;
+use super::harness;
+use super::options::Comparison;
 use super::progress::Reporter;
 use super::row::{Candidate, Row};
 use super::survey::Repeats;
-use super::{Comparison, harness};
 use crate::cell::Cell;
 use crate::engine::OwnTime;
 use crate::input::InputError;

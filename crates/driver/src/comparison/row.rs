@@ -3,10 +3,11 @@
 use std::time::Duration;
 
 use super::figures::{Measured, summarise};
+use super::options::Comparison;
 use super::progress::Reporter;
 use super::survey::{self, Repeats, Schedule};
 use super::tail::{self, Symbols};
-use super::{Comparison, USUAL_BUDGET, harness, processes, soak};
+use super::{harness, processes, soak};
 use crate::allocator::Allocator;
 use crate::cell::Cell;
 use crate::cell::ordered::OrderedCell;
@@ -27,6 +28,7 @@ use crate::workload::{Recipe, Shape, builtin};
 
 /// A shorter plan than this was meant to be brief, and gets no more than its own warm-up.
 const LEAST_STEADY_OPS: u64 = 100_000;
+const USUAL_BUDGET: Duration = Duration::from_secs(2);
 const PAIR_BUDGET: Duration = Duration::from_millis(500);
 const LONG_PAIR_BUDGET: Duration = Duration::from_secs(3);
 

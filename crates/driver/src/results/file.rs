@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use serde::Deserialize;
 
-use super::{FORMAT, Results};
+use super::model::{FORMAT, Results};
 use crate::input::InputError;
 use crate::input::text::read_text;
 

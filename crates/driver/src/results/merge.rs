@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use super::{Results, Run, Verdict};
+use super::model::{Results, Run, Verdict};
 
 /// A cell's allocator, workload, point of a sweep and threads.
 type Key = (String, String, BTreeMap<String, String>, usize);

@@ -1,6 +1,6 @@
 //! The figures by which cells are compared.
 
-use super::{Latency, Repeat, Run, Verdict};
+use super::model::{Latency, Repeat, Run, Verdict};
 use crate::statistics::{Estimator, Ratio};
 
 /// A pass with fewer calls than this can be mostly one interruption.

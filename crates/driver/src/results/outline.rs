@@ -6,7 +6,8 @@ use std::path::Path;
 use serde::Deserialize;
 
 use super::file::{MAX_BYTES, file_at};
-use super::{FORMAT, Harness, Latency, Machine, Repeat, Results, Run, Verdict, first_method};
+use super::machine::Machine;
+use super::model::{FORMAT, Harness, Latency, Repeat, Results, Run, Verdict, first_method};
 use crate::fault::Fault;
 use crate::input::InputError;
 

@@ -7,16 +7,13 @@ mod workload;
 
 use anyhow::Result;
 use heapquake_driver::{Results, Run, Verdict};
-use maud::{DOCTYPE, Markup, PreEscaped, html};
+use maud::{Markup, PreEscaped, html};
 
-use self::parts::{name, table};
+use self::parts::{name, styled_document, table};
 use super::charts::Colours;
 use super::scatter;
 use crate::ranking::{self, RANKED};
-use crate::words::{self};
-
-/// Even if a name slipped through as markup, it could load nothing.
-const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; script-src 'unsafe-inline'; img-src data:";
+use crate::words;
 
 pub(super) fn page(results: &Results) -> Result<String> {
     let colours = Colours::new(results);
@@ -45,32 +42,6 @@ pub(super) fn page(results: &Results) -> Result<String> {
 
 pub(super) fn document(title: &str, body: Markup) -> String {
     styled_document(title, "", body)
-}
-
-/// `style` comes after the rules that all pages share.
-fn styled_document(title: &str, style: &'static str, body: Markup) -> String {
-    let page = html! {
-        (DOCTYPE)
-        html lang="en" {
-            head {
-                meta charset="utf-8";
-                meta name="viewport" content="width=device-width, initial-scale=1";
-                meta http-equiv="Content-Security-Policy" content=(POLICY);
-                link rel="icon" href="data:,";
-                title { "Heapquake: " (title) }
-                style { (PreEscaped(include_str!("page.css"))) (PreEscaped(style)) }
-            }
-            body {
-                header {
-                    h1 { "Heapquake" }
-                    button #theme type="button" { "Light or dark" }
-                }
-                (body)
-                script { (PreEscaped(include_str!("page.js"))) }
-            }
-        }
-    };
-    page.into_string() + "\n"
 }
 
 pub(super) fn key(colours: &Colours) -> Markup {

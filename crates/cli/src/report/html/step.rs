@@ -47,5 +47,5 @@ pub(crate) fn page(page: &Page) -> String {
         script #steps type="application/json" { (PreEscaped(steps)) }
         script type="module" { (PreEscaped(include_str!("step.js"))) }
     };
-    super::styled_document(&page.title, include_str!("step.css"), body)
+    super::parts::styled_document(&page.title, include_str!("step.css"), body)
 }
