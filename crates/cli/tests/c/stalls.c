@@ -6,6 +6,8 @@
 #include <stdatomic.h>
 #include <stddef.h>
 #include <sys/mman.h>
+#include <sys/resource.h>
+#include <unistd.h>
 
 extern void *__libc_malloc(size_t), *__libc_calloc(size_t, size_t), *__libc_realloc(void *, size_t);
 extern void __libc_free(void *);
@@ -69,20 +71,30 @@ static void stall(void) {
 }
 
 #elif defined(PREEMPTED)
-/* A thread of the library's own competes for the caller's core. */
+/* The caller wakes a thread of the library's own, which has to share its core. */
+static sem_t asked;
+
 static void *compete(void *unused) {
-    for (;;) sweep_the_lists(1000);
+    for (;;) {
+        sem_wait(&asked);
+        sweep_the_lists(400000);
+    }
     return unused;
 }
 
 static void stall(void) {
     static pthread_t rival;
-    if (rival) return;
-    cpu_set_t one;
-    CPU_ZERO(&one);
-    CPU_SET(sched_getcpu(), &one);
-    sched_setaffinity(0, sizeof one, &one);
-    pthread_create(&rival, NULL, compete, NULL);
+    if (!rival) {
+        cpu_set_t one;
+        CPU_ZERO(&one);
+        CPU_SET(sched_getcpu(), &one);
+        sched_setaffinity(0, sizeof one, &one);
+        sem_init(&asked, 0, 0);
+        pthread_create(&rival, NULL, compete, NULL);
+        /* With a lower priority, the caller loses the core as soon as the other thread wakes. */
+        setpriority(PRIO_PROCESS, gettid(), getpriority(PRIO_PROCESS, gettid()) + 3);
+    }
+    sem_post(&asked);
 }
 
 #else
