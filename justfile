@@ -63,6 +63,7 @@ test-plugin:
 # Run the loom models and their weakened twins alone
 loom:
     cargo test -p heapquake-alloc --lib loom_
+    cargo test -p heapquake-driver --lib loom_
     cargo test -p heapquake --test ring_models
 
 # Break the atomic code one change at a time, and list the changes that the models miss
