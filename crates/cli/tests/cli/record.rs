@@ -234,3 +234,15 @@ fn a_recording_that_has_plainly_missed_calls_says_so() {
         assert!(said.contains("warning:") && said.contains(cause), "{said}");
     }
 }
+
+#[test]
+fn a_fitted_profile_is_written_described_and_run_beside_its_trace() {
+    let desk = Desk::new();
+    desk.write("app.log", "1: malloc 0x10 16\n2: free 0x10\n".repeat(50));
+    let printed = desk.heapquake("fit app.log").exits(0).stdout;
+    assert!(desk.heapquake("fit app.log -o app.toml").exits(0).stderr.contains("and the trace 16 B"));
+    assert_eq!(desk.read("app.toml"), printed);
+    assert!(desk.heapquake("describe app.toml").exits(0).stdout.contains("Groups"));
+    desk.heapquake("run app.log app.toml -a tlsf --ops 100 --repeat 1").exits(0);
+    desk.heapquake("fit app.log -o ./app.log").refuses("is the trace itself");
+}
