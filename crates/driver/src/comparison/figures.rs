@@ -174,7 +174,7 @@ pub(super) fn summarise(run: &mut Run, plan: &Plan, mut measured: Vec<Measured>,
         run.warnings.push(warning.to_owned());
     }
     let achieved = median(measured.iter().map(|one| one.achieved_rate)).unwrap_or(0.0);
-    if run.paced_rate.is_some_and(|rate| achieved < 0.95 * rate as f64) {
+    if run.paced_rate.is_some_and(|rate| achieved < 0.95 * plan.least_share_of_rate() * rate as f64) {
         run.warnings
             .push(format!("it reached only {achieved:.0} paced ops/s, so its latency is a backlog; lower the rate"));
     }

@@ -27,6 +27,8 @@ pub(crate) mod tail;
 mod thread_pool;
 #[cfg(feature = "full")]
 mod time;
+#[cfg(feature = "full")]
+mod timetable;
 mod verify;
 mod wait;
 mod worker;

@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::signals::Signals;
+use super::timetable::Timetable;
 use super::wait::take_time_waited;
 use crate::plan::{ENDLESS, Plan, ThreadProgram};
 use crate::system::clock::Clock;
@@ -19,6 +20,8 @@ const LONGEST_SLEEP: Duration = Duration::from_millis(20);
 pub(super) struct Schedule {
     /// The calls a second of each thread.
     rates: Vec<f64>,
+    /// For each thread whose rate changes with the phase, what takes the place of that rate.
+    timetables: Vec<Option<Timetable>>,
     /// The number of the replay's call at which the schedule starts.
     first_call: u64,
     /// The clock's reading at the first call of any thread. One that must first wait for a block then catches up.
@@ -36,6 +39,7 @@ pub(super) struct Pace<'a> {
     overall_nanos_apart: f64,
     /// When the calls that are now being issued start to be due, counted from the origin.
     start_nanos: f64,
+    timetable: Option<Timetable>,
     /// Spreads the threads' calls over the gap, as a share of it.
     stagger: f64,
     shares_a_core: bool,
@@ -59,6 +63,7 @@ impl Schedule {
         let total: f64 = calls.iter().sum();
         Self {
             rates: calls.iter().map(|calls| rate as f64 * calls / total).collect(),
+            timetables: (0..calls.len()).map(|thread| Timetable::new(&plan.phases, thread, rate)).collect(),
             first_call: first_timed_call(plan),
             origin: AtomicU64::new(0),
             earlier_nanos: AtomicU64::new(0),
@@ -102,6 +107,7 @@ impl<'a> Pace<'a> {
             nanos_apart: 1e9 / rates[thread_slot],
             overall_nanos_apart: 1e9 / rates.iter().sum::<f64>(),
             start_nanos: 0.0,
+            timetable: schedule.timetables[thread_slot].clone(),
             stagger: thread_slot as f64 / rates.len() as f64,
             shares_a_core: rates.len() > crate::system::cores(),
             schedule,
@@ -124,12 +130,18 @@ impl<'a> Pace<'a> {
     /// earlier calls have made this one late; or `None` if the pass ends first.
     pub(super) fn wait(&mut self, clock: &Clock) -> Option<(u64, u64)> {
         let origin = self.schedule.origin(clock);
-        let due = (self.start_nanos + (self.issued as f64 + self.stagger) * self.nanos_apart) as u64;
+        let schedule = self.schedule;
+        let elapsed_at = |now| schedule.earlier_nanos.load(Relaxed) + clock.nanos(origin, now);
+        let due = match &mut self.timetable {
+            Some(timetable) => timetable.next_due(self.stagger, || elapsed_at(clock.read())),
+            None => Some((self.start_nanos + (self.issued as f64 + self.stagger) * self.nanos_apart) as u64),
+        };
         self.issued += 1;
         self.excused_nanos = self.excused_nanos.saturating_add(take_time_waited().as_nanos() as u64);
+        let Some(due) = due else { return Some((clock.read(), 0)) };
         loop {
             let now = clock.read();
-            let elapsed = self.schedule.earlier_nanos.load(Relaxed) + clock.nanos(origin, now);
+            let elapsed = elapsed_at(now);
             if let Some(late) = elapsed.checked_sub(due) {
                 self.excused_nanos = self.excused_nanos.min(late);
                 return Some((now, late - self.excused_nanos));

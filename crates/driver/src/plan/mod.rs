@@ -113,6 +113,16 @@ impl Plan {
         if self.has_memory_of_one_round { program.end.min(program.round_len()) } else { program.end }
     }
 
+    /// The share of its rate that a paced pass reaches if it keeps up. The rate is the mean over a whole round, so a
+    /// pass that ends within a round, or has an unpaced phase, is held only to the rate of its slowest phase.
+    pub(crate) fn least_share_of_rate(&self) -> f64 {
+        let is_whole = |program: &ThreadProgram| (program.end - program.warm).is_multiple_of(program.round_len());
+        if self.phases.iter().all(|phase| phase.relative_rate.is_some()) && self.programs.iter().all(is_whole) {
+            return 1.0;
+        }
+        self.phases.iter().filter_map(|phase| phase.relative_rate).fold(1.0, f64::min)
+    }
+
     /// The whole rounds that hold the part which counts. An endless plan has one.
     pub(crate) fn timed_rounds(&self) -> u64 {
         let finite = self.programs.iter().filter(|program| program.end != ENDLESS);

@@ -224,7 +224,8 @@ impl Pass<'_> {
     pub(crate) fn own_time(&self, ops: u64) -> Result<OwnTime, Failure> {
         let (subject, _) = self.subject()?;
         let signals = Signals::new(self.plan);
-        let workers = Worker::for_plan(self.plan, &signals, self.link.status_page, |_| Count(self.plan.touch));
+        let workers =
+            Worker::for_plan(self.plan, &signals, self.link.status_page, |thread| Count(self.plan.touch_of(thread)));
         let meters: Vec<Mutex<Meter>> = workers.iter().map(|_| Mutex::default()).collect();
         let play = |worker: &mut Worker<Count>, order| {
             play_only(order, |limit| {
