@@ -12,6 +12,7 @@ use crate::engine::passes::{SoakSample, Soaked};
 use crate::histogram;
 use crate::host::Host;
 use crate::input::units::show_size;
+use crate::plan::Plan;
 use crate::results::{Interval, Latency, MemorySample, Repeat, Run};
 use crate::system::link::Failure;
 use crate::system::load::LoadWatch;
@@ -52,7 +53,7 @@ impl History {
         self.last = Some(sample);
     }
 
-    fn summarise(self, run: &mut Run) {
+    fn summarise(self, plan: &Plan, run: &mut Run) {
         let Some(last) = self.last else { return };
         let mut all_calls = histogram::empty();
         for (name, own) in CallKind::NAMES.into_iter().zip(&self.by_call).filter(|(_, own)| !own.is_empty()) {
@@ -84,7 +85,7 @@ impl History {
             run.timeline.push(MemorySample { ops, seconds: start_seconds + seconds, rss_bytes, live_bytes });
         }
         let achieved = last.ops as f64 / last.unpaused_seconds.max(1e-9);
-        if run.paced_rate.is_some_and(|rate| achieved < 0.95 * rate as f64) {
+        if run.paced_rate.is_some_and(|rate| achieved < 0.95 * plan.least_share_of_rate() * rate as f64) {
             let cause =
                 format!("it reached only {achieved:.0} paced ops/s, so its latency is a backlog; lower the rate");
             run.warnings.push(cause);
@@ -131,7 +132,7 @@ pub(super) fn run(cell: &Cell, time: Duration, reporter: &Reporter, run: &mut Ru
     if let Some(last) = &history.last {
         run.add_verified(&last.verified);
     }
-    history.summarise(run);
+    history.summarise(cell.plan, run);
     let stop = match (outcome, soaked_for) {
         (Ok(Soaked { kept, map }), _) => {
             (run.kept_rss_bytes, run.heap_map) = (Some(kept), map);
