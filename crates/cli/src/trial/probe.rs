@@ -1,6 +1,6 @@
 //! Proving that a program's calls of malloc reach the allocator that was preloaded.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::fs::{self, File};
 use std::io;
 use std::path::Path;
@@ -42,9 +42,11 @@ pub(super) struct Probe {
     /// How much each program was seen at work.
     weights: HashMap<String, u64>,
     cpu_ticks: HashMap<Pid, u64>,
+    seen_running: HashSet<(Pid, String)>,
     /// The name of the first process when it was last seen, and when it had ended.
     last_name: Option<String>,
     final_name: Option<String>,
+    last_program: Option<String>,
 }
 
 /// What a run showed.
@@ -83,8 +85,10 @@ impl Probe {
             records: memory_file("heapquake-records", &[])?,
             weights: HashMap::new(),
             cpu_ticks: HashMap::new(),
+            seen_running: HashSet::new(),
             last_name: None,
             final_name: None,
+            last_program: None,
         })
     }
 
@@ -111,10 +115,14 @@ impl Probe {
             // The state is the first thread's alone. The ticks are those of all threads, but a short process has none.
             let ticks_before = self.cpu_ticks.insert(member, status.cpu_ticks).unwrap_or(0);
             let ticks = status.cpu_ticks.saturating_sub(ticks_before);
-            let state_weight = if status.state == 'R' { RUNNING_WEIGHT } else { WAITING_WEIGHT };
-            *self.weights.entry(program).or_default() += TICK_WEIGHT * ticks + state_weight;
+            // A process that waits for a core has the state of one that runs. So until it has had a tick, as a launcher
+            // such as `env` never has, it counts as running only once for each program.
+            let is_running =
+                status.state == 'R' && (status.cpu_ticks > 0 || self.seen_running.insert((member, program.clone())));
+            let state_weight = if is_running { RUNNING_WEIGHT } else { WAITING_WEIGHT };
+            *self.weights.entry(program.clone()).or_default() += TICK_WEIGHT * ticks + state_weight;
             if member == first {
-                self.last_name = Some(status.name);
+                (self.last_name, self.last_program) = (Some(status.name), Some(program));
             }
         }
     }
@@ -145,7 +153,13 @@ impl Probe {
                 None if self.last_name.as_ref() != Some(name) => {
                     *programs.entry(name.clone()).or_default() += UNSEEN_PROGRAM_WEIGHT
                 }
-                None => {}
+                None => {
+                    // It was seen, and it counts as much as one that was not, unless it only changed its name.
+                    let is_unrecorded = |program: &&String| records.iter().all(|record| record.program != **program);
+                    if let Some(program) = self.last_program.as_ref().filter(is_unrecorded) {
+                        *programs.entry(program.clone()).or_default() += UNSEEN_PROGRAM_WEIGHT;
+                    }
+                }
             }
         }
         let mut programs: Vec<_> = programs.into_iter().collect();
