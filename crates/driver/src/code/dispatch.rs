@@ -30,6 +30,13 @@ pub(crate) struct SystemCallTime {
     pub(crate) nanos: u64,
 }
 
+impl SystemCallTime {
+    /// Whether the rest of the allocator's call went unobserved.
+    pub(crate) fn ended_observation(self) -> bool {
+        waits::CALLS_THAT_NEED_THEIR_CONTEXT.contains(&self.number)
+    }
+}
+
 /// Only the thread itself and its own handler touch this, and the handler runs only inside `observe`.
 struct Log {
     selector: AtomicU8,
@@ -71,6 +78,10 @@ impl Dispatch {
         // the handler is a system call too, so the code that makes it is exempt.
         let result = unsafe {
             handle(libc::SIGSYS, on_system_call, libc::SA_NODEFER);
+            // A dispatched call would be fatal with the signal blocked.
+            let mut signals: libc::sigset_t = std::mem::zeroed();
+            libc::sigaddset(&mut signals, libc::SIGSYS);
+            libc::pthread_sigmask(libc::SIG_UNBLOCK, &signals, std::ptr::null_mut());
             let mut action: libc::sigaction = std::mem::zeroed();
             libc::sigaction(libc::SIGSYS, std::ptr::null(), &mut action);
             let selector = LOG.with(|log| log.selector.as_ptr());

@@ -7,6 +7,8 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::compiler_fence;
 use std::time::{Duration, Instant};
 
+use rustix::time::{ClockId, clock_gettime};
+
 use super::{machine, waits};
 use crate::system::errno;
 use crate::system::fatal::handle;
@@ -47,7 +49,7 @@ impl Drop for Timer {
 /// # Safety
 /// `on_sample` is safe in a signal handler, at any point of `work`.
 pub(crate) unsafe fn with_samples<T>(every: Duration, on_sample: &dyn Fn(Interruption), work: impl FnOnce() -> T) -> T {
-    let period = libc::timespec { tv_sec: every.as_secs() as _, tv_nsec: every.subsec_nanos().into() };
+    let timespec = |time: Duration| libc::timespec { tv_sec: time.as_secs() as _, tv_nsec: time.subsec_nanos().into() };
     let sampler = Sampler { every, next: Cell::new(Instant::now()), on_sample };
     // SAFETY: a zeroed event is valid, and each pointer is good for its call. `Timer` withdraws the pointer to
     // `sampler` before that is dropped.
@@ -59,10 +61,15 @@ pub(crate) unsafe fn with_samples<T>(every: Duration, on_sample: &dyn Fn(Interru
         event.sigev_notify_thread_id = rustix::thread::gettid().as_raw_pid();
         let mut timer = null_mut();
         (libc::timer_create(libc::CLOCK_MONOTONIC, &mut event, &mut timer) == 0).then(|| {
-            sampler.next.set(Instant::now() + every);
+            // The timer keeps to whole periods of the clock, so a thread that lives for less than one is sampled too.
+            let (now, clock) =
+                (Instant::now(), Duration::try_from(clock_gettime(ClockId::Monotonic)).unwrap_or_default());
+            let wait = every - Duration::from_nanos((clock.as_nanos() % every.as_nanos()) as u64);
+            sampler.next.set(now + wait);
             SAMPLER.set((&raw const sampler).cast());
             compiler_fence(SeqCst);
-            libc::timer_settime(timer, 0, &libc::itimerspec { it_interval: period, it_value: period }, null_mut());
+            let times = libc::itimerspec { it_interval: timespec(every), it_value: timespec(clock + wait) };
+            libc::timer_settime(timer, libc::TIMER_ABSTIME, &times, null_mut());
             Timer(timer)
         })
     };
@@ -81,9 +88,12 @@ unsafe extern "C" fn on_signal(_: c_int, _: *mut libc::siginfo_t, context: *mut 
     let missed = (now - due).div_duration_f64(sampler.every) as u32;
     sampler.next.set(due + sampler.every * (missed + 1));
     // SAFETY: this is a handler's context.
-    let (probe, [number, ..]) = unsafe { (machine::probe(context), waits::system_call(context)) };
-    // The probe counts any interrupted sleep as a wait, but a sleep is a system call like any other here.
-    let is_waiting = probe.is_waiting && !(probe.is_at_a_system_call && number == -i64::from(libc::EINTR));
+    let (probe, [result, first, second, ..]) = unsafe { (machine::probe(context), waits::system_call(context)) };
+    // The probe counts any interrupted sleep as a wait. Here only one with the arguments of a futex wait is.
+    let operation = second as c_int & !(libc::FUTEX_PRIVATE_FLAG | libc::FUTEX_CLOCK_REALTIME);
+    let is_on_a_futex = first > 4096 && [libc::FUTEX_WAIT, libc::FUTEX_WAIT_BITSET].contains(&operation);
+    let is_asleep = probe.is_at_a_system_call && result == -libc::EINTR as libc::c_long;
+    let is_waiting = probe.is_waiting && (is_on_a_futex || !is_asleep);
     (sampler.on_sample)(Interruption {
         due,
         instruction: probe.instruction,

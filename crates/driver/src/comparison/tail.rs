@@ -32,8 +32,22 @@ impl Symbols {
     fn function_at(&mut self, (path, address): &(String, u64)) -> Option<String> {
         let (name, _) = self.0.entry(path.clone()).or_insert_with(|| Functions::of(path)).holding(*address)?;
         // A Rust allocator's code may have been inlined into the driver's loop.
-        Some(name).filter(|name| !is_the_drivers(name))
+        (!is_the_drivers(&name)).then(|| short_name(&name))
     }
+}
+
+/// The last two parts of a Rust or C++ function's path, without its generic arguments and its parameters.
+fn short_name(name: &str) -> String {
+    let mut depth = 0usize;
+    let is_outside_brackets = |&letter: &char| {
+        depth += usize::from("<(".contains(letter));
+        let is_outside = depth == 0;
+        depth = depth.saturating_sub(usize::from(">)".contains(letter)));
+        is_outside
+    };
+    let plain: String = name.chars().filter(is_outside_brackets).collect();
+    let parts: Vec<&str> = plain.split("::").filter(|part| !part.is_empty()).collect();
+    parts[parts.len().saturating_sub(2)..].join("::")
 }
 
 /// The share of the allocator's running time that goes to one activity, and the function that has most of it.
@@ -105,6 +119,7 @@ fn items(accounts: &Accounts, portions: &[Portion], interrupted: f64, is_oversub
             Part::PageFaults | Part::BesidePageFaults | Part::Running => add(Cause::PageFaults, None, 1.0),
             Part::SystemCall(number) if is_a_wait(number) => add(Cause::Waiting, Some(system_call_name(number)), 1.0),
             Part::SystemCall(number) => add(Cause::SystemCall, Some(system_call_name(number)), 1.0),
+            Part::Unobserved => add(Cause::SystemCall, None, 1.0),
             Part::Blocked => add(Cause::Waiting, None, 1.0),
             Part::Preempted => add(Cause::Preempted, None, 1.0),
             Part::PreemptedFurther => add(Cause::Preempted, None, own_share),
@@ -152,15 +167,18 @@ pub(super) fn explain(cell: &Cell, budget: Duration, symbols: &mut Symbols, run:
     let slices = cell.pass(task::Slices {}, budget)?;
     (run.latency_by_size, run.latency_by_group, run.latency_over_time) =
         (slices.by_size, slices.by_group, slices.over_time);
-    if machine::IS_SUPPORTED {
-        match find_causes(cell, budget, threshold, symbols, run) {
-            // These passes interrupt the allocator with signals, which no verdict may rest on.
-            Err(Failure::Fault(fault)) => run
-                .warnings
-                .push(format!("its tail has no cause, since a pass that uses signals failed: {}", fault.message)),
-            outcome => outcome?,
-        }
+    if !machine::IS_SUPPORTED {
+        return Ok(());
     }
+    // These passes interrupt the allocator with signals, so no verdict may rest on them.
+    let cause = match find_causes(cell, budget, threshold, symbols, run) {
+        outcome @ (Ok(()) | Err(Failure::Interrupted)) => return outcome,
+        Err(Failure::Fault(fault)) => fault.message,
+        Err(Failure::Unable(cause) | Failure::SystemRefused(cause) | Failure::GaveUp(cause)) => cause,
+        Err(Failure::OverTheLimit) => "it was stopped at the memory limit".to_owned(),
+        Err(Failure::TrapBlocked) => "a thread blocks a signal".to_owned(),
+    };
+    run.warnings.push(format!("its tail has no cause, since a pass that uses signals failed: {cause}"));
     Ok(())
 }
 
@@ -198,6 +216,13 @@ mod tests {
         let portions = [(Activity::Working, 0.75, Some("sweep".to_owned())), (Activity::Spinning, 0.25, None)];
         let causes = causes(&items(&accounts, &portions, interrupted, is_oversubscribed));
         causes.into_iter().map(|entry| (entry.cause, entry.share, entry.name.unwrap_or_default())).collect()
+    }
+
+    #[test]
+    fn a_long_name_keeps_its_last_two_parts() {
+        let names =
+            ["sweep", "a::Layer<I, (u8, B<C>)>::split", "<a::Tlsf as a::Strategy>::free", "tc::Span::Carve(int)"];
+        assert_eq!(names.map(short_name), ["sweep", "Layer::split", "free", "Span::Carve"]);
     }
 
     #[test]

@@ -153,7 +153,7 @@ impl Pass<'_> {
 
     /// Plays one more lap after the whole plan, unless the `laps` so far are long enough. The observers are told to
     /// `restart` just before it.
-    fn next_lap<O: Observer>(
+    pub(in crate::engine) fn next_lap<O: Observer>(
         &self,
         pool: &mut ThreadPool<O>,
         laps: &[Throughput],

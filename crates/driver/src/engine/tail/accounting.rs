@@ -175,6 +175,8 @@ impl Pass<'_> {
                 our_nanos += if self.plan.has_threads() { worker.observer().thread_nanos } else { 0 };
             });
             let rival_nanos = ((1e9 * lap.usage.unwrap_or_default().cpu_seconds) as u64).saturating_sub(our_nanos);
+            // Starting and ending threads takes time that no worker counts.
+            let rival_nanos = if self.plan.respawns { 0 } else { rival_nanos };
             Ok(Accounts {
                 rival_nanos,
                 names_system_calls: dispatch_nanos.is_some(),

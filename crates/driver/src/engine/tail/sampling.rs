@@ -141,7 +141,9 @@ fn summarise(logs: &[CachePadded<Log>], home: Option<Module>) -> Samples {
             waiting += if is_waiting { *weight } else { 0 };
             let Some(frames) = frames else { continue };
             let activity = match (found.is_in_a_system_call, is_waiting) {
-                (true, _) => Activity::InASystemCall,
+                // The accounts have this time already, as time off the core.
+                (true, true) => continue,
+                (true, false) => Activity::InASystemCall,
                 (false, true) => Activity::Spinning,
                 (false, false) => Activity::Working,
             };
@@ -186,10 +188,17 @@ impl Pass<'_> {
             unsafe { with_samples(period, &|found| log.add(found, period, threshold), work) }
         };
         assemble(self.plan, self.link, &signals, workers, &play, |pool| {
-            self.measured_lap(pool, |marker| {
+            let mut laps = vec![self.measured_lap(pool, |marker| {
                 lock(&marker.log.samples).clear();
                 marker.log.periods.store(0, Relaxed);
-            })
+            })?];
+            // One lap of a quick allocator has too few samples for a share of waiting.
+            while threads > 1
+                && let Some(lap) = self.next_lap(pool, &laps, |_| ())?
+            {
+                laps.push(lap);
+            }
+            Ok(())
         })?;
         Ok(summarise(logs, subject.entry_points().first().and_then(|&entry| Module::holding(entry))))
     }

@@ -24,6 +24,8 @@ pub(crate) enum Part {
     SystemCall(c_long),
     /// Asleep, in a system call that could not be observed.
     Blocked,
+    /// Running time in a call whose later system calls could not be observed.
+    Unobserved,
     Preempted,
     /// The rest of a preemption that is not brief, and any preemption of a call that was slow without it.
     PreemptedFurther,
@@ -78,7 +80,12 @@ impl<I: Iterator<Item = SystemCallTime> + Clone> SlowCall<I> {
         if preempted > 0 && running < SWITCH_COST {
             preempted += std::mem::take(&mut running);
         }
-        add(if page_faults > 0 { Part::BesidePageFaults } else { Part::Running }, running);
+        let rest = match self.system_calls.clone().any(|call| call.ended_observation()) {
+            true => Part::Unobserved,
+            false if page_faults > 0 => Part::BesidePageFaults,
+            false => Part::Running,
+        };
+        add(rest, running);
 
         let is_slow_anyway = self.nanos.saturating_sub(preempted) > threshold;
         let brief = if is_slow_anyway { 0 } else { preempted.min(BRIEF_PREEMPTION) };
@@ -115,6 +122,12 @@ mod tests {
         assert_eq!(parts(50, 2, Counters::default(), None), [(Part::Running, 50)]);
         assert_eq!(parts(50, 0, faults, Some((libc::SYS_madvise, 30))), [(MADVISE, 30), (Part::PageFaults, 20)]);
         assert_eq!(parts(500, 0, faults, None), [(Part::PageFaults, 30), (Part::BesidePageFaults, 470)]);
+    }
+
+    #[cfg(target_arch = "x86_64")]
+    #[test]
+    fn what_follows_a_change_to_signals_is_not_the_allocators_code() {
+        assert_eq!(parts(50, 0, Counters::default(), Some((libc::SYS_rt_sigprocmask, 0))), [(Part::Unobserved, 50)]);
     }
 
     #[test]
