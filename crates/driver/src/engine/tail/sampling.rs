@@ -192,10 +192,8 @@ impl Pass<'_> {
                 lock(&marker.log.samples).clear();
                 marker.log.periods.store(0, Relaxed);
             })?];
-            // One lap of a quick allocator has too few samples for a share of waiting.
-            while threads > 1
-                && let Some(lap) = self.next_lap(pool, &laps, |_| ())?
-            {
+            // One lap of a quick allocator has too few samples.
+            while let Some(lap) = self.next_lap(pool, &laps, |_| ())? {
                 laps.push(lap);
             }
             Ok(())
