@@ -76,7 +76,7 @@ def check_controls(page: Page) -> None:
     page.mouse.move(x, y)
     assert page.locator("#pointed").inner_text() in ["tlsf", "slab", "system"]
 
-    table = page.locator("#workload-0 table").first
+    table = page.locator("#workload-0 table", has_text="ops/s").first
     for descending in [False, True]:
         table.locator("th", has_text="ops/s").click()
         rates = [float(cell.get_attribute("data-value") or "") for cell in table.locator("td:nth-child(2)").all()]
@@ -99,7 +99,7 @@ def check_page(browser: Browser, path: Path, width: int) -> None:
     page.screenshot(path=path.with_name(f"page-{width}.png"), full_page=True)
 
     charts = page.locator(".charts svg")
-    assert charts.count() == 2 * (1 + 2 * 4) and page.locator(".maps path").count() == 8
+    assert charts.count() == 2 * (3 + 2 * 6) and page.locator(".maps path").count() == 8
     assert charts.evaluate_all("charts => charts.every(chart => chart.getBBox().width > 300 && chart.clientWidth > 300)")
     assert page.evaluate("document.documentElement.scrollWidth") <= width
     check_controls(page)
