@@ -30,6 +30,10 @@ const PERIOD: Duration = Duration::from_micros(131);
 const LATE: Duration = Duration::from_micros(50);
 /// The age of a call is not known more exactly than this many nanoseconds.
 const LEAST_AGE: u64 = 1000;
+/// A hypervisor may stop a thread some microseconds before its timer is due, so only a call of this age is surely slow.
+const SURE_AGE: u64 = 10_000;
+/// With this many samples of such calls, the doubtful ones are left out.
+const ENOUGH_SURE_SAMPLES: usize = 4;
 /// The most samples that all threads together keep.
 const MOST_SAMPLES: usize = 1 << 15;
 /// A slow function may be in the C library, some frames below the allocator's own.
@@ -55,6 +59,7 @@ struct Sample {
     found: Interruption,
     /// The periods that it stands for.
     weight: u64,
+    age: u64,
     /// The stack, if the call was already slow when the timer ran out.
     frames: Option<[usize; FRAMES]>,
 }
@@ -90,7 +95,7 @@ impl Log {
         let age = clock.nanos(resumed, now).saturating_sub(lateness.as_nanos() as u64);
         let is_slow = age > threshold.clamp(LEAST_AGE, period.as_nanos() as u64 / 2)
             && (lateness < LATE || found.is_in_a_system_call);
-        samples.push(Sample { found, weight, frames: is_slow.then(innermost_frames) });
+        samples.push(Sample { found, weight, age, frames: is_slow.then(innermost_frames) });
         self.last_sample_end.store(clock.read(), Relaxed);
     }
 }
@@ -135,7 +140,7 @@ fn summarise(logs: &[CachePadded<Log>], home: Option<Module>) -> Samples {
     let mut spin_loops = foldhash::HashMap::default();
     let (mut slow, mut waiting) = (Vec::new(), 0);
     for log in logs {
-        for Sample { found, weight, frames } in lock(&log.samples).iter() {
+        for Sample { found, weight, age, frames } in lock(&log.samples).iter() {
             let read = || is_in_a_spin_loop(memory.as_ref(), found.instruction);
             let is_waiting = found.is_waiting || *spin_loops.entry(found.instruction).or_insert_with(read);
             waiting += if is_waiting { *weight } else { 0 };
@@ -155,9 +160,13 @@ fn summarise(logs: &[CachePadded<Log>], home: Option<Module>) -> Samples {
                     .filter(is_wanted)
                     .map(|module| (module.path.to_owned(), (address - module.bias) as u64))
             });
-            slow.push((activity, place));
+            slow.push((*age >= SURE_AGE, (activity, place)));
         }
     }
+    let is_sure_and_running =
+        |&&(is_sure, (activity, _)): &&(bool, (Activity, _))| is_sure && activity != Activity::InASystemCall;
+    let has_enough = slow.iter().filter(is_sure_and_running).count() >= ENOUGH_SURE_SAMPLES;
+    let slow = slow.into_iter().filter(|&(is_sure, _)| is_sure || !has_enough).map(|(_, sample)| sample).collect();
     let periods: u64 = logs.iter().map(|log| log.periods.load(Relaxed)).sum();
     Samples { slow, waiting_share: (periods >= FEWEST_PERIODS).then(|| waiting as f64 / periods as f64) }
 }
